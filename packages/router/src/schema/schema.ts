@@ -1,0 +1,71 @@
+import type { Node } from 'libpg-query';
+import type { QualifiedName } from '../sql/names';
+
+/**
+ * What the home shard's system catalogs say about the names that one statement uses, directly or through views,
+ * policies and function bodies. Names resolve by the caller's search_path. Immutable.
+ */
+export interface Schema {
+  relation(name: QualifiedName): Relation | undefined;
+  /** Every overload that the name could mean. Empty if there is none. */
+  routines(name: QualifiedName): readonly Routine[];
+  /** The functions behind user-defined operators of this name. Built-in operators are left out. */
+  operators(name: QualifiedName): readonly Routine[];
+}
+
+export interface Relation {
+  readonly oid: number;
+  readonly schema: string;
+  readonly name: string;
+  readonly kind: 'table' | 'view' | 'materialized-view' | 'foreign-table' | 'sequence' | 'other';
+  readonly persistence: 'permanent' | 'unlogged' | 'temporary';
+  /** In `pg_catalog` or `information_schema`. */
+  readonly system: boolean;
+  /** In the order of `SELECT *`. */
+  readonly columns: readonly Column[];
+  readonly primaryKey: readonly string[];
+  readonly rowSecurity: boolean;
+  /** The tables that this one is a partition or child of, nearest first. It is placed as they are. */
+  readonly ancestors: readonly Required<QualifiedName>[];
+  /** The defining SELECT, with every name outside `pg_catalog` qualified. Missing for system views. */
+  readonly view?: { readonly tree: Node; readonly securityInvoker: boolean };
+  /** The expressions of its row security policies, as `SELECT <expression>`, qualified likewise. */
+  readonly policies: readonly Node[];
+}
+
+export interface Column {
+  readonly name: string;
+  readonly typeOid: number;
+  /** `typeOid`, or for a domain the type that it is finally based on. */
+  readonly baseTypeOid: number;
+  /** Ready for a cast, with its modifier and schema: `numeric(10,2)`, `public.mood[]`. */
+  readonly typeSql: string;
+  /** Ready for a COLLATE clause. Missing if the type has no collation or uses the database's. */
+  readonly collationSql?: string;
+  readonly notNull: boolean;
+  /** The default as SQL, if there is one. */
+  readonly defaultSql?: string;
+  readonly identity?: 'always' | 'by-default';
+  readonly generated: boolean;
+}
+
+export interface Routine {
+  readonly schema: string;
+  readonly name: string;
+  readonly kind: 'function' | 'aggregate' | 'window' | 'procedure';
+  readonly volatility: 'immutable' | 'stable' | 'volatile';
+  readonly returnsSet: boolean;
+  readonly builtIn: boolean;
+  /** Missing for functions that are built in or written in C. */
+  readonly body?: RoutineBody;
+}
+
+/** What a function's source may do, judged from its tokens, so erring towards more. */
+export interface RoutineBody {
+  /** Every identifier: any of them may be a table or another function. */
+  readonly names: readonly string[];
+  /** It builds SQL at run time, or is in a language that we cannot read. */
+  readonly dynamic: boolean;
+  /** Custom settings (`app.tenant`) that it names. */
+  readonly settings: readonly string[];
+}
