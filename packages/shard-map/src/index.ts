@@ -1,1 +1,17 @@
-export {};
+export { readIdentity, readMap, readMapVersion, updateMap, type Queryable, type ShardIdentity } from './catalog';
+export { createCatalog, writeIdentity } from './create-catalog';
+export type { KeyBound } from './distribution';
+export { virtualShardOf } from './hash';
+export { InvalidMapError } from './invalid-map-error';
+export { canonicalKey, keyTypeOf, type KeyType, type ShardKey } from './key';
+export type {
+  DistributionDefinition,
+  MapDocument,
+  Placement,
+  ShardDefinition,
+  ShardedPlacement,
+  ShardName,
+  TableDefinition,
+} from './map-document';
+export { proposeAssignment } from './ring';
+export { ShardMap, type MapOptions } from './shard-map';

@@ -1,0 +1,37 @@
+import { CATALOG_FORMAT, type Queryable, type ShardIdentity } from './catalog';
+import type { ShardMap } from './shard-map';
+
+const ONE_ROW = 'singleton boolean PRIMARY KEY DEFAULT true CHECK (singleton)';
+
+/** Records on a shard's primary which shard it is. Call it in a transaction, on one connection. */
+export async function writeIdentity(db: Queryable, identity: ShardIdentity): Promise<void> {
+  await createTable(db, 'identity', 'cluster_id uuid NOT NULL, shard text NOT NULL');
+  await db.query('INSERT INTO pgyard.identity (cluster_id, shard) VALUES ($1, $2)', [
+    identity.clusterId,
+    identity.shard,
+  ]);
+}
+
+/** Stores a cluster's first map on the home shard's primary. Call it in a transaction, on one connection. */
+export async function createCatalog(db: Queryable, map: ShardMap): Promise<void> {
+  await createTable(
+    db,
+    'map',
+    `format integer NOT NULL, version bigint NOT NULL, document jsonb NOT NULL,
+     updated_at timestamptz NOT NULL DEFAULT pg_catalog.now()`,
+  );
+  await db.query('INSERT INTO pgyard.map (format, version, document) VALUES ($1, $2, $3)', [
+    CATALOG_FORMAT,
+    map.version,
+    JSON.stringify(map.document),
+  ]);
+}
+
+// Routers connect as the application's role, so every role may read.
+async function createTable(db: Queryable, name: 'identity' | 'map', columns: string): Promise<void> {
+  await db.query(`
+    CREATE SCHEMA IF NOT EXISTS pgyard;
+    GRANT USAGE ON SCHEMA pgyard TO PUBLIC;
+    CREATE TABLE IF NOT EXISTS pgyard.${name} (${ONE_ROW}, ${columns});
+    GRANT SELECT ON pgyard.${name} TO PUBLIC`);
+}
