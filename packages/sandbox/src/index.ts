@@ -1,1 +1,3 @@
-export {};
+export { startCluster } from './start-cluster';
+export type { Address, BackEndKind, Cluster, ClusterOptions, SandboxNode, SandboxShard, Side } from './types';
+export { waitFor } from './wait-for';
