@@ -66,6 +66,12 @@ export interface RoutineBody {
   readonly names: readonly string[];
   /** It builds SQL at run time, or is in a language that we cannot read. */
   readonly dynamic: boolean;
-  /** Custom settings (`app.tenant`) that it names. */
+  /** The settings that it sets by name. */
   readonly settings: readonly string[];
+  /** It sets a setting whose name it computes. */
+  readonly computesSetting: boolean;
+  /** It may make or drop temporary objects, prepared statements or subscriptions to a channel. */
+  readonly keepsState: boolean;
+  /** It may change rows or the schema by itself, leaving aside the functions that it calls. */
+  readonly writes: boolean;
 }

@@ -1,0 +1,121 @@
+/** How long a lookup waits for a table that DDL has locked. */
+export const LOOKUP_LOCK_TIMEOUT = '250ms';
+
+// The subquery hides the number of names from the planner, which would otherwise spend far longer on JIT than it saves.
+const WANTED = 'unnest((select $1::name[])) wanted(name)';
+const VISIBLE = 'not pg_is_other_temp_schema';
+
+// A row of a system catalog gets a new xmin whenever DDL changes it.
+const FINGERPRINT = `md5(concat(
+  (select string_agg(concat(c.oid, c.xmin, n.xmin,
+     (select string_agg(xmin::text, ',' order by attnum) from pg_attribute where attrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_attrdef where adrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_constraint where conrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_policy where polrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by inhseqno) from pg_inherits where inhrelid = c.oid)
+   ), ';' order by c.oid)
+   from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.relname = wanted.name and ${VISIBLE}(n.oid)),
+  '/', (select string_agg(concat(oid, xmin), ';' order by oid) from pg_proc where proname = wanted.name),
+  '/', (select string_agg(concat(oid, xmin), ';' order by oid) from pg_operator where oprname = wanted.name)))`;
+
+const COLUMNS = `(
+  select json_agg(json_strip_nulls(json_build_object(
+    'name', a.attname,
+    'typeOid', a.atttypid::int8,
+    'baseTypeOid', (
+      with recursive chain(oid, base) as (
+        select oid, typbasetype from pg_type where oid = a.atttypid
+        union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
+      select oid::int8 from chain where base = 0),
+    'typeSql', format_type(a.atttypid, a.atttypmod),
+    'collationSql', (
+      select format('%I.%I', cn.nspname, co.collname) from pg_collation co
+      join pg_namespace cn on cn.oid = co.collnamespace where co.oid = a.attcollation and co.collname <> 'default'),
+    'notNull', a.attnotnull,
+    'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
+    'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
+    'generated', a.attgenerated <> ''
+  )) order by a.attnum)
+  from pg_attribute a where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped)`;
+
+const SYSTEM = `n.nspname in ('pg_catalog', 'information_schema')`;
+
+const RELATIONS = `(
+  select json_agg(json_build_object(
+    'oid', c.oid::int8,
+    'schema', n.nspname,
+    'name', c.relname,
+    'kind', case c.relkind when 'r' then 'table' when 'p' then 'table' when 'v' then 'view'
+      when 'm' then 'materialized-view' when 'f' then 'foreign-table' when 'S' then 'sequence' else 'other' end,
+    'persistence', case c.relpersistence when 'p' then 'permanent' when 'u' then 'unlogged' else 'temporary' end,
+    'system', ${SYSTEM},
+    'columns', coalesce(${COLUMNS}, '[]'),
+    'primaryKey', array(
+      select a.attname from pg_constraint k, unnest(k.conkey) with ordinality u(number, position), pg_attribute a
+      where k.conrelid = c.oid and k.contype = 'p' and a.attrelid = c.oid and a.attnum = u.number order by u.position),
+    'rowSecurity', c.relrowsecurity,
+    'ancestors', array(
+      with recursive up(oid, depth) as (
+        select inhparent, 1 from pg_inherits where inhrelid = c.oid
+        union all select inhparent, depth + 1 from up join pg_inherits on inhrelid = up.oid)
+      select json_build_object('schema', pn.nspname, 'name', p.relname)
+      from up join pg_class p on p.oid = up.oid join pg_namespace pn on pn.oid = p.relnamespace order by depth),
+    'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
+    'securityInvoker', coalesce(
+      (select option_value::bool from pg_options_to_table(c.reloptions) where option_name = 'security_invoker'), false),
+    'policySql', array(
+      select sql from pg_policy, unnest(array[pg_get_expr(polqual, c.oid), pg_get_expr(polwithcheck, c.oid)]) sql
+      where polrelid = c.oid and sql is not null)
+  ))
+  from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.relname = wanted.name and ${VISIBLE}(n.oid))`;
+
+function routines(condition: string): string {
+  return `(
+  select json_agg(json_build_object(
+    'schema', n.nspname,
+    'name', p.proname,
+    'kind', case p.prokind when 'f' then 'function' when 'a' then 'aggregate' when 'w' then 'window' else 'procedure' end,
+    'volatility', case p.provolatile when 'i' then 'immutable' when 's' then 'stable' else 'volatile' end,
+    'returnsSet', p.proretset,
+    'builtIn', p.oid < 16384,
+    'language', case when p.prokind = 'a' then 'sql' else l.lanname end,
+    'source', case
+      when p.oid < 16384 then null
+      when p.prokind = 'a' then (
+        select concat_ws(' ', aggtransfn, nullif(aggfinalfn::oid, 0)::regproc) from pg_aggregate where aggfnoid = p.oid)
+      when l.lanname in ('c', 'internal') then null
+      else coalesce(pg_get_function_sqlbody(p.oid), p.prosrc) end
+  ))
+  from pg_proc p join pg_namespace n on n.oid = p.pronamespace join pg_language l on l.oid = p.prolang
+  where ${condition} and ${VISIBLE}(n.oid))`;
+}
+
+/**
+ * All objects that bear the names in $1, as JSON. It empties search_path so that the server qualifies every name that
+ * it prints, and puts both settings back, since it may run inside a client's transaction. $2 is the lock_timeout.
+ */
+export const LOOKUP_SQL = `
+with saved as materialized (select current_setting('search_path') path, current_setting('lock_timeout') timeout),
+cleared as materialized (
+  select path, timeout, set_config('search_path', '', true), set_config('lock_timeout', coalesce($2, timeout), true)
+  from saved),
+found as materialized (
+  select path, timeout, (
+    select json_agg(json_build_object(
+      'name', wanted.name,
+      'fingerprint', ${FINGERPRINT},
+      'relations', coalesce(${RELATIONS}, '[]'),
+      'routines', coalesce(${routines('p.proname = wanted.name')}, '[]'),
+      'operators', coalesce(${routines(
+        'p.oid = any(array(select oprcode::oid from pg_operator where oprname = wanted.name and oid >= 16384))',
+      )}, '[]')))
+    from ${WANTED}) objects
+  from cleared)
+select objects, set_config('search_path', path, true), set_config('lock_timeout', timeout, true) from found`;
+
+/** For each name in $1, a value that changes when DDL changes an object of that name. Takes no table locks. */
+export const FINGERPRINTS_SQL = `select wanted.name, ${FINGERPRINT} from ${WANTED}`;
+
+export const SEARCH_PATH_SQL = 'select pg_catalog.to_json(pg_catalog.current_schemas(true))';
