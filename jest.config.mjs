@@ -1,6 +1,10 @@
+const onContainers = process.env.PGYARD_SANDBOX === 'containers';
+
 export default {
   testEnvironment: 'node',
   testMatch: ['<rootDir>/packages/*/test/**/*.test.ts', '<rootDir>/integration/**/*.test.ts'],
+  // These tests are about the engine itself, which `npm test` must not need.
+  testPathIgnorePatterns: onContainers ? [] : ['<rootDir>/integration/containers/'],
   modulePathIgnorePatterns: ['<rootDir>/dist'],
   transform: {
     '\\.ts$': [
@@ -8,6 +12,6 @@ export default {
       { jsc: { parser: { syntax: 'typescript' }, target: 'es2022' }, module: { type: 'commonjs' } },
     ],
   },
-  testTimeout: 60_000,
+  testTimeout: onContainers ? 120_000 : 60_000,
   maxWorkers: 2,
 };

@@ -76,6 +76,13 @@ test('catches up after an asynchronous commit and after a WAL switch', async () 
   await cluster.caughtUp();
 });
 
+test('catches up with WAL that no commit has flushed', async () => {
+  await (await connect(a)).query('BEGIN; INSERT INTO t VALUES (100)');
+  const written = await value(a, 'pg_current_wal_insert_lsn()');
+  await cluster.caughtUp();
+  expect(await value(a1, `pg_last_wal_replay_lsn() >= '${written}'`)).toBe(true);
+});
+
 test('pauses and resumes replay', async () => {
   await a1.pauseReplay();
   await insert(2);

@@ -1,5 +1,7 @@
 import type { Certificate } from './certificate';
-import type { Address, Credentials, Settings } from './types';
+import type { Address, BackEndKind, Credentials, Settings } from './types';
+
+export const LOG_LINES = 40;
 
 /** What all nodes of a cluster have in common. */
 export interface ClusterSpec {
@@ -29,6 +31,7 @@ export interface Server {
 
 /** The place where one cluster's servers run. */
 export interface BackEnd {
+  readonly kind: BackEndKind;
   /** Creates a primary and its replicas, in that order, none of them started. */
   createShard(primary: string, replicas: readonly string[]): Promise<Server[]>;
   /** Removes everything, in whatever state. */

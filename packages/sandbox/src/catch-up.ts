@@ -8,6 +8,11 @@ const END_OF_WAL = `
                      WHEN (lsn - '0/0') % wal_block_size = 24 THEN 24 ELSE 0 END)::text AS lsn
   FROM pg_current_wal_insert_lsn() AS lsn, pg_control_init()`;
 
+// Only flushed WAL is sent, and WAL that ends in no commit can stay unflushed for 15 seconds. This commit flushes it.
+const FLUSH = `
+  SELECT set_config('synchronous_commit', 'local', true), pg_logical_emit_message(true, 'pgyard-sandbox', '')
+  WHERE pg_current_wal_flush_lsn() < $1`;
+
 /** Waits until those of a shard's nodes that can replay have replayed all that its primary has written. */
 export async function catchUp(shard: readonly ClusterNode[]): Promise<void> {
   const primaries: ClusterNode[] = [];
@@ -20,6 +25,7 @@ export async function catchUp(shard: readonly ClusterNode[]): Promise<void> {
     const primary = await upstreamOf(replica, primaries);
     if (!primary) continue;
     const lsn = (await primary.query<{ lsn: string }>(END_OF_WAL)).rows[0]?.lsn;
+    await primary.query(FLUSH, [lsn]);
     await waitFor(
       () => replica.holds('pg_last_wal_replay_lsn() >= $1', [lsn]),
       `replica ${replica.name} to catch up with ${primary.name}`,

@@ -29,6 +29,11 @@ export class Janitor<Remains> {
     if (this.child.stdin.writable) this.child.stdin.write(`${JSON.stringify(remains)}\n`);
   }
 
+  /** For when nothing is left to remove. */
+  dismiss(): void {
+    this.child.kill('SIGKILL');
+  }
+
   async sweep(): Promise<void> {
     const { child } = this;
     child.stdin.end();

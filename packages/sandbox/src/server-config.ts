@@ -7,7 +7,7 @@ const DEFAULTS: Settings = {
   max_connections: '200',
   shared_buffers: '16MB',
   // Its files live in the data directory, so a killed server leaves none in /dev/shm.
-  dynamic_shared_memory_type: process.platform === 'win32' ? 'windows' : 'mmap',
+  dynamic_shared_memory_type: 'mmap',
   fsync: 'off',
   wal_level: 'logical',
   wal_keep_size: '1GB',

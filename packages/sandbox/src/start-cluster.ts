@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { YardError } from '@pgyard/errors';
-import type { BackEnd, ClusterSpec } from './back-end';
+import type { ClusterSpec } from './back-end';
 import { catchUp } from './catch-up';
 import { selfSignedCertificate } from './certificate';
 import { ClusterNode } from './cluster-node';
 import { layOut, type ShardLayout } from './layout';
-import { LocalBackEnd } from './local/local-back-end';
+import { openBackEnd } from './open-back-end';
 import { Ports } from './ports';
 import { settleAll } from './settle-all';
 import type { Cluster, ClusterOptions } from './types';
@@ -22,7 +22,7 @@ export async function startCluster(options: ClusterOptions): Promise<Cluster> {
     severable: options.severable ?? false,
   };
   const ports = new Ports();
-  const backEnd: BackEnd = await LocalBackEnd.open(spec, ports);
+  const backEnd = await openBackEnd(spec, ports);
   const created: ClusterNode[] = [];
 
   let stopped: Promise<void> | undefined;
@@ -54,7 +54,7 @@ export async function startCluster(options: ClusterOptions): Promise<Cluster> {
     const shards = await settleAll(layout.map(startShard));
     const nodes = shards.flatMap(nodesOf);
     return {
-      backEnd: 'local',
+      backEnd: backEnd.kind,
       shards,
       nodes,
       tlsCertificate: spec.certificate?.pem,

@@ -42,7 +42,7 @@ export interface SandboxNode {
     text: string,
     values?: unknown[],
   ): Promise<QueryResult<Row>>;
-  /** Fast shutdown. Does nothing if the node is down. */
+  /** Fast shutdown, or an immediate one if that takes over ten seconds. Does nothing if the node is down. */
   stop(): Promise<void>;
   /** Resolves once the node takes queries. Does nothing if it is up. */
   start(): Promise<void>;

@@ -1,5 +1,6 @@
 import { appendFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { YardError } from '@pgyard/errors';
 import type { BackEnd, ClusterSpec, Server } from '../back-end';
 import type { Ports } from '../ports';
 import { INCLUDE_LINE, initdbArguments, nodeFiles } from '../server-config';
@@ -11,6 +12,7 @@ import { Workspace } from './workspace';
 
 /** Servers on loopback, with their data in a temporary directory. */
 export class LocalBackEnd implements BackEnd {
+  readonly kind = 'local';
   private readonly network = new PeerNetwork();
 
   private constructor(
@@ -21,6 +23,13 @@ export class LocalBackEnd implements BackEnd {
   ) {}
 
   static async open(spec: ClusterSpec, ports: Ports): Promise<LocalBackEnd> {
+    if (process.platform === 'win32') {
+      throw new YardError(
+        'PGYARD_SANDBOX_USAGE',
+        'local clusters need POSIX signals, which Windows lacks.',
+        'run this under WSL, or start servers with docker-compose.yml.',
+      );
+    }
     const workspace = new Workspace();
     try {
       return new LocalBackEnd(spec, ports, workspace, await findBinaries(workspace));

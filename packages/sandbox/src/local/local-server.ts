@@ -2,17 +2,13 @@ import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import type { Server } from '../back-end';
+import { LOG_LINES, type Server } from '../back-end';
+import { shutDown, untilEnded } from '../shut-down';
 import type { Address } from '../types';
-import { waitFor } from '../wait-for';
 import type { PeerNetwork } from './peer-network';
 import { freezeTree, killTree, signal } from './process-tree.cjs';
 import { freeSharedMemory } from './sweep.cjs';
 import type { Workspace } from './workspace';
-
-const LOG_LINES = 40;
-// A primary waits for replicas that are silent until wal_sender_timeout, a minute by default.
-const STOP_TIMEOUT_MS = 90_000;
 
 export interface LocalPlace {
   readonly name: string;
@@ -59,14 +55,15 @@ export class LocalServer implements Server {
   }
 
   async stop(): Promise<void> {
-    this.postmaster?.kill('SIGINT');
-    await this.ended();
+    await shutDown(this, (name) => this.postmaster?.kill(name));
+    await this.network.setUp(this.name, false);
   }
 
   async kill(): Promise<void> {
     if (this.postmaster?.pid !== undefined) killTree(this.postmaster.pid);
-    await this.ended();
+    await untilEnded(this);
     freeSharedMemory(this.place.dataDirectory);
+    await this.network.setUp(this.name, false);
   }
 
   pause(): Promise<void> {
@@ -85,10 +82,5 @@ export class LocalServer implements Server {
 
   async log(): Promise<string> {
     return (await readFile(this.logFile, 'utf8')).trimEnd().split('\n').slice(-LOG_LINES).join('\n');
-  }
-
-  private async ended(): Promise<void> {
-    await waitFor(async () => !(await this.isAlive()), `node ${this.name} to end`, STOP_TIMEOUT_MS);
-    await this.network.setUp(this.name, false);
   }
 }

@@ -82,4 +82,4 @@ function killTree(root) {
   blockUntil(() => tree.every((pid) => stateOf(pid) === undefined));
 }
 
-module.exports = { freezeTree, killTree, signal };
+module.exports = { freezeTree, killTree, signal, stateOf };

@@ -8,9 +8,13 @@ import { join, resolve } from 'node:path';
 import { YardError } from '@pgyard/errors';
 import { Janitor } from '../janitor';
 import { settleAll } from '../settle-all';
+import { atExit } from './at-exit';
+import { sweep } from './sweep.cjs';
 
 const NOBODY = 65534;
 const RUN_TIMEOUT_MS = 120_000;
+
+type Remains = Parameters<typeof sweep>[0];
 
 /** A cluster's temporary directory and the processes that run in it, all known to a janitor. */
 export class Workspace {
@@ -18,13 +22,15 @@ export class Workspace {
   // PostgreSQL refuses to run as root.
   private readonly owner = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
   private readonly pids = new Set<number>();
-  private readonly janitor: Janitor<{ directory: string; pids: number[] }>;
+  private readonly janitor: Janitor<Remains>;
+  private readonly cancelAtExit: () => void;
 
   constructor() {
     const parent = [resolve(tmpdir()), '/tmp'].find((path) => this.ownerCanEnter(path)) ?? tmpdir();
     this.directory = join(parent, `pgyard-${randomBytes(6).toString('hex')}`);
     mkdirSync(this.directory, { mode: 0o700 });
-    this.janitor = new Janitor(join(__dirname, 'sweep.cjs'), { directory: this.directory, pids: [] as number[] });
+    this.janitor = new Janitor(join(__dirname, 'sweep.cjs'), this.remains);
+    this.cancelAtExit = atExit(() => this.sweepNow());
     if (this.owner) chownSync(this.directory, this.owner.uid, this.owner.gid);
   }
 
@@ -83,8 +89,23 @@ export class Workspace {
     );
   }
 
-  destroy(): Promise<void> {
-    return this.janitor.sweep();
+  async destroy(): Promise<void> {
+    this.cancelAtExit();
+    await this.janitor.sweep();
+  }
+
+  private get remains(): Remains {
+    return { directory: this.directory, pids: [...this.pids] };
+  }
+
+  /** The janitor would come a moment after this process has ended, and so after whoever waits for it has looked. */
+  private sweepNow(): void {
+    try {
+      sweep(this.remains);
+      this.janitor.dismiss();
+    } catch {
+      // Files were still being written. The janitor tries again.
+    }
   }
 
   private async handOver(path: string): Promise<void> {
@@ -97,6 +118,6 @@ export class Workspace {
 
   private track(change: () => void): void {
     change();
-    this.janitor.update({ directory: this.directory, pids: [...this.pids] });
+    this.janitor.update(this.remains);
   }
 }
