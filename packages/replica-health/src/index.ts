@@ -1,1 +1,5 @@
-export {};
+export type { BreakerState } from './breaker';
+export type { Lsn } from './lsn';
+export type { Liveness, NodeDefinition, NodeMonitor } from './node-monitor';
+export type { Role } from './probes';
+export { ShardMonitor, type NodeHealth, type ShardMonitorOptions, type WalMark } from './shard-monitor';

@@ -1,0 +1,53 @@
+import type { NodeMonitor } from './node-monitor';
+import type { Identity } from './probes';
+
+/** The history that a shard's nodes must share. It only moves forward. */
+export interface Lineage {
+  readonly systemId: string | undefined;
+  readonly database: string;
+  readonly timeline: number;
+}
+
+export type Election =
+  | { readonly kind: 'found'; readonly primary: NodeMonitor }
+  | { readonly kind: 'none' }
+  | { readonly kind: 'rivals'; readonly primaries: readonly NodeMonitor[] };
+
+/** The first node says which cluster this is. If it has never answered, others say so only if they can be copies. */
+export function lineageOf(nodes: readonly NodeMonitor[], known: Lineage | undefined): Lineage | undefined {
+  const identities = nodes.flatMap(({ identity }) => identity ?? []);
+  // A primary on timeline 1 was never promoted, so it was never a replica of the first node.
+  const source =
+    known ?? nodes[0]?.identity ?? identities.find(({ role, timeline = 1 }) => role === 'replica' || timeline > 1);
+  if (!source) return undefined;
+  const lineage = {
+    systemId: source.systemId ?? nodes[0]?.identity?.systemId,
+    database: source.database,
+    timeline: known?.timeline ?? 0,
+  };
+  const timelines = identities.filter((identity) => belongs(identity, lineage)).map(({ timeline = 0 }) => timeline);
+  return { ...lineage, timeline: Math.max(lineage.timeline, ...timelines) };
+}
+
+export function belongs(identity: Identity | undefined, lineage: Lineage | undefined): boolean {
+  return identity !== undefined && identity.systemId === lineage?.systemId && identity.database === lineage?.database;
+}
+
+/** The primary is the node out of recovery on the newest timeline that any node has shown. */
+export function electPrimary(nodes: readonly NodeMonitor[], lineage: Lineage | undefined): Election {
+  const claimants = nodes.filter(
+    ({ identity, liveness }) =>
+      (liveness === 'up' || liveness === 'suspect') &&
+      identity?.role === 'primary' &&
+      belongs(identity, lineage) &&
+      (identity.timeline ?? 0) === lineage?.timeline,
+  );
+  const [primary] = claimants;
+  if (!primary) return { kind: 'none' };
+  const oneServer = claimants.every(
+    (node) =>
+      node === primary ||
+      (node.identity?.startedAt !== undefined && node.identity.startedAt === primary.identity?.startedAt),
+  );
+  return oneServer ? { kind: 'found', primary } : { kind: 'rivals', primaries: claimants };
+}
