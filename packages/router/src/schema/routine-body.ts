@@ -8,11 +8,14 @@ const UNREADABLE: RoutineBody = {
   settings: [],
   computesSetting: false,
   keepsState: true,
-  writes: true,
+  targets: [],
 };
 const BEFORE_A_STATEMENT = new Set([';', 'begin', 'then', 'else', 'loop']);
 const STATE_WORDS = new Set(['temp', 'temporary', 'pg_temp', 'listen', 'unlisten', 'prepare', 'deallocate', 'discard']);
-const WRITE_WORDS = new Set(['insert', 'update', 'delete', 'merge', 'truncate', 'copy', 'create', 'alter', 'drop']);
+const DML_WORDS = new Set(['insert', 'update', 'delete', 'merge']);
+const BEFORE_A_TARGET = new Set(['into', 'from', 'only']);
+/** With one of these in the body, any name in it may be changed. */
+const UTILITY_WORDS = ['truncate', 'copy', 'create', 'alter', 'drop'];
 /** How many levels of SQL inside string literals are read. */
 const MAX_NESTING = 3;
 
@@ -40,8 +43,17 @@ export function readRoutineBody(source: string, language: string): RoutineBody {
     settings: [...settings],
     computesSetting,
     keepsState: [...words].some((word) => STATE_WORDS.has(word)),
-    writes: [...words].some((word) => WRITE_WORDS.has(word)),
+    targets: UTILITY_WORDS.some((word) => words.has(word)) ? [...words] : tokens.flatMap((_, i) => targetAt(tokens, i)),
   };
+}
+
+function targetAt(tokens: readonly Token[], index: number): string[] {
+  if (tokens[index]?.kind !== 'word' || !DML_WORDS.has(tokens[index].value)) return [];
+  let at = index + 1;
+  while (BEFORE_A_TARGET.has(tokens[at]?.value ?? '')) at++;
+  while (tokens[at + 1]?.value === '.') at += 2;
+  const target = tokens[at];
+  return target?.kind === 'word' ? [target.value] : [];
 }
 
 const COMPUTED = Symbol('computed');

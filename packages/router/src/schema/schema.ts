@@ -72,6 +72,6 @@ export interface RoutineBody {
   readonly computesSetting: boolean;
   /** It may make or drop temporary objects, prepared statements or subscriptions to a channel. */
   readonly keepsState: boolean;
-  /** It may change rows or the schema by itself, leaving aside the functions that it calls. */
-  readonly writes: boolean;
+  /** Those of `names` that may be tables which it changes. */
+  readonly targets: readonly string[];
 }

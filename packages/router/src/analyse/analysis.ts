@@ -1,0 +1,90 @@
+import { asError } from '@pgyard/errors';
+import type { Node } from 'libpg-query';
+import { LRUCache } from 'lru-cache';
+import { parse } from '../sql/parse';
+import type { ParsedStatement } from '../sql/parse';
+import { bareNames, referencesOf } from '../sql/references';
+import type { References } from '../sql/references';
+import { actionOf } from './action';
+import type { Action } from './action';
+import { NO_ROUTE } from './route';
+import type { Route } from './route';
+import { routeInComments } from './route-comment';
+
+/** What a text says, whatever the schema. */
+export interface Statement {
+  readonly text: string;
+  readonly action: Action;
+  /** Missing unless the text is exactly one statement. */
+  readonly parsed: ParsedStatement | undefined;
+  /** Of a script, its statements. */
+  readonly parts: readonly Statement[];
+  /** What the statement names when it runs. DDL that only stores a query has none. */
+  readonly references: References;
+  /** The names to look up in the system catalogs. */
+  readonly names: readonly string[];
+  /** From a leading comment. */
+  readonly route: Route | Error;
+}
+
+/** A parse tree and what is derived from it take about this many bytes for each character of SQL. */
+const BYTES_PER_CHARACTER = 60;
+const BYTES_PER_ENTRY = 2000;
+const CACHE_BYTES = 32 * 1024 * 1024;
+
+/** Analyses each text once. The parser must be loaded. */
+export class StatementCache {
+  private readonly statements = new LRUCache<string, Statement>({
+    maxSize: CACHE_BYTES,
+    maxEntrySize: CACHE_BYTES / 8,
+    sizeCalculation: (_statement, text) => BYTES_PER_ENTRY + text.length * BYTES_PER_CHARACTER,
+  });
+
+  get(text: string): Statement {
+    let statement = this.statements.get(text);
+    if (!statement) this.statements.set(text, (statement = analyse(text)));
+    return statement;
+  }
+}
+
+export function analyse(text: string): Statement {
+  const route = routeOf(text);
+  const result = parse(text);
+  if (result.kind !== 'parsed') {
+    const action: Action = { kind: 'unparsed', tooLarge: result.kind === 'too-large', why: result.message };
+    return statementOf(text, action, route, []);
+  }
+  const parts = result.statements.map((parsed): Statement => {
+    const action = actionOf(parsed.tree);
+    const own = parsed.text === text ? route : routeOf(parsed.text);
+    return statementOf(parsed.text, action, own, treesRunBy(action, parsed.tree), parsed);
+  });
+  if (parts.length <= 1) return parts[0] ?? statementOf(text, { kind: 'empty' }, route, []);
+  const trees = parts.flatMap(({ action, parsed }) => (parsed ? treesRunBy(action, parsed.tree) : []));
+  return { ...statementOf(text, { kind: 'script' }, route, trees), parts };
+}
+
+function statementOf(
+  text: string,
+  action: Action,
+  route: Route | Error,
+  trees: readonly Node[],
+  parsed?: ParsedStatement,
+): Statement {
+  const references = referencesOf(trees);
+  const names = [...new Set([...bareNames(references), ...(action.kind === 'do' ? action.body.names : [])])];
+  return { text, action, parsed, parts: [], references, names, route };
+}
+
+function treesRunBy(action: Action, tree: Node): Node[] {
+  if (action.kind === 'prepare' || (action.kind === 'utility' && !('CreateTableAsStmt' in tree))) return [];
+  return [tree];
+}
+
+function routeOf(text: string): Route | Error {
+  try {
+    return text.includes('pgyard:') ? routeInComments(text) : NO_ROUTE;
+  } catch (error) {
+    return asError(error);
+  }
+}

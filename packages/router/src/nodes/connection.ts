@@ -1,0 +1,203 @@
+import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { connect } from 'node:net';
+import pg from 'pg';
+import type { ShardConnection } from '../execute/shard-access';
+import { Settings } from '../session/settings';
+import type { NodeConfig } from './node-config';
+
+/** Whoever has a connection at the moment. */
+export interface ConnectionOwner {
+  lost(connection: Connection, error: Error): void;
+  notice?(message: unknown): void;
+  notification?(message: pg.Notification): void;
+  /** The node has stopped answering probes, though it may yet come back. */
+  suspect?: (() => void) | undefined;
+}
+
+/** The parts of pg's client that its types leave out. */
+interface Driver extends pg.Client {
+  _types: pg.CustomTypesConfig;
+  processID: number | null;
+  secretKey: number | null;
+  readyForQuery: boolean;
+  binary: boolean;
+  connection: pg.Connection & { parsedStatements: Record<string, string | undefined> };
+  unref(): void;
+}
+
+export const AS_TEXT: pg.CustomTypesConfig = { getTypeParser: () => (text: string) => text };
+export type TextRows = (string | null)[][];
+
+const GOODBYE_MS = 1000;
+const CANCEL_REQUEST_CODE = 80877102;
+const connectionFailures = new WeakSet<object>();
+
+/** Whether this error ended a connection, or kept one from opening, as opposed to failing one statement. */
+export function isConnectionFailure(error: unknown): boolean {
+  return typeof error === 'object' && error !== null && connectionFailures.has(error);
+}
+
+/** One connection to one node. It never keeps the process alive: the client that uses it does. */
+export class Connection implements ShardConnection {
+  readonly client: Driver;
+  readonly openedAt = performance.now();
+  owner: ConnectionOwner | undefined;
+  settings = Settings.NONE;
+  /** It holds state of its client's that cannot be moved. */
+  pinned = false;
+  reusable = true;
+  /** Why it ended. */
+  failure: Error | undefined;
+  uses = 0;
+  idleSince = 0;
+  /** Ends the wait for the statement in flight. */
+  private wake: (() => void) | undefined;
+
+  constructor(
+    config: NodeConfig,
+    Client: new (config: pg.ClientConfig) => pg.Client,
+    private readonly onEnd: (connection: Connection) => void,
+  ) {
+    this.client = new Client(config.connection) as Driver;
+    this.client.on('error', (error) => this.destroy(error));
+    this.client.on('notice', (message) => this.owner?.notice?.(message));
+    this.client.on('notification', (message) => this.owner?.notification?.(message));
+    // Ahead of pg's listener, so that our books are right before any callback of the application runs.
+    this.client.connection.prependListener('readyForQuery', () => this.settle());
+    // A statement that pg refuses to send gets no answer from the server.
+    this.client.on('drain', () => this.settle());
+    // Asked for statement by statement instead, since our own need text.
+    this.client.binary = false;
+  }
+
+  get busy(): boolean {
+    return this.wake !== undefined;
+  }
+
+  /** `I` when idle, `T` in a transaction, `E` in a failed one. */
+  get transactionStatus(): string | null {
+    return this.client.getTransactionStatus();
+  }
+
+  async open(timeoutMs: number): Promise<void> {
+    try {
+      const opened = new Promise<void>((resolve, reject) => {
+        this.wake = resolve;
+        this.client.connect((error: Error | null) => error && reject(error));
+      });
+      this.client.unref();
+      if ((await within(timeoutMs, opened)) === TIMED_OUT) {
+        throw new Error('Connection terminated due to connection timeout');
+      }
+    } catch (error) {
+      this.destroy(asError(error));
+    }
+    if (this.failure) throw this.failure;
+  }
+
+  run(config: string | pg.QueryConfig | pg.QueryArrayConfig, values?: unknown[]): Promise<pg.QueryResult> {
+    return new Promise((resolve, reject) => {
+      if (this.failure) return reject(this.failure);
+      let refusal: Error | undefined;
+      this.wake = () => {
+        const error = refusal ?? this.failure;
+        if (error) reject(error);
+      };
+      const done = (error: Error | null, result: pg.QueryResult): void => {
+        if (refusal) return;
+        if (!error) return resolve(result);
+        refusal = error;
+        // pg reports an error before the server is ready again, and a fatal one before the socket closes.
+        const { severity } = error as pg.DatabaseError;
+        if (severity === 'FATAL' || severity === 'PANIC') this.destroy(error);
+        else if (!this.wake) reject(this.failure ?? error);
+      };
+      this.client.query(config as string, values as unknown[], done);
+    });
+  }
+
+  /** Runs SQL of our own, unaffected by the application's type parsers. */
+  async rows(text: string, values?: unknown[]): Promise<TextRows> {
+    const running = this.run({ text, values, rowMode: 'array', types: AS_TEXT });
+    const result = (await running) as pg.QueryResult | pg.QueryResult[];
+    return ((Array.isArray(result) ? result.at(-1) : result)?.rows ?? []) as TextRows;
+  }
+
+  /** Resolves when the server is done with a cursor or a copy stream, which reports its own outcome. */
+  submit(submittable: pg.Submittable, onEnd: () => void): Promise<void> {
+    return new Promise((resolve, reject) => {
+      if (this.failure) return reject(this.failure);
+      this.wake = () => {
+        onEnd();
+        resolve();
+      };
+      this.client.query(submittable);
+    });
+  }
+
+  async cancel(): Promise<void> {
+    // The request may arrive late, and would then hit whatever runs next.
+    this.reusable = false;
+    const { host, port, processID, secretKey } = this.client;
+    const request = Buffer.alloc(16);
+    [16, CANCEL_REQUEST_CODE, processID, secretKey].forEach((word, index) =>
+      request.writeInt32BE(word ?? 0, index * 4),
+    );
+    const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+    socket
+      .on('error', () => undefined)
+      .resume()
+      .unref()
+      .write(request);
+    await within(GOODBYE_MS, new Promise((resolve) => socket.on('close', resolve)));
+    socket.destroy();
+  }
+
+  destroy(reason: Error): void {
+    if (this.failure) return;
+    this.end(reason);
+    this.client.connection.stream.destroy(reason);
+    this.owner?.lost(this, reason);
+    this.settle();
+  }
+
+  /** Says goodbye if the server is listening, and stops a statement that is still running. */
+  async close(): Promise<void> {
+    if (this.failure) return;
+    const reason = new Error('Connection terminated');
+    this.owner = undefined;
+    if (this.busy || !this.client.readyForQuery) {
+      this.destroy(reason);
+      if (this.client.processID !== null) await this.cancel();
+      return;
+    }
+    this.end(reason);
+    await within(GOODBYE_MS, new Promise((resolve) => this.client.end(resolve)));
+    this.client.connection.stream.destroy();
+  }
+
+  private end(reason: Error): void {
+    this.failure = reason;
+    connectionFailures.add(reason);
+    this.onEnd(this);
+  }
+
+  private settle(): void {
+    const { wake } = this;
+    this.wake = undefined;
+    wake?.();
+  }
+}
+
+/** A failure of the network as ours, so that it names the node. An error from the server passes as it is. */
+export function connectionLost(node: string, shard: string, error: Error): Error {
+  if (sqlStateOf(error) !== undefined || error instanceof YardError) return error;
+  const lost = new YardError(
+    'PGYARD_CONNECTION_LOST',
+    `the connection to node "${node}" of shard "${shard}" failed: ${error.message || String((error as NodeJS.ErrnoException).code)}.`,
+    'the statement changed nothing, and any open transaction was rolled back: it is safe to try again.',
+    { cause: error },
+  );
+  connectionFailures.add(lost);
+  return lost;
+}

@@ -1,0 +1,93 @@
+import { within } from '@pgyard/errors';
+import type { NodeMonitor } from '@pgyard/replica-health';
+import type { Options } from '../pool/options';
+import type { Connection } from './connection';
+import type { NodeConfig } from './node-config';
+import { NodePool } from './node-pool';
+
+export interface NodeHooks {
+  /** Throws if the database behind a new connection is not the one that was meant. */
+  verify(connection: Connection, node: Node): Promise<void>;
+  idleError(error: Error, node: Node): void;
+}
+
+const CONTROL_CONNECTIONS = 2;
+const PROBE_WAIT_MS = 1000;
+const MAX_BACKOFF_MS = 1000;
+
+/** One server: its connections, and what the balancer remembers about it. */
+export class Node {
+  readonly pool: NodePool;
+  /** For our own look-ups, which must not queue behind the application's statements. */
+  readonly control: NodePool;
+  draining = false;
+  /** For smooth weighted round robin. */
+  credit = 0;
+  private backoffMs = 0;
+  private behindUntil = 0;
+  private liveness: NodeMonitor['liveness'] = 'unknown';
+
+  constructor(
+    readonly config: NodeConfig,
+    readonly monitor: NodeMonitor,
+    options: Options,
+    hooks: NodeHooks,
+  ) {
+    const opened = async (connection: Connection): Promise<void> => {
+      // The server may have restarted since the last probe, in another role or having replayed less.
+      await Promise.all([within(PROBE_WAIT_MS, monitor.probe()), hooks.verify(connection, this)]);
+      monitor.record(true);
+    };
+    this.pool = new NodePool(config, options, {
+      opened,
+      failed: (error, idle) => (idle ? hooks.idleError(error, this) : this.reportFailure()),
+    });
+    const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
+    this.control = new NodePool(
+      { ...config, connection, max: CONTROL_CONNECTIONS },
+      { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
+      { opened: (opening) => hooks.verify(opening, this), failed: () => undefined },
+    );
+  }
+
+  get name(): string {
+    return this.config.name;
+  }
+
+  get inFlight(): number {
+    return this.pool.inUse + this.pool.waiting;
+  }
+
+  /** It failed to catch up just now, so reads do not wait for it again at once. */
+  get isBehind(): boolean {
+    return performance.now() < this.behindUntil;
+  }
+
+  reportCatchUp(caughtUp: boolean): void {
+    if (caughtUp) this.backoffMs = this.behindUntil = 0;
+    else if (!this.isBehind) {
+      this.backoffMs = Math.min(MAX_BACKOFF_MS, this.backoffMs * 2 || 2);
+      this.behindUntil = performance.now() + this.backoffMs;
+    }
+  }
+
+  reportFailure(): void {
+    this.monitor.record(false);
+    void this.monitor.probe();
+  }
+
+  /** Acts on a change in what the probes say. */
+  followLiveness(silence: () => Error): void {
+    const { liveness } = this.monitor;
+    if (liveness === this.liveness) return;
+    this.liveness = liveness;
+    for (const pool of [this.pool, this.control]) {
+      if (liveness === 'silent') pool.destroyAll(silence());
+      else if (liveness === 'suspect' && this.monitor.identity?.role === 'replica') pool.turnAway(silence());
+    }
+  }
+
+  async close(reason: Error): Promise<void> {
+    await Promise.all([this.pool.close(reason), this.control.close(reason)]);
+  }
+}
