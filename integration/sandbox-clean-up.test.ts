@@ -14,7 +14,8 @@ const OWNER = `
     const nodes = [];
     for (const node of cluster.nodes) {
       const { rows } = await node.query(
-        "SELECT pg_read_file('postmaster.pid') AS lock, array(SELECT pid FROM pg_stat_activity) AS pids",
+        "SELECT pg_read_file('postmaster.pid') AS lock, array(SELECT pid FROM pg_stat_activity) AS pids, " +
+          "pg_read_file('/etc/hostname', 0, 64, true) AS hostname",
       );
       nodes.push({ port: node.options.port, ...rows[0] });
     }
@@ -35,11 +36,19 @@ const listens = (port) =>
 
 const sharedMemory = () => spawnSync('ipcs', ['-m'], { encoding: 'utf8' }).stdout;
 
+async function containerExists(id) {
+  const { dockerode } = (await (await import('testcontainers')).getContainerRuntimeClient()).container;
+  return (await dockerode.listContainers({ all: true, filters: { id: [id] } })).length > 0;
+}
+
 async function remainsOf({ backEnd, nodes }) {
   const remains = new Set();
-  for (const { port, lock, pids } of nodes) {
+  for (const { port, lock, pids, hostname } of nodes) {
     if (await listens(port)) remains.add('ports');
-    if (backEnd !== 'local') continue;
+    if (backEnd === 'containers') {
+      if (await containerExists(hostname.trim())) remains.add('containers');
+      continue;
+    }
     const [postmaster, dataDirectory, , , , , memory] = lock.split('\n');
     if ([Number(postmaster), ...pids].some((pid) => stateOf(pid))) remains.add('processes');
     if (existsSync(dirname(dataDirectory))) remains.add('files');
@@ -69,7 +78,9 @@ test.each([
   ]);
   const cluster = JSON.parse(line);
   const isLocal = cluster.backEnd === 'local';
-  expect(await remainsOf(cluster)).toEqual(isLocal ? ['files', 'ports', 'processes', 'shared memory'] : ['ports']);
+  expect(await remainsOf(cluster)).toEqual(
+    isLocal ? ['files', 'ports', 'processes', 'shared memory'] : ['containers', 'ports'],
+  );
 
   end();
   expect(await exit).toEqual(ending);
