@@ -21,6 +21,7 @@ x-node: &node
           initdb --pgdata="$$PGDATA.new" --encoding=UTF8 --locale=C.UTF-8 --pwfile=/tmp/password \
             --auth-local=trust --auth-host=scram-sha-256
           printf 'host %s all all scram-sha-256\n' all replication >>"$$PGDATA.new/pg_hba.conf"
+          echo "$$TABLES" | postgres --single -j -D "$$PGDATA.new" -c exit_on_error=on postgres >/dev/null
         fi
         mv "$$PGDATA.new" "$$PGDATA"
       fi
@@ -32,10 +33,19 @@ x-node: &node
     timeout: 5s
     retries: 60
 
+x-tables: &tables |
+  CREATE TABLE customer (customer_id integer PRIMARY KEY, name text NOT NULL);
+  CREATE TABLE invoice (
+    customer_id integer REFERENCES customer,
+    invoice_id integer,
+    total numeric(10, 2) NOT NULL,
+    PRIMARY KEY (customer_id, invoice_id)
+  );
+
 services:
   a:
     <<: *node
-    environment: { NODE: a }
+    environment: { NODE: a, TABLES: *tables }
     ports: ['127.0.0.1:5441:5432']
     volumes: ['a:/var/lib/postgresql']
   a1:
@@ -46,7 +56,7 @@ services:
     depends_on: { a: { condition: service_healthy } }
   b:
     <<: *node
-    environment: { NODE: b }
+    environment: { NODE: b, TABLES: *tables }
     ports: ['127.0.0.1:5443:5432']
     volumes: ['b:/var/lib/postgresql']
   b1:

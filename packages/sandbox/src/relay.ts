@@ -60,6 +60,7 @@ export class Relay {
   private readonly links = new Set<Link>();
   private listener: Server | undefined;
   private targetIsUp = false;
+  private closed = false;
 
   constructor(
     readonly address: Address,
@@ -74,6 +75,7 @@ export class Relay {
 
   /** To be called when the rule's answer may have changed. */
   async refresh(): Promise<void> {
+    if (this.closed) return;
     for (const link of this.links) link.flush();
     // A server that is down refuses connections, but nobody hears that through a cut.
     if (!this.targetIsUp && !this.isCut(undefined)) return this.stopListening();
@@ -86,6 +88,7 @@ export class Relay {
   }
 
   close(): void {
+    this.closed = true;
     this.stopListening();
     for (const link of this.links) link.destroy();
   }
