@@ -33,6 +33,7 @@ const COLUMNS = `(
     'collationSql', (
       select format('%I.%I', cn.nspname, co.collname) from pg_collation co
       join pg_namespace cn on cn.oid = co.collnamespace where co.oid = a.attcollation and co.collname <> 'default'),
+    'nondeterministic', (select true from pg_collation where oid = a.attcollation and not collisdeterministic),
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
     'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
@@ -80,6 +81,7 @@ function routines(condition: string): string {
     'volatility', case p.provolatile when 'i' then 'immutable' when 's' then 'stable' else 'volatile' end,
     'returnsSet', p.proretset,
     'builtIn', p.oid < 16384,
+    'takesKeys', p.proargtypes::oid[] <@ '{int2,int4,int8,text,varchar,uuid}'::regtype[]::oid[],
     'language', case when p.prokind = 'a' then 'sql' else l.lanname end,
     'source', case
       when p.oid < 16384 then null

@@ -42,6 +42,8 @@ export interface Column {
   readonly typeSql: string;
   /** Ready for a COLLATE clause. Missing if the type has no collation or uses the database's. */
   readonly collationSql?: string;
+  /** Its collation may call different strings equal. */
+  readonly nondeterministic?: boolean;
   readonly notNull: boolean;
   /** The default as SQL, if there is one. */
   readonly defaultSql?: string;
@@ -56,6 +58,8 @@ export interface Routine {
   readonly volatility: 'immutable' | 'stable' | 'volatile';
   readonly returnsSet: boolean;
   readonly builtIn: boolean;
+  /** Every argument has a type that a shard key can have. */
+  readonly takesKeys?: boolean;
   /** Missing for functions that are built in or written in C. */
   readonly body?: RoutineBody;
 }

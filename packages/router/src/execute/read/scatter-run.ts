@@ -1,0 +1,209 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
+import pg from 'pg';
+import { finisherAmong } from '../../plan/read/prepare-read';
+import { ExtraParameter, type Gather, type ScatterPlan, type ScatterRead } from '../../plan/read/read-plan';
+import type { ShardAccess } from '../shard-access';
+import { describeColumns, describeRead, isAsDescribed, schemaChanged, typesOn } from './description';
+import type { Description, ShippedColumn } from './description';
+import { FanOut } from './fan-out';
+import { sizeOf } from './feed';
+import type { ScatterRequest } from './scatter-request';
+import type { BoundStatement, RawRow, Reply, RowWatcher, Wire } from './wire';
+
+const [INT8, TEXT, TIMESTAMPTZ] = [20, 25, 1184];
+/** In a transaction, where a statement cannot be cancelled without harm, rows are gathered this many at a time. */
+const TRANSACTION_BATCH_ROWS = 10_000;
+
+const { prepareValue } = (pg as unknown as { utils: { prepareValue: (value: unknown) => string | Buffer | null } })
+  .utils;
+
+/** What servers have said about one statement. It goes when the statement's analysis does. */
+interface Known {
+  readonly description: Description;
+  readonly fields: Map<Gather, readonly pg.FieldDef[]>;
+  readonly columns: Map<Gather, readonly ShippedColumn[]>;
+  readonly finishingSql: Map<object, string>;
+}
+
+const knownByRead = new WeakMap<ScatterRead, Known>();
+
+export interface Session {
+  readonly transactionTime: string;
+  readonly statementTime: string;
+  readonly floatDigits: string;
+  readonly dateStyle: string;
+  /** Under these settings some values do not print so that they can be read back. */
+  readonly lossy: boolean;
+}
+
+/** One execution of a scatter plan: its connections, its parameters and how much it has gathered. */
+export class ScatterRun {
+  readonly fanOut: FanOut;
+  readonly binary: boolean;
+  known!: Known;
+  private readonly values: readonly (string | Buffer | null)[];
+  private session: Promise<Session> | undefined;
+  private gatheredRows = 0;
+  private gatheredBytes = 0;
+
+  constructor(
+    readonly plan: ScatterPlan,
+    readonly request: ScatterRequest,
+    readonly access: ShardAccess,
+  ) {
+    // A shard's part of a transaction cannot be left out.
+    this.fanOut = new FanOut(access, request.partial && !access.inTransaction);
+    this.values = request.values.map((value) => prepareValue(value));
+    // pg asks for binary results only in the extended protocol.
+    this.binary = !!request.binary && this.values.length > 0;
+  }
+
+  /** The server that describes, ranks and finishes. */
+  get finisher(): Wire {
+    const { shards, read } = this.plan;
+    const { home } = this.access;
+    return this.fanOut.first(read.needsHome ? [home] : [finisherAmong(shards, home), ...shards]);
+  }
+
+  async start(): Promise<void> {
+    const { read, shards } = this.plan;
+    const { home, inTransaction } = this.access;
+    const known = knownByRead.get(read);
+    await this.fanOut.connect(!known || (inTransaction && read.usesClock) ? [home, ...shards] : shards);
+    this.known = known ?? (await this.describe());
+    if (this.values.length !== this.known.description.parameterTypes.length) {
+      // The server refuses this, in its own words.
+      await this.finisher.run({ sql: read.text, values: this.values });
+      throw this.changed(this.finisher.shard);
+    }
+  }
+
+  /** Settings are the same on every connection. In a transaction the home shard's clock serves each statement. */
+  readSession(): Promise<Session> {
+    this.session ??= this.fanOut
+      .first([this.access.home, ...this.plan.shards])
+      .run({
+        sql: `SELECT pg_catalog.to_json(pg_catalog.now()), pg_catalog.to_json(pg_catalog.statement_timestamp()),
+          pg_catalog.current_setting('extra_float_digits'), pg_catalog.current_setting('DateStyle')`,
+      })
+      .then(({ rows }) => {
+        const [now, statement, floatDigits, dateStyle] = rows[0] as [string, string, string, string];
+        const lossy = Number(floatDigits) < 1 || !dateStyle.startsWith('ISO');
+        return {
+          transactionTime: now.slice(1, -1),
+          statementTime: statement.slice(1, -1),
+          floatDigits,
+          dateStyle,
+          lossy,
+        };
+      });
+    return this.session;
+  }
+
+  /** Generated SQL with its parameters. Those that it does not use are sent as NULL. */
+  async bind(wire: Wire, sql: string, used: ReadonlySet<number>, limit?: number): Promise<BoundStatement> {
+    const own = this.known.description.parameterTypes.length;
+    const clock = used.has(own + ExtraParameter.transactionTime) || used.has(own + ExtraParameter.statementTime);
+    const session = clock ? await this.readSession() : undefined;
+    const allTypes = [...this.known.description.parameterTypes, TIMESTAMPTZ, TIMESTAMPTZ, INT8];
+    const allValues = [
+      ...this.values,
+      session?.transactionTime ?? null,
+      session?.statementTime ?? null,
+      limit !== undefined && Number.isSafeInteger(limit) ? String(limit) : null,
+    ];
+    const count = [...used].reduce((a, b) => Math.max(a, b), 0);
+    return {
+      sql,
+      types: await typesOn(
+        wire,
+        allTypes.slice(0, count).map((type, index) => (used.has(index + 1) ? type : TEXT)),
+      ),
+      values: allValues.slice(0, count).map((value, index) => (used.has(index + 1) ? value : null)),
+    };
+  }
+
+  /** `taken` rows of its limit have come from other shards. */
+  bindGather(wire: Wire, gather: Gather, taken = 0): Promise<BoundStatement> {
+    const window = gather.window?.(this.request.values);
+    return this.bind(wire, gather.sql, gather.parameters, window && window.limit + window.offset - taken);
+  }
+
+  async fieldsOf(gather: Gather): Promise<readonly pg.FieldDef[]> {
+    const { fields, description } = this.known;
+    if (gather.unchanged) return description.fields;
+    const { finisher } = this;
+    const found = fields.get(gather) ?? (await finisher.describe(await this.bindGather(finisher, gather))).fields;
+    fields.set(gather, found);
+    return found;
+  }
+
+  async columnsOf(gather: Gather): Promise<readonly ShippedColumn[]> {
+    let columns = this.known.columns.get(gather);
+    if (!columns) {
+      const { finisher } = this;
+      const statement = await this.bindGather(finisher, gather);
+      // Described afresh, because the OIDs must be this server's own.
+      const { fields } = await finisher.describe(statement);
+      columns = await describeColumns(finisher, statement, fields, this.plan.read.seesDomains);
+      this.known.columns.set(gather, columns);
+    }
+    return columns;
+  }
+
+  /** The reachable shards that a gather needs, in the order in which they were connected. */
+  wiresFor(gather: Gather): Wire[] {
+    return this.fanOut.reachable([...gather.shards(this.request.values)].sort());
+  }
+
+  /** All the rows of a statement, counted against the limits. */
+  async gatherRows(wire: Wire, statement: BoundStatement, described: readonly pg.FieldDef[]): Promise<RawRow[]> {
+    // Only a statement that is run to its end in one go can use parallel workers.
+    let reply = await (this.access.inTransaction
+      ? wire.open(statement, TRANSACTION_BATCH_ROWS, this.count)
+      : wire.run(statement, this.count));
+    this.check(wire, reply, described);
+    const batches = [reply.rows];
+    while (!reply.done) {
+      reply = await wire.fetch(TRANSACTION_BATCH_ROWS, this.count);
+      batches.push(reply.rows);
+    }
+    return batches.length > 1 ? batches.flat() : reply.rows;
+  }
+
+  check(wire: Wire, { fields }: Reply, described: readonly pg.FieldDef[]): void {
+    const sameModifiers = described.every((field, index) => field.dataTypeModifier === fields[index]?.dataTypeModifier);
+    if (!isAsDescribed(fields, described) || !sameModifiers) throw this.changed(wire.shard);
+  }
+
+  changed(shard: ShardName): YardError {
+    knownByRead.delete(this.plan.read);
+    return schemaChanged(shard);
+  }
+
+  private readonly count: RowWatcher = (row) => {
+    const { maxRows, maxBytes } = this.request.limits;
+    this.gatheredRows += 1;
+    this.gatheredBytes += sizeOf(row);
+    if (this.gatheredRows <= maxRows && this.gatheredBytes <= maxBytes) return;
+    throw new YardError(
+      'PGYARD_GATHER_LIMIT',
+      `this SELECT would gather more than ${this.gatheredRows > maxRows ? `${maxRows} rows` : `${maxBytes} bytes`} from the shards.`,
+      `filter on the shard key${this.plan.tier === 1 ? ', read it through a cursor' : ', join on it'} or raise the pool option gatherLimit (docs/queries.md#limits).`,
+    );
+  };
+
+  private async describe(): Promise<Known> {
+    const { home } = this.access;
+    for (;;) {
+      const wire = this.fanOut.first([home, ...this.plan.shards]);
+      const description = await this.fanOut.unlessDown(wire, describeRead(wire, this.plan.read));
+      if (!description) continue;
+      const known = { description, fields: new Map(), columns: new Map(), finishingSql: new Map() };
+      // The OIDs that callers see are always the home shard's, unless that is down.
+      if (wire.shard === home) knownByRead.set(this.plan.read, known);
+      return known;
+    }
+  }
+}

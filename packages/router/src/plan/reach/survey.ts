@@ -1,0 +1,53 @@
+import type { Node } from 'libpg-query';
+import { dottedName, type QualifiedName } from '../../sql/names';
+import { visit } from '../../sql/tree';
+import type { Bound, Cte, Query, Reference, RelationSource, Scan } from '../bind/bound';
+
+/** What a part of a statement reads and calls, through its views and policies. */
+export interface Survey {
+  readonly scans: Scan[];
+  readonly relations: RelationSource[];
+  /** The levels that lie within it. */
+  readonly queries: Set<Query>;
+  /** Its references to levels that lie outside it. */
+  readonly outerReferences: Reference[];
+  /** The CTEs that it reads but does not define. */
+  readonly outerCtes: Cte[];
+  /** Something in it that only the home shard has. */
+  home: string | undefined;
+  readonly volatileCalls: Node[];
+}
+
+/** `level` counts as within, for a survey of some of its clauses. */
+export function survey(bound: Bound, tree: unknown, level?: Query): Survey {
+  const { schema } = bound.context;
+  const found: Survey = {
+    ...{ scans: [], relations: [], queries: new Set(level ? [level] : []), outerReferences: [], outerCtes: [] },
+    ...{ home: undefined, volatileCalls: [] },
+  };
+  const noteCall = (node: Node, name: QualifiedName): void => {
+    if (bound.context.functionHome(name) === 'home') found.home ??= `the function ${name.name}()`;
+    if (schema.routines(name).some(({ volatility }) => volatility === 'volatile')) found.volatileCalls.push(node);
+  };
+  const enter = (part: unknown, inPolicy: boolean): void =>
+    visit(part, (node) => {
+      const query = bound.queries.get(node);
+      if (query) found.queries.add(query);
+      const reference = 'ColumnRef' in node && !inPolicy ? bound.references.get(node.ColumnRef) : undefined;
+      if (reference && !found.queries.has(reference.query)) found.outerReferences.push(reference);
+      if ('FuncCall' in node) noteCall(node, dottedName(node.FuncCall.funcname));
+      if ('A_Expr' in node) {
+        for (const routine of schema.operators(dottedName(node.A_Expr.name))) noteCall(node, routine);
+      }
+      const source = bound.sources.get(node as never);
+      if (source?.kind === 'cte' && !found.queries.has(source.cte.owner)) found.outerCtes.push(source.cte);
+      if (source?.kind !== 'relation') return;
+      found.relations.push(source);
+      if (source.scan) found.scans.push(source.scan);
+      if (source.placement?.kind === 'home') found.home ??= `the home table "${source.range.relname}"`;
+      enter(source.view?.body, inPolicy);
+      for (const policy of source.policies) enter(policy.body, true);
+    });
+  enter(tree, false);
+  return found;
+}

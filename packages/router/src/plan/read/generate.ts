@@ -1,0 +1,64 @@
+import { scanSync, type Node, type SelectStmt } from 'libpg-query';
+import { deparse } from '../../sql/deparse';
+import { visit } from '../../sql/tree';
+import type { Footprint } from '../reach/footprint';
+import type { Drivers } from '../reach/locality';
+import { pinClock } from './pin-clock';
+import type { Gather, RowWindowReader } from './read-plan';
+import { refusal } from './refusal';
+
+/** A statement that each of the drivers' shards can run alone. */
+export interface ShardSelect {
+  readonly select: SelectStmt;
+  readonly drivers: Drivers;
+  readonly window?: RowWindowReader | undefined;
+  readonly requiredTypes?: ReadonlyMap<number, readonly number[]>;
+}
+
+/** Turns the trees of one statement's plans into SQL. */
+export class Generator {
+  readonly parameters: number;
+
+  constructor(readonly footprint: Footprint) {
+    this.parameters = [...parametersOf(footprint.bound.root.body)].reduce((a, b) => Math.max(a, b), 0);
+  }
+
+  /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
+  gather(name: string, { select, drivers, window, requiredTypes = new Map() }: ShardSelect, ownText?: string): Gather {
+    const pinned = this.pinned(select);
+    const parameters = parametersOf(pinned);
+    const unchanged = ownText !== undefined && !this.usesClock(select);
+    const sql = unchanged ? withoutSemicolons(ownText) : sqlOf(pinned);
+    return { name, sql, unchanged, parameters, shards: this.footprint.shardsOf(drivers), window, requiredTypes };
+  }
+
+  usesClock(select: SelectStmt): boolean {
+    return [...parametersOf(this.pinned(select))].some((number) => number > this.parameters);
+  }
+
+  pinned(select: SelectStmt): SelectStmt {
+    return pinClock(select, this.footprint.bound.context.schema, this.parameters);
+  }
+}
+
+export function sqlOf(select: SelectStmt): string {
+  const sql = deparse({ SelectStmt: select });
+  if (sql === undefined) throw refusal('syntax', 'it has syntax that pgyard cannot write back faithfully');
+  return sql;
+}
+
+/** So that it can stand in parentheses. */
+function withoutSemicolons(text: string): string {
+  if (!text.includes(';')) return text;
+  const bytes = Buffer.from(text);
+  for (const token of scanSync(text).tokens) if (token.text === ';') bytes.write(' ', token.start);
+  return bytes.toString().trimEnd();
+}
+
+export function parametersOf(tree: unknown): Set<number> {
+  const numbers = new Set<number>();
+  visit(tree, (node: Node) => {
+    if ('ParamRef' in node) numbers.add(node.ParamRef.number ?? 0);
+  });
+  return numbers;
+}
