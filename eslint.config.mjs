@@ -11,7 +11,8 @@ const layers = {
   sandbox: ['errors'],
   router: ['errors', 'shard-map', 'replica-health'],
   knex: ['errors', 'router'],
-  cli: ['errors', 'shard-map', 'replica-health', 'router', 'sandbox'],
+  admin: ['errors', 'shard-map', 'router'],
+  cli: ['errors', 'admin', 'shard-map', 'replica-health', 'router', 'sandbox'],
 };
 
 export default defineConfig(

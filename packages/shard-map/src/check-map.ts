@@ -95,7 +95,7 @@ function checkKeyType(type: string, path: FieldPath): void {
 }
 
 function checkNoPassword(address: string, path: FieldPath): void {
-  const inUserInfo = /^[^/]*\/\/[^/:@]*:[^/]+@/.test(address);
+  const inUserInfo = /^[^/]*\/\/[^/:]*:[^/]+@/.test(address);
   const inQuery = [...new URLSearchParams(address.split('?')[1]).keys()].some((name) => /password$/i.test(name));
   if (inUserInfo || inQuery) {
     throw new InvalidMapError(path, 'this URL holds a password.', 'leave it out: anyone may read the map.');

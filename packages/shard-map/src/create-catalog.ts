@@ -1,3 +1,5 @@
+import { YardError } from '@pgyard/errors';
+
 import { CATALOG_FORMAT, type Queryable, type ShardIdentity } from './catalog';
 import type { ShardMap } from './shard-map';
 
@@ -6,10 +8,15 @@ const ONE_ROW = 'singleton boolean PRIMARY KEY DEFAULT true CHECK (singleton)';
 /** Records on a shard's primary which shard it is. Call it in a transaction, on one connection. */
 export async function writeIdentity(db: Queryable, identity: ShardIdentity): Promise<void> {
   await createTable(db, 'identity', 'cluster_id uuid NOT NULL, shard text NOT NULL');
-  await db.query('INSERT INTO pgyard.identity (cluster_id, shard) VALUES ($1, $2)', [
-    identity.clusterId,
-    identity.shard,
-  ]);
+  const { rows } = await db.query(
+    `INSERT INTO pgyard.identity AS stored (cluster_id, shard) VALUES ($1, $2)
+     ON CONFLICT (singleton) DO UPDATE SET shard = excluded.shard WHERE stored.cluster_id = excluded.cluster_id
+     RETURNING 1`,
+    [identity.clusterId, identity.shard],
+  );
+  if (rows.length > 0) return;
+  const hint = 'give each shard a database of its own.';
+  throw new YardError('PGYARD_WRONG_NODE', `the database of shard ${identity.shard} belongs to another cluster.`, hint);
 }
 
 /** Stores a cluster's first map on the home shard's primary. Call it in a transaction, on one connection. */

@@ -1,0 +1,58 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
+
+import type { Findings } from '../findings';
+import type { InitPlan } from './plan-init';
+import { copyReferenceTables } from './reference-tables';
+import type { ClusterSessions } from './shard-sessions';
+import { identityOf, UNFINISHED_MARK } from './stored-state';
+
+const REPLAY_WAIT_MS = 5000;
+const REPLAY_POLL_MS = 25;
+
+/** The map is written last. Until then routers see no change, and a run that was cut short can be repeated. */
+export async function applyInit(shards: ClusterSessions, plan: InitPlan, findings: Findings): Promise<void> {
+  const home = shards[0].primary;
+  if (plan.action === 'create') {
+    for (const { name, primary } of shards) {
+      await primary.transaction(async () => {
+        await writeIdentity(primary, { clusterId: plan.map.clusterId, shard: name });
+        if (primary === home) await home.rows(`CREATE TABLE IF NOT EXISTS ${UNFINISHED_MARK} ()`);
+      });
+    }
+    await checkReplicasFollow(shards, findings);
+    findings.stopIfRefused();
+  }
+  await home.transaction(async () => {
+    for (const shard of shards) {
+      const tables = plan.copies.filter((copy) => copy.shard === shard).map((copy) => copy.facts);
+      if (tables.length > 0) await shard.primary.transaction(() => copyReferenceTables(home, shard.primary, tables));
+    }
+    if (plan.action === 'update') return updateMap(home, plan.map);
+    await createCatalog(home, plan.map);
+    await home.rows(`DROP TABLE ${UNFINISHED_MARK}`);
+  });
+}
+
+// Servers cloned from one image look alike, so only the identity that a replica replays shows whom it follows.
+async function checkReplicasFollow(shards: ClusterSessions, findings: Findings): Promise<void> {
+  const checks = shards.flatMap(({ name, replicas }) =>
+    replicas.map(async (replica) => {
+      await eventually(async () => (await identityOf(replica))?.shard === name);
+      const identity = await identityOf(replica);
+      if (!identity) {
+        findings.warn(`${replica.label} has not replayed this change. Check that it follows shard ${name}.`);
+      } else if (identity.shard !== name) {
+        const message = `${replica.label} follows shard ${identity.shard}, not shard ${name}.`;
+        findings.refuse('PGYARD_WRONG_NODE', message, `list it under "${identity.shard}" and run the command again.`);
+      }
+    }),
+  );
+  await Promise.all(checks);
+}
+
+async function eventually(condition: () => Promise<boolean>): Promise<void> {
+  const deadline = performance.now() + REPLAY_WAIT_MS;
+  while (!(await condition()) && performance.now() < deadline) await sleep(REPLAY_POLL_MS);
+}

@@ -1,0 +1,105 @@
+import { ShardMap } from '@pgyard/shard-map';
+
+import type { Findings } from '../findings';
+import { formatTableName } from '../table-name';
+import { checkNodes } from './check-nodes';
+import { checkRowsOwned, holdsRows } from './check-rows';
+import { checkTable, findTables, type FoundTable } from './check-tables';
+import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
+import { checkReferenceTable, type PendingCopy } from './reference-tables';
+import type { ClusterSessions } from './shard-sessions';
+import { checkIdentities, readStoredState } from './stored-state';
+import { sameTable } from './table-facts';
+
+export interface InitPlan {
+  readonly action: 'create' | 'update' | 'none';
+  readonly map: ShardMap;
+  /** What is to be done to the map, in words. */
+  readonly changes: readonly string[];
+  readonly copies: readonly PendingCopy[];
+}
+
+/** Runs every check and decides what to write. Changes nothing. */
+export async function planInit(shards: ClusterSessions, wanted: ShardMap, findings: Findings): Promise<InitPlan> {
+  const encoding = await checkNodes(shards, findings);
+  findings.stopIfRefused();
+  const state = await readStoredState(shards[0].primary);
+  const stored = state.kind === 'ready' ? state.map : undefined;
+  if (stored) checkSameLayout(stored, wanted, findings);
+  findings.stopIfRefused();
+  await checkIdentities(shards, state, findings);
+  findings.stopIfRefused();
+
+  const placedAnew = stored ? tablesPlacedAnew(stored, wanted) : wanted.tables;
+  const unlisted = placedAnew.filter(({ placement }) => placement.kind === 'home');
+  const tables = await findTables(shards, [...wanted.tables, ...unlisted]);
+  for (const table of tables.filter(({ placement }) => placement.kind !== 'home')) {
+    checkTable(table, wanted, encoding, findings);
+    const lacking = shards.filter((shard) => !table.copies.some((copy) => copy.shard === shard));
+    if (lacking.length > 0 && table.copies.length > 0) {
+      const names = lacking.map((shard) => shard.name).join(', ');
+      findings.warn(`"${formatTableName(table)}" does not exist yet on these shards: ${names}.`);
+    }
+  }
+  findings.stopIfRefused();
+
+  const clusterId = state.kind === 'none' ? wanted.clusterId : state.clusterId;
+  const plan = stored ? planUpdate(stored, wanted) : await planCreation(wanted, clusterId, tables);
+  // Only the rows of tables placed anew are read: the others are in use, and routers keep them right.
+  const copies: PendingCopy[] = [];
+  for (const table of tables.filter((found) => placedAnew.some((other) => sameTable(found, other)))) {
+    const { placement } = table;
+    if (placement.kind === 'sharded') await checkRowsOwned(table, placement, plan.map, findings);
+    else if (placement.kind === 'reference')
+      copies.push(...(await checkReferenceTable(table, shards, plan.map, findings)));
+    else if (stored?.placementOf(table.schema, table.name).kind === 'sharded')
+      await checkOnlyAtHome(table, stored, findings);
+  }
+  findings.stopIfRefused();
+  return { ...plan, copies };
+}
+
+async function planCreation(
+  wanted: ShardMap,
+  clusterId: string,
+  tables: readonly FoundTable[],
+): Promise<Omit<InitPlan, 'copies'>> {
+  let { assignment } = wanted.document;
+  let placing = `spread ${wanted.virtualShards} virtual shards over the shards by weight`;
+  for (const table of tables) {
+    const atHome = table.copies.find((copy) => copy.shard.name === wanted.home);
+    if (table.placement.kind === 'sharded' && atHome && (await holdsRows(atHome))) {
+      assignment = assignment.map(() => wanted.home);
+      placing = `keep all ${wanted.virtualShards} virtual shards on shard ${wanted.home}, where "${formatTableName(table)}" has rows`;
+      break;
+    }
+  }
+  return {
+    action: 'create',
+    map: new ShardMap(1, { ...wanted.document, clusterId, assignment }),
+    changes: [`create the catalog on shard ${wanted.home}`, placing],
+  };
+}
+
+function planUpdate(stored: ShardMap, wanted: ShardMap): Omit<InitPlan, 'copies'> {
+  const changes = describeChanges(stored, wanted);
+  if (changes.length === 0) return { action: 'none', map: stored, changes };
+  // Laid over the stored entries, which may have fields that a later release wrote.
+  const map = stored.next({
+    shards: stored.shards.map((shard) => ({ ...shard, ...wanted.shards.find(({ name }) => name === shard.name) })),
+    tables: wanted.tables.map((table) => ({ ...stored.tables.find((other) => sameTable(table, other)), ...table })),
+    distributions: wanted.document.distributions,
+  });
+  return { action: 'update', map, changes };
+}
+
+async function checkOnlyAtHome(table: FoundTable, stored: ShardMap, findings: Findings): Promise<void> {
+  for (const copy of table.copies) {
+    if (copy.shard.name === stored.home || !(await holdsRows(copy))) continue;
+    findings.refuse(
+      'PGYARD_ROWS_MISPLACED',
+      `the config no longer lists "${formatTableName(table)}", which has rows on shard ${copy.shard.name}.`,
+      'list it again: an unlisted table is read on the home shard only.',
+    );
+  }
+}

@@ -1,0 +1,53 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
+
+import type { Config } from '../config/config';
+import type { Findings } from '../findings';
+import type { NodeAddress } from '../node-address';
+import { NodeSession } from '../node-session';
+
+export interface ShardSessions {
+  readonly name: ShardName;
+  readonly primary: NodeSession;
+  readonly replicas: readonly NodeSession[];
+}
+
+/** The first is the home shard. */
+export type ClusterSessions = readonly [ShardSessions, ...ShardSessions[]];
+
+/** Connects to every node of a config for the length of `work`, and reports all that cannot be reached. */
+export async function withSessions<T>(
+  config: Config,
+  timeoutMs: number,
+  findings: Findings,
+  work: (shards: ClusterSessions) => Promise<T>,
+): Promise<T> {
+  const opened: NodeSession[] = [];
+  const open = async (name: string, address: NodeAddress): Promise<NodeSession | undefined> => {
+    try {
+      const session = await NodeSession.open(name, address, timeoutMs);
+      opened.push(session);
+      return session;
+    } catch (error) {
+      if (!(error instanceof YardError)) throw error;
+      findings.refuse(error.code, error.message, error.hint, { cause: error.cause });
+      return undefined;
+    }
+  };
+  try {
+    const shards = await Promise.all(
+      config.shards.map(async (shard) => {
+        const [primary, ...replicas] = await Promise.all([
+          open(`shards.${shard.name}.primary`, shard.primary),
+          ...shard.replicas.map((replica, index) => open(`shards.${shard.name}.replicas[${index}]`, replica)),
+        ]);
+        return { name: shard.name, primary, replicas };
+      }),
+    );
+    // Past this line no session is missing.
+    findings.stopIfRefused();
+    return await work(shards as unknown as ClusterSessions);
+  } finally {
+    await Promise.all(opened.map((session) => session.close()));
+  }
+}
