@@ -1,4 +1,4 @@
-import { TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
 import type { ShardAccess } from '../shard-access';
@@ -69,7 +69,7 @@ export class FanOut {
   /** Like `work`, but rejects as soon as any shard fails. A race with `failure` would leak for each batch. */
   guard<T>(work: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (this.failed) reject(this.failed.error);
+      if (this.failed) reject(asError(this.failed.error));
       this.waiting.add(reject);
       void work.then(resolve, reject).finally(() => this.waiting.delete(reject));
     });
