@@ -1,1 +1,54 @@
-export {};
+import { YardError } from '@pgyard/errors';
+import pg from 'pg';
+import { Pool } from './pool/pool';
+
+export { YardError, type YardErrorCode } from '@pgyard/errors';
+export type { Consistency, Route } from './analyse/route';
+export type { Explanation } from './pool/explain';
+export type { PoolConfig, ReplicaConfig } from './pool/options';
+export { Pool, type ScopeOptions } from './pool/pool';
+export type { NodeStatus, PoolStatus } from './pool/status';
+
+// The rest of pg, so that this module can stand in for it.
+export {
+  Client,
+  Connection,
+  DatabaseError,
+  defaults,
+  escapeIdentifier,
+  escapeLiteral,
+  Query,
+  Result,
+  TypeOverrides,
+  types,
+} from 'pg';
+export type {
+  ClientBase,
+  ClientConfig,
+  ConnectionConfig,
+  CustomTypesConfig,
+  Defaults,
+  FieldDef,
+  Notification,
+  PoolClient,
+  PoolOptions,
+  QueryArrayConfig,
+  QueryArrayResult,
+  QueryConfig,
+  QueryConfigValues,
+  QueryResult,
+  QueryResultBase,
+  QueryResultRow,
+  Submittable,
+} from 'pg';
+
+/** Libraries that find pg's native bindings here would use them instead of our Pool. */
+export const native = null;
+
+const driver: Omit<typeof pg, 'Pool'> & { Pool: typeof Pool; YardError: typeof YardError } = {
+  ...pg,
+  Pool,
+  YardError,
+  native,
+};
+export default driver;

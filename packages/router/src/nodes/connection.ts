@@ -135,6 +135,22 @@ export class Connection implements ShardConnection {
     });
   }
 
+  /** Has the server parse and check a statement without running it. */
+  async parseOnly(text: string): Promise<void> {
+    let refusal: Error | undefined;
+    const submittable = {
+      submit: (connection: pg.Connection): void => {
+        connection.parse({ name: '', text, types: [] }, true);
+        connection.sync();
+      },
+      handleError: (error: Error): void => void (refusal = error),
+      handleReadyForQuery: (): void => undefined,
+    };
+    await this.submit(submittable, () => undefined);
+    const error = refusal ?? this.failure;
+    if (error) throw error;
+  }
+
   async cancel(): Promise<void> {
     // The request may arrive late, and would then hit whatever runs next.
     this.reusable = false;

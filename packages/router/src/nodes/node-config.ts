@@ -20,12 +20,17 @@ export function primaryConfig(options: Options): NodeConfig {
   return nodeConfig(options, ownConnection(options));
 }
 
-export function replicaConfig(options: Options, replica: string | ReplicaConfig, field: string): NodeConfig {
+export function replicaConfig(
+  options: Options,
+  replica: string | ReplicaConfig,
+  field: string,
+  primary = ownConnection(options),
+): NodeConfig {
   const isGiven = (typeof replica === 'string' && replica !== '') || (typeof replica === 'object' && replica !== null);
   if (!isGiven) throw invalidOption(field, 'a URL or connection options');
   const { name, weight, zone, max, ...connection } = typeof replica === 'string' ? {} : replica;
   const own = flatten(typeof replica === 'string' ? { connectionString: replica } : replica, field, connection);
-  const config = nodeConfig(options, { ...ownConnection(options), ...own });
+  const config = nodeConfig(options, { ...primary, ...own });
   return {
     ...config,
     name: name ?? config.name,

@@ -35,12 +35,12 @@ export class Node {
   ) {
     const opened = async (connection: Connection): Promise<void> => {
       // The server may have restarted since the last probe, in another role or having replayed less.
-      await Promise.all([within(PROBE_WAIT_MS, monitor.probe()), hooks.verify(connection, this)]);
+      await Promise.all([this.probe(), hooks.verify(connection, this)]);
       monitor.record(true);
     };
     this.pool = new NodePool(config, options, {
       opened,
-      failed: (error, idle) => (idle ? hooks.idleError(error, this) : this.reportFailure()),
+      failed: (error, idle) => (idle ? hooks.idleError(error, this) : void this.reportFailure()),
     });
     const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
     this.control = new NodePool(
@@ -71,9 +71,14 @@ export class Node {
     }
   }
 
-  reportFailure(): void {
+  /** Resolves when a probe has told what became of the node, or is overdue. */
+  async reportFailure(): Promise<void> {
     this.monitor.record(false);
-    void this.monitor.probe();
+    await this.probe();
+  }
+
+  async probe(): Promise<void> {
+    await within(PROBE_WAIT_MS, this.monitor.probe(), true);
   }
 
   /** Acts on a change in what the probes say. */

@@ -20,11 +20,14 @@ export class Shard {
   changedAt = -Infinity;
   /** Reads that are on the primary for want of a replica. */
   fallbacks = 0;
+  private primaryLostAt = -Infinity;
   private closed: Error | undefined;
   private nextChange: Promise<void> | undefined;
 
   constructor(
-    readonly name: ShardName,
+    /** The home shard learns its name from the map. */
+    public name: ShardName,
+    readonly isHome: boolean,
     configs: readonly NodeConfig[],
     readonly options: Options,
     private readonly hooks: NodeHooks,
@@ -51,8 +54,19 @@ export class Shard {
     await node.close(reason);
   }
 
-  async waitForPrimary(deadline: number): Promise<Node> {
+  async retire(timeoutMs: number): Promise<void> {
+    await Promise.all(this.nodes.map((node) => this.remove(node, timeoutMs)));
+    await this.close(new YardError('PGYARD_SHARD_UNKNOWN', `shard "${this.name}" was removed.`, 'try again.'));
+  }
+
+  /** `nodeWaitMs` after the statement arrived, or after the primary went away if that was later. */
+  waitDeadline(arrivedAt: number): number {
+    return Math.max(arrivedAt, this.primaryLostAt) + this.options.nodeWaitMs;
+  }
+
+  async waitForPrimary(arrivedAt: number): Promise<Node> {
     await this.monitor.settled;
+    const deadline = this.waitDeadline(arrivedAt);
     for (;;) {
       if (this.primary) return this.primary;
       const refusal = this.refusal();
@@ -61,6 +75,13 @@ export class Shard {
       if (!this.primary && refusal && this.refusal()) throw this.refusal() ?? refusal;
       if (!this.primary && !(await this.changeBefore(deadline))) throw this.noPrimary();
     }
+  }
+
+  /** Probes the primary and then its replicas, so that their lag is known. */
+  async measure(): Promise<void> {
+    await this.monitor.settled;
+    await this.primary?.probe();
+    await Promise.all(this.nodes.filter(({ monitor }) => monitor.liveness === 'up').map((node) => node.probe()));
   }
 
   /** Probes the nodes that are away and waits for news. False once the deadline has passed. */
@@ -102,7 +123,7 @@ export class Shard {
   }
 
   /** The first node is alive but will not let us in: a wrong password or database, which waiting does not cure. */
-  private refusal(): Error | undefined {
+  refusal(): Error | undefined {
     const error = this.nodes[0]?.monitor.error;
     const state = sqlStateOf(error);
     return !this.primary && (state?.startsWith('28') || state === '3D000') ? error : undefined;
@@ -130,6 +151,7 @@ export class Shard {
   private update(): void {
     if (this.closed) return;
     const { primary } = this.monitor;
+    if (this.primary && !primary) this.primaryLostAt = performance.now();
     this.primary = this.nodes.find(({ monitor }) => monitor === primary);
     for (const node of this.nodes) {
       node.followLiveness(() => {

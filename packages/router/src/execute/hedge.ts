@@ -1,0 +1,59 @@
+import type pg from 'pg';
+import type { Lease } from '../session/lease';
+import { send } from './send';
+import type { StatementAccess } from './statement-access';
+
+type Outcome = pg.QueryResult | undefined;
+
+const nothing = (): void => undefined;
+
+/**
+ * Sends a lone read to a replica, and once more to another node if that replica stops answering probes or takes longer
+ * than `hedgeAfterMs`. The first answer wins, so a replica that is only slow loses no work.
+ */
+export function sendHedged(access: StatementAccess, first: Lease): Promise<Outcome> {
+  const { session, job } = access;
+  const { hedgeAfterMs } = first.shard.options;
+  return new Promise((resolve, reject) => {
+    let spare: Lease | undefined;
+    let hedging: Promise<void> | undefined;
+    let isOver = false;
+
+    const finish = (): void => {
+      isOver = true;
+      clearTimeout(timer);
+      first.suspect = undefined;
+      // A connection that is still busy is cancelled and closed.
+      if (spare) session.leases.end(spare);
+      spare = undefined;
+    };
+    const win = (result: Outcome): void => {
+      finish();
+      resolve(result);
+    };
+    const hedge = async (mayFallBack: boolean): Promise<void> => {
+      const { shard } = first;
+      const requirement = session.requirement(shard, job.route, job.request);
+      const avoid = new Set([...access.avoid, first.node]);
+      spare = await session.leases.replica(shard, requirement, avoid);
+      if (!spare && mayFallBack && !isOver) spare = await session.leases.spareOnPrimary(shard);
+      if (isOver) return finish();
+      if (spare) win(await send(session, spare, job.request, nothing));
+    };
+    const start = (mayFallBack: boolean): void => {
+      if (isOver || !session.router.retries.take()) return;
+      hedging = Promise.resolve(hedging)
+        .then(() => (isOver || spare ? undefined : hedge(mayFallBack)))
+        .catch(nothing);
+    };
+
+    const timer = hedgeAfterMs === undefined ? undefined : setTimeout(start, hedgeAfterMs, false);
+    first.suspect = () => start(true);
+    send(session, first, job.request, nothing).then(win, (error: Error) => {
+      void Promise.resolve(first.connection.failure && hedging).then(() => {
+        finish();
+        reject(error);
+      });
+    });
+  });
+}

@@ -1,0 +1,22 @@
+import type { Statement } from '../analyse/analysis';
+import type { Effects } from '../analyse/effects';
+import type { Route } from '../analyse/route';
+import type { Plan } from '../plan/plan';
+import type { Request } from '../session/request';
+
+/** A statement that is ready to run. */
+export interface Job {
+  readonly request: Request;
+  readonly statement: Statement;
+  /** From all sources, in their order of precedence. */
+  readonly route: Route;
+  readonly effects: Effects;
+  readonly plan: Plan;
+  readonly role: RoleChoice;
+}
+
+export interface RoleChoice {
+  /** `either` is the primary while there is one. */
+  readonly role: 'primary' | 'replica' | 'either';
+  readonly reason: string;
+}

@@ -1,0 +1,18 @@
+import pg from 'pg';
+
+interface ResultBuilder extends pg.QueryResult {
+  addFields(fields: readonly pg.FieldDef[]): void;
+  parseRow(row: readonly (string | null)[]): unknown;
+}
+
+const Result = pg.Result as unknown as new (rowMode?: string, types?: pg.CustomTypesConfig) => ResultBuilder;
+
+/** What pg gives for a statement that returns no rows. */
+export function commandResult(command: string, rowCount: number | null = null): pg.QueryResult {
+  return Object.assign(new Result(), { command, rowCount });
+}
+
+/** Joins the results of a script's statements as pg does: one alone, or an array. */
+export function scriptResult(results: readonly pg.QueryResult[]): pg.QueryResult {
+  return (results.length === 1 ? results[0] : results) as pg.QueryResult;
+}

@@ -1,0 +1,110 @@
+import { sqlStateOf } from '@pgyard/errors';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import { NO_ROUTE } from '../analyse/route';
+import { isConnectionFailure } from '../nodes/connection';
+import type { Node } from '../nodes/node';
+import type { Lease } from '../session/lease';
+import type { Session } from '../session/session';
+import { Transaction } from '../session/transaction';
+import { culpritOf, located, outcomeUnknown, READ_ONLY_TRANSACTION, replicaVerdict } from './failures';
+import type { Job } from './job';
+import { runPlan } from './run-plan';
+import { StatementAccess } from './statement-access';
+
+const FIRST_RETRY_JITTER_MS = 10;
+
+/** Runs a statement outside any transaction block, and again elsewhere when that is certainly safe. */
+export async function runAlone(session: Session, first: Job): Promise<pg.QueryResult | undefined> {
+  const avoid = new Set<Node>();
+  if (first.role.role === 'replica') session.router.retries.earn();
+  for (let job = first, retries = 0; ; retries++) {
+    const access = new StatementAccess(session, job, avoid);
+    let result: pg.QueryResult | undefined;
+    let failure: { error: unknown } | undefined;
+    try {
+      result = await runPlan(access, () => recordWrites(access));
+    } catch (error) {
+      failure = { error };
+    }
+    if (access.isWaiting) await access.settled();
+    const unconfirmed = access.leases.find((lease) => lease.unconfirmed);
+    const doubt = unconfirmed && outcomeUnknown(unconfirmed, failure?.error);
+    conclude(access, failure === undefined);
+    if (session.tracker.hasDoubts && !session.transaction) await session.tracker.resolve();
+    for (const lease of access.leases) session.leases.end(lease);
+    if (doubt) throw doubt;
+    if (!failure) return result;
+
+    const culprit = culpritOf(failure.error, access.leases);
+    const next = culprit && (await nextAttempt(access, culprit, failure.error, retries));
+    if (!next) throw located(failure.error, culprit);
+    job = next;
+  }
+}
+
+function recordWrites({ session, job, leases }: StatementAccess): void {
+  if (job.effects.changesSchema) session.router.schema.forget();
+  if (!job.effects.writes) return;
+  for (const lease of leases) if (!lease.onReplica) session.markWrite(lease.shard, job.request);
+}
+
+function conclude(access: StatementAccess, succeeded: boolean): void {
+  const { session, job } = access;
+  const { effects, request, statement } = job;
+  recordWrites(access);
+  session.schema.note(effects, request.values);
+  for (const lease of access.leases) {
+    lease.unconfirmed = false;
+    if (lease.connection.failure || lease.connection.busy) continue;
+    session.tracker.note(lease, effects, request.values, succeeded);
+    // Sequence state, and whatever else cannot be seen, stays with the client as it would on one connection.
+    if (lease.shard.isHome && !lease.onReplica && effects.need !== 'replica') lease.kept = true;
+    if (lease.connection.transactionStatus === 'I' || !['script', 'unparsed'].includes(statement.action.kind)) continue;
+    const transaction = new Transaction('begin', {}, NO_ROUTE, session.leases, session.tracker);
+    transaction.adopt(lease);
+    transaction.wrote.add(lease.shard);
+    transaction.changedSchema = effects.changesSchema;
+    if (lease.connection.transactionStatus === 'E') transaction.state = 'failed';
+    session.transaction = transaction;
+  }
+}
+
+/** The job to try next, or undefined if the error stands. */
+async function nextAttempt(
+  access: StatementAccess,
+  culprit: Lease,
+  error: unknown,
+  retries: number,
+): Promise<Job | undefined> {
+  const { session, job } = access;
+  const { router } = session;
+  const { effects, statement, request } = job;
+  const lostConnection = isConnectionFailure(error);
+  if (lostConnection && !culprit.onReplica && effects.writes) throw outcomeUnknown(culprit, error);
+  if (request.state !== 'waiting' || session.failure || session.transaction) return undefined;
+
+  if (culprit.onReplica) {
+    const verdict = replicaVerdict(error);
+    if (verdict === 'final' || (verdict === 'ask-primary' && router.options.fallbackLimit === 0)) return undefined;
+    if (verdict !== 'elsewhere') {
+      if (verdict === 'needs-primary') router.planner.turnedAway(statement);
+      const writes = effects.writes || verdict === 'needs-primary';
+      return { ...job, effects: { ...effects, writes }, role: { role: 'primary', reason: 'a replica turned it away' } };
+    }
+    access.avoid.add(culprit.node);
+  } else if (sqlStateOf(error) === READ_ONLY_TRANSACTION && statement.action.kind !== 'script') {
+    // Either the caller made the session read-only, or the node is a primary no longer.
+    await culprit.node.probe();
+    if (culprit.node.monitor.identity?.role !== 'replica' || retries > router.options.readRetries) return undefined;
+    if (!culprit.connection.pinned) session.leases.drop(culprit);
+    return job;
+  } else if (!lostConnection || effects.need === 'primary') return undefined;
+
+  if (retries >= router.options.readRetries || !router.retries.take()) return undefined;
+  await Promise.all([
+    sleep(Math.random() * FIRST_RETRY_JITTER_MS * 2 ** retries),
+    !culprit.onReplica && culprit.node.probe(),
+  ]);
+  return job;
+}

@@ -1,0 +1,48 @@
+import { sqlStateOf } from '@pgyard/errors';
+import type pg from 'pg';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+import { finishTransaction } from './end-transaction';
+import { culpritOf, located, READ_ONLY_TRANSACTION } from './failures';
+import type { Job } from './job';
+import { runPlan } from './run-plan';
+import { StatementAccess } from './statement-access';
+
+/** Runs one statement inside a transaction block. Nothing is tried twice. */
+export async function runInTransaction(
+  session: Session,
+  transaction: Transaction,
+  job: Job,
+): Promise<pg.QueryResult | undefined> {
+  const { effects, request, statement } = job;
+  const access = new StatementAccess(session, job, new Set());
+  let succeeded = false;
+  try {
+    const result = await runPlan(access, () => undefined);
+    const [source] = access.leases;
+    succeeded = access.leases.every(({ connection }) => connection.transactionStatus !== 'E');
+    const changesSettings = effects.settings.length > 0 || statement.action.kind === 'set';
+    if (succeeded && changesSettings && source) await transaction.shareSettings(source, job);
+    return result;
+  } catch (error) {
+    const culprit = culpritOf(error, access.leases);
+    if (sqlStateOf(error) === READ_ONLY_TRANSACTION) void culprit?.node.probe();
+    // On one server an error of the client's own, such as a type parser's, leaves the transaction open.
+    if (!(error as { code?: string }).code?.startsWith?.('PGYARD_') && access.leases.length === 1) succeeded = true;
+    throw located(error, culprit);
+  } finally {
+    if (access.isWaiting) await access.settled();
+    session.schema.note(effects, request.values);
+    transaction.changedSchema ||= effects.changesSchema;
+    const failed = !succeeded || access.leases.some(({ connection }) => connection.transactionStatus === 'E');
+    if (failed) transaction.state = 'failed';
+    for (const lease of access.leases) {
+      if (effects.writes && transaction.modes.readOnly !== true) transaction.wrote.add(lease.shard);
+      session.tracker.note(lease, effects, request.values, !failed);
+    }
+    // PREPARE TRANSACTION, or a COMMIT in text that was not parsed.
+    if (access.leases.some(({ connection }) => connection.transactionStatus === 'I')) {
+      await finishTransaction(session, transaction, request);
+    }
+  }
+}

@@ -1,0 +1,93 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { Lease } from '../session/lease';
+import type { Session } from '../session/session';
+import { sendHedged } from './hedge';
+import { runScatter } from './read/run-scatter';
+import { streamScatter } from './read/stream-scatter';
+import { send } from './send';
+import type { StatementAccess } from './statement-access';
+
+/** Carries out a plan once. `onEnd` is called before a submittable learns that its statement is over. */
+export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.QueryResult | undefined> {
+  const { session, job } = access;
+  const { plan } = job;
+  switch (plan.kind) {
+    case 'single':
+      return runOn(plan.shard, access, onEnd);
+    case 'anywhere':
+      return runOn(handiestShard(session), access, onEnd);
+    case 'scatter': {
+      const { request, route } = job;
+      const scatter = {
+        values: request.values ?? [],
+        types: request.options?.types ?? session.types,
+        rowMode: request.options?.rowMode,
+        binary: request.options?.binary,
+        limits: session.router.options.gatherLimit,
+        partial: route.partial === true,
+      };
+      if (!request.submittable) return runScatter(plan, scatter, access);
+      request.state = 'submitted';
+      return streamScatter(plan, request.submittable, scatter, access).then(() => undefined);
+    }
+    case 'unparsed':
+      return refuseUnparsed(access, plan.reason);
+  }
+}
+
+async function runOn(
+  shard: ShardName,
+  access: StatementAccess,
+  onEnd: () => void,
+): Promise<pg.QueryResult | undefined> {
+  const { session, job } = access;
+  const lease = await access.lease(shard);
+  const mayHedge =
+    lease.onReplica && !lease.inTransaction && job.effects.need === 'replica' && !job.request.submittable;
+  const result = await (mayHedge ? sendHedged(access, lease) : send(session, lease, job.request, onEnd));
+  if (job.statement.action.kind !== 'query') await followUp(access, lease);
+  return result;
+}
+
+/** Keeps our books, and the client's other connections, in step with a statement about the session. */
+async function followUp({ session, job }: StatementAccess, lease: Lease): Promise<void> {
+  const { action, text } = job.statement;
+  const forgetsAll = (action.kind === 'discard' && action.all) || (action.kind === 'deallocate' && !action.name);
+  // The server has dropped the statements that pg prepared by name, and the next client would trip over that.
+  if (forgetsAll) lease.connection.client.connection.parsedStatements = {};
+  if (!session.router.options.sharding) return;
+  if (action.kind === 'declare') session.cursors.set(action.name, lease.shard.name);
+  if (action.kind === 'close' && action.name !== undefined) session.cursors.delete(action.name);
+  if (action.kind === 'prepare') session.prepared.set(action.name, job.statement);
+  if (action.kind === 'deallocate' && action.name !== undefined) session.prepared.delete(action.name);
+  if (forgetsAll) session.prepared.clear();
+  if ((action.kind === 'close' && action.name === undefined) || (action.kind === 'discard' && action.all)) {
+    session.cursors.clear();
+    for (const other of session.leases.all) {
+      if (other === lease) continue;
+      await other.connection.run(action.kind === 'close' ? text : 'close all');
+      session.tracker.noteNames(other, [], true);
+    }
+  }
+}
+
+/** A shard that the transaction already has, else the home shard, else one that is up. */
+function handiestShard({ transaction, router }: Session): ShardName {
+  const { home, shards } = router.topology;
+  const joined = transaction?.participants[0]?.shard;
+  if (joined) return joined.name;
+  if (home.primary || !home.monitor.isSettled) return home.name;
+  return ([...shards.values()].find(({ primary }) => primary) ?? home).name;
+}
+
+/** Lets the home shard say what is wrong with the text, without running it. */
+async function refuseUnparsed(access: StatementAccess, reason: string): Promise<never> {
+  await (await access.connection(access.home)).parseOnly(access.job.request.text);
+  throw new YardError(
+    'PGYARD_UNSUPPORTED',
+    `the server accepts this SQL, but pgyard's parser does not (${reason}), so it cannot tell which shards it needs.`,
+    'write it as PostgreSQL 18 would accept it, or name the shard with the route { shard }.',
+  );
+}

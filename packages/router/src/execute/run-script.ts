@@ -1,0 +1,53 @@
+import type pg from 'pg';
+import type { Statement } from '../analyse/analysis';
+import type { Route } from '../analyse/route';
+import type { Request } from '../session/request';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+import { beginTransaction, isTransactionAction } from './control-transaction';
+import { endTransaction } from './end-transaction';
+import { commandResult, scriptResult } from './results';
+
+export type RunStatement = (request: Request, statement: Statement) => Promise<pg.QueryResult | undefined>;
+
+/**
+ * Runs the statements of one text one at a time, each where it belongs. As on a server, those outside a transaction
+ * block share an implicit one, which a BEGIN among them turns into a real one.
+ */
+export async function runScript(
+  session: Session,
+  script: Statement,
+  request: Request,
+  route: Route,
+  run: RunStatement,
+): Promise<pg.QueryResult> {
+  const results: pg.QueryResult[] = [];
+  let implicit: Transaction | undefined;
+  for (const part of script.parts) {
+    const { action } = part;
+    if (!session.transaction && !isTransactionAction(action)) implicit = beginTransaction(session, 'begin', {}, route);
+    try {
+      const isPlainBegin = action.kind === 'begin' && action.modes.readOnly === undefined && !action.modes.isolation;
+      const result =
+        isPlainBegin && session.transaction && session.transaction === implicit
+          ? commandResult(action.command)
+          : await run({ ...request, text: part.text, route }, part);
+      if (result) results.push(result);
+    } catch (error) {
+      if (implicit && session.transaction === implicit) await endTransaction(session, implicit, 'rollback', request);
+      throw withPositionIn(script, part, error);
+    }
+    if (action.kind === 'begin') implicit = undefined;
+  }
+  if (implicit && session.transaction === implicit) await endTransaction(session, implicit, 'commit', request);
+  return scriptResult(results);
+}
+
+/** The server counts characters from the start of the text that it got. */
+function withPositionIn(script: Statement, part: Statement, error: unknown): unknown {
+  const failure = error as Partial<pg.DatabaseError>;
+  if (failure.position === undefined) return error;
+  const before = Buffer.from(script.text).toString('utf8', 0, part.parsed?.offset);
+  failure.position = String(Number(failure.position) + [...before].length);
+  return error;
+}

@@ -1,0 +1,147 @@
+import { YardError } from '@pgyard/errors';
+import { readIdentity, readMap, readMapVersion } from '@pgyard/shard-map';
+import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
+import { invalidOption } from '../pool/options';
+import type { Options } from '../pool/options';
+import type { Connection } from './connection';
+import { queryable, withControl } from './control';
+import type { Node } from './node';
+import { catalogConfigs, primaryConfig, replicaConfig } from './node-config';
+import type { NodeConfig } from './node-config';
+import { Shard } from './shard';
+
+/** The name of the only shard of a pool without sharding. */
+export const DEFAULT_SHARD = 'default';
+const MAP_POLL_MS = 1000;
+const RETIRE_MS = 30_000;
+
+/** The shards and nodes that a pool knows, kept in step with the map. */
+export class Topology {
+  readonly home: Shard;
+  readonly shards = new Map<ShardName, Shard>();
+  /** Undefined without sharding, and until it has been read. */
+  map: ShardMap | undefined;
+  /** Nodes that came from the pool's options or `addReplica`, which no map takes away. */
+  private readonly own = new WeakSet<NodeConfig>();
+  private readonly poller: NodeJS.Timeout | undefined;
+  private reading: Promise<void> | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly options: Options,
+    private readonly onIdleError: (error: Error, node: Node, shard: Shard) => void,
+  ) {
+    const replicas = options.replicas.map((replica, index) => replicaConfig(options, replica, `replicas[${index}]`));
+    const configs = [primaryConfig(options), ...replicas];
+    const names = replicas.map(({ name }) => name);
+    if (new Set(names).size < names.length) throw invalidOption('replicas', 'each replica once, with its own name');
+    for (const config of configs) this.own.add(config);
+    this.home = this.addShard(DEFAULT_SHARD, configs);
+    if (!options.sharding) return;
+    // Whoever needs the map asks again and gets the error; until then the last map read stays in use.
+    const poll = (): void => void (this.home.primary && this.refreshMap().catch(() => undefined));
+    this.poller = setInterval(poll, MAP_POLL_MS).unref();
+    void this.home.monitor.settled.then(poll);
+  }
+
+  shard(name: ShardName): Shard {
+    const shard = this.shards.get(name);
+    if (shard) return shard;
+    throw new YardError(
+      'PGYARD_SHARD_UNKNOWN',
+      `there is no shard "${name}".`,
+      `use ${[...this.shards.keys()].join(', ')}.`,
+    );
+  }
+
+  async loadMap(arrivedAt: number): Promise<void> {
+    if (this.map || !this.options.sharding) return;
+    await this.home.waitForPrimary(arrivedAt);
+    await this.refreshMap();
+  }
+
+  addReplica(config: NodeConfig, shard: Shard): void {
+    this.own.add(config);
+    shard.add(config);
+  }
+
+  async close(reason: Error): Promise<void> {
+    this.closed = true;
+    clearInterval(this.poller);
+    await Promise.all([...this.shards.values()].map((shard) => shard.close(reason)));
+  }
+
+  private refreshMap(): Promise<void> {
+    return (this.reading ??= this.readMap().finally(() => (this.reading = undefined)));
+  }
+
+  private async readMap(): Promise<void> {
+    const map = await withControl(await this.home.waitForPrimary(performance.now()), async (connection) => {
+      const db = queryable(connection);
+      return this.map && (await readMapVersion(db)) <= this.map.version ? undefined : readMap(db);
+    });
+    if (map && !this.closed) this.adopt(map);
+  }
+
+  private adopt(map: ShardMap): void {
+    const listed = new Map(map.shards.map((definition) => [definition.name, this.configsOf(definition, map)]));
+    const isFirst = this.map === undefined;
+    this.map = map;
+    this.shards.delete(this.home.name);
+    this.home.name = map.home;
+    this.shards.set(map.home, this.home);
+    for (const [name, configs] of listed) {
+      const shard = this.shards.get(name) ?? this.addShard(name, configs);
+      this.reconcile(shard, configs);
+      if (!isFirst) shard.changedAt = performance.now();
+    }
+    for (const shard of this.shards.values()) {
+      if (listed.has(shard.name)) continue;
+      this.shards.delete(shard.name);
+      void shard.retire(RETIRE_MS);
+    }
+  }
+
+  /** The pool's own address for the home shard stands in for the catalog's, unless it is that of a listed replica. */
+  private configsOf(definition: ShardDefinition, map: ShardMap): NodeConfig[] {
+    const configs = catalogConfigs(this.options, definition);
+    if (definition.name !== map.home) return configs;
+    const ownAddress = this.home.nodes[0]?.config.address;
+    return configs.slice(1).some(({ address }) => address === ownAddress) ? configs : configs.slice(1);
+  }
+
+  private reconcile(shard: Shard, configs: readonly NodeConfig[]): void {
+    for (const config of configs) {
+      if (!shard.nodes.some((node) => node.config.address === config.address)) shard.add(config);
+    }
+    for (const node of shard.nodes) {
+      const wanted = this.own.has(node.config) || configs.some(({ address }) => address === node.config.address);
+      if (!wanted && !node.draining) void shard.remove(node, RETIRE_MS);
+    }
+  }
+
+  private addShard(name: ShardName, configs: readonly NodeConfig[]): Shard {
+    const verified = new WeakSet<Node>();
+    const shard: Shard = new Shard(name, this.shards.size === 0, configs, this.options, {
+      idleError: (error, node) => this.onIdleError(error, node, shard),
+      verify: async (connection, node) => {
+        // A replica is known to be a copy of its primary, and may not have replayed the identity yet.
+        if (shard.isHome || verified.has(node) || node.monitor.identity?.role !== 'primary') return;
+        await this.verify(connection, node, shard);
+        verified.add(node);
+      },
+    });
+    this.shards.set(name, shard);
+    return shard;
+  }
+
+  private async verify(connection: Connection, node: Node, shard: Shard): Promise<void> {
+    const identity = await readIdentity(queryable(connection));
+    if (identity?.clusterId === this.map?.clusterId && identity?.shard === shard.name) return;
+    throw new YardError(
+      'PGYARD_WRONG_DATABASE',
+      `the database at ${node.config.address} is not shard "${shard.name}" of this cluster.`,
+      "check the shard's address in the catalog, and the pool option shards.",
+    );
+  }
+}

@@ -1,0 +1,12 @@
+import type { ShardName } from '@pgyard/shard-map';
+import type { ScatterPlan } from './read/read-plan';
+
+/** Which shards a statement needs, and why. Which node of each is decided when it runs. */
+export type Plan =
+  /** The caller's own text runs there. */
+  | { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string }
+  /** Any one shard gives the same answer. */
+  | { readonly kind: 'anywhere'; readonly reason: string }
+  | ScatterPlan
+  /** Our parser rejected it: the server gives the error, or else it is refused. */
+  | { readonly kind: 'unparsed'; readonly reason: string };

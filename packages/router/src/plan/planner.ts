@@ -1,0 +1,126 @@
+import type { ShardMap } from '@pgyard/shard-map';
+import { StatementCache } from '../analyse/analysis';
+import type { Statement } from '../analyse/analysis';
+import { effectsOf, unknownEffects } from '../analyse/effects';
+import type { Route } from '../analyse/route';
+import type { Topology } from '../nodes/topology';
+import type { Options } from '../pool/options';
+import type { SchemaCache } from '../schema/schema-cache';
+import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import type { SearchPath, SharedSchema } from '../schema/shared-schema';
+import { prepareSharded, prepareUnsharded } from './prepare-statement';
+import type { Prepared } from './prepare-statement';
+import { keySpaceOf } from './usage';
+import type { KeySpace } from './usage';
+
+/** Where one client's names are looked up. */
+export interface SchemaView {
+  readonly cache: SchemaCache;
+  readonly path: SearchPath;
+}
+
+interface Entry {
+  readonly prepared: Prepared;
+  readonly cache: SchemaCache;
+  readonly version: number;
+  readonly pathKey: string;
+  readonly map: ShardMap | undefined;
+}
+
+/** Fetches what planning needs to know, and keeps each prepared statement until the schema or the map changes. */
+export class Planner {
+  readonly statements = new StatementCache();
+  private readonly entries = new WeakMap<Statement, Entry>();
+  private readonly refusedByReplicas = new WeakSet<Statement>();
+  private keySpaces: { all: readonly KeySpace[]; version: number; map: ShardMap } | undefined;
+
+  constructor(
+    private readonly options: Options,
+    private readonly topology: Topology,
+    private readonly schema: SharedSchema,
+  ) {}
+
+  /** Undefined if a server must be asked first. With `lenient`, a name that was not found is not looked for again. */
+  peek(statement: Statement, view: SchemaView, route: Route, lenient: boolean): Prepared | undefined {
+    if (statement.names.length > 0 && !this.schema.isTrusted(performance.now())) return undefined;
+    let prepared = this.cached(statement, view);
+    if (!prepared) {
+      const snapshot = view.cache.peek(statement.names, view.path.schemas);
+      prepared = snapshot && this.prepare(statement, view, snapshot, view.cache.version);
+    }
+    if (!prepared || (prepared.effects.incomplete && !lenient)) return undefined;
+    return route.key !== undefined && prepared.needsKeySpaces && !this.hasKeySpaces() ? undefined : prepared;
+  }
+
+  async load(statement: Statement, loadView: () => Promise<SchemaView>, route: Route): Promise<Prepared> {
+    try {
+      await this.schema.checked();
+      const view = await loadView();
+      // What was missing may have been created since.
+      const known = view.cache.peek(statement.names, view.path.schemas);
+      if (known && effectsOf(statement, known).incomplete) await view.cache.revalidate(statement.names);
+      const { version } = view.cache;
+      const snapshot = await view.cache.load(statement.names, view.path.schemas);
+      const prepared = this.cached(statement, view) ?? this.prepare(statement, view, snapshot, version);
+      if (route.key !== undefined && prepared.needsKeySpaces && !this.hasKeySpaces()) await this.loadKeySpaces();
+      return prepared;
+    } catch (error) {
+      if (this.options.sharding) throw error;
+      return prepareUnsharded(unknownEffects('the system catalogs could not be read'), this.topology.home.name);
+    }
+  }
+
+  turnedAway(statement: Statement): void {
+    this.refusedByReplicas.add(statement);
+    // Most likely a function has been replaced. The periodic check would find that too, only later.
+    this.schema.cache.revalidate(statement.names).catch(() => undefined);
+  }
+
+  wasTurnedAway(statement: Statement): boolean {
+    return this.refusedByReplicas.has(statement);
+  }
+
+  private cached(statement: Statement, { cache, path }: SchemaView): Prepared | undefined {
+    const entry = this.entries.get(statement);
+    const isCurrent =
+      entry?.cache === cache &&
+      entry.version === cache.version &&
+      entry.pathKey === path.key &&
+      entry.map === this.topology.map;
+    return isCurrent ? entry.prepared : undefined;
+  }
+
+  private prepare(
+    statement: Statement,
+    { cache, path }: SchemaView,
+    snapshot: SchemaSnapshot,
+    version: number,
+  ): Prepared {
+    const { map, home } = this.topology;
+    const { functions, scatter } = this.options;
+    const keySpaces = (): readonly KeySpace[] => this.keySpaces?.all ?? [];
+    const prepared = map
+      ? prepareSharded(statement, snapshot, map, { functions, scatter, keySpaces })
+      : prepareUnsharded(effectsOf(statement, snapshot), home.name);
+    this.entries.set(statement, { prepared, cache, version, pathKey: path.key, map });
+    return prepared;
+  }
+
+  private hasKeySpaces(): boolean {
+    return this.keySpaces?.version === this.schema.cache.version && this.keySpaces.map === this.topology.map;
+  }
+
+  private async loadKeySpaces(): Promise<void> {
+    const { map } = this.topology;
+    if (!map) return;
+    const { version } = this.schema.cache;
+    const tables = map.tables.filter(({ placement }) => placement.kind === 'sharded');
+    const snapshot = await this.schema.cache.load(
+      tables.map(({ name }) => name),
+      [],
+    );
+    const all = tables.flatMap((table) => snapshot.relations(table)).flatMap((table) => keySpaceOf(table, map) ?? []);
+    const distinct = new Map(all.map((space) => [`${space.type} ${space.placement.distribution}`, space]));
+    this.keySpaces = { all: [...distinct.values()], version, map };
+  }
+}

@@ -1,0 +1,81 @@
+import { YardError } from '@pgyard/errors';
+import type { Node } from 'libpg-query';
+import type { Statement } from '../analyse/analysis';
+import { referencesOf } from '../sql/references';
+import type { Plan } from './plan';
+import type { PlanContext } from './plan-context';
+import { prepareReach } from './reach/prepare-reach';
+import { prepareRead } from './read/prepare-read';
+import { unsupported } from './refusals';
+import type { Usage } from './usage';
+import { prepareWrite } from './write/prepare-write';
+
+export type Planning = (values: readonly unknown[]) => Plan;
+
+const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it names no table' };
+
+/** Hands a statement to the planner for its kind. */
+export function prepareAction(statement: Statement, context: PlanContext, usage: Usage): Planning {
+  const { action, parsed, references } = statement;
+  const onHome = (reason: string): Planning => always({ kind: 'single', shard: context.map.home, reason });
+  if (action.kind === 'unparsed') {
+    if (!action.tooLarge) return always({ kind: 'unparsed', reason: action.why });
+    throw new YardError(
+      'PGYARD_SQL_TOO_LARGE',
+      `${action.why}, so pgyard cannot tell which shards it needs.`,
+      'pass long lists as array parameters, split the statement, or name the shard with the route { shard }.',
+    );
+  }
+  if (!parsed) return always(ANYWHERE);
+  switch (action.kind) {
+    case 'query': {
+      if (references.targets.length > 0 || references.into) return prepareWrite(parsed.tree, context);
+      const read = prepareRead(parsed, context);
+      return (values) => read.plan(values);
+    }
+    case 'explain':
+      return onOneShard(
+        'EXPLAIN',
+        action.query,
+        context,
+        'ask pool.explain(), or name a shard with the route { shard }.',
+      );
+    case 'declare':
+      return onOneShard('DECLARE', action.query, context, 'use pg-cursor, which merges the shards.');
+    case 'set':
+    case 'show':
+      return always(ANYWHERE);
+    case 'call':
+    case 'do':
+      return usage.hidden ? always(ANYWHERE) : onHome('it uses no sharded table');
+    case 'copy':
+    case 'utility':
+      if (action.kind === 'copy' && usage.keySpaces.length === 0 && references.targets.length === 0) {
+        return onHome('it uses no sharded table');
+      }
+      throw unsupported(
+        'with sharding, DDL, COPY and other utility statements need a shard.',
+        'run it on each shard with the route { shard }.',
+      );
+    default:
+      return onHome('it is about the session');
+  }
+}
+
+function always(plan: Plan): Planning {
+  return () => plan;
+}
+
+function onOneShard(command: string, query: Node, context: PlanContext, hint: string): Planning {
+  if (referencesOf(query).targets.length > 0) return prepareWrite(query, context);
+  if (!('SelectStmt' in query)) {
+    throw unsupported(`with sharding, ${command} takes a SELECT, INSERT, UPDATE, DELETE or MERGE.`, hint);
+  }
+  const prepared = prepareReach(query, context);
+  return (values) => {
+    const reach = prepared.reach(values);
+    if (reach.kind === 'anywhere') return ANYWHERE;
+    if (reach.kind === 'single') return { ...reach, reason: 'all its rows are there' };
+    throw unsupported(`this ${command} needs several shards.`, hint);
+  };
+}

@@ -1,0 +1,116 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import type { Statement } from '../analyse/analysis';
+import { COMPUTED_NAME, effectsOf } from '../analyse/effects';
+import type { Effects } from '../analyse/effects';
+import type { Route } from '../analyse/route';
+import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import type { Plan } from './plan';
+import type { PlanContext } from './plan-context';
+import { prepareAction } from './prepare-action';
+import type { Planning } from './prepare-action';
+import { unsupported } from './refusals';
+import { ownerOfRouteKey } from './route-key';
+import { Usage } from './usage';
+import type { Declarations, KeySpace } from './usage';
+
+/** A statement as understood under one schema and one map. Planning it for given values is pure and quick. */
+export interface Prepared {
+  readonly effects: Effects;
+  /** It names no sharded table, so a route's key can only be read against all the tables in the map. */
+  readonly needsKeySpaces: boolean;
+  plan(values: readonly unknown[], route: Route): Plan;
+}
+
+export interface ShardingOptions {
+  readonly functions: Declarations;
+  readonly scatter: boolean;
+  /** Those of all the sharded tables, once they have been loaded. */
+  readonly keySpaces: () => readonly KeySpace[];
+}
+
+/** One server with replicas is the case of one shard that holds everything. */
+export function prepareUnsharded(effects: Effects, shard: ShardName): Prepared {
+  const plan: Plan = { kind: 'single', shard, reason: 'there is one shard' };
+  return { effects, needsKeySpaces: false, plan: () => plan };
+}
+
+export function prepareSharded(
+  statement: Statement,
+  schema: SchemaSnapshot,
+  map: ShardMap,
+  options: ShardingOptions,
+): Prepared {
+  const effects = effectsOf(statement, schema);
+  const usageOf = (): Usage => new Usage(schema, map, options.functions);
+  const usage = usageOf().references(statement.references);
+  if (statement.action.kind === 'do') usage.body(statement.action.body, 'the DO block');
+  const context: PlanContext = {
+    schema,
+    map,
+    functionHome: (name) => (usageOf().call(name).home ? 'home' : 'anywhere'),
+  };
+  let planning: Planning | undefined;
+
+  const plan = (values: readonly unknown[], route: Route): Plan => {
+    if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
+    if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
+    if (usage.writesReference) throw hiddenReferenceWrite(usage.writesReference);
+    if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
+    const own = (planning ??= prepareAction(statement, context, usage))(values);
+    const narrowed = route.key === undefined ? own : narrow(own, route.key);
+    if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
+    return narrowed;
+  };
+
+  const narrow = (own: Plan, key: NonNullable<Route['key']>): Plan => {
+    // What the statement itself says about its rows is certain; the key only fills in where it says nothing.
+    const isOpen = own.kind === 'anywhere' || (own.kind === 'scatter' && usage.home === undefined);
+    if (!isOpen && !usage.hidden) return own;
+    const keySpaces = usage.keySpaces.length > 0 ? usage.keySpaces : options.keySpaces();
+    if (keySpaces.length === 0 && !usage.hidden) return own;
+    const shard = ownerOfRouteKey(key, keySpaces, map);
+    const fits =
+      own.kind === 'anywhere' ||
+      ('shards' in own ? own.shards.includes(shard) : own.kind === 'single' && own.shard === shard);
+    if (usage.hidden && (!fits || (usage.home !== undefined && shard !== map.home))) {
+      throw unsupported(
+        `${usage.hidden}, and the statement also needs rows that are not on the shard of the route's key${usage.home ? `: ${usage.home}` : ''}.`,
+        "split the statement, or declare the function with the pool option functions: { name: 'local' }.",
+      );
+    }
+    return fits ? { kind: 'single', shard, reason: "it owns the route's key" } : own;
+  };
+
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, plan };
+}
+
+function hiddenTables(why: string): YardError {
+  return new YardError(
+    'PGYARD_KEY_REQUIRED',
+    `${why}, so it could see one shard's rows and miss the others'.`,
+    "give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/sharding.md#functions).",
+  );
+}
+
+function hiddenReferenceWrite(why: string): YardError {
+  return unsupported(
+    `${why}, a reference table, and would change only one of its copies.`,
+    'change the table with a statement of its own.',
+  );
+}
+
+function computedSetting(): YardError {
+  return unsupported(
+    'this statement changes a setting whose name it computes, so the setting cannot follow the client to other shards.',
+    'give set_config the name as a literal or a parameter.',
+  );
+}
+
+function scatterForbidden(reason: string): YardError {
+  return new YardError(
+    'PGYARD_SCATTER_FORBIDDEN',
+    `this read needs several shards (${reason}), and scatter is turned off.`,
+    'filter on the shard key, or allow it with the route { scatter: true }.',
+  );
+}

@@ -1,0 +1,41 @@
+import type { ShardName } from '@pgyard/shard-map';
+import type { Job } from '../execute/job';
+import { loadJob } from '../execute/make-job';
+import { routeOf } from '../execute/run-request';
+import { unsupported } from '../plan/refusals';
+import type { Request } from '../session/request';
+import type { Session } from '../session/session';
+
+/** Where a statement would go, and why. */
+export interface Explanation {
+  /** `single` runs on one shard, `scatter` reads several. */
+  readonly kind: 'single' | 'scatter';
+  /** A read for a `replica` still goes to the primary when no replica is fresh enough. */
+  readonly role: 'primary' | 'replica';
+  readonly shards: readonly ShardName[];
+  readonly reason: string;
+  /** Of a scatter: how much is left to do after the shards have answered (docs/queries.md). */
+  readonly tier?: 1 | 2 | 3;
+  /** The SQL that the servers get, in order. */
+  readonly steps: readonly { readonly shards: readonly ShardName[]; readonly sql: string }[];
+}
+
+export async function explain(session: Session, request: Request): Promise<Explanation> {
+  const { router } = session;
+  await router.prepare(request.arrivedAt);
+  const statement = router.planner.statements.get(request.text);
+  if (statement.action.kind === 'script' && router.options.sharding) {
+    throw unsupported('with sharding, each statement of a text has a plan of its own.', 'explain one at a time.');
+  }
+  return explanationOf(await loadJob(session, request, statement, routeOf(session, request, statement)), session);
+}
+
+function explanationOf({ plan, role: choice, statement }: Job, { router }: Session): Explanation {
+  const role = choice.role === 'replica' ? 'replica' : 'primary';
+  const reason = router.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
+  if (plan.kind === 'scatter')
+    return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
+  if (plan.kind === 'unparsed') throw unsupported(`the SQL cannot be parsed: ${plan.reason}.`, 'correct it.');
+  const shards = [plan.kind === 'single' ? router.topology.shard(plan.shard).name : router.topology.home.name];
+  return { kind: 'single', role, shards, reason, steps: [{ shards, sql: statement.text }] };
+}

@@ -1,0 +1,96 @@
+import { queueFull } from '../nodes/node-pool';
+
+/** A lane in which nothing has ended for this long no longer counts against the pool's `max`. */
+const STALL_MS = 250;
+
+export interface Entrant {
+  start(lane: Lane): void;
+  fail(error: Error): void;
+}
+
+interface Waiting extends Entrant {
+  timer: NodeJS.Timeout | undefined;
+}
+
+export interface Lane {
+  readonly name: string;
+  /** Statements that have entered and not left. */
+  active: number;
+  /** Those of them that have a client. */
+  running: number;
+  movedAt: number;
+  readonly waiting: Set<Waiting>;
+}
+
+export interface LaneLimits {
+  readonly max: number;
+  readonly maxQueue: number;
+  readonly timeoutMs: number | undefined;
+}
+
+/**
+ * `pool.query` waits in one lane for each shard's reads and another for its writes, with `max` at a time in each. So
+ * statements for a sick node queue behind each other, and not in front of those for the rest.
+ */
+export class Lanes {
+  waitingCount = 0;
+  private readonly lanes = new Map<string, Lane>();
+
+  constructor(private readonly limits: LaneLimits) {}
+
+  /** How many clients are held by lanes that have stalled. */
+  get stalledClients(): number {
+    const now = performance.now();
+    let count = 0;
+    for (const lane of this.lanes.values()) if (now - lane.movedAt > STALL_MS) count += lane.running;
+    return count;
+  }
+
+  enter(name: string, entrant: Entrant): void {
+    let lane = this.lanes.get(name);
+    if (!lane) this.lanes.set(name, (lane = { name, active: 0, running: 0, movedAt: 0, waiting: new Set() }));
+    if (lane.active < this.limits.max) {
+      lane.active++;
+      return entrant.start(lane);
+    }
+    if (lane.waiting.size >= this.limits.maxQueue) return entrant.fail(queueFull(name, this.limits.maxQueue));
+    const waiting: Waiting = { ...entrant, timer: undefined };
+    lane.waiting.add(waiting);
+    this.waitingCount++;
+    if (!this.limits.timeoutMs) return;
+    waiting.timer = setTimeout(() => {
+      this.remove(lane, waiting);
+      entrant.fail(new Error('timeout exceeded when trying to connect'));
+    }, this.limits.timeoutMs).unref();
+  }
+
+  gotClient(lane: Lane): void {
+    if (lane.running++ === 0) lane.movedAt = performance.now();
+  }
+
+  leave(lane: Lane, hadClient: boolean): void {
+    if (hadClient) {
+      lane.running--;
+      lane.movedAt = performance.now();
+    }
+    const next = lane.waiting.size > 0 ? lane.waiting.values().next().value : undefined;
+    if (!next) return void lane.active--;
+    this.remove(lane, next);
+    next.start(lane);
+  }
+
+  failAll(error: Error): void {
+    for (const lane of this.lanes.values()) {
+      for (const waiting of lane.waiting) {
+        this.remove(lane, waiting);
+        waiting.fail(error);
+      }
+    }
+  }
+
+  private remove(lane: Lane, waiting: Waiting): void {
+    clearTimeout(waiting.timer);
+    lane.waiting.delete(waiting);
+    this.waitingCount--;
+  }
+}

@@ -1,0 +1,182 @@
+import { YardError } from '@pgyard/errors';
+import pg from 'pg';
+import type { Route } from '../analyse/route';
+import { issueToken } from '../freshness/issue-token';
+import { encodeToken, EVERY_SHARD, tokenEntry } from '../freshness/token';
+import { DEFAULT_SHARD } from '../nodes/topology';
+import { Session } from '../session/session';
+import { AmbientStore } from './ambient';
+import { explain } from './explain';
+import type { Explanation } from './explain';
+import { optionsOf } from './options';
+import type { PoolConfig, ReplicaConfig } from './options';
+import { readQueryCall } from './query-call';
+import { addReplica, drainReplica, removeReplica } from './replica-admin';
+import { RoutedPool } from './routed-pool';
+import type { PoolInternals } from './routed-pool';
+import type { Router } from './router';
+import { statusOf } from './status';
+import type { PoolStatus } from './status';
+
+declare module 'pg' {
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any, @typescript-eslint/no-unused-vars -- must repeat pg's own type parameter
+  interface QueryConfig<I = any[]> {
+    /** Read by pgyard's Pool and its clients. */
+    route?: Route | undefined;
+  }
+  interface QueryResultBase {
+    /** With the route `{ partial: true }`: the shards whose rows are missing. */
+    missingShards?: readonly string[];
+  }
+}
+
+export interface ScopeOptions {
+  /** From `pool.token()`, in this process or another. One that cannot be read keeps the scope on the primary. */
+  readonly token?: string | null | undefined;
+}
+
+type AnyFunction = (...args: unknown[]) => unknown;
+
+const FOREVER_MS = 2 ** 31 - 1;
+const routings = new WeakMap<Pool, RoutedPool>();
+
+/** For the packages that build on the pool. Undefined for a pool that does not route. */
+export function routingOf(pool: Pool): RoutedPool | undefined {
+  return routings.get(pool);
+}
+
+/** A `pg.Pool` that sends reads to replicas and rows to their shards. Without replicas or sharding it is just that. */
+export class Pool extends pg.Pool {
+  readonly #ambient = new AmbientStore();
+  readonly #routed: RoutedPool | undefined;
+
+  constructor(config?: PoolConfig) {
+    super(config);
+    const { replicas, sharding } = optionsOf(this.options);
+    if (replicas.length === 0 && !sharding && config?.routing !== true) return;
+    this.#routed = new RoutedPool(this as unknown as PoolInternals, this.#ambient, (callback) =>
+      (super.connect as AnyFunction).call(this, callback),
+    );
+    routings.set(this, this.#routed);
+  }
+
+  // pg's types give these many overloads, which stay as they are: only the behaviour is replaced.
+  static {
+    const base = pg.Pool.prototype as unknown as Record<'query' | 'connect' | 'end', AnyFunction>;
+    const methods = {
+      query(this: Pool, ...args: unknown[]): unknown {
+        const routed = typeof args[0] === 'function' ? undefined : this.#routed;
+        return routed ? routed.query(args[0], args[1], args[2]) : base.query.apply(this, args);
+      },
+      connect(this: Pool, ...args: unknown[]): unknown {
+        const routed = this.#routed;
+        if (!routed) return base.connect.apply(this, args);
+        if (typeof args[0] === 'function') return routed.connect(args[0] as AnyFunction);
+        const connected = base.connect.call(this);
+        routed.watchForStalls();
+        return connected;
+      },
+      end(this: Pool, ...args: unknown[]): unknown {
+        const routed = this.#routed;
+        if (!routed || this.ending) return base.end.apply(this, args);
+        const clientsGone = base.end.call(this) as Promise<void>;
+        routed.stopTakingWork();
+        const ended = clientsGone.then(() => routed.router.close());
+        if (typeof args[0] !== 'function') return ended;
+        return void ended.then(() => process.nextTick(args[0] as AnyFunction));
+      },
+    };
+    for (const [name, value] of Object.entries(methods)) {
+      Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true });
+    }
+  }
+
+  /** Gives every statement that `fn` sends or awaits this route, unless the statement has its own. */
+  withRoute<T>(route: Route, fn: () => T): T {
+    return this.#ambient.withRoute(route, fn);
+  }
+
+  /** Within `fn`, reads need see only the writes of `fn` and of the token, rather than all of the pool's. */
+  scope<T>(fn: () => T, options?: ScopeOptions): T {
+    return this.#ambient.withScope(options?.token, fn);
+  }
+
+  /** A short string that carries the current scope's writes, or outside one the pool's, to another process. */
+  async token(): Promise<string> {
+    const { scope } = this.#ambient.current;
+    if (!this.#routed) return encodeToken([tokenEntry(EVERY_SHARD, undefined)]);
+    return this.#withRouter((router) => issueToken(router.topology.shards, router.writes, scope));
+  }
+
+  /** Where a statement would go and why, without running it. Throws what the statement would be refused with. */
+  async explain(query: string | pg.QueryConfig, values?: readonly unknown[]): Promise<Explanation> {
+    const { request, problem } = readQueryCall(query, values, undefined, this.#ambient.current, false);
+    if (problem) throw problem;
+    if (!this.#routed) {
+      const shards = [DEFAULT_SHARD];
+      return {
+        kind: 'single',
+        role: 'primary',
+        shards,
+        reason: 'the pool has one node',
+        steps: [{ shards, sql: request.text }],
+      };
+    }
+    const nothing = (): void => undefined;
+    return this.#withRouter((router) =>
+      explain(new Session(router, pg.types, { notice: nothing, notification: nothing, broken: nothing }), request),
+    );
+  }
+
+  status(): PoolStatus {
+    return this.#routed ? statusOf(this.#routed.router.topology) : { mapVersion: null, nodes: [] };
+  }
+
+  /** Resolves once the map has been read and each node has been probed. Statements need not wait for it. */
+  async ready(): Promise<void> {
+    if (!this.#routed) return;
+    await this.#withRouter(({ topology }) =>
+      Promise.all([...topology.shards.values()].map((shard) => shard.measure())),
+    );
+  }
+
+  /** Starts to use another replica, of the home shard unless one is named. Resolves to its name. */
+  addReplica(replica: string | ReplicaConfig, shard?: string): Promise<string> {
+    return this.#withRouter((router) => addReplica(router, replica, shard));
+  }
+
+  /** Sends a replica no new reads; `false` undoes that. What is running there goes on. */
+  drainReplica(name: string, draining = true): void {
+    drainReplica(this.#router(), name, draining);
+  }
+
+  /** Drains a replica, waits up to 30 s for what is running there, and closes its connections. */
+  removeReplica(name: string): Promise<void> {
+    return this.#withRouter((router) => removeReplica(router, name));
+  }
+
+  #router(): Router {
+    if (this.ending) throw new Error('Cannot use a pool after calling end on the pool');
+    if (this.#routed) return this.#routed.router;
+    throw new YardError(
+      'PGYARD_NOT_ROUTING',
+      'this pool was made without replicas or sharding.',
+      'give it routing: true.',
+    );
+  }
+
+  /** Our sockets do not keep the process alive, so a caller who waits on them needs something that does. */
+  async #withRouter<T>(work: (router: Router) => Promise<T>): Promise<T> {
+    const router = this.#router();
+    const keepAlive = setInterval(() => undefined, FOREVER_MS);
+    try {
+      if (!router.isReady) {
+        await router.checkReachable();
+        await router.prepare(performance.now());
+      }
+      return await work(router);
+    } finally {
+      clearInterval(keepAlive);
+    }
+  }
+}

@@ -1,0 +1,78 @@
+import type pg from 'pg';
+import { checkRoute } from '../analyse/route';
+import type { Ambient, QueryOptions, Request, Submittable } from '../session/request';
+
+export type QueryCallback = (error: Error | null | undefined, result?: pg.QueryResult) => void;
+
+/** The arguments of `query`, in whichever of pg's forms they came. */
+export interface QueryCall {
+  readonly request: Request;
+  readonly callback: QueryCallback | undefined;
+  readonly timeoutMs: number | undefined;
+  /** pg reports these through the callback or the promise rather than by throwing. */
+  readonly problem: Error | undefined;
+}
+
+interface Config extends QueryOptions {
+  text?: unknown;
+  values?: unknown;
+  route?: unknown;
+  callback?: unknown;
+  query_timeout?: number;
+  submit?: unknown;
+  /** Where pg-query-stream keeps its statement. */
+  cursor?: { text?: unknown; values?: unknown };
+}
+
+export function readQueryCall(
+  first: unknown,
+  second: unknown,
+  third: unknown,
+  ambient: Ambient,
+  binary: boolean,
+): QueryCall {
+  if (first === null || first === undefined) throw new TypeError('Client was passed a null or undefined query');
+  const config: Config = typeof first === 'string' ? { text: first } : first;
+  const submittable = typeof config.submit === 'function' ? (first as Submittable) : undefined;
+  const given = submittable ? (config.cursor ?? config) : config;
+  const values = second && typeof second !== 'function' && !submittable ? second : given.values;
+  const callback = third ?? (typeof second === 'function' ? second : submittable ? undefined : config.callback);
+  if (callback && typeof callback !== 'function') throw new TypeError('callback is not a function');
+
+  let problem: Error | undefined;
+  let route = checkRoute(undefined);
+  try {
+    route = checkRoute(config.route);
+  } catch (error) {
+    problem = error as Error;
+  }
+  if (values && !Array.isArray(values)) problem = new Error('Query values must be an array');
+  if (typeof given.text !== 'string' && typeof config.name !== 'string' && !submittable) {
+    problem = new Error('A query must have either text or a name. Supplying neither is unsupported.');
+  }
+  const request: Request = {
+    // A submittable that shows no text is taken for SQL that cannot be parsed.
+    text: typeof given.text === 'string' ? given.text : submittable ? '\0' : '',
+    // pg would have sent them by now, so the caller may reuse the array.
+    values: Array.isArray(values) ? [...(values as unknown[])] : undefined,
+    options: submittable ? undefined : optionsOf(config, binary),
+    submittable,
+    route,
+    ambient,
+    arrivedAt: performance.now(),
+    state: 'waiting',
+  };
+  return {
+    request,
+    callback: (callback || undefined) as QueryCallback | undefined,
+    timeoutMs: config.query_timeout,
+    problem,
+  };
+}
+
+function optionsOf(config: Config, binaryByDefault: boolean): QueryOptions | undefined {
+  const { name, rowMode, types, queryMode, rows, portal } = config;
+  const binary = config.binary || binaryByDefault;
+  const isPlain = !name && !rowMode && !types && !queryMode && !rows && !portal && !binary;
+  return isPlain ? undefined : { name, rowMode, types, queryMode, rows, portal, binary };
+}

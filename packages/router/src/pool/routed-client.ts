@@ -1,0 +1,231 @@
+import { asError, TIMED_OUT, within } from '@pgyard/errors';
+import pg from 'pg';
+import { runRequest } from '../execute/run-request';
+import type { Request } from '../session/request';
+import { Session } from '../session/session';
+import type { AmbientStore } from './ambient';
+import { readQueryCall } from './query-call';
+import type { QueryCall, QueryCallback } from './query-call';
+import type { Router } from './router';
+import { deliver, welcome } from './submittables';
+
+/** What a client needs of its pool. */
+export interface ClientHost {
+  readonly router: Router;
+  readonly ambient: AmbientStore;
+  /** A client that held state has been lost, and nobody was listening to it. */
+  unheard(error: Error, client: RoutedClient): void;
+}
+
+/** pg.Client without the methods that we replace, and with the fields that pg-pool reads. */
+interface Base extends Omit<pg.Client, 'query' | 'connect' | 'end' | 'getTransactionStatus'> {
+  _types: pg.CustomTypesConfig;
+  _queryable: boolean;
+  _ending: boolean;
+  _Promise: PromiseConstructor;
+  binary: boolean;
+  processID: number | null;
+  connectionParameters: { query_timeout?: number | false };
+}
+
+interface Task {
+  readonly request: Request;
+  done: QueryCallback;
+}
+
+const FOREVER_MS = 2 ** 31 - 1;
+const MAX_NAMED_STATEMENTS = 10_000;
+
+/** Looks like one connection, and sends each statement to the node that should have it. */
+export class RoutedClient extends (pg.Client as unknown as new (config: pg.ClientConfig) => Base) {
+  readonly #host: ClientHost;
+  readonly #session: Session;
+  readonly #connectTimeoutMs: number;
+  readonly #tasks: Task[] = [];
+  /** Named statements may be sent again by name alone. */
+  readonly #namedTexts = new Map<string, string>();
+  /** Stands in for a socket in keeping the process alive. */
+  #keepAlive: NodeJS.Timeout | undefined;
+  #isRunning = false;
+  #isResting = false;
+  #ended: Promise<void> | undefined;
+
+  constructor(host: ClientHost, config: pg.PoolConfig) {
+    super({ ...config, stream: undefined, ...{ connection: undefined } });
+    this.#host = host;
+    this.#connectTimeoutMs = config.connectionTimeoutMillis || FOREVER_MS;
+    this.#session = new Session(host.router, this._types, {
+      notice: (message) => this.emit('notice', message),
+      notification: (message) => this.emit('notification', message),
+      broken: (error, pinned) => this.#break(error, pinned),
+    });
+  }
+
+  /** Opens nothing, but fails as pg would if no server can be reached. */
+  connect(callback?: (error: Error | null, client?: this) => void): Promise<this> | undefined {
+    this.#keepAlive ??= setInterval(() => undefined, FOREVER_MS);
+    const connected = within(this.#connectTimeoutMs, this.#host.router.checkReachable()).then((outcome) => {
+      if (outcome === TIMED_OUT) throw new Error('timeout expired');
+      this.emit('connect');
+      return this;
+    });
+    connected.catch(() => clearInterval(this.#keepAlive));
+    if (!callback) return connected;
+    connected.then(
+      () => process.nextTick(callback, null, this),
+      (error: Error) => process.nextTick(callback, error),
+    );
+    return undefined;
+  }
+
+  query(config: unknown, values?: unknown, callback?: unknown): unknown {
+    const { ambient } = this.#host;
+    const call = readQueryCall(config, values, callback, ambient.current, this.binary);
+    const { request, callback: done } = call;
+    if (request.submittable) return this.submit(call, () => undefined);
+    if (done) {
+      // Outside any promise, so that what the callback throws is an uncaught exception, as with pg.
+      return this.submit(call, (error, result) =>
+        process.nextTick(() => ambient.restore(request.ambient, () => done(error, result))),
+      );
+    }
+    return new this._Promise((resolve, reject) => {
+      this.submit(call, (error, result) => (error ? reject(error) : resolve(result)));
+    }).catch((error: Error) => {
+      // Points at the application's await rather than at the socket.
+      Error.captureStackTrace(error);
+      throw error;
+    });
+  }
+
+  /** Queues a call. `done` hears of its end; a submittable is also told in its own way, and is returned. */
+  submit({ request: given, callback, timeoutMs, problem }: QueryCall, done: QueryCallback): unknown {
+    const request = given.options?.name ? this.#withNamedText(given) : given;
+    const { submittable } = given;
+    const task: Task = { request: request instanceof Error ? given : request, done };
+    if (submittable) welcome(given, submittable, this._types, callback);
+    const refusal =
+      problem ??
+      (request instanceof Error
+        ? request
+        : this._ending
+          ? new Error('Client was closed and is not queryable')
+          : undefined);
+    if (refusal) {
+      process.nextTick(() => this.#finish(task, refusal));
+      return submittable;
+    }
+    const limitMs = timeoutMs || this.connectionParameters.query_timeout;
+    if (limitMs) this.#limit(task, limitMs);
+    this.#isResting = false;
+    this.#tasks.push(task);
+    if (!this.#isRunning) void this.#run();
+    return submittable;
+  }
+
+  getTransactionStatus(): 'I' | 'T' | 'E' {
+    const state = this.#session.transaction?.state;
+    return state === undefined ? 'I' : state === 'failed' ? 'E' : 'T';
+  }
+
+  /** Asks the servers to cancel the running statement, wherever it is. */
+  async cancelRunning(): Promise<void> {
+    const busy = this.#session.leases.all.filter(({ connection }) => connection.busy);
+    await Promise.all(busy.map(({ connection }) => connection.cancel()));
+  }
+
+  /** When released: gives back its connections once its queue is empty. */
+  rest(): void {
+    this.#isResting = true;
+    if (!this.#isRunning) this.#session.leases.rest();
+  }
+
+  ref(): void {
+    this.#keepAlive?.ref();
+  }
+
+  unref(): void {
+    this.#keepAlive?.unref();
+  }
+
+  end(callback?: () => void): Promise<void> | undefined {
+    this._ending = true;
+    this.#ended ??= this.#close();
+    if (!callback) return this.#ended;
+    void this.#ended.then(() => process.nextTick(callback));
+    return undefined;
+  }
+
+  async #close(): Promise<void> {
+    const reason = new Error('Connection terminated');
+    for (const task of this.#tasks.splice(0)) process.nextTick(() => this.#finish(task, reason));
+    await this.#session.close(reason);
+    clearInterval(this.#keepAlive);
+    this.emit('end');
+  }
+
+  async #run(): Promise<void> {
+    this.#isRunning = true;
+    for (let task = this.#tasks.shift(); task; task = this.#tasks.shift()) {
+      let result: pg.QueryResult | undefined;
+      let failure: Error | undefined;
+      try {
+        if (task.request.state !== 'abandoned') result = await runRequest(this.#session, task.request);
+      } catch (error) {
+        failure = asError(error);
+      }
+      this.processID =
+        this.#session.leases.keptOn(this.#host.router.topology.home)?.connection.client.processID ?? null;
+      this.#finish(task, failure, result);
+    }
+    this.#isRunning = false;
+    if (this.#isResting) this.#session.leases.rest();
+    this.emit('drain');
+  }
+
+  #finish({ request, done }: Task, error: Error | undefined, result?: pg.QueryResult): void {
+    const { submittable, state } = request;
+    if (submittable && state === 'waiting') {
+      process.nextTick(() => {
+        if (error) submittable.handleError(error, this.connection);
+        else if (result) deliver(submittable, result, this.connection);
+      });
+    }
+    done(error ?? null, result);
+  }
+
+  /** As with pg, the caller stops waiting but a statement that has been sent runs on. */
+  #limit(task: Task, limitMs: number): void {
+    const { request, done } = task;
+    const timer = setTimeout(() => {
+      const error = new Error('Query read timeout');
+      if (request.state === 'submitted') request.submittable?.handleError(error, this.connection);
+      this.#finish(task, error);
+      if (request.state === 'waiting') request.state = 'abandoned';
+      task.done = () => undefined;
+    }, limitMs);
+    task.done = (error, result) => {
+      clearTimeout(timer);
+      done(error, result);
+    };
+  }
+
+  #withNamedText(request: Request): Request | Error {
+    const name = request.options?.name ?? '';
+    const known = this.#namedTexts.get(name);
+    if (request.text === '') return known === undefined ? request : { ...request, text: known };
+    if (known === undefined && this.#namedTexts.size < MAX_NAMED_STATEMENTS) this.#namedTexts.set(name, request.text);
+    if (known === undefined || known === request.text) return request;
+    return new Error(`Prepared statements must be unique - '${name}' was used for a different statement`);
+  }
+
+  #break(error: Error, pinned: boolean): void {
+    this._queryable = false;
+    process.nextTick(() => {
+      // pg would throw here if nobody listens, and take the process down.
+      if (this.listenerCount('error') > 0) this.emit('error', error);
+      else if (pinned) this.#host.unheard(error, this);
+      this.#ended ??= this.#close();
+    });
+  }
+}

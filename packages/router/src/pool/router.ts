@@ -1,0 +1,56 @@
+import { RetryBudget } from '../execute/retry-budget';
+import { WriteMarks } from '../freshness/write-marks';
+import { Topology } from '../nodes/topology';
+import { Planner } from '../plan/planner';
+import type { SchemaView } from '../plan/planner';
+import { NO_SEARCH_PATH, SharedSchema } from '../schema/shared-schema';
+import { loadParser } from '../sql/parse';
+import type { Options } from './options';
+
+/** What all the clients of one pool share. */
+export class Router {
+  readonly topology: Topology;
+  readonly schema: SharedSchema;
+  readonly planner: Planner;
+  readonly writes = new WriteMarks();
+  readonly retries = new RetryBudget();
+  /** The parser is loaded and the map, if there is one, has been read. */
+  isReady = false;
+
+  constructor(
+    readonly options: Options,
+    /** An idle connection to a primary has failed, which pg.Pool would report. */
+    onIdleError: (error: Error) => void,
+  ) {
+    this.topology = new Topology(options, (error, node) => {
+      if (node.monitor.identity?.role === 'primary') onIdleError(error);
+    });
+    this.schema = new SharedSchema(this.topology.home);
+    this.planner = new Planner(options, this.topology, this.schema);
+  }
+
+  async prepare(arrivedAt: number): Promise<void> {
+    await Promise.all([loadParser(), this.topology.loadMap(arrivedAt)]);
+    this.isReady = true;
+  }
+
+  /** The schema as a new client sees it, if that is known. */
+  defaultView(): SchemaView | undefined {
+    const path = this.options.sharding ? this.schema.searchPath : NO_SEARCH_PATH;
+    return path && { cache: this.schema.cache, path };
+  }
+
+  /** Fails as pg.Pool's `connect` would, if there is no node to talk to at all. */
+  async checkReachable(): Promise<void> {
+    const { home } = this.topology;
+    await home.monitor.settled;
+    // The last probe may be from before the server came up.
+    if (home.unreachable()) await home.nodes[0]?.probe();
+    const error = home.unreachable();
+    if (error) throw error;
+  }
+
+  close(): Promise<void> {
+    return this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
+  }
+}

@@ -1,0 +1,97 @@
+import { sqlStateOf, within } from '@pgyard/errors';
+import { isConnectionFailure } from '../nodes/connection';
+import type { TextRows } from '../nodes/connection';
+import { withControl } from '../nodes/control';
+import type { Node } from '../nodes/node';
+import type { Shard } from '../nodes/shard';
+import { LOOKUP_LOCK_TIMEOUT, SEARCH_PATH_SQL } from './catalog-queries';
+import { SchemaCache } from './schema-cache';
+
+/** While statements come, DDL from elsewhere is looked for this often. */
+const CHECK_EVERY_MS = 1000;
+/** After a longer silence, the next statement waits for that check. */
+const TRUST_FOR_MS = 3000;
+const CHECK_WAIT_MS = 1000;
+const LOCK_NOT_AVAILABLE = '55P03';
+const LOCK_WAIT_MS = 60_000;
+
+export interface SearchPath {
+  readonly schemas: readonly string[];
+  readonly key: string;
+}
+
+export const NO_SEARCH_PATH: SearchPath = { schemas: [], key: '' };
+
+export function searchPathOf(rows: TextRows): SearchPath {
+  const key = rows[0]?.[0] ?? '[]';
+  return { key, schemas: JSON.parse(key) as string[] };
+}
+
+/** The pool's view of the home shard's committed schema, kept up to date. */
+export class SharedSchema {
+  readonly cache = new SchemaCache((text, values) => this.query(text, values), LOOKUP_LOCK_TIMEOUT);
+  /** That of a new connection. Only a pool with sharding needs it. */
+  searchPath: SearchPath | undefined;
+  private checkedAt = performance.now();
+  private checking: Promise<void> | undefined;
+
+  constructor(private readonly home: Shard) {}
+
+  /** Whether the cache may be used at once. Starts a check if one is due. */
+  isTrusted(now: number): boolean {
+    if (now - this.checkedAt < CHECK_EVERY_MS) return true;
+    this.checking ??= this.check();
+    return now - this.checkedAt < TRUST_FOR_MS;
+  }
+
+  async checked(): Promise<void> {
+    if (this.checking) await within(CHECK_WAIT_MS, this.checking);
+  }
+
+  async loadSearchPath(): Promise<SearchPath> {
+    return (this.searchPath = searchPathOf(await this.query(SEARCH_PATH_SQL, [])));
+  }
+
+  /** After DDL through this pool. */
+  forget(): void {
+    this.cache.clear();
+    this.searchPath = undefined;
+  }
+
+  private async check(): Promise<void> {
+    const startedAt = performance.now();
+    try {
+      await (this.home.primary && Promise.all([this.cache.revalidate(), this.searchPath && this.loadSearchPath()]));
+    } catch {
+      // Nobody can run DDL on a home shard that is away, so what is cached stays good.
+    }
+    this.checkedAt = startedAt;
+    this.checking = undefined;
+  }
+
+  private async query(text: string, values: unknown[]): Promise<TextRows> {
+    const startedAt = performance.now();
+    for (let failures = 0; ;) {
+      try {
+        return await withControl(await this.node(startedAt), (connection) => connection.rows(text, values));
+      } catch (error) {
+        // Without sharding a failed look-up only sends the statement to the primary, so there is no need to wait.
+        const locked = sqlStateOf(error) === LOCK_NOT_AVAILABLE && this.home.options.sharding;
+        const again = locked
+          ? performance.now() - startedAt < LOCK_WAIT_MS
+          : isConnectionFailure(error) && ++failures < 3;
+        if (!again) throw error;
+      }
+    }
+  }
+
+  private async node(arrivedAt: number): Promise<Node> {
+    const { home } = this;
+    await home.monitor.settled;
+    return (
+      home.primary ??
+      home.nodes.find(({ monitor }) => home.monitor.takesReads(monitor)) ??
+      home.waitForPrimary(arrivedAt)
+    );
+  }
+}

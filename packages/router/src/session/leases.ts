@@ -1,0 +1,211 @@
+import { asError, YardError } from '@pgyard/errors';
+import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
+import type { Requirement } from '../freshness/requirement';
+import { connectionLost, isConnectionFailure } from '../nodes/connection';
+import type { Node } from '../nodes/node';
+import type { Shard } from '../nodes/shard';
+import { Lease } from './lease';
+import type { LeaseEvents } from './lease';
+import { Settings } from './settings';
+
+const APPLY_SETTINGS_SQL = `select pg_catalog.count(pg_catalog.set_config(name, value, false))
+  from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) wanted(name, value)`;
+
+/** The connections that one client has, each with the client's settings. */
+export class Leases {
+  settings = Settings.NONE;
+  private readonly active = new Set<Lease>();
+  private closed: Error | undefined;
+
+  constructor(private readonly events: LeaseEvents) {}
+
+  get all(): readonly Lease[] {
+    return [...this.active];
+  }
+
+  get isPinned(): boolean {
+    for (const lease of this.active) if (lease.connection.pinned) return true;
+    return false;
+  }
+
+  keptOn(shard: Shard): Lease | undefined {
+    for (const lease of this.active) if (lease.kept && lease.shard === shard) return lease;
+    return undefined;
+  }
+
+  async primary(shard: Shard, arrivedAt: number): Promise<Lease> {
+    for (let firstFailureAt: number | undefined; ;) {
+      const node = shard.primary ?? (await shard.waitForPrimary(arrivedAt));
+      const kept = this.keptOn(shard);
+      if (kept?.node === node) return this.needsSettings(kept) ? this.applySettings(kept) : kept;
+      if (kept) throw this.leaveFormerPrimary(kept);
+      try {
+        const lease = this.idleLease(shard, node, false) ?? (await this.newLease(shard, node, false));
+        if (shard.primary === node) return this.needsSettings(lease) ? await this.applySettings(lease) : lease;
+        this.end(lease);
+      } catch (error) {
+        if (this.closed || !isNodeTrouble(error)) throw error;
+        // Nothing was sent, so the statement can wait for this node or its successor.
+        firstFailureAt ??= performance.now();
+        if (!(await shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs))) {
+          throw connectionLost(node.name, shard.name, asError(error));
+        }
+      }
+    }
+  }
+
+  /** A replica that meets the requirement, or undefined. Nodes that let us down are added to `avoid`. */
+  async replica(shard: Shard, requirement: Requirement, avoid: Set<Node>): Promise<Lease | undefined> {
+    if (!shard.monitor.isSettled) await shard.monitor.settled;
+    for (;;) {
+      const node = knownFreshReplica(shard, requirement, avoid) ?? (await freshReplica(shard, requirement, avoid));
+      if (!node) return undefined;
+      try {
+        const lease = this.idleLease(shard, node, true) ?? (await this.newLease(shard, node, true));
+        if (isFresh(shard, node, requirement))
+          return this.needsSettings(lease) ? await this.applySettings(lease) : lease;
+        this.end(lease);
+      } catch (error) {
+        // Whatever it was, down to a role that this replica has not heard of yet, another node may do.
+        if (this.closed) throw error;
+      }
+      avoid.add(node);
+    }
+  }
+
+  /** A replica if there is one, else the primary as far as `primaryFallback` allows. */
+  async reader(shard: Shard, requirement: Requirement, avoid: Set<Node>, arrivedAt: number): Promise<Lease> {
+    for (let deadline: number | undefined; ;) {
+      const replica = await this.replica(shard, requirement, avoid);
+      if (replica) return replica;
+      if (shard.nodes.length === 1) return this.primary(shard, arrivedAt);
+      const mayFallBack = shard.fallbacks < shard.options.fallbackLimit;
+      if (mayFallBack && shard.primary) return this.fallBack(shard, arrivedAt);
+      deadline ??= shard.waitDeadline(arrivedAt);
+      if (shard.refusal() || !(await shard.changeBefore(deadline))) {
+        if (mayFallBack) return this.fallBack(shard, arrivedAt);
+        throw noReplica(shard);
+      }
+      avoid.clear();
+    }
+  }
+
+  /** For a hedge, which may be cancelled and so must not use the connection that the client keeps. */
+  async spareOnPrimary(shard: Shard): Promise<Lease | undefined> {
+    const node = shard.primary;
+    if (!node || shard.fallbacks >= shard.options.fallbackLimit) return undefined;
+    const lease = this.idleLease(shard, node, false) ?? (await this.newLease(shard, node, false));
+    shard.fallbacks++;
+    lease.isFallback = true;
+    return this.needsSettings(lease) ? this.applySettings(lease) : lease;
+  }
+
+  /** After a statement: gives the connection back unless the client still needs it. */
+  end(lease: Lease): void {
+    if (lease.isFallback) lease.shard.fallbacks--;
+    lease.isFallback = false;
+    lease.suspect = undefined;
+    if ((lease.kept || lease.inTransaction) && !lease.connection.failure) return;
+    if (this.active.delete(lease)) lease.node.pool.give(lease.connection);
+  }
+
+  drop(lease: Lease): void {
+    lease.kept = false;
+    this.end(lease);
+  }
+
+  /** When the client is released: keeps only what holds its state. */
+  rest(): void {
+    for (const lease of this.active) {
+      lease.kept = lease.connection.pinned;
+      this.end(lease);
+    }
+  }
+
+  async close(reason: Error): Promise<void> {
+    this.closed = reason;
+    const leases = [...this.active];
+    this.active.clear();
+    await Promise.all(leases.map(({ connection }) => connection.close()));
+  }
+
+  private async fallBack(shard: Shard, arrivedAt: number): Promise<Lease> {
+    shard.fallbacks++;
+    try {
+      const lease = await this.primary(shard, arrivedAt);
+      lease.isFallback = true;
+      return lease;
+    } catch (error) {
+      shard.fallbacks--;
+      throw error;
+    }
+  }
+
+  private leaveFormerPrimary(lease: Lease): Error {
+    const error = new YardError(
+      'PGYARD_CONNECTION_LOST',
+      `shard "${lease.shard.name}" has a new primary, and what this client held on the old one is gone.`,
+      'release the client and take another.',
+    );
+    // Sequence state is lost too, and another connection's lastval() would be a wrong answer.
+    lease.connection.destroy(error);
+    return error;
+  }
+
+  private idleLease(shard: Shard, node: Node, onReplica: boolean): Lease | undefined {
+    if (this.closed) throw this.closed;
+    const lease = new Lease(shard, node, onReplica, this.events);
+    const connection = node.pool.takeIdle(this.settings, lease);
+    if (!connection) return undefined;
+    lease.connection = connection;
+    this.active.add(lease);
+    return lease;
+  }
+
+  private async newLease(shard: Shard, node: Node, onReplica: boolean): Promise<Lease> {
+    const lease = new Lease(shard, node, onReplica, this.events);
+    lease.connection = await node.pool.take(this.settings, lease);
+    this.active.add(lease);
+    if (!this.closed) return lease;
+    this.end(lease);
+    throw this.closed;
+  }
+
+  private needsSettings({ connection }: Lease): boolean {
+    return connection.settings.key !== this.settings.key;
+  }
+
+  private async applySettings(lease: Lease): Promise<Lease> {
+    const { connection } = lease;
+    const wanted = this.settings;
+    const steps = connection.settings.stepsTo(wanted);
+    try {
+      await connection.rows(APPLY_SETTINGS_SQL, [steps.map(([name]) => name), steps.map(([, value]) => value)]);
+    } catch (error) {
+      this.end(lease);
+      throw error;
+    }
+    connection.settings = wanted;
+    return lease;
+  }
+}
+
+/** The node is away or restarting, as opposed to turning us down or our options being wrong. */
+function isNodeTrouble(error: unknown): boolean {
+  if (!isConnectionFailure(error)) return false;
+  const { code = '', syscall, message } = error as NodeJS.ErrnoException;
+  if (message.includes('connection timeout')) return false;
+  return (
+    syscall !== undefined ||
+    message.includes('terminated') ||
+    ['57P', 'ECONN', 'PGYARD_'].some((start) => code.startsWith(start))
+  );
+}
+
+function noReplica(shard: Shard): YardError {
+  return new YardError(
+    'PGYARD_NO_REPLICA',
+    `no replica of shard "${shard.name}" is fresh enough for this read, and primaryFallback keeps it off the primary.`,
+    "see pool.status(). Allow more lag, raise primaryFallback, or route the read with { target: 'primary' }.",
+  );
+}

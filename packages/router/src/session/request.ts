@@ -1,0 +1,50 @@
+import type pg from 'pg';
+import type { Route } from '../analyse/route';
+import type { Scope } from '../freshness/scope';
+
+/** What `withRoute` and `scope` have set around a call. */
+export interface Ambient {
+  readonly route: Route;
+  readonly scope: Scope | undefined;
+}
+
+/** The rest of a query config, as pg reads it. */
+export interface QueryOptions {
+  readonly name?: string | undefined;
+  readonly rowMode?: 'array' | undefined;
+  readonly types?: pg.CustomTypesConfig | undefined;
+  readonly binary?: boolean | undefined;
+  readonly queryMode?: 'extended' | undefined;
+  readonly rows?: number | undefined;
+  readonly portal?: string | undefined;
+}
+
+/** A cursor, a stream or a `pg.Query`: it talks to the connection itself. */
+export interface Submittable extends pg.Submittable {
+  handleError(error: Error, connection: unknown): void;
+}
+
+/** One call of `query`. */
+export interface Request {
+  readonly text: string;
+  readonly values: unknown[] | undefined;
+  readonly options: QueryOptions | undefined;
+  readonly submittable: Submittable | undefined;
+  /** The query's own. */
+  readonly route: Route;
+  readonly ambient: Ambient;
+  readonly arrivedAt: number;
+  /** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
+  state: 'waiting' | 'abandoned' | 'submitted';
+}
+
+export function usesExtendedProtocol({ values, options, submittable }: Request): boolean {
+  const { name, rows, queryMode } = options ?? {};
+  const isCursor =
+    submittable !== undefined && ('cursor' in submittable || 'read' in submittable) && !isCopyStream(submittable);
+  return Boolean(values?.length) || Boolean(name) || Boolean(rows) || queryMode === 'extended' || isCursor;
+}
+
+export function isCopyStream(submittable: Submittable): boolean {
+  return 'pipe' in submittable && !('cursor' in submittable);
+}

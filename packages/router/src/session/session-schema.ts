@@ -1,0 +1,83 @@
+import type { Statement } from '../analyse/analysis';
+import { ANY_LISTED } from '../analyse/effects';
+import type { Effects } from '../analyse/effects';
+import type { TextRows } from '../nodes/connection';
+import type { SchemaView } from '../plan/planner';
+import { SEARCH_PATH_SQL } from '../schema/catalog-queries';
+import { SchemaCache } from '../schema/schema-cache';
+import { NO_SEARCH_PATH, searchPathOf } from '../schema/shared-schema';
+import type { SearchPath } from '../schema/shared-schema';
+import type { Session } from './session';
+import { IDENTITY_SETTINGS } from './settings';
+import { settingNames } from './state-tracker';
+
+const PATH_SETTINGS = ['search_path', ...IDENTITY_SETTINGS];
+
+/**
+ * The schema as one client sees it. With sharding its own search_path, temporary tables and uncommitted DDL decide
+ * what a name means, and only its own connections can tell.
+ */
+export class SessionSchema {
+  private own: SchemaCache | undefined;
+  private path: { value: SearchPath; version: number } | undefined;
+  private pathChanged = false;
+
+  constructor(private readonly session: Session) {}
+
+  /** Undefined if a server must be asked first. */
+  peek(statement: Statement): SchemaView | undefined {
+    const { options, schema } = this.session.router;
+    if (!options.sharding || statement.names.length === 0) return { cache: schema.cache, path: NO_SEARCH_PATH };
+    const isPrivate = this.session.tracker.hasTemporaryObjects || this.session.transaction?.changedSchema === true;
+    const cache = isPrivate
+      ? (this.own ??= new SchemaCache((text, values) => this.ask(text, values, true)))
+      : schema.cache;
+    if (!isPrivate && !this.pathChanged) return schema.searchPath && { cache, path: schema.searchPath };
+    return this.path?.version === schema.cache.version ? { cache, path: this.path.value } : undefined;
+  }
+
+  async load(statement: Statement): Promise<SchemaView> {
+    const { schema } = this.session.router;
+    for (;;) {
+      const view = this.peek(statement);
+      if (view) return view;
+      if (!this.own && !this.pathChanged) await schema.loadSearchPath();
+      else {
+        const value = searchPathOf(await this.ask(SEARCH_PATH_SQL, [], this.own !== undefined));
+        this.path = { value, version: schema.cache.version };
+        this.own?.clear();
+      }
+    }
+  }
+
+  /** After each statement. */
+  note(effects: Effects, values: readonly unknown[] | undefined): void {
+    if (effects.changesSchema || effects.pins) this.own = this.path = undefined;
+    if (effects.settings.length === 0) return;
+    if (settingNames(effects.settings, values).some((name) => name === ANY_LISTED || PATH_SETTINGS.includes(name))) {
+      this.pathChanged = true;
+      this.path = undefined;
+    }
+  }
+
+  /** After a commit or a rollback, even a partial one: DDL and SET may have been undone. */
+  transactionMoved(): void {
+    const { transaction, leases } = this.session;
+    if (this.own || transaction?.changedSchema || transaction?.changedSettings) this.own = this.path = undefined;
+    if (transaction?.state === 'ending')
+      this.pathChanged = PATH_SETTINGS.some((name) => leases.settings.values.has(name));
+  }
+
+  private async ask(text: string, values: unknown[], onHome: boolean): Promise<TextRows> {
+    const { transaction, leases, router } = this.session;
+    const { home } = router.topology;
+    const arrivedAt = performance.now();
+    if (transaction) return (await transaction.leaseForLookup(home, arrivedAt, onHome)).connection.rows(text, values);
+    const lease = await leases.primary(home, arrivedAt);
+    try {
+      return await lease.connection.rows(text, values);
+    } finally {
+      leases.end(lease);
+    }
+  }
+}

@@ -1,0 +1,92 @@
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { Statement } from '../analyse/analysis';
+import type { Route } from '../analyse/route';
+import { requirementOf } from '../freshness/requirement';
+import type { Requirement } from '../freshness/requirement';
+import { WriteMarks } from '../freshness/write-marks';
+import { connectionLost } from '../nodes/connection';
+import type { Shard } from '../nodes/shard';
+import type { Router } from '../pool/router';
+import type { Lease, LeaseEvents } from './lease';
+import { Leases } from './leases';
+import type { Request } from './request';
+import { SessionSchema } from './session-schema';
+import { StateTracker } from './state-tracker';
+import type { Transaction } from './transaction';
+
+export interface SessionEvents extends Omit<LeaseEvents, 'lost'> {
+  /** A connection that the client depended on has gone. `pinned` if it held a lock, a LISTEN or the like. */
+  broken(error: Error, pinned: boolean): void;
+}
+
+/** All that one connection to one server would remember about a client. */
+export class Session {
+  readonly leases: Leases;
+  readonly tracker: StateTracker;
+  readonly schema: SessionSchema;
+  transaction: Transaction | undefined;
+  /** Why it takes no more statements. */
+  failure: Error | undefined;
+  /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */
+  readonly cursors = new Map<string, ShardName>();
+  readonly prepared = new Map<string, Statement>();
+  private readonly writes = new WriteMarks();
+
+  constructor(
+    readonly router: Router,
+    /** The client's type parsers. */
+    readonly types: pg.CustomTypesConfig,
+    private readonly events: SessionEvents,
+  ) {
+    this.leases = new Leases({
+      lost: (lease, error) => this.lost(lease, error),
+      notice: (message) => events.notice(message),
+      notification: (message) => events.notification(message),
+    });
+    this.tracker = new StateTracker(this.leases);
+    this.schema = new SessionSchema(this);
+  }
+
+  requirement(shard: Shard, route: Route, { ambient }: Request): Requirement {
+    const { writes: poolWrites, topology } = this.router;
+    return requirementOf(shard, {
+      route,
+      scope: ambient.scope,
+      poolWrites,
+      clientWrites: this.writes,
+      shards: topology.shards,
+    });
+  }
+
+  /** Must come before the caller hears of the write, also when it failed: it may have been committed all the same. */
+  markWrite({ name }: Shard, { ambient }: Request): void {
+    const now = performance.now();
+    this.router.writes.mark(name, now);
+    this.writes.mark(name, now);
+    ambient.scope?.mark(name, now);
+  }
+
+  /** Learns what the statements left behind, then gives back the connections that are not needed. */
+  async letGo(leases: readonly Lease[]): Promise<void> {
+    if (this.tracker.hasDoubts) await this.tracker.resolve();
+    for (const lease of leases) this.leases.end(lease);
+  }
+
+  async close(reason: Error): Promise<void> {
+    this.failure ??= reason;
+    await this.leases.close(reason);
+  }
+
+  private lost(lease: Lease, error: Error): void {
+    void lease.node.reportFailure();
+    const inTransaction = lease.inTransaction && this.transaction?.state !== 'ending';
+    if (this.failure || !(lease.kept || inTransaction)) return;
+    const failure = connectionLost(lease.node.name, lease.shard.name, error);
+    const { isPinned } = this.leases;
+    this.failure = failure;
+    // Ending the other connections in mid-commit would turn a known outcome into an unknown one.
+    if (this.transaction?.state !== 'ending') void this.leases.close(failure);
+    this.events.broken(failure, isPinned);
+  }
+}

@@ -1,0 +1,117 @@
+import { asError } from '@pgyard/errors';
+import { ANY_LISTED, COMPUTED_NAME } from '../analyse/effects';
+import type { Effects, SettingChange } from '../analyse/effects';
+import type { Connection } from '../nodes/connection';
+import type { Lease } from './lease';
+import type { Leases } from './leases';
+import type { SettingValues } from './settings';
+
+const NAMED_SQL = `select name, pg_catalog.current_setting(name, true) from pg_catalog.unnest($1::pg_catalog.text[]) name`;
+// pg_settings leaves out custom settings, the role and the session user: those are only ever read by name.
+const LISTED_SQL = `${NAMED_SQL} union all select pg_catalog.lower(name), pg_catalog.current_setting(name)
+  from pg_catalog.pg_settings where source = 'session'
+  and name not in ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')`;
+
+const PINS_SQL = `select
+  exists (select from pg_catalog.pg_depend
+    where refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass and refobjid = pg_catalog.pg_my_temp_schema()),
+  exists (select from pg_catalog.pg_listening_channels())
+  or exists (select from pg_catalog.pg_prepared_statements where from_sql)
+  or exists (select from pg_catalog.pg_cursors where is_holdable)
+  or exists (select from pg_catalog.pg_locks where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())`;
+
+interface Doubts {
+  readonly settings: Set<string>;
+  pins: boolean;
+}
+
+/**
+ * Learns what statements have left in their connections. Rather than imitate SET, rollback and the rest, it notes what
+ * may have changed and asks the server once no transaction is open.
+ */
+export class StateTracker {
+  hasTemporaryObjects = false;
+  private readonly doubts = new Map<Lease, Doubts>();
+  private readonly pinnedForGood = new WeakSet<Connection>();
+
+  constructor(private readonly leases: Leases) {}
+
+  get hasDoubts(): boolean {
+    return this.doubts.size > 0;
+  }
+
+  note(lease: Lease, effects: Effects, values: readonly unknown[] | undefined, succeeded: boolean): void {
+    if (!effects.pins && effects.settings.length === 0) return;
+    if (effects.pinsForGood) this.pinnedForGood.add(lease.connection);
+    const lasting = effects.settings.filter(({ local }) => !local);
+    // A failed SET may name a setting that nobody can set, but what ran before it may have been committed.
+    const names = settingNames(lasting, values).map((name) => (succeeded || isUnlisted(name) ? name : ANY_LISTED));
+    this.noteNames(lease, names, effects.pins);
+  }
+
+  noteNames(lease: Lease, names: readonly string[], pins = false): void {
+    if (names.length === 0 && !pins) return;
+    const doubts = this.doubts.get(lease) ?? { settings: new Set(), pins: false };
+    for (const name of names) doubts.settings.add(name);
+    doubts.pins ||= pins;
+    // The connection that changed a setting last has the last word.
+    this.doubts.delete(lease);
+    this.doubts.set(lease, doubts);
+  }
+
+  forget(lease: Lease): void {
+    this.doubts.delete(lease);
+  }
+
+  /** Never rejects: a connection whose state cannot be learnt is ended, which breaks the client. */
+  async resolve(): Promise<void> {
+    const doubts = [...this.doubts];
+    this.doubts.clear();
+    for (const [lease, { settings, pins }] of doubts) {
+      const { connection, kept } = lease;
+      lease.kept = true;
+      try {
+        if (settings.size > 0) await this.learnSettings(connection, [...settings]);
+        if (pins && !lease.onReplica) await this.learnPins(lease);
+      } catch (error) {
+        connection.destroy(asError(error));
+      }
+      lease.kept = kept || connection.pinned;
+    }
+  }
+
+  private async learnSettings(connection: Connection, names: readonly string[]): Promise<void> {
+    const changes = await readSettings(connection, names);
+    connection.settings = connection.settings.with(changes);
+    this.leases.settings = this.leases.settings.with(changes);
+  }
+
+  private async learnPins({ connection, shard }: Lease): Promise<void> {
+    const [temporary, other] = (await connection.rows(PINS_SQL))[0] ?? [];
+    connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
+    if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
+  }
+}
+
+/** The names in parameters filled in. */
+export function settingNames(changes: readonly SettingChange[], values: readonly unknown[] | undefined): string[] {
+  const names = changes.map(({ name }) => (typeof name === 'string' ? name : values?.[name - 1]));
+  return names.flatMap((name) => (typeof name === 'string' && name !== COMPUTED_NAME ? [name.toLowerCase()] : []));
+}
+
+/** The current values. With `ANY_LISTED` among the names, a setting that has been reset comes back as null. */
+export async function readSettings(connection: Connection, names: readonly string[]): Promise<SettingValues> {
+  const pairs = (rows: (string | null)[][]): SettingValues => rows.map(([name, value]) => [name ?? '', value ?? null]);
+  if (!names.includes(ANY_LISTED)) return pairs(await connection.rows(NAMED_SQL, [names]));
+  const known = [...new Set([...names, ...connection.settings.values.keys(), 'role'])].filter(
+    (name) => name !== ANY_LISTED,
+  );
+  const rows = pairs(await connection.rows(LISTED_SQL, [known.filter(isUnlisted)]));
+  const isNews = ([name, value]: SettingValues[number]): boolean =>
+    name !== 'role' || value !== 'none' || connection.settings.values.has('role');
+  return [...known.filter((name) => !isUnlisted(name)).map((name) => [name, null] as const), ...rows.filter(isNews)];
+}
+
+function isUnlisted(name: string): boolean {
+  return name.includes('.') || name === 'role' || name === 'session_authorization';
+}

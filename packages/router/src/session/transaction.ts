@@ -1,0 +1,237 @@
+import { asError, YardError } from '@pgyard/errors';
+import pg from 'pg';
+import type { TransactionModes } from '../analyse/action';
+import { COMPUTED_NAME } from '../analyse/effects';
+import type { Route } from '../analyse/route';
+import type { Job } from '../execute/job';
+import { catchUp, isFresh } from '../freshness/choose-replica';
+import type { Requirement } from '../freshness/requirement';
+import { connectionLost, isConnectionFailure } from '../nodes/connection';
+import type { Node } from '../nodes/node';
+import type { Shard } from '../nodes/shard';
+import type { Lease } from './lease';
+import type { Leases } from './leases';
+import { readSettings, settingNames } from './state-tracker';
+import type { StateTracker } from './state-tracker';
+
+/**
+ * - `open`: it takes statements.
+ * - `failed`: one has failed, so it takes only a rollback.
+ * - `ending`: its commit or rollback is under way.
+ */
+export type TransactionState = 'open' | 'failed' | 'ending';
+
+/** Something that a node must be told when it joins. */
+interface Step {
+  readonly sql: string;
+  readonly savepoint?: string;
+}
+
+interface Part {
+  readonly lease: Lease;
+  /** On a replica: each statement takes a new snapshot, so the rest may as well run on the primary. */
+  readonly readCommitted: boolean;
+  hasQueried: boolean;
+}
+
+/** How long a read-only transaction waits for its replica before it moves to the primary. */
+const CATCH_UP_MS = 500;
+const MAX_JOIN_ATTEMPTS = 4;
+
+/**
+ * A transaction block. Nothing is sent until a statement says where it is needed; each shard then joins with one
+ * connection, and is told all that has been set so far.
+ */
+export class Transaction {
+  state: TransactionState = 'open';
+  /** The shards that it may have changed. */
+  readonly wrote = new Set<Shard>();
+  changedSchema = false;
+  changedSettings = false;
+  /** Where a cursor that a function opened is to be found. */
+  lastShard: Shard | undefined;
+  private readonly parts = new Map<Shard, Part>();
+  private steps: Step[];
+  private readonly lastingSettings = new Set<string>();
+  /** It holds a cursor or a setting that could not be made again on another node. */
+  private tied = false;
+
+  constructor(
+    /** Its BEGIN and any SET TRANSACTION, which a chained transaction starts with too. */
+    public openingSql: string,
+    public modes: TransactionModes,
+    /** That of its BEGIN, under those of its statements. */
+    readonly route: Route,
+    private readonly leases: Leases,
+    private readonly tracker: StateTracker,
+  ) {
+    this.steps = [{ sql: openingSql }];
+  }
+
+  get participants(): Lease[] {
+    return [...this.parts.values()].map(({ lease }) => lease);
+  }
+
+  hasSavepoint(name: string): boolean {
+    return this.steps.some(({ savepoint }) => savepoint === name);
+  }
+
+  /** Takes in a connection on which a script has already begun the transaction. */
+  adopt(lease: Lease): void {
+    lease.inTransaction = true;
+    this.parts.set(lease.shard, { lease, readCommitted: false, hasQueried: true });
+  }
+
+  async lease(shard: Shard, job: Job, requirement: () => Requirement): Promise<Lease> {
+    let part = this.parts.get(shard);
+    if (part?.lease.onReplica && !(await this.suits(part, job, requirement))) {
+      await this.leave(part);
+      part = await this.join(shard, job.request.arrivedAt, undefined);
+    }
+    const useReplica = this.allowsReplicas() && job.role.role !== 'primary' && job.route.target !== 'primary';
+    const asked = job.route.target === 'replica' || shard.options.readFrom === 'replica';
+    part ??= await this.join(shard, job.request.arrivedAt, useReplica && asked ? requirement() : undefined);
+    if (job.statement.action.kind !== 'set') part.hasQueried = true;
+    if (job.statement.action.kind === 'declare' || job.effects.need === 'doubt') this.tied ||= part.lease.onReplica;
+    this.lastShard = shard;
+    return part.lease;
+  }
+
+  /** A connection inside the transaction: the home shard's, or unless `onHome` any that there is. */
+  async leaseForLookup(home: Shard, arrivedAt: number, onHome: boolean): Promise<Lease> {
+    const part = this.parts.get(home) ?? (onHome ? undefined : this.parts.values().next().value);
+    return (part ?? (await this.join(home, arrivedAt, undefined))).lease;
+  }
+
+  async changeModes(modes: TransactionModes): Promise<void> {
+    this.modes = {
+      readOnly: modes.readOnly ?? this.modes.readOnly,
+      isolation: modes.isolation ?? this.modes.isolation,
+    };
+    if (this.allowsReplicas()) return;
+    for (const part of this.parts.values()) if (part.lease.onReplica && !part.hasQueried) await this.leave(part);
+  }
+
+  /** Remembers a statement for the nodes that join later. */
+  record(sql: string, savepoint?: string): void {
+    this.steps.push(savepoint === undefined ? { sql } : { sql, savepoint });
+  }
+
+  recordModes(sql: string): void {
+    this.record(sql);
+    this.openingSql = `${this.openingSql}\n;${sql}`;
+  }
+
+  /** What was set after the savepoint stays; the savepoints do not. */
+  releaseSavepoint(name: string): void {
+    const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
+    if (index >= 0) this.steps = this.steps.filter((step, at) => at < index || step.savepoint === undefined);
+  }
+
+  rollBackTo(name: string): void {
+    const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
+    if (index >= 0) this.steps.length = index + 1;
+    this.state = 'open';
+  }
+
+  /** After a statement that changed settings on `source`: gives them to the other nodes, now and to come. */
+  async shareSettings(source: Lease, { statement, effects, request }: Job): Promise<void> {
+    this.changedSettings = true;
+    if (!source.onReplica && !source.shard.options.sharding) return;
+    const lasting = effects.settings.filter(({ local }) => !local);
+    let sql = statement.text;
+    if (statement.action.kind === 'set') {
+      // The statement itself, because a SELECT would take the transaction's snapshot too early.
+      for (const name of settingNames(lasting, request.values)) this.lastingSettings.add(name);
+    } else {
+      this.tied ||= lasting.length > 0 || effects.settings.some(({ name }) => name === COMPUTED_NAME);
+      const values = await readSettings(source.connection, settingNames(effects.settings, request.values));
+      const calls = values.map(([name, value]) => {
+        return `pg_catalog.set_config(${pg.escapeLiteral(name)}, ${value === null ? 'null' : pg.escapeLiteral(value)}, true)`;
+      });
+      sql = `select ${calls.join(', ')}`;
+    }
+    this.record(sql);
+    for (const lease of this.participants) {
+      if (lease === source) continue;
+      await lease.connection.rows(sql);
+      this.tracker.noteNames(lease, [...this.lastingSettings]);
+    }
+  }
+
+  private allowsReplicas(): boolean {
+    return this.modes.readOnly === true && this.modes.isolation !== 'serializable';
+  }
+
+  private async suits(part: Part, job: Job, requirement: () => Requirement): Promise<boolean> {
+    const { shard, node } = part.lease;
+    const { effects, statement, route } = job;
+    const movable = !this.tied && (part.readCommitted || !part.hasQueried);
+    if (effects.need === 'primary' || route.target === 'primary') {
+      // In a read-only transaction a replica refuses a write just as the primary would.
+      if (statement.references.targets.length > 0 || statement.references.locksRows) return true;
+      if (movable) return false;
+      throw new YardError(
+        'PGYARD_NEEDS_PRIMARY',
+        `this read-only transaction is on a replica, but this statement needs the primary: ${job.role.reason}.`,
+        "begin the transaction with the route { target: 'primary' }.",
+      );
+    }
+    if (effects.need === 'either' || (!part.readCommitted && part.hasQueried)) return true;
+    const wanted = requirement();
+    if (isFresh(shard, node, wanted)) return true;
+    if (await catchUp(shard, node, wanted, movable ? CATCH_UP_MS : shard.options.nodeWaitMs)) return true;
+    if (movable) return false;
+    throw new YardError(
+      'PGYARD_REPLICA_BEHIND',
+      `replica "${node.name}" has fallen behind, and this transaction holds a cursor or a setting there.`,
+      "run the transaction again, or begin it with the route { target: 'primary' }.",
+    );
+  }
+
+  private async leave({ lease }: Part): Promise<void> {
+    this.parts.delete(lease.shard);
+    this.tracker.forget(lease);
+    lease.inTransaction = false;
+    // A connection that cannot roll back is closed instead, which does the same.
+    await lease.connection.rows('rollback').catch(() => undefined);
+    this.leases.end(lease);
+  }
+
+  private async join(shard: Shard, arrivedAt: number, requirement: Requirement | undefined): Promise<Part> {
+    const avoid = new Set<Node>();
+    for (let attempt = 1; ; attempt++) {
+      const lease = await (requirement
+        ? this.leases.reader(shard, requirement, avoid, arrivedAt)
+        : this.leases.primary(shard, arrivedAt));
+      try {
+        const part = await this.begin(lease);
+        if (part) return part;
+        requirement = undefined;
+      } catch (error) {
+        if (!lease.connection.failure) await lease.connection.rows('rollback').catch(() => undefined);
+        this.leases.end(lease);
+        const mayRetry = !lease.kept && attempt < MAX_JOIN_ATTEMPTS && (lease.onReplica || isConnectionFailure(error));
+        if (!mayRetry)
+          throw isConnectionFailure(error) ? connectionLost(lease.node.name, shard.name, asError(error)) : error;
+        avoid.add(lease.node);
+        if (isConnectionFailure(error)) await lease.node.probe();
+      }
+    }
+  }
+
+  /** Undefined if this is a replica and the server's default turns out to be serializable. */
+  private async begin(lease: Lease): Promise<Part | undefined> {
+    const steps = this.steps.map(({ sql }) => sql);
+    if (lease.onReplica) steps.push('show transaction_isolation');
+    // The line break ends a trailing comment.
+    const rows = await lease.connection.rows(steps.join('\n;'));
+    const isolation = lease.onReplica ? rows[0]?.[0] : undefined;
+    const part = { lease, readCommitted: isolation?.startsWith('read') === true, hasQueried: false };
+    if (isolation === 'serializable') return void (await this.leave(part));
+    lease.inTransaction = true;
+    this.parts.set(lease.shard, part);
+    this.tracker.noteNames(lease, [...this.lastingSettings]);
+    return part;
+  }
+}
