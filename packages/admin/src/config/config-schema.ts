@@ -70,6 +70,7 @@ export function checkFields(value: unknown): ConfigFields {
   // A misspelled field is also a missing one; the misspelling is the cause.
   const { issues } = result.error;
   const issue = issues.find(({ code }) => code === 'unrecognized_keys') ?? issues[0];
+  if (!issue) throw result.error;
   const path = issue.path as FieldPath;
   if (issue.code === 'unrecognized_keys') {
     throw new ConfigProblem([...path, ...issue.keys.slice(0, 1)], 'there is no such field.', issue.message);
