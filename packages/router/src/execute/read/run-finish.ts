@@ -43,6 +43,7 @@ export async function runFinish(
   };
   const first = await (streaming ? finisher.open(statement, FIRST_BATCH_ROWS) : finisher.run(statement));
   if (!isAsDescribed(first.fields, run.known.description.fields)) throw run.changed(finisher.shard);
+  run.lastFields = first.fields;
   return concatenate([new Feed(first, finisher, (error) => run.fanOut.fail(error))]);
 }
 

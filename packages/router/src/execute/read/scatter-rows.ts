@@ -53,8 +53,11 @@ export async function openScatter(
   void fanOut.failure.catch((error: unknown) => fanOut.close(error));
 
   const format = run.binary ? 'binary' : 'text';
-  const copyOf = (field: pg.FieldDef): pg.FieldDef =>
-    Object.assign(Object.create(Object.getPrototypeOf(field) as object) as pg.FieldDef, field, { format });
+  const copyOf = (field: pg.FieldDef, index: number): pg.FieldDef => {
+    const { dataTypeModifier } = run.lastFields[index] ?? field;
+    const copy = Object.create(Object.getPrototypeOf(field) as object) as pg.FieldDef;
+    return Object.assign(copy, field, { format, dataTypeModifier });
+  };
   return {
     fields: run.known.description.fields.map(copyOf),
     missingShards: plan.shards.filter((shard) => fanOut.missing.has(shard)),

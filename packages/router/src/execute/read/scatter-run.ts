@@ -42,6 +42,8 @@ export class ScatterRun {
   readonly fanOut: FanOut;
   readonly binary: boolean;
   known!: Known;
+  /** Of the statement that ran last. Planning can give a column a type modifier that describing does not. */
+  lastFields: readonly pg.FieldDef[] = [];
   private readonly values: readonly (string | Buffer | null)[];
   private session: Promise<Session> | undefined;
   private gatheredRows = 0;
@@ -173,8 +175,12 @@ export class ScatterRun {
   }
 
   check(wire: Wire, { fields }: Reply, described: readonly pg.FieldDef[]): void {
-    const sameModifiers = described.every((field, index) => field.dataTypeModifier === fields[index]?.dataTypeModifier);
+    // A modifier that has changed since would round or cut the values when they are cast back.
+    const sameModifiers = described.every(
+      ({ dataTypeModifier }, index) => dataTypeModifier === -1 || dataTypeModifier === fields[index]?.dataTypeModifier,
+    );
     if (!isAsDescribed(fields, described) || !sameModifiers) throw this.changed(wire.shard);
+    this.lastFields = fields;
   }
 
   changed(shard: ShardName): YardError {
