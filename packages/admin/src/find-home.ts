@@ -1,0 +1,45 @@
+import { YardError } from '@pgyard/errors';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+
+import type { Config } from './config/config';
+import type { NodeAddress } from './node-address';
+import { CONNECT_TIMEOUT_MS, NodeSession } from './node-session';
+
+export type ClusterSource =
+  { readonly kind: 'url'; readonly address: NodeAddress } | { readonly kind: 'config'; readonly config: Config };
+
+export interface Home {
+  /** The node of the home shard that answered. */
+  readonly address: NodeAddress;
+  /** Undefined for a config of one shard and no tables, which needs no catalog. */
+  readonly map: ShardMap | undefined;
+}
+
+// A replica has the catalog too, so a config still leads to the map while the home shard's primary is down.
+export async function findHome(source: ClusterSource): Promise<Home> {
+  const config = source.kind === 'config' ? source.config : undefined;
+  const needsCatalog = !config || config.shards.length > 1 || config.map.tables.length > 0;
+  const addresses =
+    source.kind === 'url' ? [source.address] : [source.config.shards[0].primary, ...source.config.shards[0].replicas];
+  let firstFailure: unknown;
+  for (const address of addresses) {
+    try {
+      return { address, map: await readMapAt(address) };
+    } catch (error) {
+      const code = error instanceof YardError ? error.code : undefined;
+      if (code === 'PGYARD_NO_CATALOG' && !needsCatalog) return { address, map: undefined };
+      if (code !== 'PGYARD_NODE_UNREACHABLE') throw error;
+      firstFailure ??= error;
+    }
+  }
+  throw firstFailure;
+}
+
+async function readMapAt(address: NodeAddress): Promise<ShardMap> {
+  const node = await NodeSession.open('the home shard', address, CONNECT_TIMEOUT_MS);
+  try {
+    return await node.transaction(() => readMap(node));
+  } finally {
+    await node.close();
+  }
+}

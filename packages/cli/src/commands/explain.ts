@@ -1,0 +1,35 @@
+import { withClusterPool } from '@pgyard/admin';
+import type { Command } from 'commander';
+
+import { findCluster, UsageError, type Context, type SourceOptions } from '../context';
+import { table } from '../output';
+
+export function addExplain(program: Command, context: Context): void {
+  program
+    .command('explain')
+    .description('show where a statement would go and why, without running it')
+    .argument('<sql>', 'the statement, as one argument')
+    .argument('[values...]', 'the values of $1, $2 and so on')
+    .action((sql: string, values: string[], _options, command: Command) =>
+      explain(sql, values, command.optsWithGlobals<SourceOptions>(), context),
+    );
+}
+
+async function explain(sql: string, values: string[], options: SourceOptions, context: Context): Promise<void> {
+  if (sql.trim() === '') throw new UsageError('the statement is empty.', 'give the SQL as one argument, in quotes.');
+  if (values.length > 0 && !sql.includes('$')) {
+    throw new UsageError('values are given, but the statement takes none.', 'put the whole statement in quotes.');
+  }
+  const source = await findCluster(options, context.terminal);
+  const plan = await withClusterPool(source, (pool) => pool.explain(sql, values));
+  context.output.result(plan);
+  context.output.lines(
+    ...table([
+      ['plan', plan.tier === undefined ? plan.kind : `${plan.kind}, tier ${plan.tier}`],
+      ['shards', plan.shards.join(', ')],
+      ['role', plan.role],
+      ['reason', plan.reason],
+    ]),
+    ...plan.steps.flatMap((step) => ['', `On ${step.shards.join(', ')}:`, step.sql.replace(/^/gm, '  ')]),
+  );
+}

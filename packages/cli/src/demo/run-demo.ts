@@ -1,0 +1,76 @@
+import { initCluster, parseConfig, withClusterPool, type Config } from '@pgyard/admin';
+import { startCluster, type Cluster } from '@pgyard/sandbox';
+
+import type { Context } from '../context';
+import { table } from '../output';
+import { keep } from './keep';
+import { isReplica, type Scene, type Stage, type Step } from './scene';
+import { load } from './scenes/load';
+import { pausedReplica } from './scenes/paused-replica';
+import { replicaRead } from './scenes/replica-read';
+import { scatterGather } from './scenes/scatter-gather';
+import { write } from './scenes/write';
+
+const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather];
+
+const SCHEMA = `
+  CREATE TABLE customer (customer_id integer PRIMARY KEY, name text NOT NULL);
+  CREATE TABLE invoice (
+    customer_id integer NOT NULL REFERENCES customer,
+    invoice_id integer NOT NULL,
+    total numeric(10, 2) NOT NULL,
+    PRIMARY KEY (customer_id, invoice_id)
+  )`;
+const TABLES = { customer: { key: 'customer_id' }, invoice: { key: 'customer_id' } };
+
+export async function runDemo(keepUp: boolean, context: Context): Promise<void> {
+  const { output } = context;
+  output.lines('Starting two shards, each a PostgreSQL primary with a streaming replica...');
+  const cluster = await startCluster({ shards: { a: { replicas: 1 }, b: { replicas: 1 } } });
+  try {
+    const config = await setUp(cluster);
+    const nodes = cluster.nodes.map(({ name, options: { host, port } }) => {
+      return { name, role: roleOf(cluster, name), address: `${host}:${port}` };
+    });
+    output.lines(...table(nodes.map(({ name, role, address }) => ['', name, role, address])));
+    output.lines(
+      'The tables customer and invoice are sharded by customer_id. Each server names itself in its answers.',
+    );
+    const scenes = await withClusterPool({ kind: 'config', config }, (pool) => play({ cluster, pool }, context));
+    if (keepUp) await keep(config, context, (kept) => output.result({ nodes, scenes, kept }));
+    else output.result({ nodes, scenes });
+  } finally {
+    await cluster.stop();
+  }
+  output.lines('', 'The cluster is stopped and its files are removed.');
+}
+
+async function setUp(cluster: Cluster): Promise<Config> {
+  const shards: Record<string, unknown> = {};
+  for (const { name, primary, replicas } of cluster.shards) {
+    await primary.query(SCHEMA);
+    shards[name] = { primary: primary.url, replicas: replicas.map((replica) => replica.url) };
+  }
+  const config = parseConfig(JSON.stringify({ shards, tables: TABLES }), 'the demo', {});
+  await initCluster(config);
+  return config;
+}
+
+async function play(stage: Stage, { output }: Context): Promise<{ title: string; steps: Step[] }[]> {
+  const played = [];
+  for (const [index, scene] of SCENES.entries()) {
+    output.lines('', `${index + 1}. ${scene.title}`);
+    const steps = await scene.play(stage);
+    for (const { sql, ranOn, outcome } of steps) {
+      const nodes = ranOn?.map((name) => `${name} (${roleOf(stage.cluster, name)})`).join(' and ');
+      if (sql === undefined) output.lines(`   ${outcome}`);
+      else output.lines(`   ${sql}`, `   -> ${nodes === undefined ? '' : `ran on ${nodes}: `}${outcome}`);
+    }
+    played.push({ title: scene.title, steps });
+  }
+  return played;
+}
+
+function roleOf(cluster: Cluster, name: string): string {
+  return isReplica(cluster, name) ? 'replica' : 'primary';
+}

@@ -1,0 +1,58 @@
+import { readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+
+import { Command, CommanderError } from 'commander';
+
+import { addDemo } from './commands/demo';
+import { addExplain } from './commands/explain';
+import { addInit } from './commands/init';
+import { addStatus } from './commands/status';
+import { DEFAULT_CONFIG, UsageError } from './context';
+import { Output } from './output';
+import type { Terminal } from './terminal';
+
+/** Runs one command line and gives its exit status: 0 for success, 1 for failure, 2 for wrong usage. */
+export async function run(args: readonly string[], terminal: Terminal): Promise<number> {
+  // Read here, so that an error in the other arguments is also reported as JSON.
+  const options = args.includes('--') ? args.slice(0, args.indexOf('--')) : args;
+  const output = new Output(terminal, options.includes('--json'));
+  const program = new Command('pgyard')
+    .description('PostgreSQL read/write routing and sharding inside a Node.js application')
+    .version(packageVersion(__dirname))
+    .option('--url <url>', 'the home shard (default: DATABASE_URL)')
+    .option('--config <file>', `the config (default: ${DEFAULT_CONFIG})`)
+    .option('--json', 'print one JSON value')
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ writeOut: terminal.out, writeErr: terminal.err, outputError: () => undefined })
+    .exitOverride();
+  for (const add of [addDemo, addInit, addStatus, addExplain]) add(program, { terminal, output });
+
+  try {
+    await program.parseAsync(args, { from: 'user' });
+    return 0;
+  } catch (thrown) {
+    if (thrown instanceof CommanderError && thrown.exitCode === 0) return 0;
+    const error = thrown instanceof CommanderError ? usageError(thrown) : thrown;
+    output.failure(error);
+    return error instanceof UsageError ? 2 : 1;
+  }
+}
+
+function usageError({ code, message }: CommanderError): UsageError {
+  const problem = code === 'commander.help' ? 'no known command is given.' : message.replace(/^error: /, '');
+  return new UsageError(problem, 'see "pgyard --help", or "pgyard COMMAND --help".');
+}
+
+// The sources and the built files lie at different depths below the package's root.
+function packageVersion(directory: string): string {
+  try {
+    const { name, version } = JSON.parse(readFileSync(join(directory, 'package.json'), 'utf8')) as Record<
+      string,
+      string
+    >;
+    if (name === 'pgyard' && version) return version;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'ENOENT') throw error;
+  }
+  return dirname(directory) === directory ? 'unknown' : packageVersion(dirname(directory));
+}
