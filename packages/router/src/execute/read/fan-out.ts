@@ -66,6 +66,12 @@ export class FanOut {
     }
   }
 
+  /** Whether the error was the first news that a shard is down, and that shard may be left out. */
+  leaveOutCulprit(error: unknown): boolean {
+    const { shard } = error as { shard?: ShardName };
+    return shard !== undefined && !this.missing.has(shard) && this.tolerate(shard, error);
+  }
+
   /** Like `work`, but rejects as soon as any shard fails. A race with `failure` would leak for each batch. */
   guard<T>(work: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {

@@ -3,10 +3,10 @@ import { sqlOf } from '../../plan/read/generate';
 import { ExtraParameter, type FinishStrategy, type Gather } from '../../plan/read/read-plan';
 import { isAsDescribed, type ShippedColumn } from './description';
 import { Feed, FIRST_BATCH_ROWS } from './feed';
+import { gatherAll } from './gather-all';
 import { concatenate, type Batches } from './merge';
 import type { ScatterRun } from './scatter-run';
-import { restoringSettings, shippedRowsSql, shippedValues, withExactOutput } from './shipping';
-import type { RawRow, Wire } from './wire';
+import { shippedRowsSql, shippedValues } from './shipping';
 
 const TEXT = 25;
 
@@ -30,7 +30,10 @@ export async function runFinish(
     shipments.push({ gather, columns });
   }
   for (const sql of strategy.rightsChecks) await run.finisher.run({ sql });
-  const data = await gatherAll(run, shipments);
+  const fragile = shipments.some(({ columns }) => columns.some((column) => column.fragile));
+  const rows = await gatherAll(run, strategy.gathers, fragile ? await run.readSession() : undefined);
+  const data = shipments.flatMap(({ gather, columns }) => shippedValues(rows.get(gather.name) ?? [], columns.length));
+  rows.clear();
 
   const { finisher } = run;
   const own = await run.bind(finisher, finishingSql(run, strategy, shipments), strategy.parameters);
@@ -45,45 +48,6 @@ export async function runFinish(
   if (!isAsDescribed(first.fields, run.known.description.fields)) throw run.changed(finisher.shard);
   run.lastFields = first.fields;
   return concatenate([new Feed(first, finisher, (error) => run.fanOut.fail(error))]);
-}
-
-/** The parameters that carry the gathered rows. */
-async function gatherAll(run: ScatterRun, shipments: readonly Shipment[]): Promise<string[]> {
-  const fragile = shipments.some(({ columns }) => columns.some((column) => column.fragile));
-  const session = fragile ? await run.readSession() : undefined;
-
-  const gatherFrom = async (wire: Wire, gather: Gather): Promise<RawRow[]> => {
-    const statement = await run.bindGather(wire, gather);
-    const fields = await run.fieldsOf(gather);
-    if (!session?.lossy) return run.gatherRows(wire, statement, fields);
-    const exact = { ...statement, sql: withExactOutput(statement.sql) };
-    if (!run.access.inTransaction) return run.gatherRows(wire, exact, fields);
-    wire.beforeClosing = restoringSettings(session);
-    const rows = await run.gatherRows(wire, exact, fields);
-    await wire.run(wire.beforeClosing);
-    wire.beforeClosing = undefined;
-    return rows;
-  };
-
-  // Each shard takes its statements one after another, and the shards work side by side.
-  const found = new Map<Wire, Map<Gather, RawRow[]>>();
-  for (const { gather } of shipments) {
-    await run.fieldsOf(gather);
-    for (const wire of run.wiresFor(gather))
-      found.set(wire, (found.get(wire) ?? new Map<Gather, RawRow[]>()).set(gather, []));
-  }
-  const gatherOwn = async (wire: Wire, own: Map<Gather, RawRow[]>): Promise<void> => {
-    for (const gather of own.keys()) own.set(gather, await gatherFrom(wire, gather));
-  };
-  await Promise.all([...found].map(([wire, own]) => run.fanOut.unlessDown(wire, gatherOwn(wire, own))));
-
-  const complete = [...found].filter(([wire]) => !run.fanOut.missing.has(wire.shard));
-  return shipments.flatMap(({ gather, columns }) =>
-    shippedValues(
-      complete.flatMap(([, own]) => own.get(gather) ?? []),
-      columns.length,
-    ),
-  );
 }
 
 function firstColumn(run: ScatterRun): number {

@@ -48,6 +48,7 @@ export async function runMerge(
       taken += feed?.inHand ?? 0;
     }
   } else feeds.push(...(await Promise.all(wires.map((wire) => run.fanOut.unlessDown(wire, open(wire))))));
+  run.assertAsDescribed();
   const live = feeds.filter(
     (feed, index): feed is Feed => !!feed && !run.fanOut.missing.has(wires[index]?.shard ?? ''),
   );

@@ -47,7 +47,7 @@ export async function openScatter(
 
   // Not guarded: a connection that is still on its way must arrive before it can be let go.
   await closingOnFailure(run.start());
-  const batches = await closingOnFailure(fanOut.guard(runBestStrategy(run, streaming)));
+  const batches = await closingOnFailure(fanOut.guard(runUntilSettled(run, streaming)));
   // Rows of a shard cannot be taken back once they are handed on.
   fanOut.partial &&= !streaming;
   void fanOut.failure.catch((error: unknown) => fanOut.close(error));
@@ -71,6 +71,16 @@ export async function openScatter(
     },
     close: () => fanOut.close(),
   };
+}
+
+async function runUntilSettled(run: ScatterRun, streaming: boolean): Promise<Batches> {
+  for (;;) {
+    try {
+      return await runBestStrategy(run, streaming);
+    } catch (error) {
+      if (!(await run.recoverFrom(error))) throw error;
+    }
+  }
 }
 
 async function runBestStrategy(run: ScatterRun, streaming: boolean): Promise<Batches> {

@@ -11,7 +11,7 @@ import { sizeOf } from './feed';
 import type { ScatterRequest } from './scatter-request';
 import type { BoundStatement, RawRow, Reply, RowWatcher, Wire } from './wire';
 
-const [INT8, TEXT, TIMESTAMPTZ] = [20, 25, 1184];
+const [INFERRED, INT8, TEXT, TIMESTAMPTZ] = [0, 20, 25, 1184];
 /** In a transaction, where a statement cannot be cancelled without harm, rows are gathered this many at a time. */
 const TRANSACTION_BATCH_ROWS = 10_000;
 
@@ -27,6 +27,12 @@ interface Known {
 }
 
 const knownByRead = new WeakMap<ScatterRead, Known>();
+
+interface Extras {
+  readonly limit?: number | undefined;
+  /** The text of an array. */
+  readonly keys?: string | undefined;
+}
 
 export interface Session {
   readonly transactionTime: string;
@@ -46,6 +52,9 @@ export class ScatterRun {
   lastFields: readonly pg.FieldDef[] = [];
   private readonly values: readonly (string | Buffer | null)[];
   private session: Promise<Session> | undefined;
+  /** `known` is from an earlier run. */
+  private remembered = false;
+  private differing: ShardName | undefined;
   private gatheredRows = 0;
   private gatheredBytes = 0;
 
@@ -73,6 +82,7 @@ export class ScatterRun {
     const { home, inTransaction } = this.access;
     const known = knownByRead.get(read);
     await this.fanOut.connect(!known || (inTransaction && read.usesClock) ? [home, ...shards] : shards);
+    this.remembered = known !== undefined;
     this.known = known ?? (await this.describe());
     if (this.values.length !== this.known.description.parameterTypes.length) {
       // The server refuses this, in its own words.
@@ -104,16 +114,22 @@ export class ScatterRun {
   }
 
   /** Generated SQL with its parameters. Those that it does not use are sent as NULL. */
-  async bind(wire: Wire, sql: string, used: ReadonlySet<number>, limit?: number): Promise<BoundStatement> {
+  async bind(
+    wire: Wire,
+    sql: string,
+    used: ReadonlySet<number>,
+    { limit, keys }: Extras = {},
+  ): Promise<BoundStatement> {
     const own = this.known.description.parameterTypes.length;
     const clock = used.has(own + ExtraParameter.transactionTime) || used.has(own + ExtraParameter.statementTime);
     const session = clock ? await this.readSession() : undefined;
-    const allTypes = [...this.known.description.parameterTypes, TIMESTAMPTZ, TIMESTAMPTZ, INT8];
+    const allTypes = [...this.known.description.parameterTypes, TIMESTAMPTZ, TIMESTAMPTZ, INT8, INFERRED];
     const allValues = [
       ...this.values,
       session?.transactionTime ?? null,
       session?.statementTime ?? null,
       limit !== undefined && Number.isSafeInteger(limit) ? String(limit) : null,
+      keys ?? null,
     ];
     const count = [...used].reduce((a, b) => Math.max(a, b), 0);
     return {
@@ -127,9 +143,12 @@ export class ScatterRun {
   }
 
   /** `taken` rows of its limit have come from other shards. */
-  bindGather(wire: Wire, gather: Gather, taken = 0): Promise<BoundStatement> {
+  bindGather(wire: Wire, gather: Gather, taken = 0, keys?: string): Promise<BoundStatement> {
     const window = gather.window?.(this.request.values);
-    return this.bind(wire, gather.sql, gather.parameters, window && window.limit + window.offset - taken);
+    return this.bind(wire, gather.sql, gather.parameters, {
+      limit: window && window.limit + window.offset - taken,
+      keys,
+    });
   }
 
   async fieldsOf(gather: Gather): Promise<readonly pg.FieldDef[]> {
@@ -179,8 +198,27 @@ export class ScatterRun {
     const sameModifiers = described.every(
       ({ dataTypeModifier }, index) => dataTypeModifier === -1 || dataTypeModifier === fields[index]?.dataTypeModifier,
     );
-    if (!isAsDescribed(fields, described) || !sameModifiers) throw this.changed(wire.shard);
+    const sameNames = described.every(({ name }, index) => name === fields[index]?.name);
+    if (!isAsDescribed(fields, described) || !sameModifiers || !sameNames) this.differing ??= wire.shard;
     this.lastFields = fields;
+  }
+
+  /** Throws if `check` has found fault. Call it once no request is under way, so that the run can start over. */
+  assertAsDescribed(): void {
+    if (this.differing !== undefined) throw this.changed(this.differing);
+  }
+
+  /** Whether another try may get past this error: with the statement described afresh, or without a shard that is down. */
+  async recoverFrom(error: unknown): Promise<boolean> {
+    const stale = this.remembered && error instanceof YardError && error.code === 'PGYARD_SCHEMA_CHANGED';
+    if (!stale && !this.fanOut.leaveOutCulprit(error)) return false;
+    this.session = this.differing = undefined;
+    this.gatheredRows = this.gatheredBytes = 0;
+    if (stale) {
+      this.remembered = false;
+      this.known = await this.describe();
+    }
+    return true;
   }
 
   changed(shard: ShardName): YardError {

@@ -1,3 +1,4 @@
+import { sqlStateOf, YardError } from '@pgyard/errors';
 import { EventEmitter } from 'node:events';
 import type pg from 'pg';
 import type { ScatterPlan } from '../../plan/read/read-plan';
@@ -43,12 +44,24 @@ export async function streamScatter(
     await rows.close();
   } catch (error) {
     await rows?.close();
-    reader.handleError(error, connection);
+    reader.handleError(namingItsShard(error), connection);
     connection.becomeReady();
     return;
   }
   reader.handleReadyForQuery(connection);
   connection.becomeReady();
+}
+
+/** A server's error and our own pass as they are. */
+function namingItsShard(error: unknown): unknown {
+  if (!(error instanceof Error && 'shard' in error) || error instanceof YardError || sqlStateOf(error)) return error;
+  const lost = new YardError(
+    'PGYARD_CONNECTION_LOST',
+    `the connection to shard "${String(error.shard)}" failed while its rows were being read: ${error.message}.`,
+    'the rows so far are not the whole answer: run the statement again.',
+    { cause: error },
+  );
+  return Object.assign(lost, { shard: error.shard });
 }
 
 /** Answers the reader's messages as a server would, up to its Sync. */

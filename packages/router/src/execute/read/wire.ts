@@ -174,7 +174,8 @@ export class Wire {
     Object.assign(error, { shard: this.shard });
     if (!this.request) this.onFailure(error);
     this.failure ??= error;
-    if (!(error instanceof pg.DatabaseError) || error.severity !== 'ERROR') return this.destroy(error);
+    // Severities are translated, so a fatal error may show itself only as the end of the connection.
+    if (!(error instanceof pg.DatabaseError) || error.severity === 'FATAL') return this.destroy(error);
     if (this.state === 'attached') this.sync();
     this.settle(error);
   }

@@ -92,7 +92,7 @@ export class FromBinder {
       const policyScope = { query: scope.query, items, ctes: [], parent: undefined };
       source.policies.push(...this.expand(relation.oid, relation.policies, policyScope));
       // A policy reads its columns on the shard, with rights that the caller need not have.
-      for (const { term } of own) term.used = false;
+      for (const { term } of own) term.uses = 0;
     }
     return alone(source, range.alias?.aliasname ?? range.relname);
   }

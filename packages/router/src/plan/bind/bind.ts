@@ -18,6 +18,7 @@ import { afterWrite, FromBinder, type Binder, type FromItem } from './bind-from'
 import { termOf, type Bound, type Cte, type Output, type Query, type Reference, type Scan, type Source } from './bound';
 import { staticKeyType } from './constant';
 import { outputName } from './output-name';
+import { retypedParameters } from './parameters';
 import { findItem, hasInputColumn, newTerm, resolve, useRow, type RangeItem, type Scope } from './scope';
 
 /**
@@ -28,7 +29,7 @@ export function bind(tree: Node, context: PlanContext): Bound {
   const binder = new StatementBinder(context);
   const root = binder.query(tree, undefined);
   const { scans, references, sources, queries } = binder;
-  return { root, context, scans, references, sources, queries };
+  return { root, context, scans, references, sources, queries, retyped: retypedParameters(tree) };
 }
 
 class StatementBinder implements Binder {

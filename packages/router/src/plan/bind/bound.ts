@@ -8,6 +8,8 @@ export interface Bound {
   readonly root: Query;
   readonly context: PlanContext;
   readonly scans: readonly Scan[];
+  /** Uses of parameters whose value may not be the one that was sent. */
+  readonly retyped: ReadonlySet<Node>;
   readonly references: ReadonlyMap<ColumnRef, Reference>;
   readonly sources: ReadonlyMap<RangeVar, Source>;
   /** By the body of each SELECT, INSERT, UPDATE, DELETE and MERGE node. */
@@ -25,7 +27,8 @@ export interface Term {
   readonly origins: readonly Scan[];
   /** For a USING column, the columns that it is made of. With one, it has that one's value. */
   readonly parts?: readonly Term[];
-  used: boolean;
+  /** How often the statement refers to it. */
+  uses: number;
 }
 
 export interface NamedTerm {

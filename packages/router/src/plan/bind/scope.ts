@@ -23,11 +23,11 @@ const SYSTEM_COLUMNS = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoi
 let lastTermId = 0;
 
 export function newTerm(traits: Partial<Term> = {}): Term {
-  return { origins: [], ...traits, used: false, id: ++lastTermId };
+  return { origins: [], ...traits, uses: 0, id: ++lastTermId };
 }
 
 export function use(term: Term): void {
-  term.used = true;
+  term.uses += 1;
   term.parts?.forEach(use);
 }
 

@@ -180,7 +180,7 @@ class FactWalk {
       const columns = source.columns.map(({ term }) => term);
       const inner = innerQuery(source);
       if (inner) return this.rowFacts(inner, columns);
-      if (source.kind === 'function') return unnestFacts(source.node, columns[0]);
+      if (source.kind === 'function') return unnestFacts(this.bound, source.node, columns[0]);
       if (source.kind !== 'join') return [];
       const { jointype } = source.join;
       if (jointype === 'JOIN_FULL') return [];
@@ -195,7 +195,7 @@ class FactWalk {
       return query.outputs.flatMap(({ keyType }, index) => {
         const elements = rows.flatMap((row) => row[index] ?? []);
         const node = { A_ArrayExpr: { elements } };
-        return keyType === columns[index]?.keyType ? within(columns[index], { kind: 'array', node }) : [];
+        return keyType === columns[index]?.keyType ? within(this.bound, columns[index], { kind: 'array', node }) : [];
       });
     }
     // An aggregate over no rows still gives one.
@@ -207,7 +207,7 @@ class FactWalk {
     ]);
     const links = query.outputs.flatMap(({ term, keyType, expression }, index) => {
       if (term || !expression || keyType !== columns[index]?.keyType) return equal(columns[index], term);
-      return within(columns[index], { kind: 'value', node: expression });
+      return within(this.bound, columns[index], { kind: 'value', node: expression });
     });
     return [...inner, ...links];
   }
@@ -219,8 +219,8 @@ class FactWalk {
   }
 }
 
-function unnestFacts(item: Node, element: Term | undefined): Fact[] {
+function unnestFacts(bound: Bound, item: Node, element: Term | undefined): Fact[] {
   const call = 'RangeFunction' in item ? listItems(item.RangeFunction.functions?.[0])[0] : undefined;
   const node = call && 'FuncCall' in call ? call.FuncCall.args?.[0] : undefined;
-  return node ? within(element, { kind: 'array', node }) : [];
+  return node ? within(bound, element, { kind: 'array', node }) : [];
 }

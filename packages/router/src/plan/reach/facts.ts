@@ -1,6 +1,7 @@
+import type { KeyType } from '@pgyard/shard-map';
 import type { A_Expr, Node } from 'libpg-query';
 import { dottedName } from '../../sql/names';
-import { listItems } from '../../sql/tree';
+import { listItems, visit } from '../../sql/tree';
 import { termOf, type Bound, type Term } from '../bind/bound';
 import { castKeyType, keyListReader, keyReader } from '../bind/constant';
 
@@ -36,8 +37,10 @@ export function equal(left: Term | undefined, right: Term | undefined): Fact[] {
   return [{ kind: 'equal', left: underlying(left), right: underlying(right) }];
 }
 
-export function within(term: Term | undefined, keys: KeySet): Fact[] {
-  return term?.keyType && isReadable(keys, term) ? [{ kind: 'within', term: underlying(term), keys }] : [];
+export function within(bound: Bound, term: Term | undefined, keys: KeySet & { node: Node }): Fact[] {
+  return term?.keyType && isReadable(bound, keys, term.keyType)
+    ? [{ kind: 'within', term: underlying(term), keys }]
+    : [];
 }
 
 /** The column that an operand is, under casts that change no value. */
@@ -109,9 +112,11 @@ function either(branches: readonly Fact[][]): Fact[] {
   return branches.every((branch) => branch.length > 0) ? [{ kind: 'either', branches }] : [];
 }
 
-function isReadable(keys: KeySet, term: Term): boolean {
-  if ('parts' in keys) return keys.parts.every((part) => isReadable(part, term));
-  return !!term.keyType && !!(keys.kind === 'array' ? keyListReader : keyReader)(keys.node, term.keyType);
+function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node }, type: KeyType): boolean {
+  if (!(kind === 'array' ? keyListReader : keyReader)(node, type)) return false;
+  let certain = true;
+  if (retyped.size > 0) visit(node, (part) => (certain &&= !retyped.has(part)));
+  return certain;
 }
 
 function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {
@@ -130,17 +135,17 @@ function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fa
   }
   if (operator !== '=') return [];
   if (kind === 'AEXPR_OP') return equalityFacts(bound, lexpr, rexpr);
-  if (kind === 'AEXPR_OP_ANY') return within(term, { kind: 'array', node: rexpr });
+  if (kind === 'AEXPR_OP_ANY') return within(bound, term, { kind: 'array', node: rexpr });
   if (kind !== 'AEXPR_IN') return [];
   const items = listItems(rexpr);
-  const listed = within(term, { kind: 'array', node: { A_ArrayExpr: { elements: items } } });
+  const listed = within(bound, term, { kind: 'array', node: { A_ArrayExpr: { elements: items } } });
   return listed.length > 0 ? listed : either(items.map((item) => equalityFacts(bound, lexpr, item)));
 }
 
 function boundFacts(bound: Bound, term: Term | undefined, operator: keyof typeof MIRRORED, node?: Node): Fact[] {
   // Text is ordered by a collation, which the equal column of another table need not share.
   if (!node || term?.keyType === 'text' || !builtInOperator(bound, [{ String: { sval: operator } }])) return [];
-  return within(term, { kind: 'bound', operator, node });
+  return within(bound, term, { kind: 'bound', operator, node });
 }
 
 function equalityFacts(bound: Bound, left: Node, right: Node): Fact[] {
@@ -156,7 +161,7 @@ function equalityFacts(bound: Bound, left: Node, right: Node): Fact[] {
   const [leftTerm, rightTerm] = [operandTerm(bound, left), operandTerm(bound, right)];
   return [
     ...equal(leftTerm, rightTerm),
-    ...within(leftTerm, { kind: 'value', node: right }),
-    ...within(rightTerm, { kind: 'value', node: left }),
+    ...within(bound, leftTerm, { kind: 'value', node: right }),
+    ...within(bound, rightTerm, { kind: 'value', node: left }),
   ];
 }

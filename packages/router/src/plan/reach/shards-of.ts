@@ -51,6 +51,12 @@ export function shardsOf(map: ShardMap, { placement, keyType }: Scan, keys: KeyS
   return compile(keys);
 }
 
+/** The shards that hold the scan's rows with any of the keys that are given later, as text. */
+export function ownersOfKeys(map: ShardMap, scan: Scan): (keys: readonly string[]) => readonly ShardName[] {
+  const read = shardsOf(map, scan, { kind: 'array', node: { ParamRef: { number: 1 } } });
+  return (keys) => read([keys]);
+}
+
 export function uniteAll(readers: readonly ShardsReader[]): ShardsReader {
   const [first, ...rest] = readers;
   if (first && rest.length === 0) return first;

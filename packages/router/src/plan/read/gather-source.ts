@@ -15,12 +15,16 @@ import type { Drivers } from '../reach/locality';
 import { survey } from '../reach/survey';
 import type { Gathered } from './gathered';
 import { nameOf } from './select-list';
+import type { Leaf } from './semi-join';
 import { conditionFor, plainColumnsOf } from './source-filters';
 
 export interface SourceGather {
   readonly select: SelectStmt;
   /** The FROM item that takes its place. */
   readonly standIn: Node;
+  /** The conditions that the shards have applied. */
+  readonly filters: readonly Node[];
+  readonly leaf?: Leaf;
 }
 
 /** The drivers with which shards can work out a FROM item alone. */
@@ -54,10 +58,10 @@ export function gatherLeaf(
   const alias = nameOf(source) ?? '';
   const named = new Map(source.columns.map(({ name, term }) => [term, column(alias, name)]));
   const filters = conditions.filter((node) => plainColumnsOf(bound, node)?.every((term) => named.has(term)));
-  const filtered = new Set(filters.flatMap((node) => plainColumnsOf(bound, node) ?? []));
+  const filtered = filters.flatMap((node) => plainColumnsOf(bound, node) ?? []);
   const facts = (source.kind === 'relation' && constraints.facts.get(source)) || [];
   const implied = [...named].flatMap(([term, value]) => {
-    const keys = term.used && !filtered.has(term) ? keysOf(term, facts) : undefined;
+    const keys = term.uses > 0 && !filtered.includes(term) ? keysOf(term, facts) : undefined;
     return keys && term.keyType ? [conditionFor(keys, value, term.keyType)] : [];
   });
   const stated = rewrite(filters, (node) => {
@@ -65,10 +69,12 @@ export function gatherLeaf(
     return term && named.get(term);
   });
 
-  const used = source.columns.filter(({ term }) => term.used);
+  const used = source.columns.filter(({ term }) => term.uses > filtered.filter((other) => other === term).length);
   const values = used.map(({ name }) => gathered.column(gathered.add(column(alias, name))));
   const rows = (targetList: Node[]): Node => ({ SelectStmt: select({ targetList, fromClause: [gathered.table()] }) });
   return {
+    filters,
+    leaf: { source, columns: used.map(({ name, term }) => ({ term, value: column(alias, name) })) },
     select: select({
       targetList: gathered.targets,
       fromClause: [source.node],
@@ -97,6 +103,7 @@ export function gatherJoin(
       whereClause: combine('AND_EXPR', filters),
     }),
     standIn: gathered.table(),
+    filters,
   };
 }
 

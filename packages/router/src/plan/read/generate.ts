@@ -4,7 +4,7 @@ import { visit } from '../../sql/tree';
 import type { Footprint } from '../reach/footprint';
 import type { Drivers } from '../reach/locality';
 import { pinClock } from './pin-clock';
-import type { Gather, RowWindowReader } from './read-plan';
+import type { Gather, RowWindowReader, SemiJoin } from './read-plan';
 import { refusal } from './refusal';
 
 /** A statement that each of the drivers' shards can run alone. */
@@ -12,6 +12,7 @@ export interface ShardSelect {
   readonly select: SelectStmt;
   readonly drivers: Drivers;
   readonly window?: RowWindowReader | undefined;
+  readonly semiJoin?: SemiJoin;
   readonly requiredTypes?: ReadonlyMap<number, readonly number[]>;
 }
 
@@ -24,12 +25,22 @@ export class Generator {
   }
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
-  gather(name: string, { select, drivers, window, requiredTypes = new Map() }: ShardSelect, ownText?: string): Gather {
+  gather(name: string, part: ShardSelect, ownText?: string): Gather {
+    const { select, drivers, window, semiJoin, requiredTypes = new Map() } = part;
     const pinned = this.pinned(select);
     const parameters = parametersOf(pinned);
     const unchanged = ownText !== undefined && !this.usesClock(select);
     const sql = unchanged ? withoutSemicolons(ownText) : sqlOf(pinned);
-    return { name, sql, unchanged, parameters, shards: this.footprint.shardsOf(drivers), window, requiredTypes };
+    return {
+      name,
+      sql,
+      unchanged,
+      parameters,
+      shards: this.footprint.shardsOf(drivers),
+      window,
+      semiJoin,
+      requiredTypes,
+    };
   }
 
   usesClock(select: SelectStmt): boolean {

@@ -40,7 +40,7 @@ export interface ScatterRead {
   strategies(): Iterable<Strategy>;
 }
 
-export const ExtraParameter = { transactionTime: 1, statementTime: 2, limit: 3, firstColumn: 3 } as const;
+export const ExtraParameter = { transactionTime: 1, statementTime: 2, limit: 3, keys: 4, firstColumn: 3 } as const;
 
 export type Strategy = MergeStrategy | FinishStrategy;
 
@@ -78,8 +78,17 @@ export interface Gather {
   readonly shards: ShardsReader;
   /** The LIMIT and OFFSET from which its limit parameter comes, if it has one. */
   readonly window: RowWindowReader | undefined;
+  readonly semiJoin: SemiJoin | undefined;
   /** Columns that give an exact answer only if they have one of these types. */
   readonly requiredTypes: ReadonlyMap<number, readonly number[]>;
+}
+
+/** A gather's keys parameter takes the values of this column of another gather. */
+export interface SemiJoin {
+  readonly gather: string;
+  readonly column: number;
+  /** Set if the values are shard keys of the table that they filter. */
+  readonly owners: ((keys: readonly string[]) => readonly ShardName[]) | undefined;
 }
 
 export interface SortKey {

@@ -1,5 +1,5 @@
 import type { KeyType } from '@pgyard/shard-map';
-import type { Node } from 'libpg-query';
+import type { Node, TypeName } from 'libpg-query';
 import { builtInType, cast, combine, conjuncts, nameList, operate, visit } from '../../sql/tree';
 import { termOf, type Bound, type Query, type Source, type Term } from '../bind/bound';
 import type { KeySet } from '../reach/facts';
@@ -42,13 +42,15 @@ export function plainColumnsOf(bound: Bound, condition: Node): Term[] | undefine
   return plain && terms.length > 0 ? terms : undefined;
 }
 
+export function keyTypeName(type: KeyType, array: boolean): TypeName {
+  return { ...builtInType(WIDEST[type]), arrayBounds: array ? [{ Integer: { ival: -1 } }] : undefined };
+}
+
 /** A condition that keeps at least the rows whose `value` is among the keys. */
 export function conditionFor(keys: KeySet, value: Node, type: KeyType): Node {
   // The literal may have been written for a wider column than this one.
   const typed = (node: Node, array = false): Node =>
-    'A_Const' in node && node.A_Const.sval
-      ? cast(node, { ...builtInType(WIDEST[type]), arrayBounds: array ? [{ Integer: { ival: -1 } }] : undefined })
-      : node;
+    'A_Const' in node && node.A_Const.sval ? cast(node, keyTypeName(type, array)) : node;
   switch (keys.kind) {
     case 'value':
       return operate(value, '=', typed(keys.node));

@@ -25,6 +25,7 @@ import { Gathered } from './gathered';
 import { sqlOf, type Generator, type ShardSelect } from './generate';
 import { refusal } from './refusal';
 import { Columns, isGroupable, laterClauses, nameOf } from './select-list';
+import type { Leaf } from './semi-join';
 import { earlyConditions } from './source-filters';
 import { GroupSplitter } from './split-groups';
 import { wholeSelect, type WholeSelect } from './whole-select';
@@ -35,6 +36,7 @@ export type Depth = 'aggregates' | 'rows' | 'tables';
 /** A shard part whose columns may still be growing. */
 export interface PendingGather extends ShardSelect {
   readonly gathered: Gathered;
+  readonly leaf?: Leaf | undefined;
   /** The shards aggregate or pick rows for it, rather than only filter and join. */
   readonly reduces: boolean;
 }
@@ -190,11 +192,13 @@ export class Splitter {
     if (drivers) {
       const gathered = this.nextGathered();
       const own = conditions.get(source) ?? [];
-      const { select, standIn } =
+      const { select, standIn, filters, leaf } =
         source.kind === 'join'
           ? gatherJoin(footprint, source, own, gathered)
           : gatherLeaf(footprint, source, own, gathered);
-      this.gathers.push({ gathered, drivers, select, reduces: false });
+      this.gathers.push({ gathered, drivers, select, leaf, reduces: false });
+      // Testing them again would only make the finishing server expect fewer rows than it has.
+      for (const filter of filters) this.standIns.set(filter, { A_Const: { boolval: { boolval: true } } });
       this.standIns.set(source.node, standIn);
       if (source.kind === 'join') for (const term of termsWithin(source)) this.gatheredTerms.set(term, gathered);
     } else if (source.kind === 'join') {
@@ -229,7 +233,7 @@ export class Splitter {
       if (inner?.kind !== 'relation' || !inner.relation?.rowSecurity || relation?.view?.securityInvoker) return;
       throw refusal('viewRights', `the view ${name} applies the row security of "${inner.relation.name}" as its owner`);
     });
-    const used = source.columns.filter(({ term }) => term.used).map((entry) => target(column(entry.name)));
+    const used = source.columns.filter(({ term }) => term.uses > 0).map((entry) => target(column(entry.name)));
     const check = select({
       targetList: used,
       fromClause: [source.node],

@@ -4,6 +4,7 @@ import { withColumnTypes } from './gathered';
 import { parametersOf, sqlOf, type Generator, type ShardSelect } from './generate';
 import { ExtraParameter, type FinishStrategy, type MergeStrategy, type Strategy } from './read-plan';
 import { refusal } from './refusal';
+import { withSemiJoins } from './semi-join';
 import { Splitter, type Depth } from './split';
 import { wholeSelect, type WholeSelect } from './whole-select';
 
@@ -73,10 +74,11 @@ function inTurns(generator: Generator, whole: WholeSelect): ShardSelect {
 function finish(generator: Generator, depth: Depth): FinishStrategy {
   const splitter = new Splitter(generator, depth);
   const select = generator.pinned(splitter.level(generator.footprint.bound.root));
+  const parts = splitter.gathers.map((pending) => ({ ...pending, name: pending.gathered.name }));
   return {
     kind: 'finish',
     tier: splitter.gathers.every(({ reduces }) => reduces) ? 2 : 3,
-    gathers: splitter.gathers.map((pending) => generator.gather(pending.gathered.name, pending)),
+    gathers: withSemiJoins(generator, parts).map((part) => generator.gather(part.name, part)),
     select,
     sql: sqlOf(withColumnTypes(select, () => undefined)),
     parameters: parametersOf(select),
