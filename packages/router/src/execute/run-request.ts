@@ -8,6 +8,7 @@ import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import { beginTransaction, controlTransaction, isTransactionAction } from './control-transaction';
+import { expandExecute } from './execute-prepared';
 import type { Job } from './job';
 import { loadJob, peekJob } from './make-job';
 import { commandResult } from './results';
@@ -48,7 +49,7 @@ async function runStatement(
       if (usesExtendedProtocol(request)) {
         throw serverError('42601', 'cannot insert multiple commands into a prepared statement');
       }
-      if (request.submittable) throw scriptInSubmittable();
+      if (request.submittable) throw notInSubmittable('several statements');
       return await runScript(session, statement, request, route, (part, parsed) => runStatement(session, part, parsed));
     }
     if (transaction?.state === 'failed' && !['commit', 'rollback', 'rollback-to', 'empty'].includes(action.kind)) {
@@ -60,6 +61,11 @@ async function runStatement(
       beginTransaction(session, request.text, action.modes, route);
       return commandResult(action.command);
     }
+    if (action.kind === 'execute' && router.options.sharding && route.shard === undefined) {
+      const expanded = await expandExecute(session, request, action);
+      if (expanded && request.submittable) throw notInSubmittable('EXECUTE');
+      if (expanded) return await runRequest(session, { ...expanded, route });
+    }
     job = peekJob(session, request, statement, route) ?? (await loadJob(session, request, statement, route));
   } catch (error) {
     // What one server would have run is missing from the transaction, so it must not commit.
@@ -70,10 +76,10 @@ async function runStatement(
   return runsOnItsOwn(job) ? runAlone(session, job) : withinOwnTransaction(session, job);
 }
 
-function scriptInSubmittable(): YardError {
+function notInSubmittable(what: string): YardError {
   return new YardError(
     'PGYARD_UNSUPPORTED',
-    'a query object with several statements cannot be routed with sharding or inside a transaction.',
-    'pass the text to query() itself, or send one statement at a time.',
+    `a query object with ${what} cannot be routed here.`,
+    'pass the text to query() itself.',
   );
 }

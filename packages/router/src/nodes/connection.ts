@@ -50,6 +50,8 @@ export class Connection implements ShardConnection {
   failure: Error | undefined;
   uses = 0;
   idleSince = 0;
+  /** May change a result's description before pg reads it. */
+  onFields: ((fields: pg.FieldDef[]) => void) | undefined;
   /** Ends the wait for the statement in flight. */
   private wake: (() => void) | undefined;
 
@@ -64,6 +66,7 @@ export class Connection implements ShardConnection {
     this.client.on('notification', (message) => this.owner?.notification?.(message));
     // Ahead of pg's listener, so that our books are right before any callback of the application runs.
     this.client.connection.prependListener('readyForQuery', () => this.settle());
+    this.client.connection.prependListener('rowDescription', ({ fields }: pg.QueryResult) => this.onFields?.(fields));
     // A statement that pg refuses to send gets no answer from the server.
     this.client.on('drain', () => this.settle());
     // Asked for statement by statement instead, since our own need text.

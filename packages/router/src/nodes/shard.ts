@@ -44,6 +44,11 @@ export class Shard {
     this.nodes = [...this.nodes, new Node(config, monitor, this.options, this.hooks)];
   }
 
+  /** The primary, or while there is none a replica that is in use. */
+  anyNode(): Node | undefined {
+    return this.primary ?? this.nodes.find(({ monitor }) => this.monitor.takesReads(monitor));
+  }
+
   /** Lets running work end, for at most `timeoutMs`. */
   async remove(node: Node, timeoutMs: number): Promise<void> {
     node.draining = true;

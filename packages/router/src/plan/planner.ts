@@ -56,12 +56,12 @@ export class Planner {
     try {
       await this.schema.checked();
       const view = await loadView();
-      // What was missing may have been created since.
-      const known = view.cache.peek(statement.names, view.path.schemas);
-      if (known && effectsOf(statement, known).incomplete) await view.cache.revalidate(statement.names);
-      const { version } = view.cache;
-      const snapshot = await view.cache.load(statement.names, view.path.schemas);
-      const prepared = this.cached(statement, view) ?? this.prepare(statement, view, snapshot, version);
+      let prepared = await this.lookUp(statement, view);
+      if (prepared.effects.incomplete) {
+        // What was missing may have been created since.
+        await view.cache.revalidate(statement.names);
+        prepared = await this.lookUp(statement, view);
+      }
       if (route.key !== undefined && prepared.needsKeySpaces && !this.hasKeySpaces()) await this.loadKeySpaces();
       return prepared;
     } catch (error) {
@@ -78,6 +78,12 @@ export class Planner {
 
   wasTurnedAway(statement: Statement): boolean {
     return this.refusedByReplicas.has(statement);
+  }
+
+  private async lookUp(statement: Statement, view: SchemaView): Promise<Prepared> {
+    const { version } = view.cache;
+    const snapshot = await view.cache.load(statement.names, view.path.schemas);
+    return this.cached(statement, view) ?? this.prepare(statement, view, snapshot, version);
   }
 
   private cached(statement: Statement, { cache, path }: SchemaView): Prepared | undefined {

@@ -51,7 +51,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   #ended: Promise<void> | undefined;
 
   constructor(host: ClientHost, config: pg.PoolConfig) {
-    super({ ...config, stream: undefined, ...{ connection: undefined } });
+    super({ ...config, password: config.password, stream: undefined, ...{ connection: undefined } });
     this.#host = host;
     this.#connectTimeoutMs = config.connectionTimeoutMillis || FOREVER_MS;
     this.#session = new Session(host.router, this._types, {

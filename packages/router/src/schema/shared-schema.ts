@@ -5,6 +5,7 @@ import { withControl } from '../nodes/control';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import { LOOKUP_LOCK_TIMEOUT, SEARCH_PATH_SQL } from './catalog-queries';
+import { HomeOids } from './home-oids';
 import { SchemaCache } from './schema-cache';
 
 /** While statements come, DDL from elsewhere is looked for this often. */
@@ -30,12 +31,15 @@ export function searchPathOf(rows: TextRows): SearchPath {
 /** The pool's view of the home shard's committed schema, kept up to date. */
 export class SharedSchema {
   readonly cache = new SchemaCache((text, values) => this.query(text, values), LOOKUP_LOCK_TIMEOUT);
+  readonly oids: HomeOids;
   /** That of a new connection. Only a pool with sharding needs it. */
   searchPath: SearchPath | undefined;
   private checkedAt = performance.now();
   private checking: Promise<void> | undefined;
 
-  constructor(private readonly home: Shard) {}
+  constructor(private readonly home: Shard) {
+    this.oids = new HomeOids(home);
+  }
 
   /** Whether the cache may be used at once. Starts a check if one is due. */
   isTrusted(now: number): boolean {
@@ -45,7 +49,7 @@ export class SharedSchema {
   }
 
   async checked(): Promise<void> {
-    if (this.checking) await within(CHECK_WAIT_MS, this.checking);
+    if (!this.isTrusted(performance.now()) && this.checking) await within(CHECK_WAIT_MS, this.checking);
   }
 
   async loadSearchPath(): Promise<SearchPath> {
@@ -55,6 +59,7 @@ export class SharedSchema {
   /** After DDL through this pool. */
   forget(): void {
     this.cache.clear();
+    this.oids.forget();
     this.searchPath = undefined;
   }
 
@@ -88,10 +93,6 @@ export class SharedSchema {
   private async node(arrivedAt: number): Promise<Node> {
     const { home } = this;
     await home.monitor.settled;
-    return (
-      home.primary ??
-      home.nodes.find(({ monitor }) => home.monitor.takesReads(monitor)) ??
-      home.waitForPrimary(arrivedAt)
-    );
+    return home.anyNode() ?? home.waitForPrimary(arrivedAt);
   }
 }

@@ -57,9 +57,16 @@ export class Leases {
   /** A replica that meets the requirement, or undefined. Nodes that let us down are added to `avoid`. */
   async replica(shard: Shard, requirement: Requirement, avoid: Set<Node>): Promise<Lease | undefined> {
     if (!shard.monitor.isSettled) await shard.monitor.settled;
-    for (;;) {
+    for (let waited = false; ;) {
       const node = knownFreshReplica(shard, requirement, avoid) ?? (await freshReplica(shard, requirement, avoid));
-      if (!node) return undefined;
+      if (!node) {
+        // One that the map has just brought deserves its first probe.
+        const newcomers = shard.nodes.filter(({ monitor }) => monitor.liveness === 'unknown');
+        if (newcomers.length === 0 || waited) return undefined;
+        await Promise.all(newcomers.map((newcomer) => newcomer.probe()));
+        waited = true;
+        continue;
+      }
       try {
         const lease = this.idleLease(shard, node, true) ?? (await this.newLease(shard, node, true));
         if (isFresh(shard, node, requirement))

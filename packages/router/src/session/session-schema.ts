@@ -68,7 +68,8 @@ export class SessionSchema {
       this.pathChanged = PATH_SETTINGS.some((name) => leases.settings.values.has(name));
   }
 
-  private async ask(text: string, values: unknown[], onHome: boolean): Promise<TextRows> {
+  /** Runs SQL of ours as this client: on the home shard, or unless `onHome` wherever its transaction already is. */
+  async ask(text: string, values: unknown[], onHome: boolean): Promise<TextRows> {
     const { transaction, leases, router } = this.session;
     const { home } = router.topology;
     const arrivedAt = performance.now();
