@@ -15,5 +15,7 @@ test('a token gives back what went into it, and nothing once a character has cha
 });
 
 test('a stored token of format 1 still opens', () => {
-  expect(decodeToken('TOKEN')).toEqual([{ shard: 7, system: 8, timeline: 2, lsn: 0x16b374d848n }]);
+  expect(decodeToken('AQAAAAcAAAAIAAAAAgAAABazdNhIN6TP-w')).toEqual([
+    { shard: 7, system: 8, timeline: 2, lsn: 0x16b374d848n },
+  ]);
 });

@@ -43,13 +43,17 @@ export class Planner {
   /** Undefined if a server must be asked first. With `lenient`, a name that was not found is not looked for again. */
   peek(statement: Statement, view: SchemaView, route: Route, lenient: boolean): Prepared | undefined {
     if (statement.names.length > 0 && !this.schema.isTrusted(performance.now())) return undefined;
-    let prepared = this.cached(statement, view);
-    if (!prepared) {
-      const snapshot = view.cache.peek(statement.names, view.path.schemas);
-      prepared = snapshot && this.prepare(statement, view, snapshot, view.cache.version);
-    }
+    const prepared = this.guess(statement, view);
     if (!prepared || (prepared.effects.incomplete && !lenient)) return undefined;
     return route.key !== undefined && prepared.needsKeySpaces && !this.hasKeySpaces() ? undefined : prepared;
+  }
+
+  /** From what is cached, however old. */
+  guess(statement: Statement, view: SchemaView): Prepared | undefined {
+    const cached = this.cached(statement, view);
+    if (cached) return cached;
+    const snapshot = view.cache.peek(statement.names, view.path.schemas);
+    return snapshot && this.prepare(statement, view, snapshot, view.cache.version);
   }
 
   async load(statement: Statement, loadView: () => Promise<SchemaView>, route: Route): Promise<Prepared> {

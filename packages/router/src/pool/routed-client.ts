@@ -137,7 +137,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   /** When released: gives back its connections once its queue is empty. */
   rest(): void {
     this.#isResting = true;
-    if (!this.#isRunning) this.#session.leases.rest();
+    if (!this.#isRunning) this.#session.rest();
   }
 
   ref(): void {
@@ -179,7 +179,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
       this.#finish(task, failure, result);
     }
     this.#isRunning = false;
-    if (this.#isResting) this.#session.leases.rest();
+    if (this.#isResting) this.#session.rest();
     this.emit('drain');
   }
 

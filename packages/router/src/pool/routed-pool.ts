@@ -149,7 +149,7 @@ export class RoutedPool {
     try {
       const statement = router.planner.statements.get(request.text);
       const route = overlayRoute(request.ambient.route, request.route);
-      const prepared = router.planner.peek(statement, view, route, true);
+      const prepared = router.planner.guess(statement, view);
       if (!prepared) return 'a look-up';
       const plan = prepared.plan(request.values ?? [], route);
       const side = prepared.effects.need === 'replica' && route.target !== 'primary' ? 'reads' : 'writes';
@@ -167,7 +167,7 @@ export class RoutedPool {
 
   watchForStalls(): void {
     const { pool } = this;
-    if (this.relief || pool._pendingQueue.length === 0 || pool._clients.length < pool.options.max) return;
+    if (this.relief || pool._pendingQueue.length === 0) return;
     this.relief = setTimeout(() => {
       this.relief = undefined;
       while (pool._pendingQueue.length > 0 && !pool.ending && !pool._isFull()) pool._pulseQueue();

@@ -73,6 +73,12 @@ export class Session {
     for (const lease of leases) this.leases.end(lease);
   }
 
+  /** When the client is released. Its next user need not wait for this one's writes. */
+  rest(): void {
+    this.leases.rest();
+    if (this.writes.times.size > 0) this.writes.times.clear();
+  }
+
   async close(reason: Error): Promise<void> {
     this.failure ??= reason;
     await this.leases.close(reason);
