@@ -163,6 +163,16 @@ describe('with a catalog', () => {
     expect(await readMapVersion(home)).toBe(3);
   });
 
+  test('status says why a frozen node counts as down', async () => {
+    await cluster.node('b').pause();
+    try {
+      const { json } = await pgyard(['status', '--url', home.url, '--json']);
+      expect(json.nodes.filter((node) => !node.healthy)).toMatchObject([{ shard: 'b', error: expect.any(String) }]);
+    } finally {
+      await cluster.node('b').resume();
+    }
+  });
+
   test("status works through a replica while the home shard's primary is down", async () => {
     await cluster.caughtUp();
     await home.stop();

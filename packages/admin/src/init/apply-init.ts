@@ -1,7 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-
 import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
 
+import { eventually } from '../eventually';
 import type { Findings } from '../findings';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
@@ -9,7 +8,6 @@ import type { ClusterSessions } from './shard-sessions';
 import { identityOf, UNFINISHED_MARK } from './stored-state';
 
 const REPLAY_WAIT_MS = 5000;
-const REPLAY_POLL_MS = 25;
 
 /** The map is written last. Until then routers see no change, and a run that was cut short can be repeated. */
 export async function applyInit(shards: ClusterSessions, plan: InitPlan, findings: Findings): Promise<void> {
@@ -39,7 +37,7 @@ export async function applyInit(shards: ClusterSessions, plan: InitPlan, finding
 async function checkReplicasFollow(shards: ClusterSessions, findings: Findings): Promise<void> {
   const checks = shards.flatMap(({ name, replicas }) =>
     replicas.map(async (replica) => {
-      await eventually(async () => (await identityOf(replica))?.shard === name);
+      await eventually(async () => (await identityOf(replica))?.shard === name, REPLAY_WAIT_MS);
       const identity = await identityOf(replica);
       if (!identity) {
         findings.warn(`${replica.label} has not replayed this change. Check that it follows shard ${name}.`);
@@ -50,9 +48,4 @@ async function checkReplicasFollow(shards: ClusterSessions, findings: Findings):
     }),
   );
   await Promise.all(checks);
-}
-
-async function eventually(condition: () => Promise<boolean>): Promise<void> {
-  const deadline = performance.now() + REPLAY_WAIT_MS;
-  while (!(await condition()) && performance.now() < deadline) await sleep(REPLAY_POLL_MS);
 }

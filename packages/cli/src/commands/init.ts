@@ -27,13 +27,21 @@ export function addInit(program: Command, context: Context): void {
 
 async function init(options: InitOptions, context: Context): Promise<void> {
   const { output } = context;
+  const shown = new Set<string>();
+  const warn = ({ warnings }: InitReport): void => {
+    output.aside(...warnings.filter((warning) => !shown.has(warning)).map((warning) => `warning: ${warning}`));
+    for (const warning of warnings) shown.add(warning);
+  };
   const report = await initCluster(await readConfig(options, context), {
     timeoutMs: Math.ceil(options.timeout * 1000),
-    approve: (plan) => approve(plan, options, context),
+    approve: (plan) => {
+      warn(plan);
+      return approve(plan, options, context);
+    },
   });
   const { action, applied, changes, warnings, map } = report;
   output.result({ action, applied, changes, warnings, ...summarise(map) });
-  if (!output.json) output.aside(...warnings.map((warning) => `warning: ${warning}`));
+  warn(report);
   if (action === 'none') output.lines(`The catalog agrees with the config, at map version ${map.version}.`);
   else output.lines(applied ? `Wrote map version ${map.version}:` : 'Dry run. This would:', ...changes.map(bullet));
   output.lines('', ...mapLines(map));
@@ -61,7 +69,7 @@ async function approve(plan: InitReport, options: InitOptions, { terminal, outpu
     const message = `this would change the map of a running cluster: ${plan.changes.join('; ')}.`;
     throw new UsageError(message, 'add --yes to go ahead.');
   }
-  output.aside(...plan.warnings.map((warning) => `warning: ${warning}`), 'This will:', ...plan.changes.map(bullet));
+  output.aside('This will:', ...plan.changes.map(bullet));
   if (/^y(es)?$/i.test((await terminal.ask('Go ahead? [y/N] ')).trim())) return true;
   throw new YardError('PGYARD_DECLINED', 'nothing was changed.', 'answer "y", or add --yes.');
 }
