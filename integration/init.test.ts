@@ -85,12 +85,23 @@ describe('nodes', () => {
     );
   });
 
-  test("another shard's replica is refused, and the corrected config then succeeds", async () => {
-    const crossed = { a: shard('a', 'b1'), b: shard('b', 'a1') };
-    await expect(init({ shards: crossed })).rejects.toThrow(/follows shard b, not shard a|is not a replica of/);
-    await expect(readMap(a)).rejects.toMatchObject({ code: 'PGYARD_NO_CATALOG' });
-    const { map } = await init({});
-    expect(await readIdentity(b)).toEqual({ clusterId: map.clusterId, shard: 'b' });
+  test("another shard's replica is refused", async () => {
+    await expectRefused({ shards: { a: shard('a', 'b1'), b: shard('b') } }, 'is not a replica of');
+  });
+
+  test('so is that of a cloned server, and the corrected config then succeeds', async () => {
+    const clones = await startCluster({ shards: { x: { replicas: 2 } } });
+    try {
+      const [original, clone, replica] = clones.nodes;
+      await clone.promote();
+      const [x, y, replicas] = [{ primary: original.url }, { primary: clone.url }, [replica.url]];
+      await expect(init({ shards: { x, y: { ...y, replicas } } })).rejects.toThrow('follows shard x, not shard y');
+      await expect(readMap(original)).rejects.toMatchObject({ code: 'PGYARD_NO_CATALOG' });
+      const { map } = await init({ shards: { x: { ...x, replicas }, y } });
+      expect(await readIdentity(clone)).toEqual({ clusterId: map.clusterId, shard: 'y' });
+    } finally {
+      await clones.stop();
+    }
   });
 
   test('one database under two addresses is refused', async () => {
