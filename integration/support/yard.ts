@@ -1,6 +1,13 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions, type SandboxNode } from '@pgyard/sandbox';
-import { createCatalog, ShardMap, writeIdentity, type TableDefinition } from '@pgyard/shard-map';
+import {
+  createCatalog,
+  equipShard,
+  installSupport,
+  ShardMap,
+  writeIdentity,
+  type TableDefinition,
+} from '@pgyard/shard-map';
 
 /** The name of the node that a statement runs on. */
 export const NODE = `current_setting('cluster_name')`;
@@ -30,7 +37,11 @@ export async function writeCatalog(cluster: Cluster, tables: readonly TableDefin
     })),
     tables,
   });
-  for (const { name, primary } of shards) await writeIdentity(primary, { clusterId: map.clusterId, shard: name });
+  for (const { name, primary } of shards) {
+    await writeIdentity(primary, { clusterId: map.clusterId, shard: name });
+    await installSupport(primary, map, name);
+    await equipShard(primary, map, name);
+  }
   await createCatalog(shards[0].primary, map);
   return map;
 }

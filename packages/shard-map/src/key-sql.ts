@@ -2,7 +2,7 @@ import type { KeyType, ShardKey } from './key';
 
 // Everything is qualified, built in and immutable: it means the same under any search_path, and a publication's row
 // filter accepts it.
-const SQL_TYPES: Record<KeyType, string> = {
+export const SQL_TYPES: Record<KeyType, string> = {
   integer: 'pg_catalog.int8',
   text: 'pg_catalog.text',
   uuid: 'pg_catalog.uuid',

@@ -73,6 +73,11 @@ export interface MapDocument {
   readonly pinnedKeys: readonly PinnedKey[];
   readonly distributions: readonly DistributionDefinition[];
   readonly tables: readonly TableDefinition[];
+  /**
+   * Every shard that the cluster has had, in order, with '' for those that have gone: a shard's place here decides the
+   * numbers that its sequences give. Missing while that is just the list of shards.
+   */
+  readonly idSlices?: readonly ShardName[];
 }
 
 export const HASH_DISTRIBUTION = 'hash';

@@ -42,6 +42,7 @@ export class ShardMap {
   readonly virtualShards: number;
   readonly shards: readonly ShardDefinition[];
   readonly tables: readonly TableDefinition[];
+  readonly idSlices: readonly ShardName[];
   private readonly placements = new Map<string, Map<string, Placement>>();
   private readonly distributions = new Map<string, { distribution: Distribution; owners: readonly ShardName[] }>();
 
@@ -73,6 +74,7 @@ export class ShardMap {
     this.virtualShards = this.document.assignment.length;
     this.shards = this.document.shards;
     this.tables = this.document.tables;
+    this.idSlices = this.document.idSlices ?? this.shards.map(({ name }) => name);
     for (const { schema, name, placement } of this.tables) {
       this.placements.set(schema, (this.placements.get(schema) ?? new Map<string, Placement>()).set(name, placement));
     }
@@ -88,7 +90,11 @@ export class ShardMap {
 
   /** The next version, with these parts replaced. Fields that a later release wrote are kept. */
   next(changes: Partial<Omit<MapDocument, 'clusterId'>>): ShardMap {
-    return new ShardMap(this.version + 1, { ...this.document, ...changes, clusterId: this.clusterId });
+    const names = (changes.shards ?? this.shards).map(({ name }) => name);
+    const kept = this.idSlices.map((name) => (names.includes(name) ? name : ''));
+    const idSlices = [...kept, ...names.filter((name) => !kept.includes(name))];
+    const slices = this.document.idSlices || idSlices.join() !== names.join() ? { idSlices } : {};
+    return new ShardMap(this.version + 1, { ...this.document, ...changes, ...slices, clusterId: this.clusterId });
   }
 
   /** Names are exact, as in `pg_class`. A table that is not listed lives on the home shard. */

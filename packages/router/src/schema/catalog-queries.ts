@@ -1,3 +1,5 @@
+import { GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map';
+
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';
 
@@ -24,11 +26,8 @@ const COLUMNS = `(
   select json_agg(json_strip_nulls(json_build_object(
     'name', a.attname,
     'typeOid', a.atttypid::int8,
-    'baseTypeOid', (
-      with recursive chain(oid, base) as (
-        select oid, typbasetype from pg_type where oid = a.atttypid
-        union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
-      select oid::int8 from chain where base = 0),
+    'baseTypeOid', base.oid::int8,
+    'baseTypeSql', format_type(base.oid, -1),
     'typeSql', format_type(a.atttypid, a.atttypmod),
     'collationSql', (
       select format('%I.%I', cn.nspname, co.collname) from pg_collation co
@@ -39,7 +38,12 @@ const COLUMNS = `(
     'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
     'generated', a.attgenerated <> ''
   )) order by a.attnum)
-  from pg_attribute a where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped)`;
+  from pg_attribute a, lateral (
+    with recursive chain(oid, base) as (
+      select oid, typbasetype from pg_type where oid = a.atttypid
+      union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
+    select oid from chain where base = 0) base
+  where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped)`;
 
 const SYSTEM = `n.nspname in ('pg_catalog', 'information_schema')`;
 
@@ -63,6 +67,17 @@ const RELATIONS = `(
         union all select inhparent, depth + 1 from up join pg_inherits on inhrelid = up.oid)
       select json_build_object('schema', pn.nspname, 'name', p.relname)
       from up join pg_class p on p.oid = up.oid join pg_namespace pn on pn.oid = p.relnamespace order by depth),
+    'triggers', array(
+      select json_build_object('schema', fn.nspname, 'name', f.proname)
+      from pg_trigger g join pg_proc f on f.oid = g.tgfoid join pg_namespace fn on fn.oid = f.pronamespace
+      where g.tgrelid = c.oid and not g.tgisinternal and g.tgenabled <> 'D' and fn.nspname <> 'pgyard'),
+    'equipped', exists (
+      select from pg_trigger where tgrelid = c.oid and tgname in ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') and tgenabled <> 'D'),
+    'referenced', exists (select from pg_trigger where tgrelid = c.oid and tgconstraint in (
+      select oid from pg_constraint where oid = tgconstraint and confrelid = c.oid)),
+    'cascadedInto', exists (select from pg_constraint
+      where conrelid = c.oid and contype = 'f' and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))),
+    'hasRules', c.relkind <> 'v' and exists (select from pg_rewrite where ev_class = c.oid),
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(
       (select option_value::bool from pg_options_to_table(c.reloptions) where option_name = 'security_invoker'), false),

@@ -43,6 +43,7 @@ export function readNamedObjects(json: string): NamedObjects[] {
     const operators = row.operators.map(routineOf);
     const uses = [
       ...bareNames(referencesOf(relations.flatMap(definitionsOf))),
+      ...relations.flatMap(({ triggers }) => triggers.map(({ name }) => name)),
       ...[...routines, ...operators].flatMap(({ body }) => body?.names ?? []),
     ];
     return { name: row.name, fingerprint: row.fingerprint, relations, routines, operators, uses: [...new Set(uses)] };

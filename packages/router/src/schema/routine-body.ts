@@ -29,7 +29,11 @@ export function readRoutineBody(source: string, language: string): RoutineBody {
   const tokens = language === 'sql' || language === 'plpgsql' ? tokensOf(source, MAX_NESTING) : undefined;
   if (!tokens) return UNREADABLE;
 
-  const words = new Set(tokens.filter(({ kind }) => kind === 'word').map(({ value }) => value));
+  const isField = (index: number): boolean =>
+    tokens[index - 1]?.value === '.' && ['new', 'old'].includes(tokens[index - 2]?.value ?? '');
+  const words = new Set(
+    tokens.filter(({ kind }, index) => kind === 'word' && !isField(index)).map(({ value }) => value),
+  );
   const settings = new Set<string>();
   let computesSetting = false;
   tokens.forEach((token, index) => {

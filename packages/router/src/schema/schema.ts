@@ -31,6 +31,15 @@ export interface Relation {
   readonly view?: { readonly tree: Node; readonly securityInvoker: boolean };
   /** The expressions of its row security policies, as `SELECT <expression>`, qualified likewise. */
   readonly policies: readonly Node[];
+  /** The functions of the application's own triggers on it. */
+  readonly triggers: readonly Required<QualifiedName>[];
+  /** It has the trigger that its placement calls for: the guard, or the one that records changes. */
+  readonly equipped: boolean;
+  /** A foreign key points at it. */
+  readonly referenced: boolean;
+  /** It has a foreign key with ON DELETE or ON UPDATE actions. */
+  readonly cascadedInto: boolean;
+  readonly hasRules: boolean;
 }
 
 export interface Column {
@@ -40,6 +49,8 @@ export interface Column {
   readonly baseTypeOid: number;
   /** Ready for a cast, with its modifier and schema: `numeric(10,2)`, `public.mood[]`. */
   readonly typeSql: string;
+  /** That of `baseTypeOid`, without a modifier: a cast to it never cuts a value short. */
+  readonly baseTypeSql: string;
   /** Ready for a COLLATE clause. Missing if the type has no collation or uses the database's. */
   readonly collationSql?: string;
   /** Its collation may call different strings equal. */

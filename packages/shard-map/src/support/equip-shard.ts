@@ -1,0 +1,14 @@
+import type { Queryable } from '../catalog';
+import type { ShardName } from '../map-document';
+import type { ShardMap } from '../shard-map';
+import { equipTables } from './equip-tables';
+import { sliceSequences } from './slice-sequences';
+
+/**
+ * Brings a shard's triggers and sequences in line with the map, after its schema or the map has changed. Resolves to
+ * the tables that this role was not allowed to change.
+ */
+export async function equipShard(db: Queryable, map: ShardMap, shard: ShardName): Promise<string[]> {
+  await sliceSequences(db, map, shard);
+  return equipTables(db, map, shard);
+}

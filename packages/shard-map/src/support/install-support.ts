@@ -1,0 +1,31 @@
+import { escapeLiteral } from 'pg';
+
+import type { Queryable } from '../catalog';
+import type { KeyType } from '../key';
+import { SQL_TYPES } from '../key-sql';
+import { HASH_DISTRIBUTION, type ShardName } from '../map-document';
+import type { ShardMap } from '../shard-map';
+import { SUPPORT_SQL } from './support-sql';
+
+const KEY_TYPES: readonly KeyType[] = ['integer', 'text', 'uuid'];
+
+/** Gives a shard's primary the tables and functions that routers call. It must have its identity already. */
+export async function installSupport(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
+  await writeOwnership(db, map, shard);
+  await db.query(SUPPORT_SQL);
+}
+
+/** Makes `pgyard.owns(distribution, key)`, which the guards call, answer by this map. It locks no table. */
+export async function writeOwnership(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
+  const functions = KEY_TYPES.map((type) => {
+    const distributions = map.document.distributions.filter(({ keyType }) => keyType === type).map(({ name }) => name);
+    const branches = [HASH_DISTRIBUTION, ...distributions].map((distribution) => {
+      const owned = map.ownershipSql({ kind: 'sharded', key: 'key', distribution }, type, shard, '$2');
+      return `IF $1 OPERATOR(pg_catalog.=) ${escapeLiteral(distribution)} THEN RETURN ${owned}; END IF;`;
+    });
+    const body = escapeLiteral(`BEGIN ${branches.join('\n')} RETURN false; END`);
+    return `CREATE OR REPLACE FUNCTION pgyard.owns(pg_catalog.text, ${SQL_TYPES[type]}) RETURNS boolean
+      LANGUAGE plpgsql STABLE PARALLEL SAFE AS ${body}`;
+  });
+  await db.query(functions.join(';\n'));
+}
