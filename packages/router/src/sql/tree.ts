@@ -1,10 +1,16 @@
 import type { Node, ResTarget, SelectStmt, SortBy, TypeName } from 'libpg-query';
+import { strings } from './names';
+
+type Fields = Record<string, unknown>;
 
 /** Calls `enter` on each object of a parse tree, parents first. Returning false skips what is below. */
 export function visit(tree: unknown, enter: (node: Node) => boolean | void): void {
   if (typeof tree !== 'object' || tree === null) return;
-  if (!Array.isArray(tree) && enter(tree as Node) === false) return;
-  for (const child of Object.values(tree)) visit(child, enter);
+  if (Array.isArray(tree)) {
+    for (const child of tree) visit(child, enter);
+  } else if (enter(tree as Node) !== false) {
+    for (const key in tree) visit((tree as Fields)[key], enter);
+  }
 }
 
 /** A copy of a tree. Where `replace` gives a node, that stands in for the original and all below it. */
@@ -13,20 +19,53 @@ export function rewrite<T>(tree: T, replace: (node: Node) => Node | undefined): 
   if (Array.isArray(tree)) return tree.map((child: unknown) => rewrite(child, replace)) as T;
   const replacement = replace(tree as unknown as Node);
   if (replacement) return replacement as T;
-  return Object.fromEntries(Object.entries(tree).map(([key, child]) => [key, rewrite(child, replace)])) as T;
+  const copy: Fields = {};
+  for (const key in tree) copy[key] = rewrite(tree[key], replace);
+  // A column that is replaced keeps the name that it gave to an output, or to an element in XMLFOREST.
+  const before = (tree as { ResTarget?: ResTarget }).ResTarget;
+  const after = copy.ResTarget as ResTarget | undefined;
+  if (after && after.name === undefined && lastName(before?.val) !== lastName(after.val)) {
+    after.name = lastName(before?.val);
+  }
+  return copy as T;
+}
+
+function lastName(node: Node | undefined): string | undefined {
+  return node && 'ColumnRef' in node ? strings(node.ColumnRef.fields?.slice(-1))[0] : undefined;
 }
 
 // Positions in the text, and whether a call was written in SQL's special syntax.
-const SPELLING = /^(.*location|(rexpr_)?list_(start|end)|funcformat)$/;
+const SPELLING = new Set([
+  ...['location', 'name_location', 'list_start', 'list_end', 'rexpr_list_start', 'rexpr_list_end'],
+  'funcformat',
+]);
 
-/** Equal for two trees exactly when they differ in nothing but spelling and empty fields. */
+function isSignificant(key: string, value: unknown): boolean {
+  return !!value && !(Array.isArray(value) && value.length === 0) && !SPELLING.has(key);
+}
+
+/** Whether two trees differ in nothing but spelling and empty fields. */
+export function isSameTree(left: unknown, right: unknown): boolean {
+  if (typeof left !== 'object' || typeof right !== 'object' || !left || !right) return left === right;
+  if (Array.isArray(left)) {
+    return (
+      Array.isArray(right) && left.length === right.length && left.every((item, at) => isSameTree(item, right[at]))
+    );
+  }
+  const [ours, theirs] = [left as Fields, right as Fields];
+  for (const key in ours) if (isSignificant(key, ours[key]) && !isSameTree(ours[key], theirs[key])) return false;
+  for (const key in theirs) if (isSignificant(key, theirs[key]) && !isSignificant(key, ours[key])) return false;
+  return true;
+}
+
+/** A key that is equal for trees that are the same. `special` can give the key of a node itself. */
 export function shapeOf(tree: unknown, special?: (node: Node) => string | undefined): string {
   if (typeof tree !== 'object' || tree === null) return JSON.stringify(tree);
   if (Array.isArray(tree)) return `[${tree.map((child) => shapeOf(child, special)).join()}]`;
   const shape = special?.(tree as Node);
   if (shape !== undefined) return shape;
   const fields = Object.entries(tree)
-    .filter(([key, value]) => value && !(Array.isArray(value) && value.length === 0) && !SPELLING.test(key))
+    .filter(([key, value]) => isSignificant(key, value))
     .map(([key, value]) => `${key}:${shapeOf(value, special)}`);
   return `{${fields.sort().join()}}`;
 }

@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
+import { highest } from '../../plan/read/generate';
 import { finisherAmong } from '../../plan/read/prepare-read';
 import { ExtraParameter, type Gather, type ScatterPlan, type ScatterRead } from '../../plan/read/read-plan';
 import type { ShardAccess } from '../shard-access';
@@ -131,7 +132,7 @@ export class ScatterRun {
       limit !== undefined && Number.isSafeInteger(limit) ? String(limit) : null,
       keys ?? null,
     ];
-    const count = [...used].reduce((a, b) => Math.max(a, b), 0);
+    const count = highest(used);
     return {
       sql,
       types: await typesOn(

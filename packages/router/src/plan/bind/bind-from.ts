@@ -1,4 +1,3 @@
-import { YardError } from '@pgyard/errors';
 import { keyTypeOf, type KeyType } from '@pgyard/shard-map';
 import type { Alias, JoinExpr, MergeStmt, Node, RangeFunction, RangeVar, UpdateStmt } from 'libpg-query';
 import type { Column } from '../../schema/schema';
@@ -10,9 +9,10 @@ import { staticKeyType } from './constant';
 import type { Cte, NamedTerm, Query, RelationSource, Scan, Source, Term } from './bound';
 import { outputName } from './output-name';
 import { findCte, newTerm, use, type RangeItem, type Scope } from './scope';
+import { tooComplex } from './too-complex';
 
 /** Views and policies, counted each time that one is reached. */
-export const MAX_EXPANSIONS = 2000;
+const MAX_EXPANSIONS = 2000;
 
 /** What binding a FROM item needs from the binder of whole statements. */
 export interface Binder {
@@ -174,11 +174,7 @@ export class FromBinder {
     if (this.expanding.has(oid)) return [];
     this.expansions += trees.length;
     if (this.expansions > MAX_EXPANSIONS) {
-      throw new YardError(
-        'PGYARD_TOO_COMPLEX',
-        `this statement reaches views and row security policies more than ${MAX_EXPANSIONS} times.`,
-        'simplify it, or name its shard with route.key or route.shard (docs/queries.md#what-is-refused).',
-      );
+      throw tooComplex(`reaches views and row security policies more than ${MAX_EXPANSIONS} times`);
     }
     this.expanding.add(oid);
     const queries = trees.map((tree) => this.binder.query(structuredClone(tree), scope));

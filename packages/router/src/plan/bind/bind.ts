@@ -20,6 +20,9 @@ import { staticKeyType } from './constant';
 import { outputName } from './output-name';
 import { retypedParameters } from './parameters';
 import { findItem, hasInputColumn, newTerm, resolve, useRow, type RangeItem, type Scope } from './scope';
+import { tooComplex } from './too-complex';
+
+const MAX_CTES = 1000;
 
 /**
  * Resolves the names of a SELECT, INSERT, UPDATE, DELETE or MERGE, through views and row security policies.
@@ -128,6 +131,7 @@ class StatementBinder implements Binder {
         query.ctes.push({ node: node.CommonTableExpr, owner: query, references: 0, recursive: false });
       }
     }
+    if (query.ctes.length > MAX_CTES) throw tooComplex(`has more than ${MAX_CTES} CTEs in one WITH`);
     query.ctes.forEach((cte, index) => {
       const ctes = body.withClause?.recursive ? query.ctes : query.ctes.slice(0, index);
       this.unboundCtes.set(cte, { query, items: [], ctes, parent });
@@ -201,10 +205,12 @@ class StatementBinder implements Binder {
       if (val && 'ColumnRef' in val) this.references.set(val.ColumnRef, resolve(val.ColumnRef, scope));
       else this.expression(val, scope);
       const star = this.starOf(val);
+      // A copy of an outer level's key can be NULL where the key is not, so it does not tell a row's shard.
+      const own = !!val && 'ColumnRef' in val && this.references.get(val.ColumnRef)?.query === query;
       if (star || isIndirectStar(val)) {
         query.open ||= star?.open ?? true;
         for (const { name, term } of star?.columns ?? [])
-          add({ name, term, keyType: term.keyType, origins: term.origins });
+          add({ name, term, keyType: term.keyType, origins: own ? term.origins : [] });
         continue;
       }
       const term = termOf(this, val);
@@ -213,7 +219,7 @@ class StatementBinder implements Binder {
         expression: val,
         term,
         keyType: term ? term.keyType : staticKeyType(val),
-        origins: term?.origins ?? [],
+        origins: own && term ? term.origins : [],
       });
     }
   }

@@ -95,7 +95,9 @@ class FactWalk {
     const passing = isLimited(query) || query.kind === 'insert' || query.kind === 'write' ? [] : columns;
     // A write takes effect whether or not its rows are read.
     const outer = query.kind === 'insert' || query.kind === 'write' ? [] : needed;
-    for (const branch of query.branches) this.query(branch, outer, passing);
+    // A set operation compares in the type and collation that its sides share.
+    const shared = passing.map((term, index) => (query.outputs[index]?.keyType ? term : undefined));
+    for (const branch of query.branches) this.query(branch, outer, shared);
 
     const links = query.outputs.flatMap(({ term }, index) =>
       term && this.filtersEarly(query, term) ? equal(passing[index], term) : [],
@@ -110,12 +112,12 @@ class FactWalk {
       query.from.flatMap((source) => (source === except ? [] : this.sourceFacts(source)));
 
     for (const source of query.from) this.source(query, source, [...above, ...ofSemiJoins(), ...ofFrom(source)]);
+    const unfiltered = unfilteredSublinks(query);
     for (const sublink of query.sublinks) {
       if (sublink.join) continue;
       const tested = semiJoins.find((semiJoin) => semiJoin.query === sublink.query)?.columns;
-      // The arguments of a function in FROM are worked out before any fact about its rows holds.
-      const early = query.from.length > 0 && this.isInFrom(query, sublink.node);
-      this.query(sublink.query, early ? outer : [...above, ...ofSemiJoins(sublink.query), ...ofFrom()], tested);
+      const filtered = sublink.node.subLinkType !== undefined && !unfiltered.has(sublink.node);
+      this.query(sublink.query, filtered ? [...above, ...ofSemiJoins(sublink.query), ...ofFrom()] : outer, tested);
     }
   }
 
@@ -165,15 +167,6 @@ class FactWalk {
     });
   }
 
-  private isInFrom(query: Query, sublink: SubLink): boolean {
-    let found = false;
-    visit(
-      query.from.map(({ node }) => node),
-      (node) => !(found ||= node === sublink),
-    );
-    return found;
-  }
-
   /** What is true of every row of a FROM item, whatever its tables hold. */
   private sourceFacts(source: Source): readonly Fact[] {
     return this.remember(source, () => {
@@ -198,8 +191,7 @@ class FactWalk {
         return keyType === columns[index]?.keyType ? within(this.bound, columns[index], { kind: 'array', node }) : [];
       });
     }
-    // An aggregate over no rows still gives one.
-    if (query.kind !== 'select' || query.groupingSets || (isGrouped(query) && query.groups.length === 0)) return [];
+    if (query.kind !== 'select' || givesRowForNone(query)) return [];
     const inner = this.remember(query, () => [
       ...factsOf(this.bound, query.where),
       ...query.from.flatMap((source) => this.sourceFacts(source)),
@@ -217,6 +209,26 @@ class FactWalk {
     this.known.set(node, facts);
     return facts;
   }
+}
+
+/**
+ * The subqueries that count even where no row passes WHERE: in the arguments of a function in FROM, and after an
+ * aggregate that gives a row for no input.
+ */
+function unfilteredSublinks(query: Query): Set<SubLink> {
+  const found = new Set<SubLink>();
+  if (query.sublinks.length === 0) return found;
+  const parts = givesRowForNone(query)
+    ? { ...query.select, whereClause: undefined }
+    : query.from.map(({ node }) => node);
+  visit(parts, (node) => {
+    if ('SubLink' in node) found.add(node.SubLink);
+  });
+  return found;
+}
+
+function givesRowForNone(query: Query): boolean {
+  return query.groupingSets || (isGrouped(query) && query.groups.length === 0);
 }
 
 function unnestFacts(bound: Bound, item: Node, element: Term | undefined): Fact[] {

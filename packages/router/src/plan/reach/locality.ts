@@ -34,8 +34,6 @@ const ORDER_FREE_AGGREGATES = new Set(['count', 'sum', 'avg', 'min', 'max', 'boo
  * equals a key on the same shard.
  */
 export class Locality {
-  private readonly known = new Map<Source, Drivers[]>();
-
   constructor(
     private readonly bound: Bound,
     private readonly constraints: Constraints,
@@ -65,32 +63,33 @@ export class Locality {
     return scans.every((scan) => covered.has(scan));
   }
 
-  ofQuery(query: Query, stage: Stage): Drivers[] {
-    if (stage === 'all' && isLimited(query)) return [];
+  /** `inOrder` if what reads the level's rows can tell their order, which shards would lose. */
+  ofQuery(query: Query, stage: Stage, inOrder = true): Drivers[] {
+    if (stage === 'all' && (isLimited(query) || (inOrder && query.select.sortClause))) return [];
+    const below = needsInputOrder(query, stage, inOrder);
     const [left, right] = query.branches;
     if (left && !right) return this.ofQuery(left, 'all');
     if (left && right) {
-      const both = pairs(this.ofQuery(left, 'all'), this.ofQuery(right, 'all'));
+      const both = pairs(this.ofQuery(left, 'all', below), this.ofQuery(right, 'all', below));
       const { op, all } = query.select;
       if (op === 'SETOP_UNION' && (all || stage === 'outputs')) return both;
       return both.filter((drivers) => query.outputs.some(({ origins }) => identifies(origins, drivers)));
     }
-    const candidates = query.from.flatMap((source) => this.ofSource(source));
+    const candidates = query.from.flatMap((source) => this.ofSource(source, below));
     return stage === 'from' ? candidates : candidates.filter((drivers) => this.keepsApart(query, drivers, stage));
   }
 
-  ofSource(source: Source): Drivers[] {
-    const drivers = this.known.get(source) ?? this.findDrivers(source);
-    this.known.set(source, drivers);
-    return drivers;
+  /** For one FROM item of `level`, whose other work is done elsewhere. */
+  ofItem(level: Query, source: Source): Drivers[] {
+    return this.ofSource(source, needsInputOrder(level, 'from', true));
   }
 
-  private findDrivers(source: Source): Drivers[] {
+  private ofSource(source: Source, inOrder: boolean): Drivers[] {
     const inner = innerQuery(source);
-    if (inner) return this.ofQuery(inner, 'all');
+    if (inner) return this.ofQuery(inner, 'all', inOrder);
     if (source.kind === 'relation') return source.scan ? [[source.scan]] : [];
     if (source.kind !== 'join') return [];
-    const [left, right] = [this.ofSource(source.left), this.ofSource(source.right)];
+    const [left, right] = [this.ofSource(source.left, inOrder), this.ofSource(source.right, inOrder)];
     const { jointype } = source.join;
     if (jointype === 'JOIN_INNER') return [...left, ...right];
     if (jointype !== 'JOIN_FULL') return jointype === 'JOIN_LEFT' ? left : right;
@@ -120,10 +119,11 @@ export class Locality {
   /** What one server works out once must not come out differently on each shard. */
   private isSameOnEachShard(part: Survey, level: Query | undefined): boolean {
     const perRow = new Set<Node>();
-    visit(level?.body, (node) => {
+    visit(part.volatileCalls.length > 0 && level?.body, (node) => {
       if (node !== level?.body && this.bound.queries.has(node)) return false;
+      if ('RangeFunction' in node || 'RangeTableSample' in node) return false;
       perRow.add(node);
-      return !('RangeFunction' in node);
+      return true;
     });
     if (!part.volatileCalls.every((call) => perRow.has(call))) return false;
     return [...part.queries].every((query) => {
@@ -138,13 +138,26 @@ export class Locality {
   }
 }
 
+/**
+ * SQL does not promise that the ORDER BY of a subquery reaches the level that reads it, but on one server it does, and
+ * `array_agg(x) FROM (… ORDER BY …)` relies on that. Past 'from', each group and window lies on one shard and keeps it.
+ */
+function needsInputOrder(query: Query, stage: Stage, inOrder: boolean): boolean {
+  if (query.kind === 'write') return false;
+  if (isGrouped(query)) return stage === 'from' && !query.aggregates.every(isOrderFree);
+  const picks = query.windows.length > 0 || distinctOn(query).length > 0;
+  return (picks && stage !== 'all') || (inOrder && !query.select.sortClause);
+}
+
 /** Copies of a reference table hold the same rows, but not in the same order. */
 function dependsOnRowOrder(query: Query): boolean {
-  const orderFree = (node: Node): boolean =>
-    'FuncCall' in node && ORDER_FREE_AGGREGATES.has(dottedName(node.FuncCall.funcname).name);
   return (
-    isLimited(query) || query.windows.length > 0 || distinctOn(query).length > 0 || !query.aggregates.every(orderFree)
+    isLimited(query) || query.windows.length > 0 || distinctOn(query).length > 0 || !query.aggregates.every(isOrderFree)
   );
+}
+
+function isOrderFree(aggregate: Node): boolean {
+  return 'FuncCall' in aggregate && ORDER_FREE_AGGREGATES.has(dottedName(aggregate.FuncCall.funcname).name);
 }
 
 /** Whether a column with these origins is never NULL and tells which shard its row came from. */

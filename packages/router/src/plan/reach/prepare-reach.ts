@@ -1,6 +1,7 @@
 import type { ShardName } from '@pgyard/shard-map';
 import type { Node } from 'libpg-query';
 import { innerQuery, type Source } from '../bind/bound';
+import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../plan-context';
 import { Footprint } from './footprint';
 import type { Drivers } from './locality';
@@ -24,12 +25,12 @@ export interface PreparedReach {
  * the other copies of a reference table that is changed.
  */
 export function prepareReach(tree: Node, context: PlanContext): PreparedReach {
-  const footprint = new Footprint(tree, context);
+  const footprint = withinStack(() => new Footprint(tree, context));
   const { map } = context;
   if (footprint.bound.scans.length === 0 && footprint.whole.home === undefined) {
     return { reach: () => ({ kind: 'anywhere' }) };
   }
-  const drivers = findDrivers(footprint);
+  const drivers = withinStack(() => findDrivers(footprint));
   const driverShards = typeof drivers === 'string' ? undefined : footprint.shardsOf(drivers);
   return {
     reach(values) {

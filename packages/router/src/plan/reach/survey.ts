@@ -15,6 +15,7 @@ export interface Survey {
   readonly outerCtes: Cte[];
   /** Something in it that only the home shard has. */
   home: string | undefined;
+  /** Calls of volatile functions, and samples of reference tables. */
   readonly volatileCalls: Node[];
 }
 
@@ -39,6 +40,9 @@ export function survey(bound: Bound, tree: unknown, level?: Query): Survey {
       if ('A_Expr' in node) {
         for (const routine of schema.operators(dottedName(node.A_Expr.name))) noteCall(node, routine);
       }
+      if ('RangeTableSample' in node && isSampleOfCopies(bound, node.RangeTableSample.relation)) {
+        found.volatileCalls.push(node);
+      }
       const source = bound.sources.get(node as never);
       if (source?.kind === 'cte' && !found.queries.has(source.cte.owner)) found.outerCtes.push(source.cte);
       if (source?.kind !== 'relation') return;
@@ -50,4 +54,9 @@ export function survey(bound: Bound, tree: unknown, level?: Query): Survey {
     });
   enter(tree, false);
   return found;
+}
+
+function isSampleOfCopies(bound: Bound, table: Node | undefined): boolean {
+  const source = table && 'RangeVar' in table ? bound.sources.get(table.RangeVar) : undefined;
+  return source?.kind === 'relation' && source.placement?.kind === 'reference';
 }

@@ -33,7 +33,7 @@ export function driversOf({ bound, locality }: Footprint, source: Source, level:
   const own = source.kind === 'join' ? termsWithin(source) : new Set<Term>();
   const closed = part.outerReferences.every((reference) => reference.kind === 'column' && own.has(reference.term));
   if (!closed || part.outerCtes.length > 0 || part.queries.has(level)) return undefined;
-  return locality.choose(locality.ofSource(source), part);
+  return locality.choose(locality.ofItem(level, source), part);
 }
 
 export function termsWithin(source: Source): Set<Term> {

@@ -19,9 +19,12 @@ export interface ShardSelect {
 /** Turns the trees of one statement's plans into SQL. */
 export class Generator {
   readonly parameters: number;
+  readonly usesClock: boolean;
 
   constructor(readonly footprint: Footprint) {
-    this.parameters = [...parametersOf(footprint.bound.root.body)].reduce((a, b) => Math.max(a, b), 0);
+    const { root, context } = footprint.bound;
+    this.parameters = highest(parametersOf(root.body));
+    this.usesClock = highest(parametersOf(pinClock(root.body, context.schema, this.parameters))) > this.parameters;
   }
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
@@ -29,7 +32,7 @@ export class Generator {
     const { select, drivers, window, semiJoin, requiredTypes = new Map() } = part;
     const pinned = this.pinned(select);
     const parameters = parametersOf(pinned);
-    const unchanged = ownText !== undefined && !this.usesClock(select);
+    const unchanged = ownText !== undefined && !this.usesClock;
     const sql = unchanged ? withoutSemicolons(ownText) : sqlOf(pinned);
     return {
       name,
@@ -41,10 +44,6 @@ export class Generator {
       semiJoin,
       requiredTypes,
     };
-  }
-
-  usesClock(select: SelectStmt): boolean {
-    return [...parametersOf(this.pinned(select))].some((number) => number > this.parameters);
   }
 
   pinned(select: SelectStmt): SelectStmt {
@@ -64,6 +63,10 @@ function withoutSemicolons(text: string): string {
   const bytes = Buffer.from(text);
   for (const token of scanSync(text).tokens) if (token.text === ';') bytes.write(' ', token.start);
   return bytes.toString().trimEnd();
+}
+
+export function highest(numbers: Iterable<number>): number {
+  return [...numbers].reduce((a, b) => Math.max(a, b), 0);
 }
 
 export function parametersOf(tree: unknown): Set<number> {

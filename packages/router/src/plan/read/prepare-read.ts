@@ -2,6 +2,7 @@ import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { dottedName } from '../../sql/names';
 import type { ParsedStatement } from '../../sql/parse';
 import { visit } from '../../sql/tree';
+import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../plan-context';
 import { Footprint } from '../reach/footprint';
 import { inMapOrder } from '../reach/shards-of';
@@ -19,7 +20,7 @@ const ANYWHERE: ReadPlan = { kind: 'anywhere', reason: 'it reads only reference 
 
 /** Does all the planning of a SELECT that does not depend on its parameters. */
 export function prepareRead(statement: ParsedStatement, context: PlanContext): PreparedRead {
-  const footprint = new Footprint(statement.tree, context);
+  const footprint = withinStack(() => new Footprint(statement.tree, context));
   const { map } = context;
   const { scans, home } = footprint.whole;
   if (scans.length === 0) {
@@ -64,7 +65,7 @@ function scatterRead({ text }: ParsedStatement, footprint: Footprint): ScatterRe
   const locks = levels.some(({ select }) => select.lockingClause);
   return {
     ...{ text, parameters: generator.parameters, needsHome: footprint.whole.home !== undefined, seesDomains, locks },
-    usesClock: generator.usesClock(footprint.bound.root.select),
+    usesClock: generator.usesClock,
     strategies: lazyStrategies(generator, text, locks),
   };
 }

@@ -141,7 +141,8 @@ export class Splitter {
     const drivers = complete ?? driversFor([]);
     if (!drivers) return undefined;
     const pushed = complete ? all : all.filter((condition) => driversFor([condition], [drivers]));
-    const left = all.filter((condition) => !pushed.includes(condition));
+    const taken = new Set(pushed);
+    const left = all.filter((condition) => !taken.has(condition));
     const rest = {
       ...query.select,
       withClause: undefined,

@@ -1,5 +1,6 @@
 import { YardError } from '@pgyard/errors';
 import { parameter } from '../../sql/tree';
+import { withinStack } from '../bind/too-complex';
 import { withColumnTypes } from './gathered';
 import { parametersOf, sqlOf, type Generator, type ShardSelect } from './generate';
 import { ExtraParameter, type FinishStrategy, type MergeStrategy, type Strategy } from './read-plan';
@@ -35,7 +36,7 @@ export function lazyStrategies(generator: Generator, text: string, locks: boolea
 
 function attempt(build: () => Strategy | undefined): Strategy | YardError | undefined {
   try {
-    return build();
+    return withinStack(build);
   } catch (error) {
     if (error instanceof YardError) return error;
     throw error;
