@@ -1,10 +1,19 @@
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+
 const onContainers = process.env.PGYARD_SANDBOX === 'containers';
+const programDirectories = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin'];
+const hasPgBouncer = programDirectories.some((directory) => existsSync(join(directory, 'pgbouncer')));
+if (!hasPgBouncer) console.error('PgBouncer is not installed, so integration/pgbouncer.test.ts is left out.');
 
 export default {
   testEnvironment: 'node',
   testMatch: ['<rootDir>/packages/*/test/**/*.test.ts', '<rootDir>/integration/**/*.test.ts'],
-  // These tests are about the engine itself, which `npm test` must not need.
-  testPathIgnorePatterns: onContainers ? [] : ['<rootDir>/integration/containers/'],
+  // `npm test` must need only Node.js. CI has both an engine and PgBouncer.
+  testPathIgnorePatterns: [
+    ...(onContainers ? [] : ['<rootDir>/integration/containers/']),
+    ...(hasPgBouncer ? [] : ['<rootDir>/integration/pgbouncer.test.ts']),
+  ],
   modulePathIgnorePatterns: ['<rootDir>/dist'],
   transform: {
     '\\.ts$': [
