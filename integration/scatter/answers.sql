@@ -182,3 +182,4 @@ select x.*, count(*) over () from o, xmltable('/a' passing xmlelement(name a, id
 -- Differences that the generator found
 select amt from o except all select amt + 1 from o
 select case when id = $1 then name::varchar(9) else region end x, 1 from tenant t(id) ORDER BY 1, id -- [null]
+select * from constants

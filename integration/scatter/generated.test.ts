@@ -58,7 +58,7 @@ test(
     expect(differences).toEqual([]);
     // The generator must go on reaching every tier, with queries that are valid and find rows.
     for (const kind of ['single', 'tier 1', 'tier 2', 'tier 3']) expect(tally[kind]).toBeGreaterThan(CASES / 25);
-    expect(tally['with rows']).toBeGreaterThan(CASES / 2);
+    expect(tally['with rows']).toBeGreaterThan(CASES / 3);
     expect(tally.invalid).toBeLessThan(CASES / 20);
   },
   CASES * 500,

@@ -27,6 +27,8 @@ export const SHOP: Dataset = {
     'CREATE TABLE "Other Side".o ("Key" int, tenant int, "select" text)',
     'CREATE VIEW big_orders AS SELECT id, tenant AS who, amt FROM o WHERE amt > 5',
     'CREATE VIEW newest AS SELECT id FROM o ORDER BY at DESC',
+    `CREATE VIEW constants AS SELECT count(*), '2024-03-01 10:00+00'::timestamptz AS at, '-1 day -2 hours'::interval AS span,
+       '0.30000000000000004'::float8 > 0.3::float8 AS exact FROM o`,
     'CREATE VIEW by_name AS SELECT name, count(*) AS n, sum(amt) AS total FROM o GROUP BY name',
     'CREATE VIEW busiest AS SELECT * FROM by_name WHERE n >= (SELECT max(n) FROM by_name)',
     `CREATE FUNCTION describe(o) RETURNS text LANGUAGE sql IMMUTABLE AS 'SELECT $1.id || $1.name'`,

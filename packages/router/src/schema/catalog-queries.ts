@@ -109,17 +109,26 @@ function routines(condition: string): string {
   where ${condition} and ${VISIBLE}(n.oid))`;
 }
 
+/** Under these the server prints every name qualified, and every constant so that any session reads it back exactly. */
+const LOOKUP_SETTINGS = Object.entries({
+  search_path: `''`,
+  DateStyle: `'ISO'`,
+  IntervalStyle: `'iso_8601'`,
+  extra_float_digits: `'3'`,
+  standard_conforming_strings: `'on'`,
+  lock_timeout: `coalesce($2, current_setting('lock_timeout'))`,
+});
+
 /**
- * All objects that bear the names in $1, as JSON. It empties search_path so that the server qualifies every name that
- * it prints, and puts both settings back, since it may run inside a client's transaction. $2 is the lock_timeout.
+ * All objects that bear the names in $1, as JSON. It puts the settings back, since it may run inside a client's
+ * transaction. $2 is the lock_timeout.
  */
 export const LOOKUP_SQL = `
-with saved as materialized (select current_setting('search_path') path, current_setting('lock_timeout') timeout),
+with saved as materialized (select array[${LOOKUP_SETTINGS.map(([name]) => `current_setting('${name}')`).join()}] old),
 cleared as materialized (
-  select path, timeout, set_config('search_path', '', true), set_config('lock_timeout', coalesce($2, timeout), true)
-  from saved),
+  select old, ${LOOKUP_SETTINGS.map(([name, value]) => `set_config('${name}', ${value}, true)`).join()} from saved),
 found as materialized (
-  select path, timeout, (
+  select old, (
     select json_agg(json_build_object(
       'name', wanted.name,
       'fingerprint', ${FINGERPRINT},
@@ -130,7 +139,8 @@ found as materialized (
       )}, '[]')))
     from ${WANTED}) objects
   from cleared)
-select objects, set_config('search_path', path, true), set_config('lock_timeout', timeout, true) from found`;
+select objects, ${LOOKUP_SETTINGS.map(([name], index) => `set_config('${name}', old[${index + 1}], true)`).join()}
+from found`;
 
 /** For each name in $1, a value that changes when DDL changes an object of that name. Takes no table locks. */
 export const FINGERPRINTS_SQL = `select wanted.name, ${FINGERPRINT} from ${WANTED}`;
