@@ -1,6 +1,6 @@
 import type { FuncCall, Node } from 'libpg-query';
 import { definitionsOf } from '../schema/named-objects';
-import type { Relation, Routine, RoutineBody } from '../schema/schema';
+import type { Column, Relation, Routine, RoutineBody } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
@@ -40,6 +40,8 @@ export interface Effects {
   /** It leaves state that no server reports, so its client keeps the connection for good. */
   readonly pinsForGood: boolean;
   readonly changesSchema: boolean;
+  /** It may draw from sequences through column `defaults` or by `calls`, or it `sets` one. */
+  readonly sequences: 'none' | 'defaults' | 'calls' | 'sets';
   /** It names something that the catalog lacks, and which may exist by the next time. */
   readonly incomplete: boolean;
 }
@@ -68,6 +70,7 @@ class Findings implements Effects {
   settings: SettingChange[] = [];
   pinsForGood = false;
   changesSchema = false;
+  sequences: Effects['sequences'] = 'none';
   incomplete = false;
 
   needs(need: Need, reason: string): void {
@@ -178,6 +181,12 @@ class EffectsReader {
   private references(references: References): void {
     const { found, schema } = this;
     if (references.targets.length > 0) found.write('it is a write');
+    const isSerial = ({ identity, defaultSql }: Column): boolean =>
+      Boolean(identity ?? defaultSql?.includes('nextval('));
+    const fillsSerials = references.targets.some((name) =>
+      schema.relations(name).some(({ columns }) => columns.some(isSerial)),
+    );
+    if (fillsSerials && found.sequences === 'none') found.sequences = 'defaults';
     if (references.locksRows) found.needs('primary', 'it locks rows');
     if (references.into) {
       found.write('it creates a table');
@@ -222,6 +231,8 @@ class EffectsReader {
     this.seen.add(routine);
     const { found } = this;
     const { name, builtIn, volatility, body } = routine;
+    if (builtIn && name === 'setval') found.sequences = 'sets';
+    if (builtIn && name === 'nextval' && found.sequences !== 'sets') found.sequences = 'calls';
     if (!builtIn) {
       if (volatility === 'volatile') found.write(`${name}() is volatile`, 'doubt');
       if (body) this.body(body, `${name}()`, volatility === 'volatile');

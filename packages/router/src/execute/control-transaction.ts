@@ -81,7 +81,7 @@ async function runEverywhere(transaction: Transaction, sql: string, command: str
   const outcomes = await Promise.allSettled(participants.map(({ connection }) => connection.run(sql)));
   for (const [index, outcome] of outcomes.entries()) {
     if (outcome.status === 'fulfilled') continue;
-    transaction.state = 'failed';
+    await transaction.fail();
     throw located(outcome.reason, participants[index]);
   }
   return outcomes[0]?.status === 'fulfilled' ? outcomes[0].value : commandResult(command);

@@ -1,7 +1,7 @@
+import { commit } from '../commit/commit';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
-import { commit } from './commit';
 
 /** Commits or rolls back on every node, and leaves the session outside any transaction whatever happens. */
 export async function endTransaction(
@@ -12,6 +12,7 @@ export async function endTransaction(
 ): Promise<void> {
   transaction.state = 'ending';
   try {
+    if (how === 'commit' && session.failure) throw session.failure;
     if (how === 'commit') await commit(session, transaction);
   } finally {
     await finishTransaction(session, transaction, request, how === 'commit');
@@ -29,7 +30,7 @@ export async function finishTransaction(
   const { participants } = transaction;
   if (mayHaveCommitted) {
     for (const shard of transaction.wrote) session.markWrite(shard, request);
-    if (transaction.changedSchema) session.router.schema.forget();
+    if (transaction.changedSchema) session.router.forgetSchema();
   }
   const open = participants.filter(({ connection }) => !connection.failure && connection.transactionStatus !== 'I');
   if (open.length > 0) {

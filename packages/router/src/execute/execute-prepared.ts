@@ -1,11 +1,12 @@
 import type { Node } from 'libpg-query';
 import pg from 'pg';
 import { unsupported } from '../plan/refusals';
+import { unnamed } from '../session/request';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 import { deparse } from '../sql/deparse';
-import { parse } from '../sql/parse';
-import { cast, resTargets, rewrite, select, target } from '../sql/tree';
+import { typeNameOf } from '../sql/fragments';
+import { cast, rewrite, select, target } from '../sql/tree';
 
 /**
  * With sharding, SQL PREPARE runs on the home shard alone. EXECUTE becomes the prepared query with its arguments as
@@ -43,12 +44,5 @@ export async function expandExecute(
     );
   }
   const [values = []] = args.length > 0 ? await session.schema.ask(evaluation, request.values ?? [], true) : [];
-  return { ...request, text, values, options: request.options && { ...request.options, name: undefined } };
-}
-
-function typeNameOf(sql: string): Parameters<typeof cast>[1] {
-  const parsed = parse(`select null::${sql}`);
-  const tree = parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
-  const value = tree && 'SelectStmt' in tree ? resTargets(tree.SelectStmt.targetList)[0]?.val : undefined;
-  return (value && 'TypeCast' in value ? value.TypeCast.typeName : undefined) ?? {};
+  return { ...request, text, values, options: unnamed(request.options) };
 }

@@ -1,22 +1,25 @@
-import type pg from 'pg';
 import type { Session } from '../session/session';
 import { beginTransaction } from './control-transaction';
 import { endTransaction } from './end-transaction';
 import type { Job } from './job';
-import { runInTransaction } from './run-in-transaction';
 
 /** False if the statement may write or lock on several shards, which must then all commit or none. */
 export function runsOnItsOwn({ plan, effects, statement }: Job): boolean {
+  if (plan.kind === 'parts') return false;
   return plan.kind !== 'scatter' || !(effects.writes || statement.references.locksRows);
 }
 
-export async function withinOwnTransaction(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
+/** Gives one statement the transaction that it would have to itself on one server. */
+export async function withinOwnTransaction<T>(session: Session, job: Job, work: () => Promise<T>): Promise<T> {
   const transaction = beginTransaction(session, 'begin', {}, job.route);
+  let result: T;
   try {
-    return await runInTransaction(session, transaction, job);
-  } finally {
-    if (session.transaction === transaction && !session.failure) {
-      await endTransaction(session, transaction, transaction.state === 'open' ? 'commit' : 'rollback', job.request);
-    }
+    result = await work();
+  } catch (error) {
+    if (session.transaction === transaction) await endTransaction(session, transaction, 'rollback', job.request);
+    throw error;
   }
+  // A submittable reports its own failure, so the work may have failed without throwing.
+  await endTransaction(session, transaction, transaction.state === 'open' ? 'commit' : 'rollback', job.request);
+  return result;
 }

@@ -44,7 +44,7 @@ export async function runAlone(session: Session, first: Job): Promise<pg.QueryRe
 }
 
 function recordWrites({ session, job, leases }: StatementAccess): void {
-  if (job.effects.changesSchema) session.router.schema.forget();
+  if (job.effects.changesSchema) session.router.forgetSchema();
   if (!job.effects.writes) return;
   for (const lease of leases) if (!lease.onReplica) session.markWrite(lease.shard, job.request);
 }

@@ -1,5 +1,6 @@
 import { sqlStateOf } from '@pgyard/errors';
 import type pg from 'pg';
+import { watchForDeadlock } from '../commit/deadlock-watch';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { finishTransaction } from './end-transaction';
@@ -18,7 +19,10 @@ export async function runInTransaction(
   const access = new StatementAccess(session, job, new Set());
   let succeeded = false;
   try {
-    const result = await runPlan(access, () => undefined);
+    const result = await watchForDeadlock(
+      session,
+      runPlan(access, () => undefined),
+    );
     const [source] = access.leases;
     succeeded = access.leases.every(({ connection }) => connection.transactionStatus !== 'E');
     const changesSettings = effects.settings.length > 0 || statement.action.kind === 'set';
@@ -28,14 +32,14 @@ export async function runInTransaction(
     const culprit = culpritOf(error, access.leases);
     if (sqlStateOf(error) === READ_ONLY_TRANSACTION) void culprit?.node.probe();
     // On one server an error of the client's own, such as a type parser's, leaves the transaction open.
-    if (!(error as { code?: string }).code?.startsWith?.('PGYARD_') && access.leases.length === 1) succeeded = true;
+    if (!(error as { code?: string }).code?.startsWith?.('PGYARD_') && job.plan.kind === 'single') succeeded = true;
     throw located(error, culprit);
   } finally {
     if (access.isWaiting) await access.settled();
     session.schema.note(effects, request.values);
     transaction.changedSchema ||= effects.changesSchema;
     const failed = !succeeded || access.leases.some(({ connection }) => connection.transactionStatus === 'E');
-    if (failed) transaction.state = 'failed';
+    if (failed) await transaction.fail();
     for (const lease of access.leases) {
       if (effects.writes && transaction.modes.readOnly !== true) transaction.wrote.add(lease.shard);
       session.tracker.note(lease, effects, request.values, !failed);

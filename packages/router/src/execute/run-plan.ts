@@ -8,6 +8,7 @@ import { runScatter } from './read/run-scatter';
 import { streamScatter } from './read/stream-scatter';
 import { send } from './send';
 import type { StatementAccess } from './statement-access';
+import { runParts } from './write/run-parts';
 
 /** Carries out a plan once. `onEnd` is called before a submittable learns that its statement is over. */
 export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.QueryResult | undefined> {
@@ -32,6 +33,10 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
       request.state = 'submitted';
       return streamScatter(plan, request.submittable, scatter, access).then(() => undefined);
     }
+    case 'parts':
+      return runParts(plan, access);
+    case 'write':
+      throw new Error('a write is taken apart before it is run');
     case 'unparsed':
       return refuseUnparsed(access, plan.reason);
   }

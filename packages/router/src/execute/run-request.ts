@@ -3,7 +3,8 @@ import type pg from 'pg';
 import type { Statement } from '../analyse/analysis';
 import { NO_ROUTE, overlayRoute } from '../analyse/route';
 import type { Route } from '../analyse/route';
-import { usesExtendedProtocol } from '../session/request';
+import type { WritePlan } from '../plan/write/write-plan';
+import { unnamed, usesExtendedProtocol } from '../session/request';
 import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
@@ -15,6 +16,9 @@ import { commandResult } from './results';
 import { runAlone } from './run-alone';
 import { runInTransaction } from './run-in-transaction';
 import { runScript } from './run-script';
+import { needsTransaction, runWrite } from './write/run-write';
+import { WriteRun } from './write/write-run';
+import type { Runner } from './write/write-run';
 import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
 
 /** A statement's way: analyse, plan, execute. It gives no result if a submittable has reported one itself. */
@@ -66,14 +70,52 @@ async function runStatement(
       if (expanded && request.submittable) throw notInSubmittable('EXECUTE');
       if (expanded) return await runRequest(session, { ...expanded, route });
     }
+    const answered = request.submittable || request.isAnswered ? undefined : session.drawnIds.answerIn(statement);
+    if (answered)
+      return await runRequest(session, {
+        ...request,
+        text: answered,
+        options: unnamed(request.options),
+        route,
+        isAnswered: true,
+      });
     job = peekJob(session, request, statement, route) ?? (await loadJob(session, request, statement, route));
   } catch (error) {
     // What one server would have run is missing from the transaction, so it must not commit.
-    if (session.transaction?.state === 'open' && request.state !== 'abandoned') session.transaction.state = 'failed';
+    if (request.state !== 'abandoned') await session.transaction?.fail();
     throw error;
   }
-  if (transaction) return runInTransaction(session, transaction, job);
-  return runsOnItsOwn(job) ? runAlone(session, job) : withinOwnTransaction(session, job);
+  if (router.options.sharding) followSequences(session, job);
+  return runJob(session, job);
+}
+
+function runJob(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
+  const { transaction } = session;
+  const { plan } = job;
+  const isAtomic = plan.kind === 'write' ? !needsTransaction(plan) : runsOnItsOwn(job);
+  if (!transaction && !isAtomic) return withinOwnTransaction(session, job, () => runJob(session, job));
+  if (plan.kind === 'write') return takeApart(session, job, plan);
+  return transaction ? runInTransaction(session, transaction, job) : runAlone(session, job);
+}
+
+async function takeApart(session: Session, job: Job, plan: WritePlan): Promise<pg.QueryResult> {
+  const runner: Runner = { request: (request) => runRequest(session, request), job: (part) => runJob(session, part) };
+  try {
+    if (job.request.submittable) throw notInSubmittable('a write that pgyard must take apart');
+    return await runWrite(new WriteRun(session, job, runner), plan);
+  } catch (error) {
+    await session.transaction?.fail();
+    throw error;
+  }
+}
+
+function followSequences({ drawnIds, router }: Session, { effects, plan }: Job): void {
+  if (effects.sequences === 'sets') router.ids.forget();
+  const runsAtHome =
+    plan.kind === 'single'
+      ? plan.shard === router.topology.home.name
+      : plan.kind !== 'write' || plan.write.kind === 'reference';
+  if (runsAtHome) drawnIds.overtaken(effects);
 }
 
 function notInSubmittable(what: string): YardError {

@@ -47,7 +47,10 @@ export class StatementAccess implements ShardAccess {
   }
 
   private async acquire(name: ShardName): Promise<Lease> {
-    const lease = await this.choose(this.session.router.topology.shard(name));
+    const { topology, resolver } = this.session.router;
+    const shard = topology.shard(name);
+    if (resolver.owes(shard)) await resolver.settle(shard, this.job.request.arrivedAt);
+    const lease = await this.choose(shard);
     this.leases.push(lease);
     if (this.job.request.state === 'abandoned') throw new Error('Query read timeout');
     return lease;

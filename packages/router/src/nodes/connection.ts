@@ -48,6 +48,9 @@ export class Connection implements ShardConnection {
   reusable = true;
   /** Why it ended. */
   failure: Error | undefined;
+  /** Known only with sharding. Behind a pooler it changes from one transaction to the next. */
+  backendPid: number | undefined;
+  isPooled = false;
   uses = 0;
   idleSince = 0;
   /** May change a result's description before pg reads it. */
@@ -136,6 +139,11 @@ export class Connection implements ShardConnection {
       };
       this.client.query(submittable);
     });
+  }
+
+  async learnBackend(): Promise<void> {
+    this.backendPid = Number((await this.rows('select pg_catalog.pg_backend_pid()'))[0]?.[0]);
+    this.isPooled = this.backendPid !== this.client.processID;
   }
 
   /** Has the server parse and check a statement without running it. */

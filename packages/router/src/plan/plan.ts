@@ -1,5 +1,6 @@
 import type { ShardName } from '@pgyard/shard-map';
 import type { ScatterPlan } from './read/read-plan';
+import type { PartsPlan, WritePlan } from './write/write-plan';
 
 /** Which shards a statement needs, and why. Which node of each is decided when it runs. */
 export type Plan =
@@ -8,5 +9,8 @@ export type Plan =
   /** Any one shard gives the same answer. */
   | { readonly kind: 'anywhere'; readonly reason: string }
   | ScatterPlan
+  | WritePlan
+  /** What a write has become by the time that it is sent. */
+  | PartsPlan
   /** Our parser rejected it: the server gives the error, or else it is refused. */
   | { readonly kind: 'unparsed'; readonly reason: string };

@@ -29,7 +29,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
   if (!parsed) return always(ANYWHERE);
   switch (action.kind) {
     case 'query': {
-      if (references.targets.length > 0 || references.into) return prepareWrite(parsed.tree, context);
+      if (references.targets.length > 0 || references.into) return prepareWrite(parsed, context);
       const read = prepareRead(parsed, context);
       return (values) => read.plan(values);
     }
@@ -39,6 +39,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
         action.query,
         context,
         'ask pool.explain(), or name a shard with the route { shard }.',
+        action.analyze,
       );
     case 'declare':
       return onOneShard('DECLARE', action.query, context, 'use pg-cursor, which merges the shards.');
@@ -66,8 +67,18 @@ function always(plan: Plan): Planning {
   return () => plan;
 }
 
-function onOneShard(command: string, query: Node, context: PlanContext, hint: string): Planning {
-  if (referencesOf(query).targets.length > 0) return prepareWrite(query, context);
+function onOneShard(command: string, query: Node, context: PlanContext, hint: string, runs = true): Planning {
+  if (referencesOf(query).targets.length > 0) {
+    const write = prepareWrite({ tree: query, text: '', offset: 0 }, context);
+    return (values) => {
+      const plan = write(values);
+      if (plan.kind !== 'write') return plan;
+      // A write that is only explained changes nothing, and looks alike on each of its shards.
+      if (!runs)
+        return { kind: 'single', shard: plan.shards[0] ?? context.map.home, reason: 'it is one of its shards' };
+      throw unsupported(`this ${command} would run a write that pgyard must take apart.`, hint);
+    };
+  }
   if (!('SelectStmt' in query)) {
     throw unsupported(`with sharding, ${command} takes a SELECT, INSERT, UPDATE, DELETE or MERGE.`, hint);
   }

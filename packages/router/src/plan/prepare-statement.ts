@@ -5,6 +5,8 @@ import { COMPUTED_NAME, effectsOf } from '../analyse/effects';
 import type { Effects } from '../analyse/effects';
 import type { Route } from '../analyse/route';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import { checkTriggers } from './check-triggers';
+import { placementOf } from './placement';
 import type { Plan } from './plan';
 import type { PlanContext } from './plan-context';
 import { prepareAction } from './prepare-action';
@@ -13,6 +15,7 @@ import { unsupported } from './refusals';
 import { ownerOfRouteKey } from './route-key';
 import { Usage } from './usage';
 import type { Declarations, KeySpace } from './usage';
+import { referencePlan } from './write/prepare-write';
 
 /** A statement as understood under one schema and one map. Planning it for given values is pure and quick. */
 export interface Prepared {
@@ -50,12 +53,23 @@ export function prepareSharded(
     map,
     functionHome: (name) => (usageOf().call(name).home ? 'home' : 'anywhere'),
   };
+  const targets = statement.references.targets.flatMap((name) => schema.relation(name) ?? []);
   let planning: Planning | undefined;
 
   const plan = (values: readonly unknown[], route: Route): Plan => {
     if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
     if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
-    if (usage.writesReference) throw hiddenReferenceWrite(usage.writesReference);
+    if (usage.writesReference) {
+      const isAtHome =
+        !usage.hidden && usage.keySpaces.length === 0 && ['query', 'call', 'do'].includes(statement.action.kind);
+      if (!isAtHome) throw hiddenReferenceWrite(usage.writesReference);
+      return referencePlan(
+        [...usage.changedCopies, ...targets.filter((table) => placementOf(table, map).kind === 'reference')],
+        context,
+      );
+    }
+    if (!planning)
+      for (const table of targets) checkTriggers(table, placementOf(table, map).kind === 'sharded', usageOf);
     if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
     const own = (planning ??= prepareAction(statement, context, usage))(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key);
@@ -65,21 +79,26 @@ export function prepareSharded(
 
   const narrow = (own: Plan, key: NonNullable<Route['key']>): Plan => {
     // What the statement itself says about its rows is certain; the key only fills in where it says nothing.
-    const isOpen = own.kind === 'anywhere' || (own.kind === 'scatter' && usage.home === undefined);
+    const isWide = own.kind === 'scatter' || (own.kind === 'write' && own.write.kind === 'each');
+    const isOpen = own.kind === 'anywhere' || (isWide && usage.home === undefined);
     if (!isOpen && !usage.hidden) return own;
     const keySpaces = usage.keySpaces.length > 0 ? usage.keySpaces : options.keySpaces();
     if (keySpaces.length === 0 && !usage.hidden) return own;
     const shard = ownerOfRouteKey(key, keySpaces, map);
     const fits =
       own.kind === 'anywhere' ||
-      ('shards' in own ? own.shards.includes(shard) : own.kind === 'single' && own.shard === shard);
+      ('shards' in own
+        ? own.shards.includes(shard) && (isWide || own.shards.length === 1)
+        : own.kind === 'single' && own.shard === shard);
     if (usage.hidden && (!fits || (usage.home !== undefined && shard !== map.home))) {
       throw unsupported(
         `${usage.hidden}, and the statement also needs rows that are not on the shard of the route's key${usage.home ? `: ${usage.home}` : ''}.`,
         "split the statement, or declare the function with the pool option functions: { name: 'local' }.",
       );
     }
-    return fits ? { kind: 'single', shard, reason: "it owns the route's key" } : own;
+    return fits && (isWide || own.kind === 'anywhere')
+      ? { kind: 'single', shard, reason: "it owns the route's key" }
+      : own;
   };
 
   return { effects, needsKeySpaces: usage.keySpaces.length === 0, plan };

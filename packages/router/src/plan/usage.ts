@@ -53,6 +53,10 @@ export class Usage {
   hidden: string | undefined;
   /** A function that may change a reference table, and would change one copy only. */
   writesReference: string | undefined;
+  /** The reference tables that such functions may change. */
+  readonly changedCopies: Relation[] = [];
+  readonly homeTables: string[] = [];
+  readonly shardedTables: string[] = [];
   private readonly seen = new Set<Relation | Routine>();
   private readonly seenInFunctions = new Set<Relation | Routine>();
 
@@ -84,6 +88,7 @@ export class Usage {
         if (relation.kind === 'other' || relation.schema === 'information_schema') continue;
         const isReference = placementOf(relation, this.map).kind === 'reference';
         if (isReference && body.targets.includes(name)) this.writesReference ??= `${owner} may change "${name}"`;
+        if (isReference && body.targets.includes(name)) this.changedCopies.push(relation);
         this.relation(relation, owner);
       }
       this.call({ name });
@@ -98,6 +103,8 @@ export class Usage {
     const placement = placementOf(relation, this.map);
     const keySpace = keySpaceOf(relation, this.map);
     if (keySpace) this.keySpaces.push(keySpace);
+    if (placement.kind === 'sharded') this.shardedTables.push(relation.name);
+    if (placement.kind === 'home' && relation.kind === 'table' && !relation.system) this.homeTables.push(relation.name);
     if (placement.kind === 'sharded' && within)
       this.hidden ??= `${within} may use the sharded table "${relation.name}"`;
     if (placement.kind === 'home' && !relation.view) this.home ??= `"${relation.name}" is on the home shard`;

@@ -8,8 +8,8 @@ import type { Session } from '../session/session';
 
 /** Where a statement would go, and why. */
 export interface Explanation {
-  /** `single` runs on one shard, `scatter` reads several. */
-  readonly kind: 'single' | 'scatter';
+  /** `single` runs on one shard, `scatter` reads several, and a `write` may change several atomically. */
+  readonly kind: 'single' | 'scatter' | 'write';
   /** A read for a `replica` still goes to the primary when no replica is fresh enough. */
   readonly role: 'primary' | 'replica';
   readonly shards: readonly ShardName[];
@@ -35,6 +35,7 @@ function explanationOf({ plan, role: choice, statement }: Job, { router }: Sessi
   const reason = router.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
   if (plan.kind === 'scatter')
     return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
+  if (plan.kind === 'write') return { kind: 'write', role, shards: plan.shards, reason, steps: [] };
   if (plan.kind === 'unparsed') throw unsupported(`the SQL cannot be parsed: ${plan.reason}.`, 'correct it.');
   const shards = [plan.kind === 'single' ? router.topology.shard(plan.shard).name : router.topology.home.name];
   return { kind: 'single', role, shards, reason, steps: [{ shards, sql: statement.text }] };

@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import pg from 'pg';
 import type { Route } from '../analyse/route';
+import type { Recovered } from '../commit/resolver';
 import { issueToken } from '../freshness/issue-token';
 import { encodeToken, EVERY_SHARD, tokenEntry } from '../freshness/token';
 import { DEFAULT_SHARD } from '../nodes/topology';
@@ -138,6 +139,11 @@ export class Pool extends pg.Pool {
     await this.#withRouter(({ topology }) =>
       Promise.all([...topology.shards.values()].map((shard) => shard.measure())),
     );
+  }
+
+  /** Finishes the commits across shards that dead routers left half done. Every pool does so by itself each few seconds. */
+  recover(): Promise<Recovered[]> {
+    return this.#withRouter(async ({ resolver, options }) => (options.sharding ? resolver.sweep(0) : []));
   }
 
   /** Starts to use another replica, of the home shard unless one is named. Resolves to its name. */

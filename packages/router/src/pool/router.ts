@@ -1,5 +1,8 @@
+import { Resolver } from '../commit/resolver';
 import { RetryBudget } from '../execute/retry-budget';
+import { IdBlocks } from '../execute/write/id-blocks';
 import { WriteMarks } from '../freshness/write-marks';
+import { withControl } from '../nodes/control';
 import { Topology } from '../nodes/topology';
 import { Planner } from '../plan/planner';
 import type { SchemaView } from '../plan/planner';
@@ -12,6 +15,8 @@ export class Router {
   readonly topology: Topology;
   readonly schema: SharedSchema;
   readonly planner: Planner;
+  readonly resolver: Resolver;
+  readonly ids: IdBlocks;
   readonly writes = new WriteMarks();
   readonly retries = new RetryBudget();
   /** The parser is loaded and the map, if there is one, has been read. */
@@ -27,6 +32,12 @@ export class Router {
     });
     this.schema = new SharedSchema(this.topology.home);
     this.planner = new Planner(options, this.topology, this.schema);
+    const { home } = this.topology;
+    this.ids = new IdBlocks(async (text, values) =>
+      withControl(await home.waitForPrimary(performance.now()), (connection) => connection.rows(text, values)),
+    );
+    this.resolver = new Resolver(this.topology);
+    if (options.sharding) this.resolver.start();
   }
 
   async prepare(arrivedAt: number): Promise<void> {
@@ -50,7 +61,14 @@ export class Router {
     if (error) throw error;
   }
 
+  /** After DDL through this pool, which may also have restarted sequences. */
+  forgetSchema(): void {
+    this.schema.forget();
+    this.ids.forget();
+  }
+
   close(): Promise<void> {
+    this.resolver.stop();
     return this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
   }
 }

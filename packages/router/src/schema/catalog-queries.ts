@@ -33,16 +33,17 @@ const COLUMNS = `(
       select format('%I.%I', cn.nspname, co.collname) from pg_collation co
       join pg_namespace cn on cn.oid = co.collnamespace where co.oid = a.attcollation and co.collname <> 'default'),
     'nondeterministic', (select true from pg_collation where oid = a.attcollation and not collisdeterministic),
+    'maxLength', case when base.oid = 'varchar'::regtype then nullif(base.modifier, -1) - 4 end,
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
     'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
     'generated', a.attgenerated <> ''
   )) order by a.attnum)
   from pg_attribute a, lateral (
-    with recursive chain(oid, base) as (
-      select oid, typbasetype from pg_type where oid = a.atttypid
-      union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
-    select oid from chain where base = 0) base
+    with recursive chain(oid, base, modifier) as (
+      select oid, typbasetype, greatest(a.atttypmod, typtypmod) from pg_type where oid = a.atttypid
+      union all select t.oid, t.typbasetype, greatest(modifier, t.typtypmod) from chain join pg_type t on t.oid = chain.base)
+    select oid, modifier from chain where base = 0) base
   where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped)`;
 
 const SYSTEM = `n.nspname in ('pg_catalog', 'information_schema')`;
@@ -78,6 +79,7 @@ const RELATIONS = `(
     'cascadedInto', exists (select from pg_constraint
       where conrelid = c.oid and contype = 'f' and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))),
     'hasRules', c.relkind <> 'v' and exists (select from pg_rewrite where ev_class = c.oid),
+    'hasChildren', c.relkind = 'r' and c.relhassubclass,
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(
       (select option_value::bool from pg_options_to_table(c.reloptions) where option_name = 'security_invoker'), false),

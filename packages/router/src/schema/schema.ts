@@ -40,6 +40,8 @@ export interface Relation {
   /** It has a foreign key with ON DELETE or ON UPDATE actions. */
   readonly cascadedInto: boolean;
   readonly hasRules: boolean;
+  /** By inheritance. Partitions do not count. */
+  readonly hasChildren: boolean;
 }
 
 export interface Column {
@@ -55,6 +57,8 @@ export interface Column {
   readonly collationSql?: string;
   /** Its collation may call different strings equal. */
   readonly nondeterministic?: boolean;
+  /** The n of varchar(n), also through a domain. */
+  readonly maxLength?: number;
   readonly notNull: boolean;
   /** The default as SQL, if there is one. */
   readonly defaultSql?: string;

@@ -34,8 +34,15 @@ export interface Request {
   readonly route: Route;
   readonly ambient: Ambient;
   readonly arrivedAt: number;
+  /** Its calls of currval() and lastval() have been dealt with. */
+  readonly isAnswered?: boolean;
   /** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
   state: 'waiting' | 'abandoned' | 'submitted';
+}
+
+/** For a statement that is sent in other words than those which its name stands for. */
+export function unnamed(options: QueryOptions | undefined): QueryOptions | undefined {
+  return options?.name ? { ...options, name: undefined } : options;
 }
 
 export function usesExtendedProtocol({ values, options, submittable }: Request): boolean {

@@ -1,9 +1,12 @@
+import { asError } from '@pgyard/errors';
 import type { Statement } from '../analyse/analysis';
 import { ANY_LISTED } from '../analyse/effects';
 import type { Effects } from '../analyse/effects';
-import type { TextRows } from '../nodes/connection';
+import { connectionLost, isConnectionFailure } from '../nodes/connection';
+import type { Connection, TextRows } from '../nodes/connection';
 import type { SchemaView } from '../plan/planner';
 import { SEARCH_PATH_SQL } from '../schema/catalog-queries';
+import type { Relation } from '../schema/schema';
 import { SchemaCache } from '../schema/schema-cache';
 import { NO_SEARCH_PATH, searchPathOf } from '../schema/shared-schema';
 import type { SearchPath } from '../schema/shared-schema';
@@ -28,10 +31,8 @@ export class SessionSchema {
   peek(statement: Statement): SchemaView | undefined {
     const { options, schema } = this.session.router;
     if (!options.sharding || statement.names.length === 0) return { cache: schema.cache, path: NO_SEARCH_PATH };
-    const isPrivate = this.session.tracker.hasTemporaryObjects || this.session.transaction?.changedSchema === true;
-    const cache = isPrivate
-      ? (this.own ??= new SchemaCache((text, values) => this.ask(text, values, true)))
-      : schema.cache;
+    const cache = this.cache();
+    const isPrivate = cache !== schema.cache;
     if (!isPrivate && !this.pathChanged) return schema.searchPath && { cache, path: schema.searchPath };
     return this.path?.version === schema.cache.version ? { cache, path: this.path.value } : undefined;
   }
@@ -69,16 +70,35 @@ export class SessionSchema {
   }
 
   /** Runs SQL of ours as this client: on the home shard, or unless `onHome` wherever its transaction already is. */
-  async ask(text: string, values: unknown[], onHome: boolean): Promise<TextRows> {
+  ask(text: string, values: unknown[], onHome: boolean): Promise<TextRows> {
+    return this.onHome((connection) => connection.rows(text, values), onHome);
+  }
+
+  async onHome<T>(work: (connection: Connection) => Promise<T>, insist = true): Promise<T> {
     const { transaction, leases, router } = this.session;
     const { home } = router.topology;
     const arrivedAt = performance.now();
-    if (transaction) return (await transaction.leaseForLookup(home, arrivedAt, onHome)).connection.rows(text, values);
-    const lease = await leases.primary(home, arrivedAt);
+    const lease = await (transaction
+      ? transaction.leaseForLookup(home, arrivedAt, insist)
+      : leases.primary(home, arrivedAt));
     try {
-      return await lease.connection.rows(text, values);
+      return await work(lease.connection);
+    } catch (error) {
+      throw isConnectionFailure(error) ? connectionLost(lease.node.name, lease.shard.name, asError(error)) : error;
     } finally {
       leases.end(lease);
     }
+  }
+
+  /** In any schema. */
+  async relationsNamed(names: readonly string[]): Promise<Relation[]> {
+    const snapshot = await this.cache().load(names, []);
+    return names.flatMap((name) => snapshot.relations({ name }));
+  }
+
+  private cache(): SchemaCache {
+    const { tracker, transaction, router } = this.session;
+    if (!tracker.hasTemporaryObjects && !transaction?.changedSchema) return router.schema.cache;
+    return (this.own ??= new SchemaCache((text, values) => this.ask(text, values, true)));
   }
 }

@@ -8,6 +8,7 @@ import { WriteMarks } from '../freshness/write-marks';
 import { connectionLost } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';
 import type { Router } from '../pool/router';
+import { DrawnIds } from './drawn-ids';
 import type { Lease, LeaseEvents } from './lease';
 import { Leases } from './leases';
 import type { Request } from './request';
@@ -31,6 +32,7 @@ export class Session {
   /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */
   readonly cursors = new Map<string, ShardName>();
   readonly prepared = new Map<string, Statement>();
+  readonly drawnIds = new DrawnIds();
   private readonly writes = new WriteMarks();
 
   constructor(

@@ -37,6 +37,7 @@ interface Part {
 /** How long a read-only transaction waits for its replica before it moves to the primary. */
 const CATCH_UP_MS = 500;
 const MAX_JOIN_ATTEMPTS = 4;
+const ABORT_SQL = `do $$ begin raise in_failed_sql_transaction using message = 'pgyard: the transaction failed elsewhere'; end $$`;
 
 /**
  * A transaction block. Nothing is sent until a statement says where it is needed; each shard then joins with one
@@ -48,6 +49,7 @@ export class Transaction {
   readonly wrote = new Set<Shard>();
   changedSchema = false;
   changedSettings = false;
+  wroteReference = false;
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
   private readonly parts = new Map<Shard, Part>();
@@ -110,6 +112,16 @@ export class Transaction {
     };
     if (this.allowsReplicas()) return;
     for (const part of this.parts.values()) if (part.lease.onReplica && !part.hasQueried) await this.leave(part);
+  }
+
+  /** A server gives up a failed transaction's locks at once, back to its last savepoint. So must the other shards. */
+  async fail(): Promise<void> {
+    if (this.state !== 'open') return;
+    this.state = 'failed';
+    const healthy = this.participants.filter(
+      ({ connection }) => !connection.busy && connection.transactionStatus === 'T',
+    );
+    await Promise.allSettled(healthy.map(({ connection }) => connection.run(ABORT_SQL)));
   }
 
   /** Remembers a statement for the nodes that join later. */
@@ -229,6 +241,7 @@ export class Transaction {
     const isolation = lease.onReplica ? rows[0]?.[0] : undefined;
     const part = { lease, readCommitted: isolation?.startsWith('read') === true, hasQueried: false };
     if (isolation === 'serializable') return void (await this.leave(part));
+    if (lease.connection.isPooled) await lease.connection.learnBackend();
     lease.inTransaction = true;
     this.parts.set(lease.shard, part);
     this.tracker.noteNames(lease, [...this.lastingSettings]);

@@ -14,6 +14,8 @@ export interface References {
   readonly operators: readonly QualifiedName[];
   readonly setConfigCalls: readonly FuncCall[];
   readonly locksRows: boolean;
+  /** The highest `$n`. */
+  readonly parameters: number;
   /** The table that SELECT INTO or CREATE TABLE AS makes. */
   readonly into: RangeVar | undefined;
 }
@@ -26,6 +28,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
   const cteNames = new Set<string>();
   const setConfigCalls: FuncCall[] = [];
   let locksRows = false;
+  let parameters = 0;
   let into: RangeVar | undefined;
 
   const target = ({ relation }: { relation?: RangeVar }): void => {
@@ -64,6 +67,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
       functions.add(name);
       if (name.name === 'set_config') setConfigCalls.push(node);
     },
+    ParamRef: ({ number = 0 }) => (parameters = Math.max(parameters, number)),
     A_Expr: (node) => operator(node.name),
     SubLink: (node) => operator(node.operName),
     SortBy: (node) => operator(node.useOp),
@@ -76,6 +80,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
     cteNames,
     setConfigCalls,
     locksRows,
+    parameters,
     into,
   };
 }

@@ -62,7 +62,7 @@ const GUARD = `
 
 const REFERENCE_CHANGES = `
   CREATE UNLOGGED TABLE IF NOT EXISTS pgyard.reference_change (
-    position bigint GENERATED ALWAYS AS IDENTITY, transaction_id xid8 NOT NULL, relation regclass NOT NULL,
+    position bigint NOT NULL, transaction_id xid8 NOT NULL, relation regclass NOT NULL,
     old_row text, new_row text);
   CREATE INDEX IF NOT EXISTS reference_change_owner ON pgyard.reference_change (transaction_id);
 
@@ -71,8 +71,10 @@ const REFERENCE_CHANGES = `
   SET DateStyle = ISO SET IntervalStyle = postgres SET extra_float_digits = 3 AS $$
   BEGIN
     IF current_setting('${REFERENCE_MODE}', true) = 'capture' THEN
-      INSERT INTO pgyard.reference_change (transaction_id, relation, old_row, new_row)
-      VALUES (pg_current_xact_id(), TG_RELID, OLD::text, NEW::text);
+      -- Not a sequence, which would change the caller's lastval().
+      INSERT INTO pgyard.reference_change VALUES (
+        set_config('pgyard.position', (concat('0', current_setting('pgyard.position', true))::bigint + 1)::text, true)::bigint,
+        pg_current_xact_id(), TG_RELID, OLD::text, NEW::text);
     ELSIF current_setting('${REFERENCE_MODE}', true) IS DISTINCT FROM 'apply' AND pg_trigger_depth() > 1 THEN
       RAISE feature_not_supported USING
         MESSAGE = format('a trigger would change only one copy of the reference table "%s"', TG_TABLE_NAME),

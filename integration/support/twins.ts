@@ -1,0 +1,44 @@
+import { Pool, type PoolConfig } from '@pgyard/router';
+import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
+import type { ShardMap, TableDefinition } from '@pgyard/shard-map';
+import pg from 'pg';
+import { writeCatalog } from './yard';
+
+/** Three shards, and as the oracle one plain database with the same schema. */
+export function useTwins(schema: string, tables: readonly TableDefinition[], options: Partial<ClusterOptions> = {}) {
+  const pools: pg.Pool[] = [];
+  const twins = {
+    cluster: undefined as unknown as Cluster,
+    map: undefined as unknown as ShardMap,
+    plain: undefined as unknown as pg.Pool,
+    pool(more: PoolConfig = {}) {
+      pools.push(new Pool({ ...twins.cluster.node('a').options, sharding: true, ...more }));
+      return pools.at(-1) as Pool;
+    },
+    onEachShard: (sql: string) =>
+      Promise.all(twins.cluster.shards.map(async ({ primary }) => (await primary.query(sql)).rows)),
+  };
+  beforeAll(async () => {
+    twins.cluster = await startCluster({ shards: { a: {}, b: {}, c: {} }, ...options });
+    const home = twins.cluster.node('a');
+    await home.query('create database plain');
+    twins.plain = new pg.Pool({ ...home.options, database: 'plain' }).on('error', () => undefined);
+    await twins.plain.query(schema);
+    await twins.onEachShard(schema);
+    twins.map = await writeCatalog(twins.cluster, tables);
+  });
+  afterEach(() => Promise.all(pools.splice(0).map((pool) => (pool.ending ? undefined : pool.end()))));
+  afterAll(async () => {
+    await twins.plain?.end();
+    await twins.cluster?.stop();
+  });
+  return twins;
+}
+
+/** All that a caller can see of a statement's outcome. */
+export function outcomeOf(db: Pick<pg.Pool, 'query'>, text: string | pg.QueryConfig, values?: unknown[]) {
+  return db.query(text as string, values).then(
+    ({ command, rowCount, rows, fields }) => ({ command, rowCount, rows, names: fields.map(({ name }) => name) }),
+    ({ code, message }) => ({ code, message: code?.startsWith('PGYARD') ? message : undefined }),
+  );
+}

@@ -1,0 +1,62 @@
+import { YardError } from '@pgyard/errors';
+import { located, outcomeUnknown } from '../execute/failures';
+import { isConnectionFailure } from '../nodes/connection';
+import type { Lease } from '../session/lease';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+import { watchForDeadlock } from './deadlock-watch';
+import { onEach } from './on-each';
+import { REFERENCE_LOCK } from './reference-lock';
+import { commitInTwoPhases } from './two-phase';
+
+// Deferred constraints are checked now, so that no later step can wait for a lock or fail over one.
+const CHECK_SQL = `set constraints all immediate;
+  select pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.current_setting('max_prepared_transactions')`;
+
+/** Commits on every node. Those that only read go last, so that their locks last until the writes are in. */
+export async function commit(session: Session, transaction: Transaction): Promise<void> {
+  const { participants, wrote } = transaction;
+  let writers = participants.filter(({ shard }) => wrote.has(shard));
+  if (writers.length > 1) writers = await watchForDeadlock(session, trueWriters(writers, transaction));
+  // The home shard cannot always be prepared: it has the temporary tables, LISTEN and NOTIFY.
+  const decider = writers.find(({ shard }) => shard.isHome) ?? writers[0];
+  const others = writers.filter((lease) => lease !== decider);
+  if (decider && others.length > 0) await commitInTwoPhases(session, decider, others);
+  else if (decider) await watchForDeadlock(session, commitPlainly(decider));
+  if (participants.length === writers.length) return;
+
+  const readers = participants.filter((lease) => !writers.includes(lease));
+  try {
+    await onEach(readers, ({ connection }) => connection.run('commit'));
+  } catch (error) {
+    // Once the writes are committed, an error would make the caller think that they are not.
+    if (!decider) throw error;
+  }
+}
+
+/** Those on which something did change. */
+async function trueWriters(candidates: readonly Lease[], { wroteReference }: Transaction): Promise<Lease[]> {
+  const lock = wroteReference ? `, pg_catalog.pg_advisory_xact_lock_shared(${REFERENCE_LOCK})` : '';
+  const answers = await onEach(candidates, async (lease) => {
+    const [xid, slots] = (await lease.connection.rows(CHECK_SQL + lock))[0] ?? [];
+    return { lease, wrote: xid !== null, canPrepare: slots !== '0' };
+  });
+  const writers = answers.filter(({ wrote }) => wrote);
+  const unable = writers.filter(({ canPrepare }) => !canPrepare).map(({ lease }) => `"${lease.shard.name}"`);
+  if (writers.length <= 1 || unable.length === 0) return writers.map(({ lease }) => lease);
+  throw new YardError(
+    'PGYARD_PREPARED_TRANSACTIONS_OFF',
+    `this transaction wrote to several shards, but prepared transactions are turned off on shard ${unable.join(', ')}. It was rolled back.`,
+    'set max_prepared_transactions to max_connections on every node, replicas first, and restart them.',
+  );
+}
+
+async function commitPlainly(lease: Lease): Promise<void> {
+  if (lease.connection.failure) throw located(lease.connection.failure, lease);
+  try {
+    await lease.connection.run('commit');
+  } catch (error) {
+    throw isConnectionFailure(error) ? outcomeUnknown(lease, error) : error;
+  }
+  if (lease.unconfirmed) throw outcomeUnknown(lease);
+}

@@ -1,0 +1,23 @@
+import type { ShardName } from '@pgyard/shard-map';
+
+/** A stored format: `pgyard:<cluster id>:<deciding shard>:<transaction's uuid>:<this shard>`. */
+export interface PreparedId {
+  readonly clusterId: string;
+  readonly decider: ShardName;
+  readonly transaction: string;
+  /** Shards may share a server, where the names of prepared transactions must differ. */
+  readonly shard: ShardName;
+}
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
+
+export function formatPreparedId({ clusterId, decider, transaction, shard }: PreparedId): string {
+  return ['pgyard', clusterId, decider, transaction, shard].join(':');
+}
+
+/** Undefined unless it is ours: of this cluster, and of this shard. */
+export function parsePreparedId(gid: string, clusterId: string, shard: ShardName): PreparedId | undefined {
+  const [, , decider = '', transaction = ''] = gid.split(':');
+  const id = { clusterId, decider, transaction, shard };
+  return UUID.test(transaction) && formatPreparedId(id) === gid ? id : undefined;
+}

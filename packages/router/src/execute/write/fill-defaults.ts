@@ -1,0 +1,32 @@
+import { randomUUID } from 'node:crypto';
+import type { RoutedDefault } from '../../plan/write/defaults';
+import type { Column, Relation } from '../../schema/schema';
+import { SqlBuilder } from '../../sql/pieces';
+import { idSource } from './id-blocks';
+import type { WriteRun } from './write-run';
+
+/** The next `count` values of a column's default, as text. */
+export async function drawDefaults(
+  run: WriteRun,
+  table: Relation,
+  column: Column,
+  routed: RoutedDefault,
+  count: number,
+): Promise<(string | null)[]> {
+  if (count === 0) return [];
+  if (routed.kind === 'uuid') return Array.from({ length: count }, () => randomUUID());
+  if (routed.kind === 'expression') {
+    const select = new SqlBuilder().add(
+      `SELECT CAST(${routed.sql} AS ${column.baseTypeSql}) FROM pg_catalog.generate_series(1, `,
+    );
+    return (await run.read(select.bind(count).add(')'))).rows.map(([value]) => value ?? null);
+  }
+  const { session } = run;
+  const source = idSource(table, column, routed.kind === 'sequence' ? routed.sequence : undefined);
+  // Only the transaction that made or restarted a sequence can see that.
+  const ids = await (session.transaction?.changedSchema
+    ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
+    : session.router.ids.take(source, count));
+  session.drawnIds.note(source.regclass, ids.at(-1));
+  return ids;
+}

@@ -1,0 +1,97 @@
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { KeyValue } from '../../plan/bind/constant';
+import { unsupported } from '../../plan/refusals';
+import type { InsertValues } from '../../plan/write/write-plan';
+import type { Column } from '../../schema/schema';
+import { SqlBuilder } from '../../sql/pieces';
+import { drawDefaults } from './fill-defaults';
+import { ROW_NUMBER, sendInserts } from './send-inserts';
+import type { WriteRun } from './write-run';
+
+/** For each row, the values that the router has worked out, by the column's place in the statement. */
+type Worked = Map<number, string | null>[];
+
+/** Sends each shard the rows of a VALUES list that it owns, in the caller's own words. */
+export async function insertValues(run: WriteRun, insert: InsertValues): Promise<pg.QueryResult> {
+  const { destination, rows } = insert;
+  const width = rows[0]?.length ?? 0;
+  const given = insert.columns.slice(0, width);
+  const added = [...destination.defaults.keys()].filter((column) => !given.includes(column));
+  const columns = [...given, ...added];
+  const cells = insert.cells();
+  const overrides = (column: Column | undefined, index: number): boolean =>
+    column?.identity === 'always' && !insert.override && rows.some((row) => row[index]?.kind !== 'default');
+  // Each of these is an error that our rewriting would hide.
+  const isUneven =
+    rows.some((row) => row.length !== width) ||
+    width > insert.columns.length ||
+    width < (insert.text().columns?.length ?? 0);
+  if (isUneven || given.some(overrides)) await run.check();
+  if (cells.length !== rows.length)
+    throw unsupported('pgyard cannot split this VALUES list.', 'write it without brackets around it.');
+
+  const worked: Worked = rows.map(() => new Map());
+  const keyIndex = destination.key ? columns.indexOf(destination.key) : -1;
+  const keyOf = (row: number): KeyValue => {
+    const cell = rows[row]?.[keyIndex];
+    return cell?.kind === 'written' ? cell.key?.(run.values) : undefined;
+  };
+  await evaluate(
+    run,
+    insert,
+    worked,
+    (row, index) => index === keyIndex && rows[row]?.[index]?.kind === 'written' && keyOf(row) === undefined,
+  );
+  for (const [column, routed] of destination.defaults) {
+    const index = columns.indexOf(column);
+    const lacking = worked.filter((_, row) => (rows[row]?.[index]?.kind ?? 'default') === 'default');
+    const values = await drawDefaults(run, destination.table, column, routed, lacking.length);
+    lacking.forEach((row, at) => row.set(index, values[at] ?? null));
+  }
+
+  const owners = worked.map((values, row): ShardName => {
+    if (values.has(keyIndex)) return destination.ownerOfText(values.get(keyIndex));
+    const key = keyOf(row);
+    if (key === undefined && destination.key) throw destination.keyMissing('gives no value');
+    return destination.ownerOf(key ?? null);
+  });
+  return sendInserts(run, insert, columns, owners, (sql, places, numbered) => {
+    sql.add('VALUES ');
+    for (const row of places) {
+      sql.add(row === places[0] ? '(' : ', (');
+      columns.forEach((column, index) => {
+        const carriesNumber = numbered && index === keyIndex;
+        sql.add(index > 0 ? ', ' : '', carriesNumber ? `CASE WHEN ${ROW_NUMBER.set(`'${row}'`)} THEN CAST(` : '');
+        const value = worked[row]?.get(index);
+        if (value === undefined) sql.add(cells[row]?.[index] ?? 'DEFAULT');
+        else sql.addText(value);
+        if (carriesNumber) sql.add(` AS ${column?.baseTypeSql}) END`);
+      });
+      sql.add(')');
+    }
+  });
+}
+
+/** Works out, in one statement, the values that need other shards and the keys that are not plain constants. */
+async function evaluate(
+  run: WriteRun,
+  insert: InsertValues,
+  worked: Worked,
+  isNeeded: (row: number, index: number) => boolean,
+): Promise<void> {
+  const wanted = insert.rows.flatMap((cells, row) =>
+    cells.flatMap((cell, index) => (cell.kind === 'remote' || isNeeded(row, index) ? [{ row, index }] : [])),
+  );
+  if (wanted.length === 0) return;
+  await run.check();
+  const sql = new SqlBuilder(run.values).add(insert.text().prefix, ' VALUES ');
+  for (const [at, { row, index }] of wanted.entries()) {
+    const column = insert.columns[index];
+    if (!column) throw unsupported('this INSERT sets part of a column from another shard.', 'read the value first.');
+    const cell = insert.cells()[row]?.[index] ?? '';
+    sql.add(at > 0 ? ', ' : '', '(CAST(CAST(', cell, ` AS ${column.baseTypeSql}) AS pg_catalog.text))`);
+  }
+  const { rows } = await run.read(sql);
+  wanted.forEach(({ row, index }, at) => worked[row]?.set(index, rows[at]?.[0] ?? null));
+}

@@ -1,0 +1,111 @@
+import { YardError } from '@pgyard/errors';
+import { equipTables, REFERENCE_MODE } from '@pgyard/shard-map';
+import pg from 'pg';
+import { onEach } from '../../commit/on-each';
+import { REFERENCE_LOCK } from '../../commit/reference-lock';
+import { queryable } from '../../nodes/control';
+import type { ReferenceWrite } from '../../plan/write/write-plan';
+import type { Relation } from '../../schema/schema';
+import { serverError } from '../../session/server-error';
+import type { Lease } from '../../session/lease';
+import type { StatementAccess } from '../statement-access';
+import { statementsFor } from './reference-statements';
+import type { Change, Repeat } from './reference-statements';
+
+const setMode = (mode: string): string => `select pg_catalog.set_config('${REFERENCE_MODE}', '${mode}', true)`;
+
+// Whatever the statement saw on the home shard may still be only prepared here. This waits until it is committed.
+const CATCH_UP_SQL = `select pg_catalog.pg_advisory_unlock(${REFERENCE_LOCK})
+  from (select pg_catalog.pg_advisory_lock(${REFERENCE_LOCK}) offset 0) locked`;
+
+/**
+ * Runs `work` on the home shard while triggers record the rows that it changes in reference tables, then changes the
+ * same rows on every other shard. The copies are so identical whatever defaults, functions and triggers did.
+ */
+export async function withReferenceCopies<T>(
+  access: StatementAccess,
+  { tables }: ReferenceWrite,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { topology } = access.session.router;
+  const everyLease = async (): Promise<Lease[]> => {
+    const leases = [...topology.shards.keys()].map((name) => access.lease(name));
+    await access.settled();
+    return Promise.all(leases);
+  };
+  const home = await access.lease(access.home);
+  if (tables.some(({ equipped }) => !equipped)) await equip(access, await everyLease());
+  await home.connection.rows(setMode('capture'));
+  const result = await work();
+  const rows = await home.connection.rows(`${setMode('')}; select * from pgyard.take_changes()`);
+  if (rows.length === 0 || topology.shards.size === 1) return result;
+
+  const changes = rows.map(([schema, name, before, after]) => ({
+    schema: schema ?? '',
+    name: name ?? '',
+    before,
+    after,
+  }));
+  const repeats = statementsFor(await withTables(access, changes, tables));
+  if (access.session.transaction) access.session.transaction.wroteReference = true;
+  const others = (await everyLease()).filter((lease) => lease !== home);
+  await onEach(others, (lease) => repeat(lease, repeats));
+  return result;
+}
+
+async function repeat({ connection, shard }: Lease, repeats: readonly Repeat[]): Promise<void> {
+  await connection.rows(`${CATCH_UP_SQL}; ${setMode('apply')}`);
+  for (const { table, text, values, count } of repeats) {
+    const { rowCount } = await connection.run(text, values);
+    // A foreign key's action changes rows here by itself, before we come to them.
+    if (rowCount === count || table.cascadedInto) continue;
+    throw serverError(
+      '40001',
+      `could not serialize access: the copy of "${table.name}" on shard "${shard.name}" lacks rows that the home shard changed`,
+      'Try again. If it keeps failing, the copies differ: "pgyard doctor" says where.',
+    );
+  }
+  await connection.rows(setMode(''));
+}
+
+async function withTables(
+  { session }: StatementAccess,
+  changes: readonly {
+    schema: string;
+    name: string;
+    before: string | null | undefined;
+    after: string | null | undefined;
+  }[],
+  known: readonly Relation[],
+): Promise<Change[]> {
+  const find = (among: readonly Relation[], { schema, name }: { schema: string; name: string }): Relation | undefined =>
+    among.find((table) => table.schema === schema && table.name === name);
+  const unknown = new Set(changes.filter((change) => !find(known, change)).map(({ name }) => name));
+  const tables = unknown.size === 0 ? known : [...known, ...(await session.schema.relationsNamed([...unknown]))];
+  return changes.map((change) => {
+    const table = find(tables, change);
+    if (table) return { table, before: change.before ?? undefined, after: change.after ?? undefined };
+    throw new YardError(
+      'PGYARD_SCHEMA_CHANGED',
+      `the reference table "${change.name}" changed under this statement.`,
+      'run it again.',
+    );
+  });
+}
+
+/** For tables that were made behind pgyard's back. */
+async function equip({ session }: StatementAccess, leases: readonly Lease[]): Promise<void> {
+  const { map } = session.router.topology;
+  if (!map || !session.transaction) return;
+  const names = map.tables.filter(({ placement }) => placement.kind === 'reference').map(({ name }) => name);
+  session.transaction.changedSchema = true;
+  for (const { connection, shard } of leases) {
+    const [bare] = await equipTables(queryable(connection), map, shard.name, names);
+    if (bare === undefined) continue;
+    throw new YardError(
+      'PGYARD_TABLE_UNEQUIPPED',
+      `the reference table ${bare} lacks pgyard's trigger on shard ${pg.escapeIdentifier(shard.name)}, and this role may not add it.`,
+      'run "pgyard init" again as the owner of the table.',
+    );
+  }
+}

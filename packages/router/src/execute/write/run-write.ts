@@ -1,0 +1,35 @@
+import type pg from 'pg';
+import type { WritePlan } from '../../plan/write/write-plan';
+import { serverError } from '../../session/server-error';
+import { changeKeys, sameOnEach } from './change-keys';
+import { insertSelect } from './insert-rows';
+import { insertValues } from './insert-values';
+import type { WriteRun } from './write-run';
+
+/** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
+export function needsTransaction({ write }: WritePlan): boolean {
+  return write.kind === 'select' || write.kind === 'key-change';
+}
+
+export function runWrite(run: WriteRun, { shards, write }: WritePlan): Promise<pg.QueryResult> {
+  const { request, statement } = run.job;
+  const [given, needed] = [run.values.length, statement.references.parameters];
+  // Each shard's statement gets just the parameters that it uses, so no server would notice.
+  if (given !== needed) {
+    throw given === 0
+      ? serverError('42P02', 'there is no parameter $1')
+      : serverError('08P01', `bind message supplies ${given} parameters, but prepared statement "" requires ${needed}`);
+  }
+  switch (write.kind) {
+    case 'each':
+      return run.send(sameOnEach(shards, request));
+    case 'reference':
+      return run.send({ ...sameOnEach([run.session.router.topology.home.name], request), reference: write });
+    case 'values':
+      return insertValues(run, write);
+    case 'select':
+      return insertSelect(run, write);
+    case 'key-change':
+      return changeKeys(run, shards, write);
+  }
+}

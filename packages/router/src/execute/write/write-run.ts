@@ -1,0 +1,76 @@
+import type pg from 'pg';
+import { overlayRoute } from '../../analyse/route';
+import { AS_TEXT } from '../../nodes/connection';
+import type { TextRows } from '../../nodes/connection';
+import { unsupported } from '../../plan/refusals';
+import type { PartsPlan } from '../../plan/write/write-plan';
+import { unnamed } from '../../session/request';
+import type { Request } from '../../session/request';
+import type { Session } from '../../session/session';
+import type { SqlBuilder } from '../../sql/pieces';
+import type { Job } from '../job';
+
+/** How a write runs the statements that it is made of. */
+export interface Runner {
+  request(request: Request): Promise<pg.QueryResult | undefined>;
+  job(job: Job): Promise<pg.QueryResult | undefined>;
+}
+
+export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
+
+/** One run of a write that the router takes apart. */
+export class WriteRun {
+  constructor(
+    readonly session: Session,
+    readonly job: Job,
+    private readonly runner: Runner,
+  ) {}
+
+  get values(): readonly unknown[] {
+    return this.job.request.values ?? [];
+  }
+
+  /** Runs a statement of ours as the caller's, on primaries, to get values that a shard will read back. */
+  async read({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
+    this.checkExactText();
+    const { request, route } = this.job;
+    const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
+    const result = await this.runner.request({ ...request, text, values, options: AS_TEXT_ROWS, route: onPrimary });
+    return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  }
+
+  async control(text: string): Promise<void> {
+    await this.runner.request({ ...this.job.request, text, values: undefined, options: undefined });
+  }
+
+  /** Has the home shard check the caller's own statement, since what we make of it is more lenient about types. */
+  async check(): Promise<void> {
+    await this.session.schema.onHome((connection) => connection.parseOnly(this.job.request.text));
+  }
+
+  async send(plan: Omit<PartsPlan, 'kind' | 'reason'>, options = this.job.request.options): Promise<pg.QueryResult> {
+    const { job } = this;
+    const [only, another] = plan.parts;
+    const request = { ...job.request, options: unnamed(options) };
+    const result = await this.runner.job(
+      only && !another && !plan.reference && !plan.numbered
+        ? {
+            ...job,
+            request: { ...request, ...only },
+            plan: { kind: 'single', shard: only.shard, reason: job.plan.reason },
+          }
+        : { ...job, request, plan: { ...plan, kind: 'parts', reason: job.plan.reason } },
+    );
+    return result as pg.QueryResult;
+  }
+
+  checkExactText(): void {
+    const { values } = this.session.leases.settings;
+    if (Number(values.get('extra_float_digits') ?? 1) >= 1 && (values.get('datestyle') ?? 'ISO').startsWith('ISO'))
+      return;
+    throw unsupported(
+      'this write carries values from one server to another as text, which DateStyle or extra_float_digits make inexact.',
+      'reset those settings for this statement.',
+    );
+  }
+}
