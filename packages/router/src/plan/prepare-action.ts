@@ -2,6 +2,7 @@ import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
 import type { Statement } from '../analyse/analysis';
 import { referencesOf } from '../sql/references';
+import { placementOf } from './placement';
 import type { Plan } from './plan';
 import type { PlanContext } from './plan-context';
 import { prepareReach } from './reach/prepare-reach';
@@ -51,7 +52,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
       return usage.hidden ? always(ANYWHERE) : onHome('it uses no sharded table');
     case 'copy':
     case 'utility':
-      if (action.kind === 'copy' && usage.keySpaces.length === 0 && references.targets.length === 0) {
+      if (action.kind === 'copy' && usage.keySpaces.length === 0 && writesOnlyHome(statement, context)) {
         return onHome('it uses no sharded table');
       }
       throw unsupported(
@@ -61,6 +62,11 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     default:
       return onHome('it is about the session');
   }
+}
+
+function writesOnlyHome({ references }: Statement, { schema, map }: PlanContext): boolean {
+  const tables = references.targets.flatMap((name) => schema.relation(name) ?? []);
+  return tables.every((table) => placementOf(table, map).kind === 'home');
 }
 
 function always(plan: Plan): Planning {
