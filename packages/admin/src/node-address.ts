@@ -48,6 +48,14 @@ export function parseAddress(text: string, env: Environment): NodeAddress {
   };
 }
 
+/** Reads `host`, `host:port` or `[::1]:port`. Undefined for anything else. */
+export function parsePeer(text: string): { host: string; port: number } | undefined {
+  const [, host, digits = '5432'] = HOST_AND_PORT.exec(text.trim()) ?? [];
+  const port = Number(digits);
+  if (!host || /[@/=]/.test(host) || port < 1 || port > 65_535) return undefined;
+  return { host: host.replace(/^\[|\]$/g, ''), port };
+}
+
 /** The URL for pg, which lets a connection string override a `password` option even when it holds none. */
 export function connectionString({ url, user, password }: NodeAddress): string {
   const credentials = Object.entries({ user, password }).flatMap(([name, value]) =>

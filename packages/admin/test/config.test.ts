@@ -139,3 +139,15 @@ test("a node takes its primary's password, unless it names another user", () => 
     { user: 'other', password: undefined },
   ]);
 });
+
+test('a node may be an object, whose peer address goes into the map', () => {
+  const parse = (peer) => {
+    const replicas = [{ url: 'postgres://u:secret@two/db', peer, priority: 0 }];
+    return parseConfig(JSON.stringify({ shards: { a: { primary: 'postgres://u@one/db', replicas } } }), 'f', {});
+  };
+  const { shards, map } = parse('10.0.0.3');
+  expect(shards[0].replicas).toMatchObject([{ password: 'secret', peer: '10.0.0.3:5432', priority: 0 }]);
+  expect(map.shards[0].peers).toEqual({ 'postgres://u@two/db': '10.0.0.3:5432' });
+  expect(parse('[::1]:6000').shards[0].replicas[0].peer).toBe('[::1]:6000');
+  for (const peer of ['', 'a b', 'h:0', 'postgres://h/db']) expect(() => parse(peer)).toThrow('replicas[0].peer');
+});

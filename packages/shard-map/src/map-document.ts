@@ -9,6 +9,8 @@ export interface ShardDefinition {
   readonly replicas: readonly string[];
   /** Its share of the virtual shards, against the other weights. A shard of weight 0 is given none. */
   readonly weight: number;
+  /** By a node's URL: the `host:port` at which other servers reach it, if that is not the URL's own. */
+  readonly peers?: Readonly<Record<string, string>>;
 }
 
 /** Two tables are co-located when their distribution and key type are the same. */

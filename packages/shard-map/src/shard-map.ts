@@ -48,11 +48,12 @@ export class ShardMap {
 
   /** Version 1 of a new cluster's map, with the virtual shards spread by weight. */
   static create(options: MapOptions): ShardMap {
-    const shards = options.shards.map(({ name, primary, replicas = [], weight = 1 }) => ({
+    const shards = options.shards.map(({ name, primary, replicas = [], weight = 1, peers }) => ({
       name,
       primary,
       replicas,
       weight,
+      ...(peers && { peers }),
     }));
     return new ShardMap(1, {
       clusterId: randomUUID(),

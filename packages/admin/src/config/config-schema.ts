@@ -14,10 +14,22 @@ const url = z.string('give a URL, as in "postgres://app@db-a/shop".');
 const shardName = z.string('give the name of a shard.');
 const key = z.union([z.string(), z.int(), z.bigint()], 'give a key, as a string or a whole number.');
 
+const node = z.preprocess(
+  (value) => (typeof value === 'string' ? { url: value } : value),
+  fields(
+    {
+      url,
+      peer: z.string('give a host and port, as in "10.0.0.2:5432".').optional(),
+      priority: z.int('give a whole number, 0 or more.').min(0).optional(),
+    },
+    'give a URL, as in "postgres://app@db-a/shop".',
+  ),
+);
+
 const shard = fields(
   {
-    primary: url,
-    replicas: z.array(url, 'give a list of URLs, as in ["postgres://app@db-a2/shop"].').optional(),
+    primary: node,
+    replicas: z.array(node, 'give a list of URLs, as in ["postgres://app@db-a2/shop"].').optional(),
     weight: z.number('give a number, 0 or more.').optional(),
   },
   'write a shard as { "primary": "postgres://app@db-a/shop" }.',
@@ -61,6 +73,7 @@ const config = fields(
 );
 
 export type ConfigFields = z.infer<typeof config>;
+export type NodeFields = z.infer<typeof node>;
 export type TableFields = z.infer<typeof table>;
 export type DistributionFields = z.infer<typeof distribution>;
 

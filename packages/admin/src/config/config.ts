@@ -1,18 +1,25 @@
 import { YardError } from '@pgyard/errors';
 import { InvalidMapError, ShardMap, type ShardName } from '@pgyard/shard-map';
 
-import { inheritCredentials, parseAddress, type Environment, type NodeAddress } from '../node-address';
+import { inheritCredentials, parseAddress, parsePeer, type Environment, type NodeAddress } from '../node-address';
 import { ConfigProblem, fieldName, type FieldPath } from './config-problem';
-import { checkFields, type ConfigFields } from './config-schema';
+import { checkFields, type ConfigFields, type NodeFields } from './config-schema';
 import { decodeText } from './decode-text';
 import { expandVariables } from './expand-variables';
 import { JsonSource } from './json-source';
 import { toDistribution, toTable } from './placements';
 
+export interface ConfiguredNode extends NodeAddress {
+  /** The `host:port` at which other servers reach it, if that is not the URL's own. */
+  readonly peer?: string;
+  /** In a failover the highest wins a tie. 0 is never promoted. */
+  readonly priority?: number;
+}
+
 export interface ShardAddresses {
   readonly name: ShardName;
-  readonly primary: NodeAddress;
-  readonly replicas: readonly NodeAddress[];
+  readonly primary: ConfiguredNode;
+  readonly replicas: readonly ConfiguredNode[];
 }
 
 export interface Config {
@@ -52,7 +59,7 @@ function toCluster(
 ): Omit<Config, 'file'> {
   const listed = Object.entries(fields.shards).sort(([a], [b]) => shardOrder.indexOf(a) - shardOrder.indexOf(b));
   const seen = new Map<string, FieldPath>();
-  const address = (url: string, path: FieldPath, lender: NodeAddress | undefined): NodeAddress => {
+  const address = ({ url, peer, priority }: NodeFields, path: FieldPath, lender?: NodeAddress): ConfiguredNode => {
     const parsed = readAddress(expandVariables(url, env, path), env, path);
     const earlier = seen.get(parsed.location);
     if (earlier) {
@@ -61,13 +68,17 @@ function toCluster(
     }
     seen.set(parsed.location, path);
     const own = login ? inheritCredentials(parsed, login, {}) : parsed;
-    return lender ? inheritCredentials(own, lender, env) : own;
+    return {
+      ...(lender ? inheritCredentials(own, lender, env) : own),
+      ...(peer !== undefined && { peer: readPeer(peer, env, [...path, 'peer']) }),
+      ...(priority !== undefined && { priority }),
+    };
   };
 
   const shards: ShardAddresses[] = [];
   for (const [name, shard] of listed) {
     const primary = address(shard.primary, ['shards', name, 'primary'], shards[0]?.primary);
-    const replicas = (shard.replicas ?? []).map((url, at) => address(url, ['shards', name, 'replicas', at], primary));
+    const replicas = (shard.replicas ?? []).map((node, at) => address(node, ['shards', name, 'replicas', at], primary));
     shards.push({ name, primary, replicas });
   }
   const map = ShardMap.create({
@@ -77,6 +88,7 @@ function toCluster(
       primary: primary.url,
       replicas: replicas.map((replica) => replica.url),
       weight: fields.shards[name]?.weight,
+      peers: peersOf([primary, ...replicas]),
     })),
     distributions: Object.entries(fields.distributions ?? {}).map(([name, value]) => toDistribution(name, value)),
     tables: Object.entries(fields.tables ?? {}).map(([name, value]) => toTable(name, value)),
@@ -91,4 +103,15 @@ function readAddress(url: string, env: Environment, path: FieldPath): NodeAddres
   } catch (error) {
     throw error instanceof YardError ? new ConfigProblem(path, error.message, error.hint) : error;
   }
+}
+
+function readPeer(text: string, env: Environment, path: FieldPath): string {
+  const peer = parsePeer(expandVariables(text, env, path));
+  if (peer) return `${peer.host.includes(':') ? `[${peer.host}]` : peer.host}:${peer.port}`;
+  throw new ConfigProblem(path, 'this is not a host and port.', 'write it as "10.0.0.2:5432".');
+}
+
+function peersOf(nodes: readonly ConfiguredNode[]): Record<string, string> | undefined {
+  const entries = nodes.flatMap(({ url, peer }) => (peer === undefined ? [] : [[url, peer] as const]));
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }

@@ -43,9 +43,9 @@ export function describeChanges(stored: ShardMap, wanted: ShardMap): string[] {
   const changes: string[] = [];
   for (const shard of wanted.shards) {
     const before = stored.shards.find(({ name }) => name === shard.name);
-    for (const field of ['primary', 'replicas', 'weight'] as const) {
+    for (const field of ['primary', 'replicas', 'weight', 'peers'] as const) {
       if (isDeepStrictEqual(before?.[field], shard[field])) continue;
-      changes.push(`set the ${field} of shard ${shard.name} to ${JSON.stringify(shard[field])}`);
+      changes.push(`set the ${field} of shard ${shard.name} to ${JSON.stringify(shard[field] ?? {})}`);
     }
   }
   const distributions = (map: ShardMap): Set<unknown> => new Set(map.document.distributions.map(unordered));

@@ -86,7 +86,11 @@ function planUpdate(stored: ShardMap, wanted: ShardMap): Omit<InitPlan, 'copies'
   if (changes.length === 0) return { action: 'none', map: stored, changes };
   // Laid over the stored entries, which may have fields that a later release wrote.
   const map = stored.next({
-    shards: stored.shards.map((shard) => ({ ...shard, ...wanted.shards.find(({ name }) => name === shard.name) })),
+    shards: stored.shards.map((shard) => ({
+      ...shard,
+      peers: undefined,
+      ...wanted.shards.find(({ name }) => name === shard.name),
+    })),
     tables: wanted.tables.map((table) => ({ ...stored.tables.find((other) => sameTable(table, other)), ...table })),
     distributions: wanted.document.distributions,
   });
