@@ -1,0 +1,84 @@
+import type { Node } from 'libpg-query';
+import pg from 'pg';
+import { databasesOf, sqlOf, withDatabase, withoutSequenceValues } from '../../plan/ddl/rewrite-ddl';
+import { listedObjects, relationOf, withObjects } from '../../plan/ddl/statement-parts';
+import { dottedName } from '../../sql/names';
+import { table } from '../../sql/tree';
+import type { DdlRun } from './ddl-run';
+import { quoted, resolveNames } from './resolve-names';
+import type { Resolver } from './resolve-names';
+import type { Site } from './site';
+
+const CASCADE_SQL = `
+  with recursive reached(oid) as (
+    select pg_catalog.unnest($1::pg_catalog.oid[])
+    union select conrelid from reached join pg_catalog.pg_constraint on confrelid = reached.oid)
+  select n.nspname, c.relname from reached join pg_catalog.pg_class c using (oid)
+  join pg_catalog.pg_namespace n on n.oid = c.relnamespace where c.oid <> all($1) and c.relpersistence <> 't'`;
+
+/** Whether the statement concerns only temporary objects, which the home shard alone has. */
+export function isForTemporary({ plan: { tree, names } }: DdlRun, atHome: Resolver): boolean {
+  if ('ViewStmt' in tree) return names.all.some((name) => !names.subjects.includes(name) && atHome(name)?.temporary);
+  const found = names.creates ? [] : names.subjects.flatMap((name) => atHome(name) ?? []);
+  return found.length > 0 && found.every(({ temporary }) => temporary);
+}
+
+/**
+ * Repeats on another shard what the home shard has done. Unless it is `required`, a shard that lacks the objects is
+ * passed over. Resolves to whether it ran.
+ */
+export async function repeatDdl(run: DdlRun, site: Site, atHome: Resolver, required: boolean): Promise<boolean> {
+  const { plan, access } = run;
+  const { text, values } = access.job.request;
+  const tree = await treeFor(run, site, atHome);
+  if (!tree) return false;
+  const sql = plan.emptySql ?? (tree === plan.tree ? text : sqlOf(tree));
+  const hasEnum = await hasEnumObjects(site, tree);
+  if (hasEnum === false) return false;
+  // Passing over a list for the sake of one object would leave out the others.
+  if (!required && !hasEnum && listedObjects(tree).length <= 1) return site.repeatIfPossible(sql, values);
+  await site.repeat(sql, values);
+  return true;
+}
+
+async function treeFor(run: DdlRun, site: Site, atHome: Resolver): Promise<Node | undefined> {
+  const { tree, way, map } = run.plan;
+  if (way === 'database' || ('ReindexStmt' in tree && databasesOf(tree).length > 0)) {
+    const own = (await site.value('select pg_catalog.current_database()')) ?? '';
+    return databasesOf(tree).join() === own ? tree : withDatabase(tree, own);
+  }
+  const given = listedObjects(tree);
+  const objects = [...given, ...(await truncatedByCascade(run, atHome))];
+  if (objects.length <= 1 || 'CreateStatsStmt' in tree) return withoutSequenceValues(tree);
+  const names = objects.map((object) => relationOf(tree, object));
+  const here = await resolveNames(
+    site,
+    map,
+    names.filter((name) => name !== undefined),
+  );
+  const kept = objects.filter((_object, at) => !names[at] || (here(names[at]) && !atHome(names[at])?.temporary));
+  if (kept.length === 0) return undefined;
+  if ('DropStmt' in tree && names.includes(undefined)) return { DropStmt: { ...tree.DropStmt, missing_ok: true } };
+  return kept.length === objects.length && objects.length === given.length ? tree : withObjects(tree, kept);
+}
+
+// The other shards may lack the foreign keys along which it has spread on the home shard.
+async function truncatedByCascade({ plan: { tree, names }, home }: DdlRun, atHome: Resolver): Promise<Node[]> {
+  if (!('TruncateStmt' in tree) || tree.TruncateStmt.behavior !== 'DROP_CASCADE') return [];
+  const rows = await home.rows(CASCADE_SQL, [names.subjects.flatMap((name) => atHome(name)?.oid ?? [])]);
+  return rows.map(([schemaname, name]) => {
+    const { RangeVar } = table(name ?? '') as Extract<Node, { RangeVar: unknown }>;
+    return { RangeVar: { ...RangeVar, schemaname: schemaname ?? undefined } };
+  });
+}
+
+// A transaction may use the values that it adds to an enum of its own, but only if no savepoint was around either step.
+async function hasEnumObjects(site: Site, tree: Node): Promise<boolean | undefined> {
+  const exists = async (lookup: string, name: string): Promise<boolean> =>
+    (await site.value(`select pg_catalog.${lookup}($1)`, [name])) !== undefined;
+  if ('AlterEnumStmt' in tree) return exists('to_regtype', quoted(dottedName(tree.AlterEnumStmt.typeName)));
+  if (!('CreateEnumStmt' in tree)) return undefined;
+  const { schema } = dottedName(tree.CreateEnumStmt.typeName);
+  if (schema === undefined) return (await site.value('select pg_catalog.current_schema()')) !== undefined;
+  return schema !== 'pg_temp' && exists('to_regnamespace', pg.escapeIdentifier(schema));
+}

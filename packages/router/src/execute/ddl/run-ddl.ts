@@ -1,0 +1,109 @@
+import type pg from 'pg';
+import { NO_ROUTE } from '../../analyse/route';
+import type { DdlPlan } from '../../plan/ddl/ddl-plan';
+import { shardedMaterializedView } from '../../plan/ddl/prepare-table-as';
+import { databasesOf } from '../../plan/ddl/rewrite-ddl';
+import { unsupported } from '../../plan/refusals';
+import type { Request } from '../../session/request';
+import { loadJob } from '../make-job';
+import { commandResult } from '../results';
+import type { StatementAccess } from '../statement-access';
+import { runAtHome } from './ddl-run';
+import type { DdlRun } from './ddl-run';
+import { repeatDdl } from './repeat-ddl';
+import { quoted } from './resolve-names';
+import { runLock } from './run-lock';
+import { runMirrored } from './run-mirrored';
+import { runStepwise } from './run-stepwise';
+import { Site } from './site';
+
+// Servers that were cloned from one image share their system identifier.
+const SERVER_SQL = `select extract(epoch from pg_catalog.pg_postmaster_start_time()) || '/' || pg_catalog.current_setting('port')`;
+const VIEW_SQL = `select pg_catalog.pg_get_viewdef(pg_catalog.to_regclass($1))`;
+
+type RunRequest = (request: Request) => Promise<pg.QueryResult | undefined>;
+
+/** Carries out DDL or another utility statement. `runRequest` routes a statement of its own making. */
+export async function runDdl(plan: DdlPlan, access: StatementAccess, runRequest: RunRequest): Promise<pg.QueryResult> {
+  if (access.job.request.submittable) {
+    throw unsupported('a query object would report success before all shards have the change.', 'pass the text to query() itself.');
+  }
+  const run: DdlRun = { plan, access, home: await Site.open(access, access.home) };
+  switch (plan.way) {
+    case 'mirror':
+      if (plan.block?.changesRoles && (await otherServers(run)).length < plan.shards.length - 1) {
+        throw unsupported(
+          'this DO block changes both roles and the schema, and some shards share a server and its roles.',
+          'change the roles in a block of their own.',
+        );
+      }
+      return plan.fillSql === undefined ? runMirrored(run) : createAndFill(run, plan.fillSql, runRequest);
+    case 'stepwise':
+      return runStepwise(run);
+    case 'lock':
+      return runLock(run);
+    case 'servers':
+      return changeRoles(run);
+    case 'database':
+      return changeDatabase(run);
+    case 'refresh':
+      return refreshView(run);
+  }
+}
+
+async function createAndFill(run: DdlRun, fillSql: string, runRequest: RunRequest): Promise<pg.QueryResult> {
+  const { plan, access, home } = run;
+  const { session, job } = access;
+  const table = (): Promise<string | undefined> =>
+    home.value('select pg_catalog.to_regclass($1)::pg_catalog.oid', plan.names.subjects.map(quoted));
+  const before = await table();
+  const created = await runMirrored(run);
+  if ((await table()) === before) {
+    if ('CreateTableAsStmt' in plan.tree && plan.tree.CreateTableAsStmt.if_not_exists) return created;
+    throw unsupported('another table of that name hides the new one.', "put the new table's schema before its name.");
+  }
+  // The INSERT must be planned on the schema as this transaction now sees it.
+  if (session.transaction) session.transaction.changedSchema = true;
+  session.schema.note(job.effects, job.request.values);
+  const filled = await runRequest({ ...job.request, text: fillSql, options: undefined });
+  return commandResult('SELECT', filled?.rowCount);
+}
+
+async function changeRoles(run: DdlRun): Promise<pg.QueryResult> {
+  const result = await runAtHome(run);
+  for (const site of await otherServers(run)) await site.repeatIfPossible(run.access.job.request.text);
+  return result;
+}
+
+/** One shard of each server but the home shard's. */
+async function otherServers({ plan, access }: DdlRun): Promise<Site[]> {
+  const servers = new Map<string | undefined, Site>();
+  for (const shard of plan.shards) {
+    const site = await Site.open(access, shard);
+    const server = await site.value(SERVER_SQL);
+    if (!servers.has(server)) servers.set(server, site);
+  }
+  return [...servers.values()].slice(1);
+}
+
+async function changeDatabase(run: DdlRun): Promise<pg.QueryResult> {
+  const { plan, access, home } = run;
+  const result = await runAtHome(run);
+  if (!databasesOf(plan.tree).includes((await home.value('select pg_catalog.current_database()')) ?? '')) return result;
+  for (const shard of plan.shards.slice(1)) await repeatDdl(run, await Site.open(access, shard), () => undefined, true);
+  return result;
+}
+
+async function refreshView(run: DdlRun): Promise<pg.QueryResult> {
+  const { plan, access, home } = run;
+  const { session, job } = access;
+  const empties = 'RefreshMatViewStmt' in plan.tree && plan.tree.RefreshMatViewStmt.skipData;
+  const text = empties ? undefined : await home.value(VIEW_SQL, plan.names.subjects.map(quoted));
+  if (text !== undefined) {
+    const statement = session.router.planner.statements.get(text);
+    const { plan: read } = await loadJob(session, { ...job.request, text }, statement, NO_ROUTE);
+    const isAtHome = read.kind === 'anywhere' || (read.kind === 'single' && read.shard === access.home);
+    if (!isAtHome) throw shardedMaterializedView();
+  }
+  return runAtHome(run);
+}

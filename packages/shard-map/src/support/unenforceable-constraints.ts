@@ -1,0 +1,116 @@
+import type { Queryable } from '../catalog';
+import type { Placement } from '../map-document';
+import type { ShardMap } from '../shard-map';
+import { foundBy, LISTED_SQL, listedValues, placementAt } from './listed-tables';
+
+/** A constraint that each shard can check only against its own rows. */
+export interface UnenforceableConstraint {
+  readonly kind: 'primary-key' | 'unique' | 'exclusion' | 'foreign-key';
+  readonly oid: number;
+  readonly table: string;
+  readonly name: string;
+  readonly problem: string;
+  readonly wayOut: string;
+}
+
+interface Found extends Pick<UnenforceableConstraint, 'kind' | 'oid' | 'table' | 'name'> {
+  readonly entry: number | null;
+  /** Those that it compares for equality. */
+  readonly columns: readonly string[];
+  /** One of them is filled from a sequence or with a new uuid. */
+  readonly hasIds?: boolean;
+  readonly target?: { readonly table: string; readonly entry: number | null; readonly columns: readonly string[] };
+}
+
+const columnNames = (table: string, numbers: string): string => `ARRAY(
+  SELECT attname FROM unnest(${numbers}) WITH ORDINALITY u(number, position)
+  JOIN pg_attribute ON attrelid = ${table} AND attnum = number ORDER BY position)`;
+const entryOf = (table: string): string => `(SELECT entries ->> ${table}::text FROM known)::int`;
+const nameOf = (relation: string): string => `(SELECT relname FROM pg_class WHERE oid = ${relation})`;
+
+const CONSTRAINTS_SQL = `${LISTED_SQL},
+  known AS (
+    SELECT json_object_agg(oid, entry) AS entries, array_agg(oid) AS oids,
+      array_agg(oid) FILTER (WHERE $3::name[] IS NULL OR names && $3) AS asked
+    FROM listed)
+  SELECT json_build_object(
+    'kind', CASE WHEN indisprimary THEN 'primary-key' WHEN indisunique THEN 'unique' ELSE 'exclusion' END,
+    'oid', indexrelid::int8, 'table', ${nameOf('indrelid')}, 'name', ${nameOf('indexrelid')}, 'entry', ${entryOf('indrelid')},
+    'columns', ${columnNames(
+      'indrelid',
+      `CASE WHEN indisunique THEN (indkey::int2[])[0:indnkeyatts - 1] ELSE ARRAY(
+        SELECT u.number FROM pg_constraint, unnest(conkey, conexclop) u(number, operator)
+        WHERE conrelid = indrelid AND conindid = indexrelid AND (SELECT oprname = '=' FROM pg_operator WHERE oid = u.operator)) END`,
+    )},
+    'hasIds', EXISTS (
+      SELECT FROM pg_attribute LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
+      WHERE attrelid = indrelid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1]) AND attgenerated = '' AND (
+        attidentity <> '' OR pg_get_expr(adbin, 0) ~ '(nextval|gen_random_uuid|uuid_generate_v[147](mc)?|uuidv[47])\\('))
+  )::text AS found
+  FROM pg_index WHERE indrelid = ANY ((SELECT asked FROM known)::oid[]) AND (indisunique OR indisexclusion)
+    AND NOT (SELECT relispartition FROM pg_class WHERE oid = indexrelid)
+  UNION ALL
+  SELECT json_build_object(
+    'kind', 'foreign-key', 'oid', k.oid::int8, 'table', ${nameOf('conrelid')}, 'name', conname, 'entry', ${entryOf('conrelid')},
+    'columns', ${columnNames('conrelid', 'conkey')},
+    'target', json_build_object(
+      'table', ${nameOf('confrelid')}, 'entry', ${entryOf('confrelid')}, 'columns', ${columnNames('confrelid', 'confkey')})
+  )::text
+  FROM pg_constraint k WHERE contype = 'f' AND conparentid = 0
+    AND (ARRAY[conrelid, confrelid] && (SELECT asked FROM known)
+      OR ARRAY[conrelid, confrelid] && (SELECT oids FROM known) AND ARRAY[${nameOf('conrelid')}, ${nameOf('confrelid')}] && $3)`;
+
+/** Reads one shard's schema. `names` limits it to the constraints that involve tables of those names. */
+export async function unenforceableConstraints(
+  db: Queryable,
+  map: ShardMap,
+  names?: readonly string[],
+): Promise<UnenforceableConstraint[]> {
+  const all = await foundBy<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
+  return all.flatMap((found) => {
+    const { kind, oid, table, name, target } = found;
+    const placement = placementAt(map, found.entry);
+    const verdict = target
+      ? judgeForeignKey(found, target, placement, placementAt(map, target.entry))
+      : judgeIndex(found, placement);
+    return verdict ? [{ kind, oid, table, name, ...verdict }] : [];
+  });
+}
+
+type Verdict = Pick<UnenforceableConstraint, 'problem' | 'wayOut'>;
+
+/** What is wrong with a unique or exclusion constraint that lacks the shard key. */
+export function lacksShardKey(what: string, table: string, key: string): Verdict {
+  return {
+    problem: `${what} of "${table}" does not include the shard key "${key}", so it holds only within each shard.`,
+    wayOut: `add "${key}" to it, or keep the values that must be unique in an unlisted table, written in the same transaction.`,
+  };
+}
+
+function judgeIndex({ kind, table, name, columns, hasIds }: Found, placement: Placement): Verdict | undefined {
+  if (placement.kind !== 'sharded' || columns.includes(placement.key)) return undefined;
+  if (kind === 'primary-key' && hasIds) return undefined;
+  const what = kind === 'primary-key' ? 'primary key' : `${kind} constraint`;
+  return lacksShardKey(`the ${what} "${name}"`, table, placement.key);
+}
+
+function judgeForeignKey(
+  { table, name, columns }: Found,
+  target: NonNullable<Found['target']>,
+  from: Placement,
+  to: Placement,
+): Verdict | undefined {
+  if (to.kind === 'reference') return undefined;
+  const verdict = (why: string, wayOut: string): Verdict => ({
+    problem: `the foreign key "${name}" from "${table}" to "${target.table}" ${why}, and a shard sees only its own rows.`,
+    wayOut: `${wayOut}, or drop the foreign key.`,
+  });
+  const asReference = `list "${target.table}" as a reference table`;
+  if (to.kind === 'home') return verdict('leads to a table on the home shard', asReference);
+  if (from.kind !== 'sharded') return verdict('leads into a sharded table', `shard "${table}" by the same key`);
+  if (from.distribution !== to.distribution) {
+    return verdict('joins two distributions', `give both tables the same distribution, ${asReference}`);
+  }
+  if (columns.some((column, at) => column === from.key && target.columns[at] === to.key)) return undefined;
+  return verdict('can cross shards', `make it match "${from.key}" with "${to.key}" too, ${asReference}`);
+}
