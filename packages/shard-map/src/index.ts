@@ -20,7 +20,6 @@ export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER } from './support/equip-t
 export { installSupport, writeOwnership } from './support/install-support';
 export { OWNERSHIP_CONSTRAINT, REFERENCE_MODE } from './support/support-sql';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';
-export { sliceSequences } from './support/slice-sequences';
 export {
   lacksShardKey,
   unenforceableConstraints,

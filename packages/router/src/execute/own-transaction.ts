@@ -1,3 +1,4 @@
+import { isAtomic } from '../plan/ddl/prepare-ddl';
 import type { Session } from '../session/session';
 import { beginTransaction } from './control-transaction';
 import { endTransaction } from './end-transaction';
@@ -5,6 +6,7 @@ import type { Job } from './job';
 
 /** False if the statement may write or lock on several shards, which must then all commit or none. */
 export function runsOnItsOwn({ plan, effects, statement }: Job): boolean {
+  if (plan.kind === 'ddl') return !isAtomic(plan);
   if (plan.kind === 'parts') return false;
   return plan.kind !== 'scatter' || !(effects.writes || statement.references.locksRows);
 }

@@ -3,9 +3,11 @@ import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Lease } from '../session/lease';
 import type { Session } from '../session/session';
+import { runDdl } from './ddl/run-ddl';
 import { sendHedged } from './hedge';
 import { runScatter } from './read/run-scatter';
 import { streamScatter } from './read/stream-scatter';
+import { runRequest } from './run-request';
 import { send } from './send';
 import type { StatementAccess } from './statement-access';
 import { runParts } from './write/run-parts';
@@ -37,6 +39,8 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
       return runParts(plan, access);
     case 'write':
       throw new Error('a write is taken apart before it is run');
+    case 'ddl':
+      return runDdl(plan, access, (request) => runRequest(session, request));
     case 'unparsed':
       return refuseUnparsed(access, plan.reason);
   }

@@ -2,6 +2,9 @@ import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
 import type { Statement } from '../analyse/analysis';
 import { referencesOf } from '../sql/references';
+import { planBlock } from './ddl/prepare-block';
+import { planDdl } from './ddl/prepare-ddl';
+import { planTableAs } from './ddl/prepare-table-as';
 import { placementOf } from './placement';
 import type { Plan } from './plan';
 import type { PlanContext } from './plan-context';
@@ -30,11 +33,13 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
   if (!parsed) return always(ANYWHERE);
   switch (action.kind) {
     case 'query': {
-      if (references.targets.length > 0 || references.into) return prepareWrite(parsed, context);
+      if (references.into) return always(planTableAs(parsed.tree, context, usage));
+      if (references.targets.length > 0) return prepareWrite(parsed, context);
       const read = prepareRead(parsed, context);
       return (values) => read.plan(values);
     }
     case 'explain':
+      if (references.into) throw unsupported('with sharding, EXPLAIN cannot create a table.', 'explain its SELECT.');
       return onOneShard(
         'EXPLAIN',
         action.query,
@@ -48,17 +53,18 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     case 'show':
       return always(ANYWHERE);
     case 'call':
-    case 'do':
+    case 'do': {
+      const change = action.kind === 'do' && planBlock(statement, context);
+      if (change) return always(change);
       return usage.hidden ? always(ANYWHERE) : onHome('it uses no sharded table');
-    case 'copy':
+    }
     case 'utility':
-      if (action.kind === 'copy' && usage.keySpaces.length === 0 && writesOnlyHome(statement, context)) {
+      return always(references.into ? planTableAs(parsed.tree, context, usage) : planDdl(parsed.tree, context.map));
+    case 'copy':
+      if (usage.keySpaces.length === 0 && writesOnlyHome(statement, context)) {
         return onHome('it uses no sharded table');
       }
-      throw unsupported(
-        'with sharding, DDL, COPY and other utility statements need a shard.',
-        'run it on each shard with the route { shard }.',
-      );
+      throw unsupported('with sharding, COPY needs a shard.', 'run it on each shard with the route { shard }.');
     default:
       return onHome('it is about the session');
   }

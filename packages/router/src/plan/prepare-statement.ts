@@ -7,6 +7,7 @@ import type { Route } from '../analyse/route';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { checkTriggers } from './check-triggers';
 import { placementOf } from './placement';
+import { changesSchema } from './ddl/prepare-block';
 import type { Plan } from './plan';
 import type { PlanContext } from './plan-context';
 import { prepareAction } from './prepare-action';
@@ -47,7 +48,8 @@ export function prepareSharded(
   const effects = effectsOf(statement, schema);
   const usageOf = (): Usage => new Usage(schema, map, options.functions);
   const usage = usageOf().references(statement.references);
-  if (statement.action.kind === 'do') usage.body(statement.action.body, 'the DO block');
+  if (statement.action.kind === 'do' && !changesSchema(statement, schema))
+    usage.body(statement.action.body, 'the DO block');
   const context: PlanContext = {
     schema,
     map,

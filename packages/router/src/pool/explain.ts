@@ -8,8 +8,8 @@ import type { Session } from '../session/session';
 
 /** Where a statement would go, and why. */
 export interface Explanation {
-  /** `single` runs on one shard, `scatter` reads several, and a `write` may change several atomically. */
-  readonly kind: 'single' | 'scatter' | 'write';
+  /** `single` runs on one shard, `scatter` reads several, a `write` may change several atomically, and `ddl` each one's schema. */
+  readonly kind: 'single' | 'scatter' | 'write' | 'ddl';
   /** A read for a `replica` still goes to the primary when no replica is fresh enough. */
   readonly role: 'primary' | 'replica';
   readonly shards: readonly ShardName[];
@@ -36,6 +36,11 @@ function explanationOf({ plan, role: choice, statement }: Job, { router }: Sessi
   if (plan.kind === 'scatter')
     return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
   if (plan.kind === 'write') return { kind: 'write', role, shards: plan.shards, reason, steps: [] };
+  if (plan.kind === 'ddl') {
+    const { shards, emptySql = statement.text, fillSql } = plan;
+    const steps = (fillSql === undefined ? [statement.text] : [emptySql, fillSql]).map((sql) => ({ shards, sql }));
+    return { kind: 'ddl', role, shards, reason, steps };
+  }
   if (plan.kind === 'unparsed') throw unsupported(`the SQL cannot be parsed: ${plan.reason}.`, 'correct it.');
   const shards = [plan.kind === 'single' ? router.topology.shard(plan.shard).name : router.topology.home.name];
   return { kind: 'single', role, shards, reason, steps: [{ shards, sql: statement.text }] };

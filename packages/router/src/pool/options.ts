@@ -39,6 +39,7 @@ export interface RoutingConfig {
   scatter?: boolean | undefined;
   gatherLimit?: { rows?: number | undefined; bytes?: number | undefined } | undefined;
   functions?: Readonly<Record<string, 'local' | 'home'>> | undefined;
+  unenforcedConstraints?: 'error' | 'warn' | undefined;
 }
 
 export interface PoolConfig extends pg.PoolConfig, RoutingConfig {}
@@ -66,6 +67,7 @@ export interface Options {
   readonly scatter: boolean;
   readonly gatherLimit: { readonly maxRows: number; readonly maxBytes: number };
   readonly functions: ReadonlyMap<string, 'local' | 'home'>;
+  readonly unenforcedConstraints: 'error' | 'warn';
 }
 
 /** Node's timers overflow past this. */
@@ -98,6 +100,8 @@ export function optionsOf(config: PoolConfig): Options {
       maxRows: amount('gatherLimit.rows', config.gatherLimit?.rows, 0) ?? 1_000_000,
       maxBytes: amount('gatherLimit.bytes', config.gatherLimit?.bytes, 0) ?? 128 * 1024 * 1024,
     },
+    unenforcedConstraints:
+      choice('unenforcedConstraints', config.unenforcedConstraints, ['error', 'warn'] as const) ?? 'error',
     functions: new Map(
       Object.entries(functions).map(([name, place]) => [
         name,

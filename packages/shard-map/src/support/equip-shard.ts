@@ -6,9 +6,14 @@ import { sliceSequences } from './slice-sequences';
 
 /**
  * Brings a shard's triggers and sequences in line with the map, after its schema or the map has changed. Resolves to
- * the tables that this role was not allowed to change.
+ * the tables that this role was not allowed to change. `names` limits it to the relations of those names.
  */
-export async function equipShard(db: Queryable, map: ShardMap, shard: ShardName): Promise<string[]> {
-  await sliceSequences(db, map, shard);
-  return equipTables(db, map, shard);
+export async function equipShard(
+  db: Queryable,
+  map: ShardMap,
+  shard: ShardName,
+  names?: readonly string[],
+): Promise<string[]> {
+  await sliceSequences(db, map, shard, names);
+  return equipTables(db, map, shard, names);
 }

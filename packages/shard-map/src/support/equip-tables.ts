@@ -16,8 +16,8 @@ interface Table {
   readonly lineage: readonly (readonly [schema: string, name: string])[];
   readonly baseTypes: Readonly<Record<string, number>> | null;
   readonly isOwner: boolean;
-  /** The name and arguments of our trigger, if it has one. */
-  readonly trigger: readonly [name: string, hexArguments: string] | null;
+  /** Our trigger, if it has one. */
+  readonly trigger: readonly [name: string, hexArguments: string, enabled: boolean] | null;
   readonly enabledTriggers: readonly string[];
 }
 
@@ -35,8 +35,8 @@ const TABLES_SQL = `
         SELECT attname, atttypid FROM pg_attribute WHERE attrelid = c.oid AND attname = ANY ($1) AND NOT attisdropped
         UNION ALL SELECT name, typbasetype FROM chain JOIN pg_type USING (oid) WHERE typbasetype <> 0)
       SELECT json_object_agg(name, oid::int8) FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0),
-    'isOwner', pg_has_role(c.relowner, 'USAGE'),
-    'trigger', (SELECT json_build_array(tgname, encode(tgargs, 'hex')) FROM pg_trigger
+    'isOwner', pg_has_role(c.relowner, 'USAGE') AND has_schema_privilege(n.oid, 'USAGE'),
+    'trigger', (SELECT json_build_array(tgname, encode(tgargs, 'hex'), tgenabled IN ('O', 'A')) FROM pg_trigger
       WHERE tgrelid = c.oid AND tgname IN ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') LIMIT 1),
     'enabledTriggers', ARRAY(SELECT tgname FROM pg_trigger
       WHERE tgrelid = c.oid AND NOT tgisinternal AND tgenabled <> 'D' AND tgname NOT LIKE 'PGYARD\\_%')
@@ -75,13 +75,15 @@ export async function equipTables(
 
 function changesFor(table: Table, placement: Placement, isHome: boolean): string[] {
   const wanted = triggerFor(table, placement, isHome);
-  const [name, hexArguments] = table.trigger ?? [];
+  const [name, hexArguments, enabled] = table.trigger ?? [];
   const isRight = name === wanted?.name && hexArguments === wanted?.hexArguments;
   // The home shard's triggers decide what a reference row holds. Firing them again would make the copies differ.
   const silenced = placement.kind === 'reference' && !isHome ? table.enabledTriggers : [];
   return [
     ...(isRight || name === undefined ? [] : [`DROP TRIGGER ${escapeIdentifier(name)} ON ${table.sql}`]),
     ...(isRight || !wanted ? [] : [`CREATE TRIGGER ${escapeIdentifier(wanted.name)} ${wanted.definition}`]),
+    // DISABLE TRIGGER ALL is meant for the application's own.
+    ...(isRight && name && !enabled ? [`ALTER TABLE ${table.sql} ENABLE TRIGGER ${escapeIdentifier(name)}`] : []),
     ...silenced.map((trigger) => `ALTER TABLE ${table.sql} DISABLE TRIGGER ${escapeIdentifier(trigger)}`),
   ];
 }

@@ -1,30 +1,62 @@
 import type { Queryable } from '../catalog';
 import type { ShardName } from '../map-document';
 import type { ShardMap } from '../shard-map';
+import { foundBy } from './listed-tables';
 
-// The narrowest column that a sequence fills decides which numbers it may give.
+interface Sequence {
+  readonly sql: string;
+  readonly low: string;
+  readonly high: string;
+  readonly ascends: boolean;
+  /** The width of its own type. */
+  readonly bytes: number;
+  /** That of the narrowest column which it fills, if there is any. */
+  readonly columnBytes: number | null;
+}
+
 const SEQUENCES_SQL = `
-  SELECT format('%I.%I', n.nspname, c.relname) AS sql, seqmin::text AS low, seqmax::text AS high, (seqincrement > 0)::text AS ascends,
-    least((SELECT typlen FROM pg_type WHERE oid = seqtypid), (
-      SELECT min(a.attlen) FROM pg_depend d JOIN pg_attrdef f ON d.classid = 'pg_attrdef'::regclass AND f.oid = d.objid
-      JOIN pg_attribute a ON a.attrelid = f.adrelid AND a.attnum = f.adnum
-      WHERE d.refobjid = c.oid AND a.atttypid IN ('int2'::regtype, 'int4'::regtype)))::text AS bytes
+  SELECT json_build_object(
+    'sql', format('%I.%I', n.nspname, c.relname), 'low', seqmin::text, 'high', seqmax::text, 'ascends', seqincrement > 0,
+    'bytes', (SELECT typlen FROM pg_type WHERE oid = seqtypid),
+    'columnBytes', (
+      SELECT min(CASE WHEN attlen IN (2, 4) THEN attlen ELSE 8 END) FROM pg_attribute JOIN (
+        SELECT adrelid, adnum FROM pg_depend d JOIN pg_attrdef f ON f.oid = d.objid
+        WHERE refclassid = 'pg_class'::regclass AND refobjid = c.oid AND classid = 'pg_attrdef'::regclass
+        UNION ALL SELECT refobjid, refobjsubid FROM pg_depend
+        WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'i'
+      ) filled ON attrelid = adrelid AND attnum = adnum)
+  )::text AS found
   FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid JOIN pg_namespace n ON n.oid = c.relnamespace
   WHERE c.relpersistence <> 't' AND n.nspname <> 'pgyard' AND pg_has_role(c.relowner, 'USAGE')
+    AND has_schema_privilege(n.oid, 'USAGE')
+    AND ($1::name[] IS NULL OR c.relname = ANY ($1) OR c.oid = ANY (ARRAY(
+      SELECT objid FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND classid = 'pg_class'::regclass
+        AND refobjid = ANY (ARRAY(SELECT oid FROM pg_class WHERE relname = ANY ($1)))
+      UNION ALL SELECT refobjid FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = ANY (ARRAY(
+        SELECT f.oid FROM pg_attrdef f JOIN pg_class t ON t.oid = adrelid WHERE t.relname = ANY ($1))))))
     AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')`;
 
 /**
  * Routers draw ids from the home shard's sequences. The copies on another shard serve only SQL that runs there unseen,
- * such as a trigger's, so each shard gets a slice of numbers far above those of the home shard.
+ * such as a trigger's, so each shard gets a slice of numbers far above those of the home shard. `names` limits it to
+ * the sequences of those names, and those that tables of those names use.
  */
-export async function sliceSequences(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
+export async function sliceSequences(
+  db: Queryable,
+  map: ShardMap,
+  shard: ShardName,
+  names?: readonly string[],
+): Promise<void> {
   if (shard === map.home) return;
   const slice = BigInt(map.idSlices.indexOf(shard));
-  for (const row of (await db.query(SEQUENCES_SQL)).rows as Record<string, string>[]) {
-    const [low, high] = boundsOf(slice, Number(row.bytes));
-    if (row.low === String(low) && row.high === String(high)) continue;
-    const start = row.ascends === 'true' ? low : high;
-    await db.query(`ALTER SEQUENCE ${row.sql} MINVALUE ${low} MAXVALUE ${high} START ${start} RESTART NO CYCLE`);
+  for (const sequence of await foundBy<Sequence>(db, SEQUENCES_SQL, [names ?? null])) {
+    const bytes = Math.min(sequence.bytes, sequence.columnBytes ?? 8);
+    // Going back to a wider slice, just because no column uses the sequence for now, would repeat its numbers.
+    const fitting = sequence.columnBytes === null ? [2, 4, 8].filter((width) => width <= bytes) : [bytes];
+    if (fitting.some((width) => boundsOf(slice, width).join() === `${sequence.low},${sequence.high}`)) continue;
+    const [low, high] = boundsOf(slice, bytes);
+    const start = sequence.ascends ? low : high;
+    await db.query(`ALTER SEQUENCE ${sequence.sql} MINVALUE ${low} MAXVALUE ${high} START ${start} RESTART NO CYCLE`);
   }
 }
 

@@ -37,7 +37,7 @@ export async function buildIndex(
   const { home } = run;
   const tableName = quoted(relationName(statement.relation ?? {}));
   const indexesOn = async (site: Site): Promise<Index[] | undefined> =>
-    JSON.parse((await site.value(INDEXES_SQL, [tableName])) ?? 'null') ?? undefined;
+    (JSON.parse((await site.value(INDEXES_SQL, [tableName])) ?? 'null') as Index[] | null) ?? undefined;
   const found = new Map<Site, Index[]>();
   for (const site of [home, ...others]) {
     const indexes = await indexesOn(site);

@@ -26,7 +26,10 @@ type RunRequest = (request: Request) => Promise<pg.QueryResult | undefined>;
 /** Carries out DDL or another utility statement. `runRequest` routes a statement of its own making. */
 export async function runDdl(plan: DdlPlan, access: StatementAccess, runRequest: RunRequest): Promise<pg.QueryResult> {
   if (access.job.request.submittable) {
-    throw unsupported('a query object would report success before all shards have the change.', 'pass the text to query() itself.');
+    throw unsupported(
+      'a query object would report success before all shards have the change.',
+      'pass the text to query() itself.',
+    );
   }
   const run: DdlRun = { plan, access, home: await Site.open(access, access.home) };
   switch (plan.way) {

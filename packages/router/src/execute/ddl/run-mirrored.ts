@@ -1,5 +1,5 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { equipTables, sliceSequences } from '@pgyard/shard-map';
+import { equipShard } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { runAtHome } from './ddl-run';
 import type { DdlRun } from './ddl-run';
@@ -37,8 +37,7 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
 
 export async function equip({ plan }: DdlRun, site: Site, tables: readonly string[] | undefined): Promise<void> {
   try {
-    await sliceSequences(site.db, plan.map, site.shard);
-    await equipTables(site.db, plan.map, site.shard, tables);
+    await equipShard(site.db, plan.map, site.shard, tables);
   } catch (cause) {
     if (sqlStateOf(cause) !== UNDEFINED_FUNCTION) throw cause;
     const message = `shard "${site.shard}" lacks the functions that guard its tables.`;

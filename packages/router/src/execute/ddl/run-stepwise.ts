@@ -30,7 +30,7 @@ export async function runStepwise(run: DdlRun): Promise<pg.QueryResult> {
   if ('IndexStmt' in tree && subject) return buildIndex(run, tree.IndexStmt, subject, others);
 
   if ('DropStmt' in tree) {
-    let result = subject && (await runAtHome(run));
+    let result = subject || tree.DropStmt.missing_ok ? await runAtHome(run) : undefined;
     for (const site of others) if (await repeatDdl(run, site, atHome, false)) result ??= commandResult('DROP');
     return result ?? runAtHome(run);
   }

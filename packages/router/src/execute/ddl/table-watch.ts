@@ -98,7 +98,8 @@ export class TableWatch {
     }
     for (const table of this.after.tables) {
       const earlier = this.earlier(table);
-      if (earlier && isDeepStrictEqual(earlier.placement, table.placement)) await this.checkColumns(table, earlier, others);
+      if (earlier && isDeepStrictEqual(earlier.placement, table.placement))
+        await this.checkColumns(table, earlier, others);
       else await refuseRows(sites, table.sql);
     }
   }
@@ -106,7 +107,8 @@ export class TableWatch {
   private async checkColumns(table: ListedTable, earlier: ListedTable, others: readonly Site[]): Promise<void> {
     const { home, plan } = this.run;
     const { placement } = table;
-    const old = ({ number }: ListedColumn): ListedColumn | undefined => earlier.columns.find((c) => c.number === number);
+    const old = ({ number }: ListedColumn): ListedColumn | undefined =>
+      earlier.columns.find((c) => c.number === number);
     const isRetyped = (column: ListedColumn): boolean =>
       old(column) !== undefined &&
       (old(column)?.typeSql !== column.typeSql || this.alters(table, column.name, ['AT_AlterColumnType']));
@@ -177,7 +179,11 @@ function problemWith(table: ListedTable, all: readonly ListedTable[], map: Shard
   const column = table.columns.find((candidate) => candidate.name === placement.key);
   if (!column) {
     const hint = 'keep that column in the table, or change the key in pgyard.json and run "pgyard init".';
-    return new YardError('PGYARD_KEY_COLUMN', `"${name}" would have no column "${placement.key}", its shard key.`, hint);
+    return new YardError(
+      'PGYARD_KEY_COLUMN',
+      `"${name}" would have no column "${placement.key}", its shard key.`,
+      hint,
+    );
   }
   const type = keyTypeOf(column.baseTypeOid);
   const wanted = map.document.distributions.find((one) => one.name === placement.distribution)?.keyType;

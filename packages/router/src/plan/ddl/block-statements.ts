@@ -42,7 +42,9 @@ export function blockStatements(sql: string): BlockStatements | undefined {
     if (!node.PLpgSQL_stmt_dynexecute) return;
     found.dynamic = true;
     const [select] = treesOf(node.PLpgSQL_stmt_dynexecute.query) ?? [];
-    add(select && 'SelectStmt' in select ? parsed(pattern(resTargets(select.SelectStmt.targetList)[0]?.val)) : undefined);
+    add(
+      select && 'SelectStmt' in select ? parsed(pattern(resTargets(select.SelectStmt.targetList)[0]?.val)) : undefined,
+    );
   });
   return found;
 }
@@ -67,6 +69,7 @@ function pattern(node: Node | undefined): string {
   const { name } = dottedName(node.FuncCall.funcname);
   if (name === 'quote_literal') return `'${STAND_IN}'`;
   if (name !== 'format') return STAND_IN;
-  const fill = (_all: string, type: string): string => (type === '%' ? type : type === 'L' ? `'${STAND_IN}'` : STAND_IN);
+  const fill = (_all: string, type: string): string =>
+    type === '%' ? type : type === 'L' ? `'${STAND_IN}'` : STAND_IN;
   return pattern(node.FuncCall.args?.[0]).replace(/%(?:\d+\$)?([sIL%])/g, fill);
 }

@@ -53,7 +53,8 @@ function read({ text }: Statement, schema: Schema): SchemaBlock | undefined {
   if (!block) return undefined;
   const temporary = block.trees.filter(isTemporary).flatMap((tree) => namesOf(tree).subjects.map(({ name }) => name));
   const isChange = (tree: Node): boolean => {
-    if (actionOf(tree).kind !== 'utility' || !['mirror', 'servers', 'per-server'].includes(destinationOf(tree))) return false;
+    if (actionOf(tree).kind !== 'utility' || !['mirror', 'servers', 'per-server'].includes(destinationOf(tree)))
+      return false;
     const { subjects } = namesOf(tree);
     const isTemporaryName = (name: (typeof subjects)[number]): boolean =>
       temporary.includes(name.name) || schema.relation(name)?.persistence === 'temporary';

@@ -55,7 +55,9 @@ export function databasesOf(tree: Node): string[] {
 export function withDatabase(tree: Node, database: string): Node {
   if ('GrantStmt' in tree) return withObjects(tree, nameList(database));
   const field = databaseField(tree);
-  return { [typeOf(tree)]: { ...fieldsOf(tree), [field]: field === 'object' ? nameList(database)[0] : database } } as Node;
+  return {
+    [typeOf(tree)]: { ...fieldsOf(tree), [field]: field === 'object' ? nameList(database)[0] : database },
+  } as Node;
 }
 
 function databaseField(tree: Node): string {
