@@ -96,7 +96,9 @@ select a, c, l.id from o x(a, b, c) join line l on l.o = a where b in (1, 2, 3)
 select u.tenant, s.name from o join tenant using (tenant) as u join staff s on s.id = o.item
 select public.o.id, public.line.note from public.o join public.line on public.line.o = public.o.id
 select x."select", o.id from "Other Side".o x join o on o.tenant = x.tenant where x."Key" = 3
-select id from o, login where id = $1 and login.name = $1::text -- ["07"]
+select id from o, login where id = $1 and login.name = $1::text -- ["007"]
+select id from o, login where id = $1 and login.name = $1::text -- ["+7"]
+select id from o, login where id = $1 and login.name = $1::text -- [" 7"]
 select o.id, l.id from o join line l on l.o = o.id where o.tenant = 3
 select o.id, l.id, visits from o left join line l on l.o = o.id left join login on login.name = l.note collate "C" where o.amt > 9
 select o.id, l.id from line l left join o on l.o = o.id and o.amt > 9

@@ -249,13 +249,33 @@ describe('a failed shard', () => {
     await expect(partial).rejects.toMatchObject({ code: '22012' });
   });
 
+  test('that goes silent in mid-statement is named by a deadline', async () => {
+    const impatient = await servers.connect({ nodeTimeoutMs: 4000, readRetries: 0 });
+    const outcome = impatient.pool.query('select pg_sleep(601) from job').catch((error) => error);
+    await waitFor(async () => (await busyWith('pg_sleep(601)')) === SHARDS.length, 'every shard to sleep');
+    await servers.cluster.node('c').pause();
+    try {
+      expect(await outcome).toMatchObject({ shard: 'c', message: expect.stringContaining('"c"') });
+    } finally {
+      await servers.cluster.node('c').resume();
+      await servers.cluster
+        .node('c')
+        .query(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'`);
+    }
+    await waitFor(async () => (await busyWith('pg_sleep(601)')) === 0, 'the other shards to stop');
+  });
+
   test.each(['c', 'a'])('%s is named when it is down, and left out only on request', async (down) => {
     const impatient = await servers.connect({ nodeWaitMs: 200 });
     const partial = (text) => impatient.pool.query({ text, route: { partial: true } });
     const others = JOBS.filter((id) => keyOn(down, id) !== id);
     const [list, count] = ['select id from job order by id', 'select count(*)::int n from job'];
-    expect((await partial(list)).missingShards).toEqual([]);
-    await partial(count);
+    const isWhole = (text) =>
+      partial(text).then(
+        ({ missingShards }) => missingShards.length === 0,
+        () => false,
+      );
+    await waitFor(async () => (await isWhole(list)) && (await isWhole(count)), 'every shard to answer');
 
     await servers.cluster.node(down).stop();
     try {

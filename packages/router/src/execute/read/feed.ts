@@ -1,8 +1,9 @@
 import type { RawRow, Reply, Wire } from './wire';
 
 export const FIRST_BATCH_ROWS = 100;
-const MAX_BATCH_ROWS = 2000;
-const BATCH_BYTES = 256 * 1024;
+// Larger batches outlive the young generation of the heap, which costs some 60 MB of resident memory.
+const MAX_BATCH_ROWS = 500;
+const BATCH_BYTES = 64 * 1024;
 
 /** One shard's rows, read a batch ahead of need. */
 export class Feed {

@@ -9,7 +9,7 @@ export type Batches = AsyncGenerator<RawRow[], void>;
 export type Ranker = (rows: readonly RawRow[]) => Promise<number[]>;
 
 /** A feed is topped up below this, so that each trip to the server settles many rows. */
-const RANKING_LOW_WATER = 500;
+const RANKING_LOW_WATER = 250;
 
 export async function* concatenate(feeds: readonly Feed[]): Batches {
   for (const feed of feeds) {
