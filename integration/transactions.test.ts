@@ -1,6 +1,7 @@
 import { waitFor } from '@pgyard/sandbox';
 import { randomUUID } from 'node:crypto';
 import pg from 'pg';
+import { run } from '../packages/cli/src/run';
 import { outcomeOf, useTwins } from './support/twins';
 import { sharded, tenantOn, withClient } from './support/yard';
 
@@ -75,8 +76,9 @@ test.each([
 ])(
   "when the deciding COMMIT's connection drops %s, the caller is told the true outcome",
   async (_name, sends, code, after) => {
-    const pool = interceptedPool((text, send, client) => {
-      const drop = () => client.connection.stream.destroy(new Error('dropped'));
+    const pool = interceptedPool((text, send, client, done) => {
+      const error = new Error('dropped');
+      const drop = () => (client.emit('error', error), done(error));
       if (text !== 'commit') send();
       else if (sends) send(drop);
       else drop();
@@ -114,6 +116,28 @@ test('recovery leaves alone a commit that is still being decided, and prepared t
   expect(await amounts()).toEqual([1, 1, 1]);
   expect((await prepared()).map(({ gid }) => gid).sort()).toEqual([...foreign].sort());
   for (const gid of foreign) await twins.cluster.node('b').query(`rollback prepared '${gid}'`);
+});
+
+test('the command finishes what a dead router left, either way', async () => {
+  const [decided, undecided] = [randomUUID(), randomUUID()];
+  await twins.cluster.node('a').query('select pgyard.decide($1)', [decided]);
+  for (const [shard, id] of [
+    ['b', decided],
+    ['c', undecided],
+  ]) {
+    await twins.cluster
+      .node(shard)
+      .query(`begin; update o set amt = 9; prepare transaction 'pgyard:${twins.map.clusterId}:a:${id}:${shard}'`);
+  }
+  let printed = '';
+  const terminal = {
+    env: { DATABASE_URL: twins.cluster.node('a').url },
+    out: (text) => (printed += text),
+    err: () => undefined,
+  };
+  expect(await run(['recover', '--json'], terminal)).toBe(0);
+  expect(JSON.parse(printed).transactions).toMatchObject([{ outcome: 'committed' }, { outcome: 'rolled-back' }]);
+  expect([await amounts(), await prepared()]).toEqual([[0, 9, 0], []]);
 });
 
 test('a role with no special rights commits across shards, also under SET LOCAL ROLE, and draws identities', async () => {

@@ -19,6 +19,12 @@ export interface Recovered {
   readonly error?: string;
 }
 
+interface Sweep {
+  /** Passes over shards that are away, and transactions that are young. */
+  readonly inBackground?: boolean;
+  readonly dryRun?: boolean | undefined;
+}
+
 const SWEEP_EVERY_MS = 3000;
 /** A younger one is most likely in the hands of a live router. */
 const MIN_AGE_MS = 1000;
@@ -52,9 +58,9 @@ export class Resolver {
   }
 
   /** Throws if a shard cannot be searched, after dealing with all the others. */
-  async sweep(minAgeMs: number, onlyReachable = false): Promise<Recovered[]> {
-    const shards = [...this.topology.shards.values()].filter(({ primary }) => primary ?? !onlyReachable);
-    const outcomes = await Promise.allSettled(shards.map((shard) => this.sweepShard(shard, minAgeMs)));
+  async sweep(sweep: Sweep): Promise<Recovered[]> {
+    const shards = [...this.topology.shards.values()].filter(({ primary }) => primary ?? !sweep.inBackground);
+    const outcomes = await Promise.allSettled(shards.map((shard) => this.sweepShard(shard, sweep)));
     return outcomes.flatMap((outcome) => {
       if (outcome.status === 'rejected') throw outcome.reason;
       return outcome.value;
@@ -112,7 +118,7 @@ export class Resolver {
     return answer ? answer === 't' : undefined;
   }
 
-  private async sweepShard(shard: Shard, minAgeMs: number): Promise<Recovered[]> {
+  private async sweepShard(shard: Shard, { inBackground, dryRun }: Sweep): Promise<Recovered[]> {
     const node = await shard.waitForPrimary(performance.now());
     const found: Recovered[] = [];
     for (const [gid, ageMs] of await withControl(node, (connection) => connection.rows(PREPARED_SQL))) {
@@ -120,8 +126,9 @@ export class Resolver {
       if (!id) continue;
       const entry: Recovered = { shard: shard.name, gid: formatPreparedId(id), outcome: 'open' };
       try {
-        const committed = Number(ageMs) < minAgeMs ? undefined : await this.decisionOf(id);
-        if (committed !== undefined) await withControl(node, (connection) => finish(connection, id, committed));
+        const committed = inBackground && Number(ageMs) < MIN_AGE_MS ? undefined : await this.decisionOf(id);
+        if (committed !== undefined && !dryRun)
+          await withControl(node, (connection) => finish(connection, id, committed));
         found.push(committed === undefined ? entry : { ...entry, outcome: committed ? 'committed' : 'rolled-back' });
       } catch (error) {
         found.push({ ...entry, error: describeError(asError(error)) });
@@ -135,7 +142,7 @@ export class Resolver {
     if (shards.length < 2) return;
     try {
       const primaries = shards.flatMap(({ primary }) => primary ?? []);
-      const found = await this.sweep(MIN_AGE_MS, true);
+      const found = await this.sweep({ inBackground: true });
       if (primaries.length < shards.length || performance.now() - this.forgottenAt < FORGET_EVERY_MS) return;
       // Every shard was searched, so no decision but these is needed. The servers keep the recent ones in any case.
       this.forgottenAt = performance.now();

@@ -142,8 +142,8 @@ export class Pool extends pg.Pool {
   }
 
   /** Finishes the commits across shards that dead routers left half done. Every pool does so by itself each few seconds. */
-  recover(): Promise<Recovered[]> {
-    return this.#withRouter(async ({ resolver, options }) => (options.sharding ? resolver.sweep(0) : []));
+  recover({ dryRun }: { readonly dryRun?: boolean | undefined } = {}): Promise<Recovered[]> {
+    return this.#withRouter(async ({ resolver, options }) => (options.sharding ? resolver.sweep({ dryRun }) : []));
   }
 
   /** Starts to use another replica, of the home shard unless one is named. Resolves to its name. */
