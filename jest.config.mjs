@@ -15,6 +15,8 @@ export default {
     ...(hasPgBouncer ? [] : ['<rootDir>/integration/pgbouncer.test.ts']),
   ],
   modulePathIgnorePatterns: ['<rootDir>/dist'],
+  // The examples import the package by its published names.
+  moduleNameMapper: { '^pgyard$': '@pgyard/router', '^pgyard/knex$': '@pgyard/knex' },
   transform: {
     '\\.ts$': [
       '@swc/jest',

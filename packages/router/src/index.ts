@@ -5,6 +5,7 @@ import { Pool } from './pool/pool';
 export { YardError, type YardErrorCode } from '@pgyard/errors';
 export type { Consistency, Route } from './analyse/route';
 export type { Recovered } from './commit/resolver';
+export { driverFor } from './pool/driver';
 export type { Explanation } from './pool/explain';
 export type { PoolConfig, ReplicaConfig } from './pool/options';
 export { Pool, type ScopeOptions } from './pool/pool';

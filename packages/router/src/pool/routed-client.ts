@@ -31,6 +31,7 @@ interface Base extends Omit<pg.Client, 'query' | 'connect' | 'end' | 'getTransac
 interface Task {
   readonly request: Request;
   done: QueryCallback;
+  isCancelled?: boolean;
 }
 
 const FOREVER_MS = 2 ** 31 - 1;
@@ -46,6 +47,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   readonly #namedTexts = new Map<string, string>();
   /** Stands in for a socket in keeping the process alive. */
   #keepAlive: NodeJS.Timeout | undefined;
+  #current: Task | undefined;
   #isRunning = false;
   #isResting = false;
   #ended: Promise<void> | undefined;
@@ -128,8 +130,13 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
     return state === undefined ? 'I' : state === 'failed' ? 'E' : 'T';
   }
 
-  /** Asks the servers to cancel the running statement, wherever it is. */
+  /** Asks the servers to cancel the running statement, wherever it is. One that is still waiting is never sent. */
   async cancelRunning(): Promise<void> {
+    const task = this.#current;
+    if (task && !task.request.submittable) {
+      task.request.state = 'abandoned';
+      task.isCancelled = true;
+    }
     const busy = this.#session.leases.all.filter(({ connection }) => connection.busy);
     await Promise.all(busy.map(({ connection }) => connection.cancel()));
   }
@@ -169,11 +176,15 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
     for (let task = this.#tasks.shift(); task; task = this.#tasks.shift()) {
       let result: pg.QueryResult | undefined;
       let failure: Error | undefined;
+      this.#current = task;
       try {
         if (task.request.state !== 'abandoned') result = await runRequest(this.#session, task.request);
       } catch (error) {
         failure = asError(error);
+        const { transaction } = this.#session;
+        if (task.isCancelled && transaction?.state === 'open') transaction.state = 'failed';
       }
+      this.#current = undefined;
       this.processID =
         this.#session.leases.keptOn(this.#host.router.topology.home)?.connection.client.processID ?? null;
       this.#finish(task, failure, result);
