@@ -1,8 +1,10 @@
 import { driverFor, Pool } from '@pgyard/router';
 import { waitFor } from '@pgyard/sandbox';
 import { and, eq, sql as drizzleSql } from 'drizzle-orm';
+import { migrate as migrateDrizzle } from 'drizzle-orm/node-postgres/migrator';
 import { integer, pgTable, text } from 'drizzle-orm/pg-core';
-import { sql as kyselySql } from 'kysely';
+import { Migrator, sql as kyselySql } from 'kysely';
+import { join } from 'node:path';
 import pg from 'pg';
 import { DataTypes } from 'sequelize';
 import { EntitySchema } from 'typeorm';
@@ -20,13 +22,15 @@ type Row = Key & { name: string };
 interface Store {
   create(rows: Row[]): PromiseLike<unknown>;
   read(key: Key): PromiseLike<{ name: string; node: string }[]>;
-  /** The last two of all tenants' rows with this name. */
+  /** The second and third of all tenants' rows with this name. */
   page(name: string): PromiseLike<Key[]>;
   rename(key: Key, name: string): PromiseLike<unknown>;
   remove(key: Key): PromiseLike<unknown>;
 }
 interface Library extends Store {
   transaction(work: (store: Store) => Promise<void>): Promise<unknown>;
+  /** Makes the table with the library's own schema tool, which leaves one that is already there. */
+  migrate?(): Promise<unknown>;
   close?(): Promise<unknown>;
 }
 
@@ -47,7 +51,8 @@ const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
       remove: (key) => db.delete(o).where(is(key)),
     });
     const db = drizzle.connect(pool);
-    return { ...on(db), transaction: (work) => db.transaction((tx) => work(on(tx))) };
+    const migrate = () => migrateDrizzle(db, { migrationsFolder: join(__dirname, 'support', 'drizzle-migrations') });
+    return { ...on(db), migrate, transaction: (work) => db.transaction((tx) => work(on(tx))) };
   },
 
   async Kysely(pool) {
@@ -66,7 +71,17 @@ const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
       remove: (key) => db.deleteFrom('o').where(is(key)).execute(),
     });
     const db = kysely.connect(pool);
+    const up = ({ schema }) =>
+      schema
+        .createTable('o')
+        .addColumn('tenant', 'integer')
+        .addColumn('id', 'integer')
+        .addColumn('name', 'text')
+        .addPrimaryKeyConstraint('o_key', ['tenant', 'id'])
+        .execute();
+    const migrator = new Migrator({ db, provider: { getMigrations: async () => ({ first: { up } }) } });
     return {
+      migrate: () => migrator.migrateToLatest().then(({ error }) => error && Promise.reject(error)),
       ...on(db),
       transaction: (work) => db.transaction().execute((tx) => work(on(tx))),
       close: () => db.destroy(),
@@ -93,6 +108,7 @@ const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
     const db = await typeorm.connect(pool, [O]);
     return {
       ...on(db.manager),
+      migrate: () => db.synchronize(),
       transaction: (work) => db.transaction((tx) => work(on(tx))),
       close: () => db.destroy(),
     };
@@ -114,7 +130,12 @@ const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
         rename: (where, name) => O.update({ name }, { where, transaction }),
         remove: (where) => O.destroy({ where, transaction }),
       }) as unknown as Store;
-    return { ...on(), transaction: (work) => db.transaction((tx) => work(on(tx))), close: () => db.close() };
+    return {
+      ...on(),
+      migrate: () => db.sync(),
+      transaction: (work) => db.transaction((tx) => work(on(tx))),
+      close: () => db.close(),
+    };
   },
 
   // Prisma's generator downloads an engine, so its adapter is called here as the generated client would call it.
@@ -241,6 +262,16 @@ describe.each(MODES)('with %s', (mode) => {
         );
       });
     });
+  });
+
+  test.each(['Drizzle', 'Kysely', 'TypeORM', 'Sequelize'])('%s makes a table on every shard', async (library) => {
+    await yard.everywhere('drop table if exists o');
+    db = await LIBRARIES[library](yard.pool());
+    await db.migrate!();
+    const [mine, atHome] = [keyOf(), keyOf(yard.homeTenant)];
+    await db.create([mine, atHome].map((key) => ({ ...key, name: 'made' })));
+    await db.migrate!();
+    expect([await holders(mine), await holders(atHome)]).toEqual([[`${yard.primary.name}: made`], ['a: made']]);
   });
 
   test('Sequelize replaces a client whose connection is lost', async () => {
