@@ -13,7 +13,7 @@ describe.each(MODES)('the notes service with %s', (mode) => {
   let cluster: Cluster;
   let env: NodeJS.ProcessEnv;
   let tenant = 1;
-  let ownerOf = (_tenant: number) => 'a';
+  let ownerOf: (tenant: number) => string = () => 'a';
 
   beforeAll(async () => {
     cluster = await startCluster({

@@ -63,7 +63,7 @@ const cluster = await startCluster({ shards: { a: { replicas: 1 } } });
 run(root, 'npm', 'pack', '--pack-destination', scratch);
 const tarball = join(scratch, readdirSync(scratch)[0]);
 const packed = join(scratch, 'packed');
-install(packed, '--ignore-scripts', tarball);
+install(packed, '--ignore-scripts', tarball, 'knex@3');
 use(packed, cluster);
 console.log('From npm pack, with install scripts off: import and require work, the Pool routes, the demo runs.');
 checkTypes(packed);

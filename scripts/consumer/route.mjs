@@ -1,5 +1,6 @@
 // Runs in a project that has installed pgyard. Its arguments are the URLs of a primary `a` and its replica `a1`.
 import assert from 'node:assert/strict';
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
@@ -8,7 +9,11 @@ import pgyard, { Pool } from 'pgyard';
 const require = createRequire(import.meta.url);
 const [connectionString, replica] = process.argv.slice(2);
 
-const entryPoints = Object.keys(require('pgyard/package.json').exports).filter((path) => !path.endsWith('.json'));
+// Knex is an optional peer, which only its own entry point may need.
+const hasKnex = existsSync('node_modules/knex');
+const entryPoints = Object.keys(require('pgyard/package.json').exports).filter(
+  (path) => !path.endsWith('.json') && (hasKnex || path !== './knex'),
+);
 const seen = new Map();
 for (const name of entryPoints.map((path) => `pgyard${path.slice(1)}`)) {
   const imported = await import(name);
