@@ -1,3 +1,4 @@
+import { initCluster, parseConfig } from '@pgyard/admin';
 import { Pool } from '@pgyard/router';
 import { startCluster, type Cluster } from '@pgyard/sandbox';
 import type { ShardMap } from '@pgyard/shard-map';
@@ -146,12 +147,34 @@ describe('DDL', () => {
     }
   });
 
+  it('changes a role once where shards share a server, and each of their databases by its own name', async () => {
+    for (const name of ['x', 'y']) await on('a', `create database ${name}`);
+    const [x, y] = ['x', 'y'].map((name) => ({ primary: cluster.node('a').url.replace(/[^/]*$/, name) }));
+    await initCluster(parseConfig(JSON.stringify({ shards: { x, y } }), 'pgyard.json', {}));
+    const shared = connect({ database: 'x' });
+    try {
+      await shared.query('create role once');
+      await shared.query('do $$ begin create role twice; exception when duplicate_object then null; end $$');
+      await shared.query('alter database x connection limit 77');
+    } finally {
+      await shared.end();
+    }
+    const limited = await on('a', 'select datname from pg_database where datconnlimit = 77 order by 1');
+    expect(limited).toEqual([{ datname: 'x' }, { datname: 'y' }]);
+  });
+
   it('works for an owner who is no superuser', async () => {
     await pool.query(`create role app login password 'app'; grant all on schema public to app`);
     const own = connect({ user: 'app', password: 'app' });
     try {
       await own.query('create table o (id serial primary key, tenant int); create table r (id serial primary key)');
       await own.query('alter table o alter tenant type bigint; create table h (id serial)');
+      await own.query(`insert into o (tenant) values (${tenants[1]})`);
+      await own.query('alter table o enable row level security, force row level security');
+      await expect(own.query('alter table o rename to p')).rejects.toMatchObject({ code: 'PGYARD_UNSUPPORTED' });
+      await own.query('alter table o add n serial');
+      expect(await each(`select relforcerowsecurity from pg_class where relname = 'o'`)).toEqual(ALL);
+      expect(await on('b', 'select n from o')).toEqual([{ n: 1 }]);
     } finally {
       await own.end();
     }
@@ -204,7 +227,7 @@ describe('DDL that carries rows', () => {
     await orders();
     expect(await pool.query('create table h as select * from o where id = $1', [1])).toMatchObject({ rowCount: 3 });
     expect(await pool.query('select tenant, id into line from o')).toMatchObject({ command: 'SELECT', rowCount: 6 });
-    await pool.query('create table r as select random() x; create table g as table h');
+    await pool.query('create table r as select random() x; create unlogged table g as table h');
     expect(await each('select count(*)::int from g')).toEqual([3, 0, 0]);
     expect(await each('select count(*)::int from line')).toEqual([2, 2, 2]);
     expect(new Set(await each('select x from r')).size).toBe(1);

@@ -1,5 +1,5 @@
 import { YardError } from '@pgyard/errors';
-import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readIdentity, readMap, type ShardMap } from '@pgyard/shard-map';
 
 import type { Config } from './config/config';
 import type { NodeAddress } from './node-address';
@@ -16,18 +16,17 @@ export interface Home {
 }
 
 // A replica has the catalog too, so a config still leads to the map while the home shard's primary is down.
-export async function findHome(source: ClusterSource): Promise<Home> {
+export async function findHome(source: ClusterSource, catalog?: 'optional'): Promise<Home> {
   const config = source.kind === 'config' ? source.config : undefined;
-  const needsCatalog = !config || config.shards.length > 1 || config.map.tables.length > 0;
+  const needsCatalog = config ? config.shards.length > 1 || config.map.tables.length > 0 : catalog !== 'optional';
   const addresses =
     source.kind === 'url' ? [source.address] : [source.config.shards[0].primary, ...source.config.shards[0].replicas];
   let firstFailure: unknown;
   for (const address of addresses) {
     try {
-      return { address, map: await readMapAt(address) };
+      return { address, map: await readMapAt(address, needsCatalog) };
     } catch (error) {
       const code = error instanceof YardError ? error.code : undefined;
-      if (code === 'PGYARD_NO_CATALOG' && !needsCatalog) return { address, map: undefined };
       if (code !== 'PGYARD_NODE_UNREACHABLE') throw error;
       firstFailure ??= error;
     }
@@ -35,10 +34,11 @@ export async function findHome(source: ClusterSource): Promise<Home> {
   throw firstFailure;
 }
 
-async function readMapAt(address: NodeAddress): Promise<ShardMap> {
+async function readMapAt(address: NodeAddress, needsCatalog: boolean): Promise<ShardMap | undefined> {
   const node = await NodeSession.open('the home shard', address, CONNECT_TIMEOUT_MS);
   try {
-    return await node.transaction(() => readMap(node));
+    // One shard of a cluster must not be taken for a database of its own.
+    return await node.transaction(async () => (needsCatalog || (await readIdentity(node)) ? readMap(node) : undefined));
   } finally {
     await node.close();
   }

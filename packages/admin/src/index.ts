@@ -6,6 +6,7 @@ export type { ClusterSource } from './find-home';
 export { ChecksFailedError } from './findings';
 export { DEFAULT_TIMEOUT_MS, initCluster, type InitReport } from './init/init-cluster';
 export { describePlacement } from './init/map-changes';
+export { migrate, MIGRATE_TIMEOUT_MS, type MigrateReport } from './migrate/migrate';
 export { parseAddress, type NodeAddress } from './node-address';
 export { formatTableName, tableSql } from './table-name';
 export { withClusterPool } from './with-pool';

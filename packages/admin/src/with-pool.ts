@@ -4,11 +4,21 @@ import { findHome, type ClusterSource } from './find-home';
 import { connectionString } from './node-address';
 import { CONNECT_TIMEOUT_MS } from './node-session';
 
+interface ClusterPoolOptions {
+  /** With `optional`, a URL may name a database that is no part of a sharded cluster. */
+  readonly catalog?: 'optional';
+  readonly pool?: PoolConfig;
+}
+
 /** Routes as an application's pool would, for the length of `work`. */
-export async function withClusterPool<T>(source: ClusterSource, work: (pool: Pool) => T | Promise<T>): Promise<T> {
-  const { address, map } = await findHome(source);
+export async function withClusterPool<T>(
+  source: ClusterSource,
+  work: (pool: Pool) => T | Promise<T>,
+  { catalog, pool }: ClusterPoolOptions = {},
+): Promise<T> {
+  const { address, map } = await findHome(source, catalog);
   const listed = source.kind === 'config' ? source.config.shards : [];
-  const home = { connectionString: connectionString(address) };
+  const home = { ...pool, connectionString: connectionString(address) };
   if (map) {
     const credentials = listed.map(({ name, primary: { user, password } }) => [name, { user, password }] as const);
     return withPool({ ...home, sharding: true, shards: Object.fromEntries(credentials) }, work);

@@ -6,6 +6,7 @@ import { Command, CommanderError } from 'commander';
 import { addDemo } from './commands/demo';
 import { addExplain } from './commands/explain';
 import { addInit } from './commands/init';
+import { addMigrate } from './commands/migrate';
 import { addRecover } from './commands/recover';
 import { addStatus } from './commands/status';
 import { DEFAULT_CONFIG, UsageError } from './context';
@@ -26,7 +27,8 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ writeOut: terminal.out, writeErr: terminal.err, outputError: () => undefined })
     .exitOverride();
-  for (const add of [addDemo, addInit, addStatus, addExplain, addRecover]) add(program, { terminal, output });
+  for (const add of [addDemo, addInit, addStatus, addExplain, addMigrate, addRecover])
+    add(program, { terminal, output });
 
   try {
     await program.parseAsync(args, { from: 'user' });

@@ -25,3 +25,4 @@ export {
   unenforceableConstraints,
   type UnenforceableConstraint,
 } from './support/unenforceable-constraints';
+export { slicedIds } from './support/slice-sequences';

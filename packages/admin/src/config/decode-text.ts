@@ -14,7 +14,7 @@ export function decodeText(bytes: Uint8Array): string {
   return text.replace(/^\ufeff+/, '');
 }
 
-// JSON starts with an ASCII character, so in UTF-16 one of the first two bytes is zero.
+// JSON or SQL starts with an ASCII character, so in UTF-16 one of the first two bytes is zero.
 function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || second === 0) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || first === 0) return 'utf-16be';

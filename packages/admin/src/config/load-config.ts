@@ -12,18 +12,23 @@ const MAX_BYTES = MAX_MEBIBYTES * 1024 * 1024;
 const REASONS: Readonly<Record<string, string>> = {
   ENOENT: 'there is no such file',
   EISDIR: 'it is a directory',
+  ENOTDIR: 'it is no directory',
   EACCES: 'this user may not read it',
 };
+
+export function unreadableBecause(error: unknown): string {
+  const { code = '', message } = error as NodeJS.ErrnoException;
+  return REASONS[code] ?? message;
+}
 
 export async function loadConfig(file: string, env: Environment, login?: NodeAddress): Promise<Config> {
   let contents: Buffer;
   try {
     contents = await buffer(createReadStream(file, { end: MAX_BYTES }));
   } catch (cause) {
-    const { code = '', message } = cause as NodeJS.ErrnoException;
     throw new YardError(
       'PGYARD_CONFIG_UNREADABLE',
-      `${file}: ${REASONS[code] ?? message}.`,
+      `${file}: ${unreadableBecause(cause)}.`,
       'give the path of your pgyard.json with --config (docs/configuration.md).',
       { cause },
     );

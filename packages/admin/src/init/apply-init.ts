@@ -2,6 +2,7 @@ import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
 
 import { eventually } from '../eventually';
 import type { Findings } from '../findings';
+import { equipCluster } from './equip-cluster';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
@@ -27,6 +28,9 @@ export async function applyInit(shards: ClusterSessions, plan: InitPlan, finding
       const tables = plan.copies.filter((copy) => copy.shard === shard).map((copy) => copy.facts);
       if (tables.length > 0) await shard.primary.transaction(() => copyReferenceTables(home, shard.primary, tables));
     }
+  });
+  await equipCluster(shards, plan.map, findings);
+  await home.transaction(async () => {
     if (plan.action === 'update') return updateMap(home, plan.map);
     await createCatalog(home, plan.map);
     await home.rows(`DROP TABLE ${UNFINISHED_MARK}`);

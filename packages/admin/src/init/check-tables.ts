@@ -80,7 +80,7 @@ function checkNotMisspelled(table: FoundTable, findings: Findings): void {
     findings.refuse('PGYARD_TABLE_NAME', message, 'write the name in the case that the server stores it in.');
   } else {
     const suggestion = elsewhere ? ` If you mean "${formatTableName(elsewhere)}", list it by that name.` : '';
-    findings.warn(`"${name}" does not exist yet. Create it on every shard.${suggestion}`);
+    findings.warn(`"${name}" does not exist yet. Create it through the pool, or with "pgyard migrate".${suggestion}`);
   }
 }
 

@@ -6,6 +6,7 @@ import { Findings } from '../findings';
 import { NodeSession } from '../node-session';
 import { formatTableName } from '../table-name';
 import { applyInit } from './apply-init';
+import { equipCluster } from './equip-cluster';
 import { planInit, type InitPlan } from './plan-init';
 import { withSessions } from './shard-sessions';
 
@@ -24,13 +25,15 @@ export interface InitReport {
 export interface InitOptions {
   /** Asked once all checks have passed, if there is something to change. False leaves everything as it is. */
   readonly approve?: (report: InitReport) => boolean | Promise<boolean>;
+  /** Runs only the checks. */
+  readonly dryRun?: boolean;
   /** For each statement. Checks read whole tables. */
   readonly timeoutMs?: number;
 }
 
 /** Checks the nodes of a config, then creates the catalog or brings it in line with the config. */
 export async function initCluster(config: Config, options: InitOptions = {}): Promise<InitReport> {
-  const { approve = () => true, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+  const { approve = () => true, dryRun = false, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   const findings = new Findings();
   return withSessions(config, timeoutMs, findings, (shards) =>
     exclusively(config, timeoutMs, async () => {
@@ -46,7 +49,12 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
         changes: [...plan.changes, ...copies],
         warnings: findings.warnings,
       };
-      if (action === 'none' || !(await approve(report))) return report;
+      if (dryRun) return report;
+      if (action === 'none') {
+        await equipCluster(shards, map, findings);
+        return report;
+      }
+      if (!(await approve(report))) return report;
       await applyInit(shards, plan, findings);
       return { ...report, applied: true };
     }),

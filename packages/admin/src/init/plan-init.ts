@@ -5,6 +5,7 @@ import { formatTableName } from '../table-name';
 import { checkNodes } from './check-nodes';
 import { checkRowsOwned, holdsRows } from './check-rows';
 import { checkTable, findTables, type FoundTable } from './check-tables';
+import { checkWrites } from './check-writes';
 import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
 import { checkReferenceTable, type PendingCopy } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
@@ -56,6 +57,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
       await checkOnlyAtHome(table, stored, findings);
   }
   findings.stopIfRefused();
+  await checkWrites(shards, plan.map, findings);
   return { ...plan, copies };
 }
 

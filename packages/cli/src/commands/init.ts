@@ -1,13 +1,11 @@
 import { existsSync } from 'node:fs';
 
 import { DEFAULT_TIMEOUT_MS, initCluster, loadConfig, type Config, type InitReport } from '@pgyard/admin';
-import { YardError } from '@pgyard/errors';
-import { InvalidArgumentError, type Command } from 'commander';
+import type { Command } from 'commander';
 
+import { bullet, confirm, seconds } from '../changes';
 import { addressFrom, DEFAULT_CONFIG, UsageError, type Context, type SourceOptions } from '../context';
 import { mapLines, summarise } from '../map-summary';
-
-const MAX_TIMEOUT_SECONDS = 86_400;
 
 interface InitOptions extends SourceOptions {
   readonly dryRun?: boolean;
@@ -34,6 +32,7 @@ async function init(options: InitOptions, context: Context): Promise<void> {
   };
   const report = await initCluster(await readConfig(options, context), {
     timeoutMs: Math.ceil(options.timeout * 1000),
+    dryRun: options.dryRun,
     approve: (plan) => {
       warn(plan);
       return approve(plan, options, context);
@@ -61,25 +60,14 @@ async function readConfig({ config: file, url }: InitOptions, { terminal: { env 
   return config;
 }
 
-async function approve(plan: InitReport, options: InitOptions, { terminal, output }: Context): Promise<boolean> {
-  if (options.dryRun) return false;
+async function approve(plan: InitReport, options: InitOptions, context: Context): Promise<boolean> {
+  const { terminal } = context;
   // A first init only adds to the databases, so a script may run it unasked.
   if (options.yes || (!terminal.ask && plan.action === 'create')) return true;
   if (!terminal.ask) {
     const message = `this would change the map of a running cluster: ${plan.changes.join('; ')}.`;
     throw new UsageError(message, 'add --yes to go ahead.');
   }
-  output.aside('This will:', ...plan.changes.map(bullet));
-  if (/^y(es)?$/i.test((await terminal.ask('Go ahead? [y/N] ')).trim())) return true;
-  throw new YardError('PGYARD_DECLINED', 'nothing was changed.', 'answer "y", or add --yes.');
-}
-
-function bullet(change: string): string {
-  return `  - ${change}`;
-}
-
-function seconds(text: string): number {
-  const value = Number(text);
-  if (value > 0 && value <= MAX_TIMEOUT_SECONDS) return value;
-  throw new InvalidArgumentError(`Give a number of seconds above 0, up to ${MAX_TIMEOUT_SECONDS}.`);
+  await confirm(plan.changes, context);
+  return true;
 }

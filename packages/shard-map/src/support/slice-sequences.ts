@@ -60,6 +60,12 @@ export async function sliceSequences(
   }
 }
 
+/** The ranges of all the slices that a column of this width can have ids from. It may have been an integer once. */
+export function slicedIds(map: ShardMap, bytes: number): [low: bigint, high: bigint][] {
+  const last = BigInt(map.idSlices.length - 1);
+  return (bytes === 8 ? [4, 8] : [bytes]).map((width) => [boundsOf(last, width)[0], boundsOf(1n, width)[1]]);
+}
+
 function boundsOf(slice: bigint, bytes: number): [low: bigint, high: bigint] {
   // Below 2^53, so that an application may still read its bigint ids as numbers.
   const end = 1n << (bytes === 8 ? 53n : BigInt(bytes * 8 - 1));

@@ -38,7 +38,7 @@ export async function alignCopies(
   table: ListedTable,
   columns: readonly ListedColumn[],
 ): Promise<void> {
-  if (columns.length === 0 || others.length === 0) return;
+  if (others.length === 0) return;
   const digestSql = `
     select pg_catalog.sum(pg_catalog.hashtextextended(row(t.*)::text collate "C", 0)) from ${table.sql} t`;
   const wanted = await home.value(digestSql);

@@ -80,5 +80,5 @@ async function hasEnumObjects(site: Site, tree: Node): Promise<boolean | undefin
   if (!('CreateEnumStmt' in tree)) return undefined;
   const { schema } = dottedName(tree.CreateEnumStmt.typeName);
   if (schema === undefined) return (await site.value('select pg_catalog.current_schema()')) !== undefined;
-  return schema !== 'pg_temp' && exists('to_regnamespace', pg.escapeIdentifier(schema));
+  return exists('to_regnamespace', pg.escapeIdentifier(schema));
 }

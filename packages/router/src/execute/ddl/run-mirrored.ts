@@ -31,7 +31,9 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
     if (await repeatDdl(run, site, atHome, required)) changed.push(site);
   }
   await watch.checkRows(changed);
-  if (names.reshapes !== 'none') for (const site of [home, ...changed]) await equip(run, site, watch.affected);
+  // At home, only listed tables have anything of ours.
+  if (watch.isNeeded) await equip(run, home, watch.affected);
+  if (names.reshapes !== 'none') for (const site of changed) await equip(run, site, watch.affected);
   return result;
 }
 

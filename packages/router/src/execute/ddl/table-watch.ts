@@ -7,6 +7,7 @@ import { alterCommands } from '../../plan/ddl/statement-parts';
 import { unsupported } from '../../plan/refusals';
 import { relationName } from '../../sql/names';
 import { alignCopies, renumberRows } from './align-rows';
+import { hasRows, withAllRows } from './all-rows';
 import type { DdlRun } from './ddl-run';
 import { reportConstraints } from './report-constraints';
 import { isListed, quoted } from './resolve-names';
@@ -27,9 +28,10 @@ const NAME_SQL = `select pg_catalog.format('%s.%I', relnamespace::pg_catalog.reg
 
 /** Compares the listed tables before and after a statement, so that no DDL leaves a row where it would not be found. */
 export class TableWatch {
+  /** The statement may reshape a listed table. */
+  isNeeded = false;
   private before = NOTHING;
   private after = NOTHING;
-  private isNeeded = false;
   /** Undefined stands for all tables. */
   private readonly names: readonly string[] | undefined;
 
@@ -113,17 +115,19 @@ export class TableWatch {
       old(column) !== undefined &&
       (old(column)?.typeSql !== column.typeSql || this.alters(table, column.name, ['AT_AlterColumnType']));
     const filled = table.columns.filter((column) => !old(column) && column.computed && !column.inherited);
+    const sites = [home, ...others];
     if (placement.kind !== 'sharded') {
-      const retyped = table.columns.filter((column) => isRetyped(column) && !column.inherited);
-      return alignCopies(home, others, table, [...filled, ...retyped]);
+      const changed = [...filled, ...table.columns.filter((column) => isRetyped(column) && !column.inherited)];
+      if (changed.length > 0) await withAllRows(sites, table.sql, () => alignCopies(home, others, table, changed));
+      return;
     }
-    for (const column of filled) await renumberRows(home, others, table, column);
+    for (const column of filled) await withAllRows(sites, table.sql, () => renumberRows(home, others, table, column));
     const key = table.columns.find(({ name }) => name === placement.key);
     const type = key && keyTypeOf(key.baseTypeOid);
     if (!key || !type || (old(key)?.name === key.name && !isRetyped(key))) return;
-    for (const site of [home, ...others]) {
+    for (const site of sites) {
       const owned = plan.map.ownershipSql(placement, type, site.shard, pg.escapeIdentifier(key.name));
-      if ((await site.rows(`select from ${table.sql} where not ${owned} limit 1`)).length === 0) continue;
+      if (!(await hasRows(site, table.sql, `not ${owned}`))) continue;
       throw unsupported(
         `this change of the shard key "${key.name}" would leave rows of "${table.name}" on shard "${site.shard}", which would not own them.`,
         'list a new table with the new key, and fill it with INSERT … SELECT.',
@@ -157,7 +161,7 @@ export class TableWatch {
 async function refuseRows(sites: readonly Site[], table: string): Promise<void> {
   for (const site of sites) {
     if ((await site.value('select pg_catalog.to_regclass($1)', [table])) === undefined) continue;
-    if ((await site.rows(`select from ${table} limit 1`)).length === 0) continue;
+    if (!(await hasRows(site, table))) continue;
     throw unsupported(
       `this statement would change how ${table} is placed, and its rows on shard "${site.shard}" would not follow.`,
       'list both names alike in pgyard.json and run "pgyard init" first, or copy the rows to a new table with INSERT … SELECT.',

@@ -28,7 +28,7 @@ export function planTableAs(given: Node, { map }: PlanContext, usage: Usage): Pl
   if (!needsRouting && isTemporary(tree)) return temporaryPlan(map);
   const plan = ddlPlan('mirror', tree, map);
   if (into.skipData) return plan;
-  const emptySql = sqlOf({ CreateTableAsStmt: { ...statement, into: { ...into, skipData: true } } });
+  const emptySql = withoutRows(statement);
   if (!needsRouting) return { ...plan, emptySql };
   const relation = { ...into.rel, relpersistence: 'p' };
   const fillSql = sqlOf({ InsertStmt: { relation, selectStmt: query, override: 'OVERRIDING_NOT_SET' } });
@@ -40,6 +40,14 @@ export function shardedMaterializedView(): Error {
     "a materialized view is kept on the home shard, where it would miss the other shards' rows of a sharded table.",
     'use a plain view, or a table that INSERT … SELECT fills.',
   );
+}
+
+function withoutRows({ into = {}, ...statement }: CreateTableAsStmt): string {
+  // The deparser leaves out UNLOGGED.
+  const isUnlogged = into.rel?.relpersistence === 'u';
+  const rel = isUnlogged ? { ...into.rel, relpersistence: 'p' } : into.rel;
+  const sql = sqlOf({ CreateTableAsStmt: { ...statement, into: { ...into, rel, skipData: true } } });
+  return isUnlogged ? sql.replace('CREATE', 'CREATE UNLOGGED') : sql;
 }
 
 function asCreateTable(tree: Node): CreateTableAsStmt {

@@ -21,6 +21,11 @@ interface Fields {
   readonly objectType?: ObjectType;
   readonly removeType?: ObjectType;
   readonly renameType?: ObjectType;
+  readonly typevar?: RangeVar;
+  readonly funcname?: Node[];
+  readonly domainname?: Node[];
+  readonly defnames?: Node[];
+  readonly typeName?: Node[];
   readonly newname?: string;
   readonly concurrent?: boolean;
 }
@@ -91,7 +96,11 @@ export function namesOf(tree: Node): DdlNames {
 export function isTemporary(tree: Node): boolean {
   const subject = subjectOf(tree);
   if (subject) return subject.relpersistence === 't' || subject.schemaname === 'pg_temp';
-  return 'CreateFunctionStmt' in tree && dottedName(tree.CreateFunctionStmt.funcname).schema === 'pg_temp';
+  const { funcname, domainname, typeName, defnames, typevar } = fieldsOf(tree);
+  const name = typevar
+    ? relationName(typevar)
+    : dottedName(funcname ?? domainname ?? defnames ?? (Array.isArray(typeName) ? typeName : []));
+  return name.schema === 'pg_temp';
 }
 
 function subjectOf(tree: Node): RangeVar | undefined {
