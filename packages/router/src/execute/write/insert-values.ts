@@ -31,7 +31,7 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
   if (cells.length !== rows.length)
     throw unsupported('pgyard cannot split this VALUES list.', 'write it without brackets around it.');
 
-  const worked: Worked = rows.map(() => new Map());
+  const worked: Worked = rows.map(() => new Map<number, string | null>());
   const keyIndex = destination.key ? columns.indexOf(destination.key) : -1;
   const keyOf = (row: number): KeyValue => {
     const cell = rows[row]?.[keyIndex];

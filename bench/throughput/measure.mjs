@@ -1,0 +1,54 @@
+import { cpus } from 'node:os';
+
+const median = (numbers) => [...numbers].sort((a, b) => a - b)[numbers.length >> 1];
+const machineBusyMs = () => cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys + times.irq, 0);
+
+async function round(operation, callers, ms) {
+  const latencies = [];
+  const [ownBefore, machineBefore, startedAt] = [process.cpuUsage(), machineBusyMs(), performance.now()];
+  const caller = async () => {
+    for (let now = performance.now(); now < startedAt + ms;) {
+      await operation();
+      latencies.push(-now + (now = performance.now()));
+    }
+  };
+  await Promise.all(Array.from({ length: callers }, caller));
+  const { user, system } = process.cpuUsage(ownBefore);
+  const count = latencies.length;
+  return {
+    perSecond: (count * 1000) / (performance.now() - startedAt),
+    p99Ms: Float64Array.from(latencies).sort()[Math.floor(count * 0.99)],
+    nodeUs: (user + system) / count,
+    machineUs: ((machineBusyMs() - machineBefore) * 1000) / count,
+  };
+}
+
+/**
+ * Runs the contenders in turn, round after round, so that whatever else the machine does hits them alike. The first is
+ * the baseline, and each ratio compares two contenders within one round.
+ */
+export async function compare(contenders, { callers, rounds, ms }) {
+  const entries = Object.entries(contenders);
+  for (const [, operation] of entries) await round(operation, callers, Math.max(ms, 1000));
+  const samples = entries.map(() => []);
+  for (let index = 0; index < rounds; index++) {
+    for (const turn of entries.keys()) {
+      const at = (turn + index) % entries.length;
+      samples[at].push(await round(entries[at][1], callers, ms));
+    }
+  }
+  return entries.map(([name], at) => {
+    const ratios = samples[at].map(({ perSecond }, index) => perSecond / samples[0][index].perSecond);
+    const of = (field) => median(samples[at].map((sample) => sample[field]));
+    const spread = [Math.min(...ratios), Math.max(...ratios)];
+    return {
+      name,
+      ratio: median(ratios),
+      spread,
+      perSecond: of('perSecond'),
+      p99Ms: of('p99Ms'),
+      nodeUs: of('nodeUs'),
+      machineUs: of('machineUs'),
+    };
+  });
+}
