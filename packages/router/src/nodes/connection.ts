@@ -3,6 +3,7 @@ import { connect } from 'node:net';
 import pg from 'pg';
 import type { ShardConnection } from '../execute/shard-access';
 import { Settings } from '../session/settings';
+import { Exchange } from './exchange';
 import type { NodeConfig } from './node-config';
 
 /** Whoever has a connection at the moment. */
@@ -105,10 +106,6 @@ export class Connection implements ShardConnection {
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(this.failure);
       let refusal: Error | undefined;
-      this.wake = () => {
-        const error = refusal ?? this.failure;
-        if (error) reject(error);
-      };
       const done = (error: Error | null, result: pg.QueryResult): void => {
         if (refusal) return;
         if (!error) return resolve(result);
@@ -118,7 +115,13 @@ export class Connection implements ShardConnection {
         if (severity === 'FATAL' || severity === 'PANIC') this.destroy(error);
         else if (!this.wake) reject(this.failure ?? error);
       };
-      this.client.query(config as string, values as unknown[], done);
+      const exchange = typeof config === 'string' && values?.length ? new Exchange(config, values, done) : undefined;
+      this.wake = () => {
+        const error = refusal ?? this.failure;
+        if (error) reject(error);
+      };
+      if (exchange) this.client.query(exchange);
+      else this.client.query(config as string, values as unknown[], done);
     });
   }
 
