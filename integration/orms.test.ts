@@ -6,7 +6,7 @@ import { integer, pgTable, text } from 'drizzle-orm/pg-core';
 import { Migrator, sql as kyselySql } from 'kysely';
 import { join } from 'node:path';
 import pg from 'pg';
-import { DataTypes } from 'sequelize';
+import { DataTypes, type Sequelize } from 'sequelize';
 import { EntitySchema } from 'typeorm';
 import * as drizzle from '../examples/drizzle';
 import * as kysely from '../examples/kysely';
@@ -32,6 +32,11 @@ interface Library extends Store {
   /** Makes the table with the library's own schema tool, which leaves one that is already there. */
   migrate?(): Promise<unknown>;
   close?(): Promise<unknown>;
+}
+
+function modelOf(db: Sequelize) {
+  const part = () => ({ type: DataTypes.INTEGER, primaryKey: true });
+  return db.define('o', { tenant: part(), id: part(), name: DataTypes.TEXT }, { tableName: 'o', timestamps: false });
 }
 
 const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
@@ -116,12 +121,7 @@ const LIBRARIES: Record<string, (pool: Pool) => Promise<Library>> = {
 
   async Sequelize(pool) {
     const db = sequelize.connect(pool);
-    const part = () => ({ type: DataTypes.INTEGER, primaryKey: true });
-    const O = db.define(
-      'o',
-      { tenant: part(), id: part(), name: DataTypes.TEXT },
-      { tableName: 'o', timestamps: false },
-    );
+    const O = modelOf(db);
     const on = (transaction?) =>
       ({
         create: (rows) => O.bulkCreate(rows, { transaction }),
@@ -272,6 +272,26 @@ describe.each(MODES)('with %s', (mode) => {
     await db.create([mine, atHome].map((key) => ({ ...key, name: 'made' })));
     await db.migrate!();
     expect([await holders(mine), await holders(atHome)]).toEqual([[`${yard.primary.name}: made`], ['a: made']]);
+  });
+
+  test('Sequelize finds or creates a row, and goes back to the replica afterwards', async () => {
+    const orm = sequelize.connect(yard.pool());
+    const O = modelOf(orm);
+    const options = { where: keyOf(), defaults: { name: 'found' } };
+    try {
+      await O.sync({ alter: true });
+      // It makes a temporary function, which only the home shard can have.
+      if (mode === 'sharding') {
+        await expect(O.findOrCreate(options)).rejects.toMatchObject({ original: { code: 'PGYARD_KEY_REQUIRED' } });
+      }
+      const create = async () => (await O[mode === 'sharding' ? 'findCreateFind' : 'findOrCreate'](options))[1];
+      expect([await create(), await create()]).toEqual([true, false]);
+      expect(await holders(options.where)).toEqual([`${yard.primary.name}: found`]);
+      await yard.cluster.caughtUp();
+      expect(await orm.query(yard.read(), { plain: true })).toMatchObject({ node: replica() });
+    } finally {
+      await orm.close();
+    }
   });
 
   test('Sequelize replaces a client whose connection is lost', async () => {
