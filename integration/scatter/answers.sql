@@ -185,3 +185,7 @@ select x.*, count(*) over () from o, xmltable('/a' passing xmlelement(name a, id
 select amt from o except all select amt + 1 from o
 select case when id = $1 then name::varchar(9) else region end x, 1 from tenant t(id) ORDER BY 1, id -- [null]
 select * from constants
+select max(distinct 'b'::text), count(distinct 1), count(*) from o where id < 0
+select length(name), count(*) from o group by grouping sets ((length(name), id), (length(name)), ())
+select length(name), array_agg(id order by id) from o group by grouping sets ((length(name), id), (length(name)), ())
+select name, m, array_agg(amt) from o group by grouping sets ((id, m), id)

@@ -42,6 +42,8 @@ test(
 
       for (let index = 0; index < CASES_FOR_EACH_SCHEMA; index++) {
         const query = generateQuery(random, tables);
+        // On one server too, the type modifiers after these depend on the plan.
+        query.modifiers = !/EXCEPT|INTERSECT/.test(query.text);
         const [actual, expected] = await Promise.all([outcomeOf(pool, query), outcomeOf(one, query)]);
         if (!isDeepStrictEqual(actual, expected)) differences.push({ seed, ...query, actual, expected });
         else if (expected.error) tally.invalid++;

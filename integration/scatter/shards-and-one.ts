@@ -19,6 +19,8 @@ export interface Case {
   values?: unknown[];
   /** How much of the order of its rows is fixed. By default all of it if the text has ORDER BY in capitals. */
   order?: 'total' | 'first column' | 'none';
+  /** Whether the type modifiers of its fields are fixed. By default they are. */
+  modifiers?: boolean;
 }
 
 export const SHARDS = ['a', 'b', 'c'];
@@ -104,14 +106,19 @@ export class ShardsAndOne {
 }
 
 /** What a caller sees of a statement, in a form that is equal exactly when two answers are both right. */
-export async function outcomeOf(client, { text, values, order = text.includes('ORDER BY') ? 'total' : 'none' }: Case) {
+export async function outcomeOf(
+  client,
+  { text, values, order = text.includes('ORDER BY') ? 'total' : 'none', modifiers = true }: Case,
+) {
   try {
     const { rows, fields, rowCount, command } = await client.query({ text, values, rowMode: 'array', types: AS_TEXT });
     const lines = rows.map((row) => JSON.stringify(row));
     return {
       command,
       rowCount,
-      fields: fields.map((field) => `${field.name} ${Math.min(field.dataTypeID, 16384)} ${field.dataTypeModifier}`),
+      fields: fields.map(
+        (field) => `${field.name} ${Math.min(field.dataTypeID, 16384)} ${modifiers && field.dataTypeModifier}`,
+      ),
       rows: order === 'total' ? lines : lines.sort(),
       firstColumn: order === 'first column' ? rows.map(([first]) => first) : [],
     };

@@ -63,13 +63,24 @@ export class Columns {
 
   /** The tables whose primary key the level groups by, so that it may use their other columns too. */
   determinedTables(query: Query): Source[] {
-    const grouped = query.groups.map((node) => clauseTermOf(this.bound, query, node));
+    const grouped = (query.select.groupClause ?? []).flatMap((item) => this.alwaysGrouped(query, item));
     return query.from.flatMap(leavesOf).filter((source) => {
       const key = source.kind === 'relation' ? (source.relation?.primaryKey ?? []) : [];
       const isGrouped = (name: string): boolean =>
         source.columns.some(({ term }) => term.column?.name === name && grouped.includes(term));
       return key.length > 0 && key.every(isGrouped);
     });
+  }
+
+  /** The columns that an item of GROUP BY puts in every grouping set. */
+  private alwaysGrouped(query: Query, item: Node): Term[] {
+    if ('RowExpr' in item && item.RowExpr.row_format === 'COERCE_IMPLICIT_CAST') {
+      return (item.RowExpr.args ?? []).flatMap((arg) => this.alwaysGrouped(query, arg));
+    }
+    if (!('GroupingSet' in item)) return [clauseTermOf(this.bound, query, item) ?? []].flat();
+    if (item.GroupingSet.kind !== 'GROUPING_SET_SETS') return [];
+    const [first = [], ...rest] = (item.GroupingSet.content ?? []).map((set) => this.alwaysGrouped(query, set));
+    return first.filter((term) => rest.every((set) => set.includes(term)));
   }
 
   /** Whether a reference is to a column of one of these FROM items, or to its whole row. */

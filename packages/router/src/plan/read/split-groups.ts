@@ -109,7 +109,8 @@ export class GroupSplitter {
   /** Shards group by its arguments as well, and so send each value once. */
   private distinctAggregate(call: FuncCall): Node | undefined {
     const { agg_filter: filter, args = [], agg_order: order } = call;
-    if (args.some((arg) => 'NamedArgExpr' in arg || 'RowExpr' in arg)) return undefined;
+    // With nothing to group by, a shard would send a row even where it has none.
+    if (!args.some(hasColumns) || args.some((arg) => 'NamedArgExpr' in arg || 'RowExpr' in arg)) return undefined;
     const sent = (value: Node): Node => {
       if (!hasColumns(value)) return value;
       // FILTER may be what keeps the argument from failing.
