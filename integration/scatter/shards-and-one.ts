@@ -43,7 +43,7 @@ export class ShardsAndOne {
   }
 
   /** Replaces whatever was loaded before. Rows go straight to their owners, not through a pool. */
-  async load({ sql, tables, rows, distributions }: Dataset): Promise<void> {
+  async load({ sql, tables, rows, distributions }: Dataset, { inMidMove = false } = {}): Promise<void> {
     const { cluster } = this;
     const address = ({ options }) => `postgres://${options.user}@${options.host}:${options.port}/${options.database}`;
     const map = (this.map = ShardMap.create({
@@ -57,17 +57,21 @@ export class ShardsAndOne {
         placement: place === 'reference' ? { kind: place } : { kind: 'sharded', distribution: 'hash', ...place },
       })),
     }));
+    // The two shards of a move may hold any rows besides their own.
+    const cargo = { kind: 'virtual-shards', virtualShards: [] } as const;
+    const move = inMidMove ? ({ from: 'a', to: 'b', cargo, phase: 'copy', queue: [], done: 0 } as const) : undefined;
     const fill = async (name: string) => {
       const node = cluster.node(name);
       await node.query(['DROP SCHEMA IF EXISTS public, pgyard CASCADE', 'CREATE SCHEMA public', ...sql].join(';\n'));
       if (name !== 'one') await writeIdentity(node, { clusterId: map.clusterId, shard: name });
-      if (name === map.home) await createCatalog(node, map);
+      if (name === map.home) await createCatalog(node, move ? map.next({ move }) : map);
       for (const [table, all] of Object.entries(rows)) {
         const placement = map.placementOf(split(table).schema, split(table).name);
         let own = name === 'one' || name === map.home || placement.kind === 'reference' ? all : [];
         if (name !== 'one' && placement.kind === 'sharded') {
           const type = keyTypeOf((await node.query(`SELECT "${placement.key}" FROM ${table}`)).fields[0].dataTypeID);
-          own = all.filter((row) => map.ownerOf(placement, type, canonicalKey(type, row[placement.key])) === name);
+          const owns = (row) => map.ownerOf(placement, type, canonicalKey(type, row[placement.key])) === name;
+          own = name === move?.from || name === move?.to ? all : all.filter(owns);
         }
         if (own.length === 0) continue;
         const literal = (value) => (value === null ? 'NULL' : pg.escapeLiteral(String(value)));

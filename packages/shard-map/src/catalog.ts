@@ -42,15 +42,20 @@ export async function readIdentity(db: Queryable): Promise<ShardIdentity | undef
   return row && { clusterId: String(row.cluster_id), shard: String(row.shard) };
 }
 
-/** Stores `next` on the home shard's primary, if the stored map is still the version before it. */
-export async function updateMap(db: Queryable, next: ShardMap): Promise<void> {
+/**
+ * Stores `next` on the home shard's primary, if the stored map is still the version before it. During a move only the
+ * mover may, since a shard can be a version ahead of the catalog then.
+ */
+export async function updateMap(db: Queryable, next: ShardMap, { asMover = false } = {}): Promise<void> {
   const { rows } = await db.query(
     `UPDATE pgyard.map SET version = $1, document = $2, updated_at = pg_catalog.now()
-     WHERE version = $3 AND format <= $4 AND document ->> 'clusterId' = $5 RETURNING 1`,
-    [next.version, JSON.stringify(next.document), next.version - 1, CATALOG_FORMAT, next.clusterId],
+     WHERE version = $3 AND format <= $4 AND document ->> 'clusterId' = $5 AND ($6 OR document -> 'move' IS NULL)
+     RETURNING 1`,
+    [next.version, JSON.stringify(next.document), next.version - 1, CATALOG_FORMAT, next.clusterId, asMover],
   );
   if (rows.length > 0) return;
   const stored = await readMap(db);
+  if (stored.document.move && !asMover) throw moveUnderWay('the map cannot be changed');
   throw new YardError(
     'PGYARD_MAP_CONFLICT',
     stored.clusterId === next.clusterId
@@ -58,6 +63,11 @@ export async function updateMap(db: Queryable, next: ShardMap): Promise<void> {
       : 'this change was made to the map of another cluster.',
     'read the map again and repeat the change.',
   );
+}
+
+export function moveUnderWay(what: string): YardError {
+  const hint = 'wait for it to end. If it was interrupted, finish it with "pgyard rebalance" or run "pgyard abort".';
+  return new YardError('PGYARD_MOVE_UNDER_WAY', `${what} while a move is under way.`, hint);
 }
 
 // Every column is read as text, so that the caller's parsers for numbers and JSON play no part.

@@ -1,16 +1,30 @@
-export { readIdentity, readMap, readMapVersion, updateMap, type Queryable, type ShardIdentity } from './catalog';
+export {
+  moveUnderWay,
+  readIdentity,
+  readMap,
+  readMapVersion,
+  updateMap,
+  type Queryable,
+  type ShardIdentity,
+} from './catalog';
 export { createCatalog, writeIdentity } from './create-catalog';
 export type { KeyBound } from './distribution';
+export { FENCE, IS_STAMP_SQL, stampClass } from './fence';
 export { virtualShardOf } from './hash';
 export { InvalidMapError } from './invalid-map-error';
-export { canonicalKey, keyTypeOf, type KeyType, type ShardKey } from './key';
+export { canonicalKey, compareKeys, keyTypeOf, type KeyType, type ShardKey } from './key';
+export { SQL_TYPES } from './key-sql';
 export type {
+  Batch,
   DistributionDefinition,
   MapDocument,
+  MoveState,
   Placement,
+  RangeDefinition,
   ShardDefinition,
   ShardedPlacement,
   ShardName,
+  Slice,
   TableDefinition,
 } from './map-document';
 export { proposeAssignment } from './ring';

@@ -11,6 +11,10 @@ export interface ShardDefinition {
   readonly weight: number;
   /** By a node's URL: the `host:port` at which other servers reach it, if that is not the URL's own. */
   readonly peers?: Readonly<Record<string, string>>;
+  /** It waits, with weight 0, for another shard to fill up. */
+  readonly spare?: boolean;
+  /** In bytes. */
+  readonly capacity?: number;
 }
 
 /** Two tables are co-located when their distribution and key type are the same. */
@@ -65,6 +69,30 @@ export interface ListDefinition {
 
 export type DistributionDefinition = RangeDefinition | ListDefinition;
 
+/** Keys that move together. */
+export type Slice =
+  | { readonly kind: 'virtual-shards'; readonly virtualShards: readonly number[] }
+  | { readonly kind: 'key'; readonly keyType: KeyType; readonly key: string }
+  | { readonly kind: 'range'; readonly distribution: string; readonly from?: string; readonly to?: string }
+  /** Without a key, all the keys that the list leaves to its default. */
+  | { readonly kind: 'entry'; readonly distribution: string; readonly key?: string };
+
+/** One batch of a move. A shard that joins gets the reference tables, and enters the map at the cutover. */
+export interface Batch {
+  readonly from: ShardName;
+  readonly to: ShardName;
+  readonly cargo: Slice | { readonly kind: 'references'; readonly shard: ShardDefinition };
+}
+
+/** The batch that is under way. Its two shards may hold rows that they do not own. */
+export interface MoveState extends Batch {
+  /** `copy` is before the cutover, `clean` after it, and `undo` instead of it. */
+  readonly phase: 'copy' | 'clean' | 'undo';
+  readonly queue: readonly Batch[];
+  /** How many batches are behind it. */
+  readonly done: number;
+}
+
 /** The map as the catalog stores it, in JSON. Keys are strings, because JSON numbers cannot hold every int8. */
 export interface MapDocument {
   readonly clusterId: string;
@@ -80,6 +108,9 @@ export interface MapDocument {
    * numbers that its sequences give. Missing while that is just the list of shards.
    */
   readonly idSlices?: readonly ShardName[];
+  readonly move?: MoveState | undefined;
+  /** For each shard that a move has given rows to, the version of the map that last did. */
+  readonly arrivals?: Readonly<Record<ShardName, number>>;
 }
 
 export const HASH_DISTRIBUTION = 'hash';

@@ -7,7 +7,7 @@ import type { Distribution, KeyBound } from './distribution';
 import { HashDistribution } from './hash-distribution';
 import { InvalidMapError } from './invalid-map-error';
 import type { KeyType, ShardKey } from './key';
-import { keySql } from './key-sql';
+import { keySql, virtualShardSql } from './key-sql';
 import { ListDistribution } from './list-distribution';
 import {
   HASH_DISTRIBUTION,
@@ -125,6 +125,11 @@ export class ShardMap {
   ownershipSql(placement: ShardedPlacement, type: KeyType, shard: ShardName, quotedColumn: string): string {
     const owned = this.distributionFor(placement, type).ownershipSql(type, shard, keySql(type, quotedColumn));
     return `(${quotedColumn} IS NOT NULL AND ${owned})`;
+  }
+
+  /** SQL for the virtual shard of a hashed key. */
+  virtualShardSql(type: KeyType, quotedColumn: string): string {
+    return virtualShardSql(type, keySql(type, quotedColumn), this.virtualShards);
   }
 
   private addDistribution(name: string, distribution: Distribution): void {

@@ -22,7 +22,7 @@ export async function commit(session: Session, transaction: Transaction): Promis
   const decider = writers.find(({ shard }) => shard.isHome) ?? writers[0];
   const others = writers.filter((lease) => lease !== decider);
   if (decider && others.length > 0) await commitInTwoPhases(session, decider, others);
-  else if (decider) await watchForDeadlock(session, commitPlainly(decider));
+  else if (decider) await watchForDeadlock(session, commitPlainly(session, decider));
   if (participants.length === writers.length) return;
 
   const readers = participants.filter((lease) => !writers.includes(lease));
@@ -51,12 +51,13 @@ async function trueWriters(candidates: readonly Lease[], { wroteReference }: Tra
   );
 }
 
-async function commitPlainly(lease: Lease): Promise<void> {
+async function commitPlainly({ router }: Session, lease: Lease): Promise<void> {
   if (lease.connection.failure) throw located(lease.connection.failure, lease);
   try {
     await lease.connection.run('commit');
   } catch (error) {
-    throw isConnectionFailure(error) ? outcomeUnknown(lease, error) : error;
+    const isUnknown = isConnectionFailure(error) && !router.topology.fence.wasEvicted(lease, error);
+    throw isUnknown ? outcomeUnknown(lease, error) : error;
   }
   if (lease.unconfirmed) throw outcomeUnknown(lease);
 }

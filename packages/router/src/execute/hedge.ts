@@ -6,6 +6,7 @@ import type { StatementAccess } from './statement-access';
 type Outcome = pg.QueryResult | undefined;
 
 const nothing = (): void => undefined;
+const noOther = (): Promise<Lease> => Promise.reject(new Error('a hedge is tried once'));
 
 /**
  * Sends a lone read to a replica, and once more to another node if that replica stops answering probes or takes longer
@@ -35,8 +36,9 @@ export function sendHedged(access: StatementAccess, first: Lease): Promise<Outco
       const { shard } = first;
       const requirement = session.requirement(shard, job.route, job.request);
       const avoid = new Set([...access.avoid, first.node]);
-      spare = await session.leases.replica(shard, requirement, avoid);
-      if (!spare && mayFallBack && !isOver) spare = await session.leases.spareOnPrimary(shard);
+      let lease = await session.leases.replica(shard, requirement, avoid);
+      if (!lease && mayFallBack && !isOver) lease = await session.leases.spareOnPrimary(shard);
+      spare = lease && (await session.leases.admit(lease, job.basis?.map.version, noOther));
       if (isOver) return finish();
       if (spare) win(await send(session, spare, job.request, nothing));
     };

@@ -1,6 +1,7 @@
 import type { Statement } from '../analyse/analysis';
 import type { Effects } from '../analyse/effects';
 import type { Route } from '../analyse/route';
+import type { MapBasis } from '../fence/map-basis';
 import type { Plan } from '../plan/plan';
 import type { Request } from '../session/request';
 
@@ -13,6 +14,8 @@ export interface Job {
   readonly effects: Effects;
   readonly plan: Plan;
   readonly role: RoleChoice;
+  /** Undefined without sharding. */
+  readonly basis: MapBasis | undefined;
 }
 
 export interface RoleChoice {

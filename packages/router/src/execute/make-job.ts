@@ -1,5 +1,6 @@
 import type { Statement } from '../analyse/analysis';
 import type { Route } from '../analyse/route';
+import { mindMove } from '../fence/spanning';
 import { chooseRole } from '../plan/choose-role';
 import type { Plan } from '../plan/plan';
 import type { Prepared } from '../plan/prepare-statement';
@@ -35,7 +36,9 @@ function jobOf(session: Session, request: Request, statement: Statement, route: 
     turnedAway: router.planner.wasTurnedAway(statement),
   });
   const plan = cursorPlan(session, statement) ?? prepared.plan(request.values ?? NO_VALUES, route);
-  return { request, statement, route, effects, plan, role };
+  const job = { request, statement, route, effects, plan, role, basis: prepared.basis };
+  mindMove(session, job);
+  return job;
 }
 
 function cursorPlan({ cursors, transaction }: Session, { action }: Statement): Plan | undefined {

@@ -2,6 +2,7 @@ import { sqlStateOf } from '@pgyard/errors';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import { NO_ROUTE } from '../analyse/route';
+import { MapChanged } from '../fence/map-changed';
 import { isConnectionFailure } from '../nodes/connection';
 import type { Node } from '../nodes/node';
 import type { Lease } from '../session/lease';
@@ -24,6 +25,7 @@ export async function runAlone(session: Session, first: Job): Promise<pg.QueryRe
     let failure: { error: unknown } | undefined;
     try {
       result = await runPlan(access, () => recordWrites(access));
+      if (job.basis && result && session.router.topology.fence.isInDoubt) await recheckReplicas(access);
     } catch (error) {
       failure = { error };
     }
@@ -35,12 +37,20 @@ export async function runAlone(session: Session, first: Job): Promise<pg.QueryRe
     for (const lease of access.leases) session.leases.end(lease);
     if (doubt) throw doubt;
     if (!failure) return result;
+    if (failure.error instanceof MapChanged) throw failure.error;
 
     const culprit = culpritOf(failure.error, access.leases);
     const next = culprit && (await nextAttempt(access, culprit, failure.error, retries));
     if (!next) throw located(failure.error, culprit);
     job = next;
   }
+}
+
+/** A router that froze just before it sent the read may have missed a whole move, on a replica that the mover cannot see. */
+async function recheckReplicas({ session, job, leases }: StatementAccess): Promise<void> {
+  if (!job.basis || job.basis.staysHome) return;
+  for (const lease of leases)
+    if (lease.onReplica) await session.router.topology.fence.recheck(lease, job.basis.map.version);
 }
 
 function recordWrites({ session, job, leases }: StatementAccess): void {
@@ -81,8 +91,11 @@ async function nextAttempt(
   const { router } = session;
   const { effects, statement, request } = job;
   const lostConnection = isConnectionFailure(error);
-  if (lostConnection && !culprit.onReplica && effects.writes) throw outcomeUnknown(culprit, error);
+  // A procedure may have committed part of its work.
+  const evicted = statement.action.kind === 'query' && router.topology.fence.wasEvicted(culprit, error);
+  if (lostConnection && !culprit.onReplica && effects.writes && !evicted) throw outcomeUnknown(culprit, error);
   if (request.state !== 'waiting' || session.failure || session.transaction) return undefined;
+  if (evicted && retries <= router.options.readRetries) return job;
 
   if (culprit.onReplica) {
     const verdict = replicaVerdict(error);

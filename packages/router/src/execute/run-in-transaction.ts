@@ -1,6 +1,7 @@
 import { sqlStateOf } from '@pgyard/errors';
 import type pg from 'pg';
 import { watchForDeadlock } from '../commit/deadlock-watch';
+import { MapChanged } from '../fence/map-changed';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { finishTransaction } from './end-transaction';
@@ -33,6 +34,8 @@ export async function runInTransaction(
     if (sqlStateOf(error) === READ_ONLY_TRANSACTION) void culprit?.node.probe();
     // On one server an error of the client's own, such as a type parser's, leaves the transaction open.
     if (!(error as { code?: string }).code?.startsWith?.('PGYARD_') && job.plan.kind === 'single') succeeded = true;
+    // The statement is planned again, or the transaction is failed, where that is decided.
+    if (error instanceof MapChanged) succeeded = true;
     throw located(error, culprit);
   } finally {
     if (access.isWaiting) await access.settled();

@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import { MapChanged } from '../fence/map-changed';
 import type { Lease } from '../session/lease';
 import type { Session } from '../session/session';
 import { runDdl } from './ddl/run-ddl';
@@ -30,10 +31,15 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
         binary: request.options?.binary,
         limits: session.router.options.gatherLimit,
         partial: route.partial === true,
+        ownedOnly: request.ownedOnly,
       };
       if (!request.submittable) return runScatter(plan, scatter, access);
-      request.state = 'submitted';
-      return streamScatter(plan, request.submittable, scatter, access).then(() => undefined);
+      const { submittable } = request;
+      return passFences(plan.shards, access).then(async () => {
+        if (request.state === 'abandoned') return undefined;
+        request.state = 'submitted';
+        await streamScatter(plan, submittable, scatter, access);
+      });
     }
     case 'parts':
       return runParts(plan, access);
@@ -43,6 +49,16 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
       return runDdl(plan, access, (request) => runRequest(session, request));
     case 'unparsed':
       return refuseUnparsed(access, plan.reason);
+  }
+}
+
+/** A stream that has begun cannot be planned again. Other failures come back when it asks for the same connections. */
+async function passFences(shards: readonly ShardName[], access: StatementAccess): Promise<void> {
+  const isMoving = access.job.basis?.map.document.move !== undefined;
+  try {
+    for (const shard of [...shards, ...(isMoving ? [access.home] : [])].sort()) await access.lease(shard);
+  } catch (error) {
+    if (error instanceof MapChanged) throw error;
   }
 }
 

@@ -3,6 +3,9 @@ import type pg from 'pg';
 import type { Statement } from '../analyse/analysis';
 import { NO_ROUTE, overlayRoute } from '../analyse/route';
 import type { Route } from '../analyse/route';
+import { MapChanged } from '../fence/map-changed';
+import { runFenced } from '../fence/run-fenced';
+import { joinSourceEarly } from '../fence/spanning';
 import type { WritePlan } from '../plan/write/write-plan';
 import { unnamed, usesExtendedProtocol } from '../session/request';
 import type { Request } from '../session/request';
@@ -85,8 +88,9 @@ async function runStatement(
     if (request.state !== 'abandoned') await session.transaction?.fail();
     throw error;
   }
-  if (router.options.sharding) followSequences(session, job);
-  return runJob(session, job);
+  if (!router.options.sharding) return runJob(session, job);
+  followSequences(session, job);
+  return runFenced(session, job, runJob, () => runStatement(session, request, statement));
 }
 
 function runJob(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
@@ -102,9 +106,10 @@ async function takeApart(session: Session, job: Job, plan: WritePlan): Promise<p
   const runner: Runner = { request: (request) => runRequest(session, request), job: (part) => runJob(session, part) };
   try {
     if (job.request.submittable) throw notInSubmittable('a write that pgyard must take apart');
+    await joinSourceEarly(session, job, plan);
     return await runWrite(new WriteRun(session, job, runner), plan);
   } catch (error) {
-    await session.transaction?.fail();
+    if (!(error instanceof MapChanged)) await session.transaction?.fail();
     throw error;
   }
 }

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { FIRST_USER_OID } from '../schema/home-oids';
 import type { Lease } from '../session/lease';
+import { unnamed } from '../session/request';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 
@@ -11,9 +12,19 @@ const UNPARSED = 0;
 
 /** Sends the caller's own statement. For a submittable, which reports to the caller itself, it gives no result. */
 export function send(session: Session, lease: Lease, request: Request, onEnd: () => void): Promise<Outcome> {
+  session.sends++;
+  if (request.ownedOnly) request = withText(request, request.ownedOnly(request.text, lease.shard.name));
   return lease.shard.isHome
     ? sendAsItIs(session, lease, request, onEnd)
     : sendTranslated(session, lease, request, onEnd);
+}
+
+function withText(request: Request, text: string): Request {
+  if (text === request.text) return request;
+  const submittable = request.submittable as { cursor?: object } | undefined;
+  if (!submittable) return { ...request, text, options: unnamed(request.options) };
+  Object.assign(submittable.cursor ?? submittable, { text }, 'name' in submittable && { name: undefined });
+  return request;
 }
 
 function sendAsItIs(session: Session, { connection }: Lease, request: Request, onEnd: () => void): Promise<Outcome> {

@@ -1,4 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
+import { followMap, sourceToJoinFirst } from '../fence/spanning';
 import type { Connection } from '../nodes/connection';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
@@ -11,6 +12,8 @@ import type { ShardAccess } from './shard-access';
 export class StatementAccess implements ShardAccess {
   readonly leases: Lease[] = [];
   private readonly asked = new Map<ShardName, Promise<Lease>>();
+  /** The transaction is joining the source of a move, which this statement may not use itself. */
+  private joiningSource: Promise<Lease> | undefined;
 
   constructor(
     readonly session: Session,
@@ -50,8 +53,17 @@ export class StatementAccess implements ShardAccess {
     const { topology, resolver } = this.session.router;
     const shard = topology.shard(name);
     if (resolver.owes(shard)) await resolver.settle(shard, this.job.request.arrivedAt);
-    const lease = await this.choose(shard);
+    const { session, job } = this;
+    const source = session.transaction && sourceToJoinFirst(session, job, shard);
+    if (source !== undefined) this.joiningSource = this.asked.get(source) ?? this.choose(topology.shard(source));
+    if (this.joiningSource) await this.joiningSource;
+    let lease = await this.choose(shard);
+    const map = job.basis?.staysHome && shard.isHome && !session.transaction ? undefined : job.basis?.map;
+    if (map && !topology.fence.passes(lease, map.version)) {
+      lease = await session.leases.admit(lease, map.version, ({ node }) => (this.avoid.add(node), this.choose(shard)));
+    }
     this.leases.push(lease);
+    if (map && (lease.connection.stamp?.checkedFor ?? Infinity) < map.version) await followMap(session, map, lease);
     if (this.job.request.state === 'abandoned') throw new Error('Query read timeout');
     return lease;
   }

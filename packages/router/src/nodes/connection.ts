@@ -2,6 +2,7 @@ import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/error
 import { connect } from 'node:net';
 import pg from 'pg';
 import type { ShardConnection } from '../execute/shard-access';
+import type { Stamp } from '../fence/stamp';
 import { Settings } from '../session/settings';
 import { Exchange } from './exchange';
 import type { NodeConfig } from './node-config';
@@ -52,6 +53,11 @@ export class Connection implements ShardConnection {
   /** Known only with sharding. Behind a pooler it changes from one transaction to the next. */
   backendPid: number | undefined;
   isPooled = false;
+  stamp: Stamp | undefined;
+  /** A statement from `runAside` that is still under way. */
+  aside: Promise<void> | undefined;
+  /** The server has reported the last statement, or a part of it, as done. */
+  hasCompleted = false;
   uses = 0;
   idleSince = 0;
   /** May change a result's description before pg reads it. */
@@ -71,6 +77,7 @@ export class Connection implements ShardConnection {
     // Ahead of pg's listener, so that our books are right before any callback of the application runs.
     this.client.connection.prependListener('readyForQuery', () => this.settle());
     this.client.connection.prependListener('rowDescription', ({ fields }: pg.QueryResult) => this.onFields?.(fields));
+    this.client.connection.on('commandComplete', () => (this.hasCompleted = true));
     // A statement that pg refuses to send gets no answer from the server.
     this.client.on('drain', () => this.settle());
     // Asked for statement by statement instead, since our own need text.
@@ -103,8 +110,10 @@ export class Connection implements ShardConnection {
   }
 
   run(config: string | pg.QueryConfig | pg.QueryArrayConfig, values?: unknown[]): Promise<pg.QueryResult> {
+    if (this.aside) return this.aside.then(() => this.run(config, values));
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(this.failure);
+      this.hasCompleted = false;
       let refusal: Error | undefined;
       const done = (error: Error | null, result: pg.QueryResult): void => {
         if (refusal) return;
@@ -125,6 +134,16 @@ export class Connection implements ShardConnection {
     });
   }
 
+  /** Runs SQL of ours on a connection that is not busy, whoever has it. Their next statement waits for it. */
+  runAside(text: string): void {
+    if (this.failure) return;
+    const send = (): Promise<unknown> => this.client.query(text);
+    const aside = (this.aside?.then(send) ?? send())
+      .catch((error: Error) => this.destroy(error))
+      .then(() => void (this.aside === aside && (this.aside = undefined)));
+    this.aside = aside;
+  }
+
   /** Runs SQL of our own, unaffected by the application's type parsers. */
   async rows(text: string, values?: unknown[]): Promise<TextRows> {
     const running = this.run({ text, values, rowMode: 'array', types: AS_TEXT });
@@ -134,6 +153,7 @@ export class Connection implements ShardConnection {
 
   /** Resolves when the server is done with a cursor or a copy stream, which reports its own outcome. */
   submit(submittable: pg.Submittable, onEnd: () => void): Promise<void> {
+    if (this.aside) return this.aside.then(() => this.submit(submittable, onEnd));
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(this.failure);
       this.wake = () => {
@@ -196,7 +216,7 @@ export class Connection implements ShardConnection {
     if (this.failure) return;
     const reason = new Error('Connection terminated');
     this.owner = undefined;
-    if (this.busy || !this.client.readyForQuery) {
+    if (this.busy || (!this.client.readyForQuery && !this.aside)) {
       this.destroy(reason);
       if (this.client.processID !== null) await this.cancel();
       return;
@@ -209,6 +229,7 @@ export class Connection implements ShardConnection {
   private end(reason: Error): void {
     this.failure = reason;
     connectionFailures.add(reason);
+    this.stamp?.forget();
     this.onEnd(this);
   }
 

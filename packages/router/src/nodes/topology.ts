@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { readIdentity, readMap, readMapVersion } from '@pgyard/shard-map';
 import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
+import { Fence } from '../fence/fence';
 import { invalidOption } from '../pool/options';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
@@ -21,6 +22,9 @@ export class Topology {
   readonly shards = new Map<ShardName, Shard>();
   /** Undefined without sharding, and until it has been read. */
   map: ShardMap | undefined;
+  readonly fence: Fence;
+  /** The addresses in the map, which are the nodes that the mover knows of. */
+  private listed = new Set<string>();
   /** Nodes that came from the pool's options or `addReplica`, which no map takes away. */
   private readonly own = new WeakSet<NodeConfig>();
   private readonly poller: NodeJS.Timeout | undefined;
@@ -37,9 +41,13 @@ export class Topology {
     if (new Set(names).size < names.length) throw invalidOption('replicas', 'each replica once, with its own name');
     for (const config of configs) this.own.add(config);
     this.home = this.addShard(DEFAULT_SHARD, configs);
+    this.fence = new Fence(this);
     if (!options.sharding) return;
     // Whoever needs the map asks again and gets the error; until then the last map read stays in use.
-    const poll = (): void => void (this.home.primary && this.refreshMap().catch(() => undefined));
+    const poll = (): void => {
+      if (this.home.primary) this.refreshMap().catch(() => undefined);
+      this.fence.beat();
+    };
     this.poller = setInterval(poll, MAP_POLL_MS).unref();
     void this.home.monitor.settled.then(poll);
   }
@@ -60,6 +68,16 @@ export class Topology {
     await this.refreshMap();
   }
 
+  reread(): void {
+    // A read that is under way may have begun too early.
+    const read = (): Promise<void> => this.refreshMap();
+    (this.reading?.then(read, read) ?? read()).catch(() => undefined);
+  }
+
+  isListed({ config }: Node): boolean {
+    return this.listed.has(config.address);
+  }
+
   addReplica(config: NodeConfig, shard: Shard): void {
     this.own.add(config);
     shard.add(config);
@@ -68,6 +86,7 @@ export class Topology {
   async close(reason: Error): Promise<void> {
     this.closed = true;
     clearInterval(this.poller);
+    this.fence.close();
     await Promise.all([...this.shards.values()].map((shard) => shard.close(reason)));
   }
 
@@ -76,16 +95,23 @@ export class Topology {
   }
 
   private async readMap(): Promise<void> {
+    const askedAt = performance.now();
     const map = await withControl(await this.home.waitForPrimary(performance.now()), async (connection) => {
       const db = queryable(connection);
       return this.map && (await readMapVersion(db)) <= this.map.version ? undefined : readMap(db);
     });
-    if (map && !this.closed) this.adopt(map);
+    if (map) this.adopt(map);
+    this.fence.confirm(askedAt);
   }
 
-  private adopt(map: ShardMap): void {
+  /** Takes a map from the catalog, or from a shard that has turned work away. */
+  adopt(map: ShardMap): void {
+    if (this.closed || map.version <= (this.map?.version ?? 0)) return;
     const listed = new Map(map.shards.map((definition) => [definition.name, this.configsOf(definition, map)]));
-    const isFirst = this.map === undefined;
+    // Even under its first map a router must not read from a replica that has yet to replay a move.
+    const isChange = this.map !== undefined || map.document.arrivals !== undefined;
+    const addresses = map.shards.flatMap((definition) => catalogConfigs(this.options, definition));
+    this.listed = new Set(addresses.map(({ address }) => address));
     this.map = map;
     this.shards.delete(this.home.name);
     this.home.name = map.home;
@@ -93,13 +119,14 @@ export class Topology {
     for (const [name, configs] of listed) {
       const shard = this.shards.get(name) ?? this.addShard(name, configs);
       this.reconcile(shard, configs);
-      if (!isFirst) shard.changedAt = performance.now();
+      if (isChange) shard.changedAt = performance.now();
     }
     for (const shard of this.shards.values()) {
       if (listed.has(shard.name)) continue;
       this.shards.delete(shard.name);
       void shard.retire(RETIRE_MS);
     }
+    this.fence.mapChanged();
   }
 
   /** The pool's own address for the home shard stands in for the catalog's, unless it is that of a listed replica. */

@@ -4,6 +4,7 @@ import type { Statement } from '../analyse/analysis';
 import { COMPUTED_NAME, effectsOf } from '../analyse/effects';
 import type { Effects } from '../analyse/effects';
 import type { Route } from '../analyse/route';
+import { MapBasis } from '../fence/map-basis';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { checkTriggers } from './check-triggers';
 import { placementOf } from './placement';
@@ -23,6 +24,8 @@ export interface Prepared {
   readonly effects: Effects;
   /** It names no sharded table, so a route's key can only be read against all the tables in the map. */
   readonly needsKeySpaces: boolean;
+  /** Missing without sharding. */
+  readonly basis?: MapBasis;
   plan(values: readonly unknown[], route: Route): Plan;
 }
 
@@ -103,7 +106,14 @@ export function prepareSharded(
       : own;
   };
 
-  return { effects, needsKeySpaces: usage.keySpaces.length === 0, plan };
+  const staysHome =
+    statement.action.kind === 'query' &&
+    usage.homeTables.length > 0 &&
+    usage.shardedTables.length === 0 &&
+    !usage.hidden &&
+    !usage.writesReference &&
+    targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis: new MapBasis(map, schema, staysHome), plan };
 }
 
 function hiddenTables(why: string): YardError {

@@ -1,4 +1,6 @@
 import { asError, YardError } from '@pgyard/errors';
+import type { Fence } from '../fence/fence';
+import { MapChanged } from '../fence/map-changed';
 import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
 import type { Requirement } from '../freshness/requirement';
 import { connectionLost, isConnectionFailure } from '../nodes/connection';
@@ -11,13 +13,18 @@ import { Settings } from './settings';
 const APPLY_SETTINGS_SQL = `select pg_catalog.count(pg_catalog.set_config(name, value, false))
   from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) wanted(name, value)`;
 
+const MAX_ADMIT_ATTEMPTS = 4;
+
 /** The connections that one client has, each with the client's settings. */
 export class Leases {
   settings = Settings.NONE;
   private readonly active = new Set<Lease>();
   private closed: Error | undefined;
 
-  constructor(private readonly events: LeaseEvents) {}
+  constructor(
+    private readonly events: LeaseEvents,
+    private readonly fence: Fence,
+  ) {}
 
   get all(): readonly Lease[] {
     return [...this.active];
@@ -107,11 +114,40 @@ export class Leases {
     return this.needsSettings(lease) ? this.applySettings(lease) : lease;
   }
 
+  /**
+   * The lease once it may carry work planned on that version of the map, or without one on the newest. Nothing has
+   * been sent yet, so if its connection fails, `another` is asked for one.
+   */
+  async admit(first: Lease, version: number | undefined, another: (failed: Lease) => Promise<Lease>): Promise<Lease> {
+    for (let lease = first, attempt = 1; ; attempt++) {
+      const { connection, node, shard } = lease;
+      const wanted = version ?? this.fence.version;
+      if (wanted === undefined || this.fence.passes(lease, wanted)) return lease;
+      try {
+        if (lease.onReplica && !lease.inTransaction) {
+          lease.suspect = () => connection.destroy(new Error('it stopped answering'));
+        }
+        await this.fence.admit(lease, wanted);
+        lease.suspect = undefined;
+        return lease;
+      } catch (error) {
+        this.end(lease);
+        const isLost = isConnectionFailure(error);
+        const isCurable = error instanceof MapChanged ? version === undefined : isLost || lease.onReplica;
+        if (!isCurable || this.closed || lease.inTransaction || attempt >= MAX_ADMIT_ATTEMPTS) {
+          throw isLost ? connectionLost(node.name, shard.name, asError(error)) : error;
+        }
+        lease = await another(lease);
+      }
+    }
+  }
+
   /** After a statement: gives the connection back unless the client still needs it. */
   end(lease: Lease): void {
     if (lease.isFallback) lease.shard.fallbacks--;
     lease.isFallback = false;
     lease.suspect = undefined;
+    if (!lease.inTransaction && this.active.has(lease)) lease.connection.stamp?.rest();
     if ((lease.kept || lease.inTransaction) && !lease.connection.failure) return;
     if (this.active.delete(lease)) lease.node.pool.give(lease.connection);
   }

@@ -1,3 +1,4 @@
+import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Route } from '../analyse/route';
 import type { Scope } from '../freshness/scope';
@@ -24,6 +25,9 @@ export interface Submittable extends pg.Submittable {
   handleError(error: Error, connection: unknown): void;
 }
 
+/** SQL as it must be sent to a shard during a move, so that it meets only the rows which that shard owns. */
+export type OwnedOnly = (text: string, shard: ShardName) => string;
+
 /** One call of `query`. */
 export interface Request {
   readonly text: string;
@@ -36,6 +40,8 @@ export interface Request {
   readonly arrivedAt: number;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
+  /** Set by its plan. */
+  ownedOnly?: OwnedOnly | undefined;
   /** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
   state: 'waiting' | 'abandoned' | 'submitted';
 }

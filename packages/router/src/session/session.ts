@@ -32,6 +32,8 @@ export class Session {
   /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */
   readonly cursors = new Map<string, ShardName>();
   readonly prepared = new Map<string, Statement>();
+  /** How many statements have been sent for the caller. */
+  sends = 0;
   readonly drawnIds = new DrawnIds();
   private readonly writes = new WriteMarks();
 
@@ -41,11 +43,12 @@ export class Session {
     readonly types: pg.CustomTypesConfig,
     private readonly events: SessionEvents,
   ) {
-    this.leases = new Leases({
+    const leaseEvents: LeaseEvents = {
       lost: (lease, error) => this.lost(lease, error),
       notice: (message) => events.notice(message),
       notification: (message) => events.notification(message),
-    });
+    };
+    this.leases = new Leases(leaseEvents, router.topology.fence);
     this.tracker = new StateTracker(this.leases);
     this.schema = new SessionSchema(this);
   }

@@ -1,4 +1,5 @@
 import { asError } from '@pgyard/errors';
+import { IS_STAMP_SQL } from '@pgyard/shard-map';
 import { ANY_LISTED, COMPUTED_NAME } from '../analyse/effects';
 import type { Effects, SettingChange } from '../analyse/effects';
 import type { Connection } from '../nodes/connection';
@@ -12,13 +13,17 @@ const LISTED_SQL = `${NAMED_SQL} union all select pg_catalog.lower(name), pg_cat
   from pg_catalog.pg_settings where source = 'session'
   and name not in ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')`;
 
-const PINS_SQL = `select
+const PINS_SQL = `with locks as (
+    select ${IS_STAMP_SQL} as is_stamp from pg_catalog.pg_locks
+    where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())
+  select
   exists (select from pg_catalog.pg_depend
     where refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass and refobjid = pg_catalog.pg_my_temp_schema()),
   exists (select from pg_catalog.pg_listening_channels())
   or exists (select from pg_catalog.pg_prepared_statements where from_sql)
   or exists (select from pg_catalog.pg_cursors where is_holdable)
-  or exists (select from pg_catalog.pg_locks where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())`;
+  or exists (select from locks where not is_stamp),
+  exists (select from locks where is_stamp)`;
 
 interface Doubts {
   readonly settings: Set<string>;
@@ -87,7 +92,8 @@ export class StateTracker {
   }
 
   private async learnPins({ connection, shard }: Lease): Promise<void> {
-    const [temporary, other] = (await connection.rows(PINS_SQL))[0] ?? [];
+    const [temporary, other, stamped] = (await connection.rows(PINS_SQL))[0] ?? [];
+    if (stamped === 'f') connection.stamp?.forget();
     connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
     if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
   }

@@ -1,4 +1,5 @@
 import { asError, YardError } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
 import type { TransactionModes } from '../analyse/action';
 import { COMPUTED_NAME } from '../analyse/effects';
@@ -50,6 +51,8 @@ export class Transaction {
   changedSchema = false;
   changedSettings = false;
   wroteReference = false;
+  /** Shards whose strays its snapshots may show, even once they have been deleted. */
+  withStrays: Set<ShardName> | undefined;
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
   private readonly parts = new Map<Shard, Part>();
@@ -85,14 +88,15 @@ export class Transaction {
   }
 
   async lease(shard: Shard, job: Job, requirement: () => Requirement): Promise<Lease> {
+    const version = job.basis?.map.version;
     let part = this.parts.get(shard);
     if (part?.lease.onReplica && !(await this.suits(part, job, requirement))) {
       await this.leave(part);
-      part = await this.join(shard, job.request.arrivedAt, undefined);
+      part = await this.join(shard, job.request.arrivedAt, undefined, version);
     }
     const useReplica = this.allowsReplicas() && job.role.role !== 'primary' && job.route.target !== 'primary';
     const asked = job.route.target === 'replica' || shard.options.readFrom === 'replica';
-    part ??= await this.join(shard, job.request.arrivedAt, useReplica && asked ? requirement() : undefined);
+    part ??= await this.join(shard, job.request.arrivedAt, useReplica && asked ? requirement() : undefined, version);
     if (job.statement.action.kind !== 'set') part.hasQueried = true;
     if (job.statement.action.kind === 'declare' || job.effects.need === 'doubt') this.tied ||= part.lease.onReplica;
     this.lastShard = shard;
@@ -210,12 +214,21 @@ export class Transaction {
     this.leases.end(lease);
   }
 
-  private async join(shard: Shard, arrivedAt: number, requirement: Requirement | undefined): Promise<Part> {
+  private async join(
+    shard: Shard,
+    arrivedAt: number,
+    requirement: Requirement | undefined,
+    mapVersion?: number,
+  ): Promise<Part> {
     const avoid = new Set<Node>();
-    for (let attempt = 1; ; attempt++) {
-      const lease = await (requirement
+    const take = (failed?: Lease): Promise<Lease> => {
+      if (failed) avoid.add(failed.node);
+      return requirement
         ? this.leases.reader(shard, requirement, avoid, arrivedAt)
-        : this.leases.primary(shard, arrivedAt));
+        : this.leases.primary(shard, arrivedAt);
+    };
+    for (let attempt = 1; ; attempt++) {
+      const lease = await this.leases.admit(await take(), mapVersion, take);
       try {
         const part = await this.begin(lease);
         if (part) return part;

@@ -1,3 +1,5 @@
+import { MOVE_SQL } from './move-sql';
+
 /** The `constraint` of the error with which a shard rejects a row that it does not own. */
 export const OWNERSHIP_CONSTRAINT = 'pgyard_ownership';
 /** A local setting: `capture` while a router writes a reference table at home, `apply` while it repeats that elsewhere. */
@@ -96,5 +98,6 @@ export const SUPPORT_SQL = [
   IDS,
   GUARD,
   REFERENCE_CHANGES,
+  MOVE_SQL,
   'GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pgyard TO PUBLIC',
 ].join(';\n');

@@ -1,6 +1,7 @@
 import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
+import { MapChanged } from '../../fence/map-changed';
 import type { ShardAccess } from '../shard-access';
 import { Wire } from './wire';
 
@@ -39,6 +40,7 @@ export class FanOut {
         const connection = await this.access.connection(shard);
         this.wires.set(shard, new Wire(shard, connection, (error) => this.tolerate(shard, error) || this.fail(error)));
       } catch (error) {
+        if (error instanceof MapChanged) throw error;
         if (error instanceof Error) Object.assign(error, { shard });
         if (!this.tolerate(shard, error, true)) throw error;
       }

@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import type { OwnedOnly } from '../../session/request';
 
 export interface GatherLimits {
   readonly maxRows: number;
@@ -15,4 +16,5 @@ export interface ScatterRequest {
   readonly limits: GatherLimits;
   /** Leave out shards that cannot be reached, rather than fail. */
   readonly partial: boolean;
+  readonly ownedOnly?: OwnedOnly | undefined;
 }

@@ -146,7 +146,7 @@ export class ScatterRun {
   /** `taken` rows of its limit have come from other shards. */
   bindGather(wire: Wire, gather: Gather, taken = 0, keys?: string): Promise<BoundStatement> {
     const window = gather.window?.(this.request.values);
-    return this.bind(wire, gather.sql, gather.parameters, {
+    return this.bind(wire, this.request.ownedOnly?.(gather.sql, wire.shard) ?? gather.sql, gather.parameters, {
       limit: window && window.limit + window.offset - taken,
       keys,
     });

@@ -1,0 +1,193 @@
+import { sqlStateOf, YardError } from '@pgyard/errors';
+import { FENCE } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { randomInt } from 'node:crypto';
+import { isConnectionFailure } from '../nodes/connection';
+import { withControl } from '../nodes/control';
+import type { Node } from '../nodes/node';
+import type { Shard } from '../nodes/shard';
+import type { Lease } from '../session/lease';
+import { askFloor } from './floor';
+import type { Verdict } from './floor';
+import { MapChanged } from './map-changed';
+import { MoveListener } from './move-listener';
+import { Stamp } from './stamp';
+
+/** What the fence needs of the topology. */
+export interface MapSource {
+  readonly home: Shard;
+  readonly map: ShardMap | undefined;
+  readonly shards: ReadonlyMap<string, Shard>;
+  adopt(map: ShardMap): void;
+  /** Reads the catalog, no earlier than now. */
+  reread(): void;
+  isListed(node: Node): boolean;
+}
+
+interface ShardState {
+  readonly stamps: Set<Stamp>;
+  /** Resolves when the gate has opened. */
+  opening?: Promise<void> | undefined;
+  keepsSnapshot: boolean;
+}
+
+const TERMINATED = '57P01';
+/** How long after a silence a terminated connection is put down to the mover. */
+const EVICTION_NEWS_MS = 30_000;
+
+/** Keeps work that was planned on an old map off the shards, and holds work back during a cutover. */
+export class Fence {
+  private readonly id = randomInt(1, 2 ** 31);
+  private readonly states = new WeakMap<Shard, ShardState>();
+  private readonly listener: MoveListener;
+  private confirmedAt = performance.now();
+  private silenceEndedAt = -Infinity;
+
+  constructor(private readonly source: MapSource) {
+    this.listener = new MoveListener(source.home, this.id, (payload) => {
+      const shard = source.shards.get(payload);
+      if (shard) this.recall(shard);
+      else source.reread();
+    });
+  }
+
+  /** Of the map in use. Undefined without sharding. */
+  get version(): number | undefined {
+    return this.source.map?.version;
+  }
+
+  /** The router may have been frozen or cut off for long enough that a move has gone on without it. */
+  get isInDoubt(): boolean {
+    return performance.now() - this.confirmedAt > FENCE.doubtAfterMs;
+  }
+
+  /** The catalog, asked at that moment, had no newer map than the one in use. */
+  confirm(askedAt: number): void {
+    if (askedAt - this.confirmedAt > FENCE.doubtAfterMs) {
+      this.silenceEndedAt = performance.now();
+      for (const shard of this.source.shards.values()) this.recall(shard);
+    }
+    this.confirmedAt = Math.max(this.confirmedAt, askedAt);
+  }
+
+  /** Once a second. */
+  beat(): void {
+    if (this.source.map?.document.move) this.listener.beat();
+    else this.listener.stop();
+  }
+
+  mapChanged(): void {
+    for (const shard of this.source.shards.values()) this.recall(shard);
+    this.beat();
+  }
+
+  close(): void {
+    this.listener.stop();
+  }
+
+  /** Whether the lease may carry work planned on this version without a server being asked. */
+  passes(lease: Lease, version: number): boolean {
+    const { stamp } = lease.connection;
+    if (!stamp || stamp.version > version || (stamp.recalled && !lease.inTransaction)) return false;
+    // A transaction on a primary has its stamp or has been ended, and no question would change that.
+    if (this.isInDoubt && (lease.onReplica || !lease.inTransaction)) return false;
+    if (lease.onReplica && this.source.map?.document.move && !this.source.isListed(lease.node)) return false;
+    stamp.inUse = true;
+    return true;
+  }
+
+  /** Waits out a cutover. Throws `MapChanged`, once the newer map is in use, if the version is too old. */
+  async admit(lease: Lease, version: number): Promise<void> {
+    if (lease.inTransaction) return this.recheck(lease, version);
+    const { connection, shard } = lease;
+    const state = this.stateOf(shard);
+    for (;;) {
+      connection.stamp?.giveUp();
+      await state.opening;
+      await connection.aside;
+      const stamp = new Stamp(connection, version, this.id, state.stamps);
+      stamp.recalled = version !== this.source.map?.version;
+      try {
+        const own = await askFloor(connection, version, stamp.sql('lock'));
+        state.keepsSnapshot = own.keepsSnapshot;
+        if (own.isPooled) await this.admitPooled(shard);
+        // A replica may not have replayed the floor yet, and has no gate.
+        const verdict = (lease.onReplica && !own.newer && (await this.askPrimary(shard, version))) || own;
+        this.turnAwayIfOld(shard, verdict);
+        if (verdict.isOpen) return;
+      } catch (error) {
+        // After a timeout or a cancel, nobody knows whether the lock was taken.
+        if (sqlStateOf(error) !== undefined) connection.reusable = false;
+        stamp.giveUp();
+        throw error;
+      }
+      this.recall(shard);
+      state.opening ??= this.waitAtGate(shard).finally(() => (state.opening = undefined));
+    }
+  }
+
+  /** For a connection that has its stamp, but that the mover may have been unable to see or to end. */
+  async recheck({ shard }: Lease, version: number): Promise<void> {
+    this.turnAwayIfOld(shard, await this.askPrimary(shard, version));
+  }
+
+  /** Whether a transaction there keeps one snapshot, unless it says otherwise. True while that is unknown. */
+  keepsSnapshot(shard: Shard): boolean {
+    return this.stateOf(shard).keepsSnapshot;
+  }
+
+  /** The mover ended this connection while the router was frozen, and the statement on it did not take effect. */
+  wasEvicted({ connection }: Lease, error: unknown): boolean {
+    if (sqlStateOf(error) !== TERMINATED || connection.hasCompleted) return false;
+    return this.isInDoubt || performance.now() - this.silenceEndedAt < EVICTION_NEWS_MS;
+  }
+
+  private recall(shard: Shard): void {
+    for (const stamp of this.stateOf(shard).stamps) stamp.recall();
+  }
+
+  private turnAwayIfOld(shard: Shard, verdict: Verdict | undefined): void {
+    if (!verdict?.newer) return;
+    this.source.adopt(verdict.newer);
+    throw new MapChanged(shard.name);
+  }
+
+  /** Undefined without a primary, when no move can go on either. */
+  private async askPrimary({ primary }: Shard, version: number): Promise<Verdict | undefined> {
+    try {
+      return primary && (await withControl(primary, (connection) => askFloor(connection, version)));
+    } catch (error) {
+      if (isConnectionFailure(error)) return undefined;
+      throw error;
+    }
+  }
+
+  private async waitAtGate({ primary }: Shard): Promise<void> {
+    if (!primary) return;
+    const sql = `set local lock_timeout = 0; set local statement_timeout = 0;
+      select pg_catalog.pg_advisory_xact_lock_shared(${FENCE.gate})`;
+    try {
+      await withControl(primary, (connection) => connection.run(sql));
+    } catch (error) {
+      // The gate has gone with the server, which each waiter's own connection will find out.
+      if (!isConnectionFailure(error)) throw error;
+    }
+  }
+
+  private async admitPooled({ primary, name }: Shard): Promise<void> {
+    if (!primary) return;
+    const sql = 'set transaction isolation level read committed, read write; select pgyard.admit_pooled()';
+    if ((await withControl(primary, (connection) => connection.rows(sql)))[0]?.[0] === 't') return;
+    throw new YardError(
+      'PGYARD_POOLER_DURING_MOVE',
+      `a move involves shard "${name}", and this pool reaches it through a connection pooler, where it cannot be fenced.`,
+      'connect to the servers directly until the move has ended (docs/rebalancing.md#poolers).',
+    );
+  }
+
+  private stateOf(shard: Shard): ShardState {
+    let state = this.states.get(shard);
+    if (!state) this.states.set(shard, (state = { stamps: new Set(), keepsSnapshot: true }));
+    return state;
+  }
+}

@@ -1,0 +1,55 @@
+import { moveUnderWay } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { LRUCache } from 'lru-cache';
+import type { Route } from '../analyse/route';
+import { placementOf } from '../plan/placement';
+import type { DdlPlan } from '../plan/ddl/ddl-plan';
+import type { Plan } from '../plan/plan';
+import type { Schema } from '../schema/schema';
+import type { OwnedOnly } from '../session/request';
+import { hideStrays } from './hide-strays';
+
+const MAX_TEXTS = 16;
+
+/** The map that a statement was planned on, and what follows from that during a move. */
+export class MapBasis {
+  private filtered: LRUCache<string, string> | undefined;
+
+  constructor(
+    readonly map: ShardMap,
+    private readonly schema: Schema,
+    /** It uses tables of the home shard and no others, so no move concerns it. */
+    readonly staysHome: boolean,
+  ) {}
+
+  /** What to make of the plan's SQL where there may be strays. Undefined if it can match none. */
+  filterFor(plan: Plan, route: Route, withStrays: ReadonlySet<ShardName>): OwnedOnly | undefined {
+    if (plan.kind === 'ddl') return undefined;
+    // Its own conditions leave only keys that the shard owns. The SELECT of an INSERT is a statement of its own.
+    const isKeyed =
+      plan.kind === 'write'
+        ? plan.write.kind === 'values' || plan.write.kind === 'select'
+        : plan.kind === 'single' && route.key === undefined && route.shard === undefined;
+    return isKeyed ? undefined : (text, shard) => (withStrays.has(shard) ? this.hide(text, shard) : text);
+  }
+
+  /** Refuses DDL that the rows or the schema being copied would miss. */
+  checkDdl({ way, names, tree }: DdlPlan): void {
+    const { move } = this.map.document;
+    if (move?.phase !== 'copy' || (way !== 'mirror' && way !== 'stepwise') || 'VacuumStmt' in tree) return;
+    const relations = names.all.flatMap((name) => this.schema.relation(name) ?? []);
+    const isJoin = move.cargo.kind === 'references';
+    const moving = relations.find((table) => placementOf(table, this.map).kind === (isJoin ? 'reference' : 'sharded'));
+    if (moving && (names.reshapes !== 'none' || 'TruncateStmt' in tree)) {
+      throw moveUnderWay(`"${moving.name}" cannot be altered or truncated`);
+    }
+  }
+
+  private hide(text: string, shard: ShardName): string {
+    const key = `${shard} ${text}`;
+    this.filtered ??= new LRUCache({ max: MAX_TEXTS });
+    const sql = this.filtered.get(key) ?? hideStrays(text, this.schema, this.map, shard);
+    this.filtered.set(key, sql);
+    return sql;
+  }
+}

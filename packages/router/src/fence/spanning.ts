@@ -1,0 +1,63 @@
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import type { Job } from '../execute/job';
+import type { Shard } from '../nodes/shard';
+import type { InsertValues, WritePlan } from '../plan/write/write-plan';
+import type { Lease } from '../session/lease';
+import { serverError } from '../session/server-error';
+import type { Session } from '../session/session';
+
+// What keeps a transaction right when a cutover falls in the middle of it. One that has joined the source holds the
+// cutover off, so all of this is about those that have not.
+
+/** Gives a new job's request the filter that it needs, if a move is under way or was during its transaction. */
+export function mindMove({ transaction }: Session, { basis, plan, route, request }: Job): void {
+  const move = basis?.map.document.move;
+  if (!basis || !(move ?? transaction?.withStrays ?? request.ownedOnly)) return;
+  if (plan.kind === 'ddl') basis.checkDdl(plan);
+  const withStrays = transaction ? (transaction.withStrays ??= new Set()) : new Set<ShardName>();
+  if (move && move.cargo.kind !== 'references') withStrays.add(move.from).add(move.to);
+  request.ownedOnly = basis.filterFor(plan, route, withStrays);
+}
+
+/** The source, if the transaction must join it before it sends anything for this job to `shard`. */
+export function sourceToJoinFirst(session: Session, job: Job, shard: Shard): ShardName | undefined {
+  const move = job.basis?.map.document.move;
+  if (move?.phase !== 'copy' || move.from === shard.name) return undefined;
+  // A snapshot of the target from before the cutover lacks rows that are its own afterwards.
+  return move.to === shard.name && keepsSnapshot(session, shard) ? move.from : undefined;
+}
+
+/** A write that is sent in steps cannot be planned again after the first, so it joins the source before that. */
+export async function joinSourceEarly(session: Session, job: Job, { shards, write }: WritePlan): Promise<void> {
+  const move = job.basis?.map.document.move;
+  const { transaction, router } = session;
+  if (!transaction || move?.phase !== 'copy' || !shards.includes(move.from)) return;
+  if (write.kind === 'each' || (write.kind === 'values' && !write.destination.isReference && !hasRemote(write))) return;
+  const source = router.topology.shard(move.from);
+  await transaction.lease(source, job, () => session.requirement(source, job.route, job.request));
+}
+
+function hasRemote({ rows }: InsertValues): boolean {
+  return rows.some((cells) => cells.some(({ kind }) => kind === 'remote'));
+}
+
+/** Before a transaction's connection carries a statement from a newer map than the one that it began under. */
+export async function followMap(session: Session, map: ShardMap, { connection, shard }: Lease): Promise<void> {
+  const { stamp } = connection;
+  if (!stamp) return;
+  if ((map.document.arrivals?.[shard.name] ?? 0) > stamp.checkedFor) {
+    // Parsing a table's name also makes the server drop its cached guards, which a prepared statement would not.
+    const sql = `select pg_catalog.current_setting('transaction_isolation') from pgyard.fence`;
+    if (!(await connection.rows(sql))[0]?.[0]?.startsWith('read')) {
+      const message = `could not serialize access: rows have moved to shard "${shard.name}" since this transaction began`;
+      throw serverError('40001', message, 'Run the transaction again.');
+    }
+  }
+  stamp.checkedFor = map.version;
+}
+
+function keepsSnapshot({ transaction, leases, router }: Session, shard: Shard): boolean {
+  const level = transaction?.modes.isolation ?? leases.settings.values.get('default_transaction_isolation');
+  if (!level) return router.topology.fence.keepsSnapshot(shard);
+  return level.startsWith('repeatable') || level === 'serializable';
+}
