@@ -7,7 +7,8 @@ import { from as copyFrom } from 'pg-copy-streams';
 
 import { formatTableName, tableSql } from '../../dist/admin/index.js';
 
-const CONCURRENT_INSERTS = 8;
+const ROWS_IN_AN_INSERT = 200;
+const MAX_PARAMETERS = 65_535;
 
 // OIDs rise as tables are created, so this is the order of schema.sql.
 const TABLES = `
@@ -17,51 +18,63 @@ const TABLES = `
   FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p') AND n.nspname NOT IN ('pg_catalog', 'information_schema') ORDER BY c.oid`;
 
-/** Sharded rows go through the pool. The plain server reads each file itself, so a fault in that path shows. */
-export async function loadRows({ csvFiles, read }, { map, pool, shards, plain }) {
+/** The CSV files, in an order in which they can be loaded. */
+export async function readFiles({ csvFiles, read }, plain) {
   const { rows: tables } = await plain.query(TABLES);
-  const isFileOf = (table, file) =>
-    [formatTableName(table), `${table.schema}.${table.name}`].includes(file.slice(0, -4));
-  const stray = csvFiles.find((file) => !tables.some((table) => isFileOf(table, file)));
+  const isFileOf = (table, name) =>
+    [formatTableName(table), `${table.schema}.${table.name}`].includes(name.slice(0, -4));
+  const stray = csvFiles.find((name) => !tables.some((table) => isFileOf(table, name)));
   if (stray) throw new Error(`${stray}: schema.sql creates no table of this name.`);
 
+  const files = [];
   for (const table of tables) {
-    for (const file of csvFiles.filter((name) => isFileOf(table, name))) {
-      const text = read(file);
-      try {
-        // As in COPY, an empty field is NULL unless it is quoted.
-        const [header, ...rows] = parse(text, {
-          cast: (value, { quoting }) => (value === '' && !quoting ? null : value),
-        });
-        if (!header) continue;
-        const target = `${tableSql(table)} (${header.map((column) => pg.escapeIdentifier(column ?? '')).join(', ')})`;
-        const { kind } = map.placementOf(table.schema, table.name);
-        const holders = { home: shards.slice(0, 1), reference: shards, sharded: [] }[kind];
-        for (const node of [plain, ...holders.map((shard) => shard.primary)]) await copy(node, target, text);
-        if (kind === 'sharded') await insert(pool, table, target, rows);
-        console.log(`Loaded ${rows.length} rows into ${formatTableName(table)} (${kind}).`);
-      } catch (cause) {
-        throw new Error(`${file}: ${cause.message}${cause.where ? ` (${cause.where})` : ''}`, { cause });
-      }
+    for (const name of csvFiles.filter((name) => isFileOf(table, name))) {
+      const text = read(name);
+      // As in COPY, an empty field is NULL unless it is quoted.
+      const cast = (value, { quoting }) => (value === '' && !quoting ? null : value);
+      const [header, ...rows] = await naming(name, () => parse(text, { cast }));
+      const columns = header?.map((column) => pg.escapeIdentifier(column ?? ''));
+      if (columns) files.push({ name, table, text, columns, rows });
     }
   }
+  return files;
 }
 
-async function copy(node, target, text) {
-  const client = new pg.Client(node.options);
-  await client.connect();
+/** Each loads one file through a pool. */
+export const LOADERS = {
+  INSERT: (pool, file) => naming(file.name, () => insert(pool, file)),
+  COPY: (pool, file) => naming(file.name, () => copy(pool, file)),
+};
+
+async function naming(name, work) {
   try {
-    await pipeline(Readable.from([text]), client.query(copyFrom(`COPY ${target} FROM STDIN (FORMAT csv, HEADER)`)));
-  } finally {
-    await client.end();
+    return await work();
+  } catch (cause) {
+    const error = new Error(`${name}: ${cause.message}${cause.where ? ` (${cause.where})` : ''}`, { cause });
+    throw Object.assign(error, { hint: cause.hint });
   }
 }
 
-async function insert(pool, { hasIdentity, refersToItself }, target, rows) {
-  const into = `INSERT INTO ${target}${hasIdentity ? ' OVERRIDING SYSTEM VALUE' : ''}`;
-  const pending = rows.values();
-  const work = async () => {
-    for (const row of pending) await pool.query(`${into} VALUES (${row.map((_, at) => `$${at + 1}`).join(', ')})`, row);
-  };
-  await Promise.all(Array.from({ length: refersToItself ? 1 : CONCURRENT_INSERTS }, work));
+async function copy(pool, { table, columns, text }) {
+  const client = await pool.connect();
+  try {
+    const sql = `COPY ${tableSql(table)} (${columns.join(', ')}) FROM STDIN (FORMAT csv, HEADER)`;
+    await pipeline(Readable.from([text]), client.query(copyFrom(sql)));
+  } finally {
+    client.release();
+  }
+}
+
+async function insert(pool, { table, columns, rows }) {
+  const into = `INSERT INTO ${tableSql(table)} (${columns.join(', ')})${table.hasIdentity ? ' OVERRIDING SYSTEM VALUE' : ''}`;
+  // A row may refer to a later one only within its own statement.
+  const size = Math.min(
+    table.refersToItself ? Infinity : ROWS_IN_AN_INSERT,
+    Math.floor(MAX_PARAMETERS / columns.length),
+  );
+  for (let start = 0; start < rows.length; start += size) {
+    const batch = rows.slice(start, start + size);
+    const lists = batch.map((row, at) => `(${row.map((_, column) => `$${at * row.length + column + 1}`).join(', ')})`);
+    await pool.query(`${into} VALUES ${lists.join(', ')}`, batch.flat());
+  }
 }

@@ -1,12 +1,14 @@
-// Loads a data set into three shards with replicas and into one plain server, runs its queries on both, and compares.
+// Loads a data set through the pool into three shards with replicas, and into one plain server. Then compares their
+// tables, and their answers to its queries.
 import { resolve } from 'node:path';
 import pg from 'pg';
 
-import { initCluster, parseConfig } from '../../dist/admin/index.js';
+import { formatTableName, initCluster, parseConfig } from '../../dist/admin/index.js';
 import { Pool } from '../../dist/router/index.js';
 import { startCluster } from '../../dist/sandbox/index.js';
+import { compareTables } from './compare-tables.mjs';
 import { judge, passes, REQUIRED_EQUAL } from './judge.cjs';
-import { loadRows } from './load-rows.mjs';
+import { LOADERS, readFiles } from './load-rows.mjs';
 import { readDataSet } from './read-data-set.mjs';
 
 const SHARDS = { a: { replicas: 1 }, b: { replicas: 1 }, c: { replicas: 1 } };
@@ -22,12 +24,29 @@ async function conform(directory) {
   });
   const shards = Object.keys(SHARDS).map((name) => cluster.shard(name));
   const plain = new pg.Pool(cluster.node('plain').options);
-  let pool;
+  const pools = [];
   try {
-    for (const { primary } of cluster.shards) await primary.query(dataSet.schema);
-    const { map } = await initCluster(configFor(shards, dataSet.tables));
-    pool = new Pool({ ...shards[0].primary.options, sharding: true });
-    await loadRows(dataSet, { map, pool, shards, plain: cluster.node('plain') });
+    await plain.query(dataSet.schema);
+    const files = await readFiles(dataSet, plain);
+    for (const file of files) await LOADERS.COPY(plain, file);
+
+    // Each way of loading has a database of its own on the shards. The queries run on the last.
+    let map;
+    for (const [way, load] of Object.entries(LOADERS)) {
+      const database = `by_${way.toLowerCase()}`;
+      for (const { primary } of shards) await primary.query(`CREATE DATABASE ${database}`);
+      await cluster.caughtUp();
+      ({ map } = await initCluster(configFor(shards, database, dataSet.tables)));
+      pools.push(new Pool({ ...shards[0].primary.options, database, sharding: true }));
+      await pools.at(-1).query(dataSet.schema);
+      for (const file of files) await load(pools.at(-1), file);
+      await compareTables(files, { way, map, shards, database, plain });
+    }
+    for (const { table, rows } of files) {
+      const { kind } = map.placementOf(table.schema, table.name);
+      console.log(`Loaded ${rows.length} rows into ${formatTableName(table)} (${kind}).`);
+    }
+    const pool = pools.at(-1);
     await cluster.caughtUp();
 
     const verdicts = [];
@@ -39,15 +58,16 @@ async function conform(directory) {
     }
     return verdicts;
   } finally {
-    await Promise.all([pool?.end(), plain.end()]);
+    await Promise.all([...pools, plain].map((pool) => pool.end()));
     await cluster.stop();
   }
 }
 
-function configFor(shards, tables) {
+function configFor(shards, database, tables) {
+  const urlOf = ({ url }) => Object.assign(new URL(url), { pathname: database }).href;
   const addresses = shards.map(({ name, primary, replicas }) => [
     name,
-    { primary: primary.url, replicas: replicas.map((replica) => replica.url) },
+    { primary: urlOf(primary), replicas: replicas.map(urlOf) },
   ]);
   // As text, and on the first line, so that comments survive and errors give the lines of tables.json.
   return parseConfig(

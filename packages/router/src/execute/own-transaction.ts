@@ -7,7 +7,7 @@ import type { Job } from './job';
 /** False if the statement may write or lock on several shards, which must then all commit or none. */
 export function runsOnItsOwn({ plan, effects, statement }: Job): boolean {
   if (plan.kind === 'ddl') return !isAtomic(plan);
-  if (plan.kind === 'parts') return false;
+  if (plan.kind === 'parts' || plan.kind === 'copy-in') return false;
   return plan.kind !== 'scatter' || !(effects.writes || statement.references.locksRows);
 }
 

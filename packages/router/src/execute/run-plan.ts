@@ -4,6 +4,7 @@ import type pg from 'pg';
 import { MapChanged } from '../fence/map-changed';
 import type { Lease } from '../session/lease';
 import type { Session } from '../session/session';
+import { relayCopy, runCopyIn, runCopyOut } from './copy/run-copy';
 import { runDdl } from './ddl/run-ddl';
 import { sendHedged } from './hedge';
 import { runScatter } from './read/run-scatter';
@@ -22,7 +23,10 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
       return runOn(plan.shard, access, onEnd);
     case 'anywhere':
       return runOn(handiestShard(session), access, onEnd);
+    case 'copy-in':
+      return runCopyIn(plan, access);
     case 'scatter': {
+      if ('copy' in plan) return runCopyOut(plan, access);
       const { request, route } = job;
       const scatter = {
         values: request.values ?? [],
@@ -68,6 +72,7 @@ async function runOn(
   onEnd: () => void,
 ): Promise<pg.QueryResult | undefined> {
   const { session, job } = access;
+  if (job.request.copy) return relayCopy(shard, access, job.request.copy);
   const lease = await access.lease(shard);
   const mayHedge =
     lease.onReplica && !lease.inTransaction && job.effects.need === 'replica' && !job.request.submittable;

@@ -12,6 +12,7 @@ import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import { beginTransaction, controlTransaction, isTransactionAction } from './control-transaction';
+import { hasCopyStream, withCopyStream } from './copy/with-copy-stream';
 import { expandExecute } from './execute-prepared';
 import type { Job } from './job';
 import { loadJob, peekJob } from './make-job';
@@ -28,7 +29,9 @@ import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
 export async function runRequest(session: Session, request: Request): Promise<pg.QueryResult | undefined> {
   const { router } = session;
   if (!router.isReady) await router.prepare(request.arrivedAt);
-  return runStatement(session, request, router.planner.statements.get(request.text));
+  const statement = router.planner.statements.get(request.text);
+  if (!hasCopyStream(request, statement)) return runStatement(session, request, statement);
+  return withCopyStream(request, statement, () => runStatement(session, request, statement));
 }
 
 export function routeOf(session: Session, request: Request, statement: Statement): Route {

@@ -1,4 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
+import type { CopyInPlan, CopyOutPlan } from './copy/copy-plan';
 import type { DdlPlan } from './ddl/ddl-plan';
 import type { ScatterPlan } from './read/read-plan';
 import type { PartsPlan, WritePlan } from './write/write-plan';
@@ -10,6 +11,8 @@ export type Plan =
   /** Any one shard gives the same answer. */
   | { readonly kind: 'anywhere'; readonly reason: string }
   | ScatterPlan
+  | CopyInPlan
+  | CopyOutPlan
   | DdlPlan
   | WritePlan
   /** What a write has become by the time that it is sent. */

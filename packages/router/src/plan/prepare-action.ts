@@ -2,10 +2,10 @@ import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
 import type { Statement } from '../analyse/analysis';
 import { referencesOf } from '../sql/references';
+import { prepareCopy } from './copy/prepare-copy';
 import { planBlock } from './ddl/prepare-block';
 import { planDdl } from './ddl/prepare-ddl';
 import { planTableAs } from './ddl/prepare-table-as';
-import { placementOf } from './placement';
 import type { Plan } from './plan';
 import type { PlanContext } from './plan-context';
 import { prepareReach } from './reach/prepare-reach';
@@ -61,18 +61,10 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     case 'utility':
       return always(references.into ? planTableAs(parsed.tree, context, usage) : planDdl(parsed.tree, context.map));
     case 'copy':
-      if (usage.keySpaces.length === 0 && writesOnlyHome(statement, context)) {
-        return onHome('it uses no sharded table');
-      }
-      throw unsupported('with sharding, COPY needs a shard.', 'run it on each shard with the route { shard }.');
+      return prepareCopy(statement, context, usage);
     default:
       return onHome('it is about the session');
   }
-}
-
-function writesOnlyHome({ references }: Statement, { schema, map }: PlanContext): boolean {
-  const tables = references.targets.flatMap((name) => schema.relation(name) ?? []);
-  return tables.every((table) => placementOf(table, map).kind === 'home');
 }
 
 function always(plan: Plan): Planning {

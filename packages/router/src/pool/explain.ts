@@ -35,7 +35,8 @@ function explanationOf({ plan, role: choice, statement }: Job, { router }: Sessi
   const reason = router.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
   if (plan.kind === 'scatter')
     return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
-  if (plan.kind === 'write') return { kind: 'write', role, shards: plan.shards, reason, steps: [] };
+  if (plan.kind === 'write' || plan.kind === 'copy-in')
+    return { kind: 'write', role, shards: plan.shards, reason, steps: [] };
   if (plan.kind === 'ddl') {
     const { shards, emptySql = statement.text, fillSql } = plan;
     const steps = (fillSql === undefined ? [statement.text] : [emptySql, fillSql]).map((sql) => ({ shards, sql }));

@@ -1,6 +1,8 @@
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Route } from '../analyse/route';
+import type { CopySink } from '../execute/copy/copy-sink';
+import type { CopySource } from '../execute/copy/copy-source';
 import type { Scope } from '../freshness/scope';
 
 /** What `withRoute` and `scope` have set around a call. */
@@ -42,6 +44,8 @@ export interface Request {
   readonly isAnswered?: boolean;
   /** Set by its plan. */
   ownedOnly?: OwnedOnly | undefined;
+  /** The caller's end of a COPY, which stands in for the submittable. */
+  copy?: CopySource | CopySink;
   /** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
   state: 'waiting' | 'abandoned' | 'submitted';
 }

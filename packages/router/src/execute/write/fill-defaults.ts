@@ -1,13 +1,20 @@
 import { randomUUID } from 'node:crypto';
+import type { TextRows } from '../../nodes/connection';
 import type { RoutedDefault } from '../../plan/write/defaults';
 import type { Column, Relation } from '../../schema/schema';
+import type { Session } from '../../session/session';
 import { SqlBuilder } from '../../sql/pieces';
 import { idSource } from './id-blocks';
-import type { WriteRun } from './write-run';
+
+/** Who the defaults are for, and how to run a SELECT as that client. */
+export interface Drawer {
+  readonly session: Session;
+  read(select: SqlBuilder): Promise<{ rows: TextRows }>;
+}
 
 /** The next `count` values of a column's default, as text. */
 export async function drawDefaults(
-  run: WriteRun,
+  run: Drawer,
   table: Relation,
   column: Column,
   routed: RoutedDefault,

@@ -1,0 +1,64 @@
+import { once } from 'node:events';
+import type { CopyOutPlan } from '../../plan/copy/copy-plan';
+import { finisherAmong } from '../../plan/read/prepare-read';
+import { unsupported } from '../../plan/refusals';
+import { openScatter } from '../read/scatter-rows';
+import type { StatementAccess } from '../statement-access';
+import { copyOut } from './copy-out';
+import type { CopySink } from './copy-sink';
+import { dialectOf, encodeOnServer } from './encoding';
+import { leaseAll } from './lease-all';
+import { rowPrinter } from './print-rows';
+
+/** Runs a COPY TO STDOUT over several shards, and gives the number of rows. */
+export async function gatherCopy(plan: CopyOutPlan, access: StatementAccess, sink: CopySink): Promise<number> {
+  const { options, tail, ownRowsSql } = plan.copy;
+  const { ownedOnly } = access.job.request;
+  if (ownRowsSql !== undefined) {
+    const sqlFor = (shard: string): string => `COPY (${ownedOnly?.(ownRowsSql, shard) ?? ownRowsSql}) ${tail}`;
+    return copyOut(access, plan.shards, sqlFor, sink, options);
+  }
+  if (options.format === 'binary') {
+    throw unsupported(
+      'the binary format cannot be written for a query that sorts, groups, limits or joins rows from several shards.',
+      'use the text or the CSV format.',
+    );
+  }
+  const { session } = access;
+  // The header must not be out when a shard turns the statement away, to be planned again.
+  await leaseAll(access, plan.shards);
+  const lease = await access.lease(finisherAmong(plan.shards, access.home));
+  // A server checks the options, and prints the header.
+  await copyOut(access, [lease.shard.name], () => `COPY (SELECT * FROM (${plan.read.text}) q LIMIT 0) ${tail}`, sink);
+  const { encoding } = await dialectOf(lease, options.encoding);
+  if (sink.signal.aborted) return 0;
+
+  const request = {
+    values: [],
+    types: session.types,
+    limits: session.router.options.gatherLimit,
+    partial: false,
+    ownedOnly,
+  };
+  const rows = await openScatter(plan, request, access);
+  access.job.request.state = 'submitted';
+  const failed = new AbortController();
+  rows.failure.catch((error: unknown) => failed.abort(error));
+  const signal = AbortSignal.any([sink.signal, failed.signal]);
+  let rowCount = 0;
+  try {
+    const names = rows.fields.map(({ name }) => name);
+    const print = rowPrinter(options, names);
+    for (let batch = await rows.next(); batch; batch = await rows.next()) {
+      const text = batch.map(print).join('');
+      sink.write(encoding === 'UTF8' ? Buffer.from(text) : await encodeOnServer(lease, text, encoding));
+      rowCount += batch.length;
+      if (sink.isFull) await once(sink, 'drain', { signal }).catch(() => undefined);
+      failed.signal.throwIfAborted();
+      if (sink.signal.aborted) break;
+    }
+  } finally {
+    await rows.close();
+  }
+  return rowCount;
+}

@@ -1,0 +1,122 @@
+import { asError, YardError } from '@pgyard/errors';
+import { canonicalKey } from '@pgyard/shard-map';
+import type { KeyType, ShardKey, ShardName } from '@pgyard/shard-map';
+import { isAscii } from 'node:buffer';
+import type { SplitLoad } from '../../plan/copy/copy-plan';
+import { unsupported } from '../../plan/refusals';
+import type { Column } from '../../schema/schema';
+import { RowBatch, UNPLACED } from './row-batch';
+import type { RowReader } from './row-reader';
+
+/** Gets the rows that no shard can store, so that a server rejects them, or leaves them out, as one server would. */
+const JUDGE = 0;
+/** Servers from 16 on read these too, and older ones reject them wherever they are sent. */
+const MODERN_INTEGER = /^\s*([+-]?)(0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d[\d_]*)\s*$/i;
+const HIGH_ESCAPE = /\\(?:[2367][0-7]{2}|x[89a-fA-F][\da-fA-F])/;
+
+/** Finds the rows in the caller's data, and the shard of each. */
+export class RowPlacer {
+  private readonly places: ReadonlyMap<ShardName, number>;
+  private readonly keyIndex: number;
+  private readonly keyType: KeyType;
+  /** The fields in which DEFAULT is the router's business. */
+  private readonly drawn: readonly { readonly column: Column; readonly index: number }[];
+
+  constructor(
+    private readonly load: SplitLoad,
+    private readonly reader: RowReader,
+    private readonly isUtf8: boolean,
+  ) {
+    const { destination, columns, options } = load;
+    this.places = new Map(destination.shards.map((shard, index) => [shard, index]));
+    this.keyIndex = columns.findIndex((column) => column === destination.key);
+    this.keyType = destination.space?.type ?? 'text';
+    this.drawn = columns.flatMap((column, index) =>
+      options.defaultMarker !== undefined && destination.defaults.has(column) ? [{ column, index }] : [],
+    );
+  }
+
+  /** Also gives what is left: the start of a row. */
+  scan(data: Buffer, isLast: boolean): { batch: RowBatch; rest: Buffer } {
+    const { reader } = this;
+    const batch = new RowBatch(data);
+    let start = 0;
+    let rowsEnd = 0;
+    try {
+      for (; start < data.length && !reader.isOver; start = reader.end) {
+        const kind = reader.next(data, start, isLast);
+        if (kind === undefined) break;
+        if (kind === 'header') batch.header = { bytes: data.subarray(start, reader.end), line: reader.line };
+        else if (kind === 'end') batch.trailer = data.subarray(start, reader.end);
+        else {
+          batch.owners.push(this.ownerOfRow(batch));
+          batch.starts.push(start);
+          batch.lines.push(reader.line);
+          rowsEnd = reader.end;
+        }
+      }
+    } catch (error) {
+      batch.problem = this.located(error, reader.line);
+    }
+    batch.starts.push(rowsEnd);
+    return { batch, rest: data.subarray(reader.isOver ? data.length : start) };
+  }
+
+  ownerOfText(text: string | null, line: number): number {
+    if (text === null) return this.ownerOf(null, line);
+    const key = canonicalKey(this.keyType, text) ?? (this.keyType === 'integer' ? modernInteger(text) : undefined);
+    return key === undefined ? JUDGE : this.ownerOf(key, line);
+  }
+
+  /** Says where in the data an error of ours arose, as the server does for its own. */
+  located(failure: unknown, line: number): Error {
+    const error = asError(failure);
+    if ('where' in error && error.where !== undefined) return error;
+    if (error instanceof YardError) error.message = `line ${line}: ${error.message}`;
+    return Object.assign(error, { where: `COPY ${this.load.destination.table.name}, line ${line}` });
+  }
+
+  private ownerOfRow(batch: RowBatch): number {
+    const { reader, keyIndex } = this;
+    const row = batch.owners.length;
+    for (const { column, index } of this.drawn) {
+      if (reader.field(index) !== 'default') continue;
+      const hole = { start: reader.fieldStart, end: reader.fieldEnd, column, filling: '' };
+      batch.holes.set(row, [...(batch.holes.get(row) ?? []), hole]);
+    }
+    if (keyIndex < 0) return UNPLACED;
+    const kind = reader.field(keyIndex);
+    if (kind === 'missing') return JUDGE;
+    if (kind === 'default' && this.drawn.some(({ index }) => index === keyIndex)) return UNPLACED;
+    if (kind !== 'value') return this.ownerOf(null, reader.line);
+    const key = reader.key(this.keyType);
+    if (key === undefined) return JUDGE;
+    if (typeof key === 'number') return this.ownerOf(key, reader.line);
+    if (this.isUtf8 || isAscii(key)) return this.ownerOfText(key.toString(), reader.line);
+    // The server converts the data before it reads escapes, so these bytes would be in another encoding than the rest.
+    const written = batch.data.toString('latin1', reader.fieldStart, reader.fieldEnd);
+    if (this.load.options.format === 'text' && HIGH_ESCAPE.test(written)) {
+      throw unsupported('a shard key has an escape for a byte outside ASCII, in data that is not UTF-8.', 'use UTF-8.');
+    }
+    batch.foreignKeys.set(row, key);
+    return UNPLACED;
+  }
+
+  private ownerOf(key: ShardKey | null, line: number): number {
+    const { destination, filters } = this.load;
+    try {
+      return this.places.get(destination.ownerOf(key)) ?? JUDGE;
+    } catch (error) {
+      // If the row is not left out after all, the shard's guard rejects it.
+      if (filters && destination.table.equipped) return JUDGE;
+      throw this.located(error, line);
+    }
+  }
+}
+
+function modernInteger(text: string): ShardKey | undefined {
+  const [, sign, digits] = MODERN_INTEGER.exec(text) ?? [];
+  const plain = digits?.replaceAll('_', '');
+  if (plain === undefined || !Number.isFinite(Number(plain))) return undefined;
+  return canonicalKey('integer', sign === '-' ? -BigInt(plain) : BigInt(plain));
+}

@@ -1,0 +1,219 @@
+import { YardError } from '@pgyard/errors';
+import type pg from 'pg';
+import type { SplitLoad } from '../../plan/copy/copy-plan';
+import { unsupported } from '../../plan/refusals';
+import type { Column } from '../../schema/schema';
+import type { Lease } from '../../session/lease';
+import { serverError } from '../../session/server-error';
+import type { SqlBuilder } from '../../sql/pieces';
+import type { StatementAccess } from '../statement-access';
+import { drawDefaults } from '../write/fill-defaults';
+import { BinaryRows } from './binary-rows';
+import type { CopySource } from './copy-source';
+import { CsvRows } from './csv-rows';
+import { decodeOnServer, dialectOf, encodeOnServer } from './encoding';
+import type { Dialect } from './encoding';
+import { fillBatch } from './fill-batch';
+import { leaseAll } from './lease-all';
+import { LineMap } from './line-map';
+import type { RowBatch } from './row-batch';
+import { RowPlacer } from './row-placer';
+import type { RowReader } from './row-reader';
+import { ShardLoads } from './shard-loads';
+import { TextRows } from './text-rows';
+
+const MAX_ROW_MB = 128;
+const MB = 1024 * 1024;
+/** How much is read at a time when each draw of defaults interrupts the home shard's COPY. */
+const LARGE_BATCH_BYTES = 4 * MB;
+/** In these a byte of a longer character can look like a delimiter or a backslash. */
+const AMBIGUOUS_ENCODINGS = ['SJIS', 'SHIFT_JIS_2004', 'BIG5', 'GBK', 'UHC', 'GB18030', 'JOHAB'];
+
+/** Sends each row of a COPY FROM STDIN to its owner, and gives the number stored. */
+export async function splitCopy(load: SplitLoad, access: StatementAccess, source: CopySource): Promise<number> {
+  const leases = await leaseAll(access, load.destination.shards);
+  // From here on it cannot be planned again.
+  access.job.request.state = 'submitted';
+  const [first] = leases as [Lease];
+  const dialect = await dialectOf(first, load.options.encoding);
+  if (AMBIGUOUS_ENCODINGS.includes(dialect.encoding)) {
+    throw unsupported(`data in the encoding ${dialect.encoding} cannot be split by shard.`, 'convert it to UTF-8.');
+  }
+  const reader = await readerFor(load, first, dialect);
+  return new Split(load, access, source, new ShardLoads(leases, load.sql, source), reader, dialect).run();
+}
+
+async function readerFor({ options, columns }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {
+  if (options.format === 'binary') return new BinaryRows(columns.length);
+  const bytesOf = async (text: string): Promise<Buffer> =>
+    dialect.encoding === 'UTF8' || isAsciiText(text)
+      ? Buffer.from(text)
+      : encodeOnServer(lease, text, dialect.encoding);
+  const nullMarker = await bytesOf(options.nullMarker);
+  const defaultMarker = options.defaultMarker === undefined ? undefined : await bytesOf(options.defaultMarker);
+  return options.format === 'csv'
+    ? new CsvRows(options, nullMarker, defaultMarker, columns, dialect.version)
+    : new TextRows(options, nullMarker, defaultMarker);
+}
+
+function isAsciiText(text: string): boolean {
+  return Buffer.byteLength(text) === text.length;
+}
+
+class Split {
+  private readonly placer: RowPlacer;
+  private readonly lineMaps: LineMap[];
+  /** Which shards have had no record yet. */
+  private readonly isFresh: boolean[];
+  private header: RowBatch['header'];
+  private rowsSent = 0;
+  private lastLine = 0;
+
+  constructor(
+    private readonly load: SplitLoad,
+    private readonly access: StatementAccess,
+    private readonly source: CopySource,
+    private readonly shards: ShardLoads,
+    private readonly reader: RowReader,
+    private readonly dialect: Dialect,
+  ) {
+    this.placer = new RowPlacer(load, reader, dialect.encoding === 'UTF8');
+    this.lineMaps = shards.leases.map(() => new LineMap(load.destination.table.name));
+    this.isFresh = shards.leases.map(() => true);
+  }
+
+  async run(): Promise<number> {
+    const listeners = this.shards.leases.map(({ connection: { client } }, shard) => {
+      const listener = (notice: Notice): void => this.correctNotice(notice, shard);
+      client.prependListener('notice', listener);
+      return () => client.off('notice', listener);
+    });
+    const stored = await this.shards
+      .run(
+        () => this.feed(),
+        (error, shard) => this.lineMaps[shard]?.correct(error as pg.DatabaseError),
+      )
+      .finally(() => listeners.forEach((remove) => remove()));
+    const { rejectLimit = Infinity } = this.load.options;
+    if (this.rowsSent - stored <= rejectLimit) return stored;
+    throw serverError('22P02', `skipped more than REJECT_LIMIT (${rejectLimit}) rows due to data type incompatibility`);
+  }
+
+  private async feed(): Promise<void> {
+    const { added, options, destination } = this.load;
+    const drawn = options.defaultMarker === undefined ? added : [...destination.defaults.keys()];
+    const least = drawn.some((column) => this.needsHomeConnection(column)) ? LARGE_BATCH_BYTES : 1;
+    let rest: Buffer = Buffer.alloc(0);
+    for (let isLast = false; !isLast;) {
+      // A long row is scanned again only when its length has doubled.
+      const wanted = Math.max(least, Math.min(rest.length, MAX_ROW_MB * MB + 1 - rest.length));
+      const more = await this.source.read(wanted, this.shards.signal);
+      isLast = more === undefined;
+      const scanned = this.placer.scan(more && rest.length > 0 ? Buffer.concat([rest, more]) : (more ?? rest), isLast);
+      rest = scanned.rest;
+      await this.send(scanned.batch);
+      if (rest.length > MAX_ROW_MB * MB) throw this.placer.located(rowTooLong(), this.reader.line + 1);
+    }
+  }
+
+  private async send(batch: RowBatch): Promise<void> {
+    const { shards, reader, placer } = this;
+    if (batch.header) {
+      this.header = batch.header;
+      this.lastLine = batch.header.line;
+      await Promise.all(shards.leases.map((_, shard) => this.sendHeader(shard)));
+    }
+    if (batch.foreignKeys.size > 0) {
+      const keys = await decodeOnServer(
+        shards.leases[0] as Lease,
+        [...batch.foreignKeys.values()],
+        this.dialect.encoding,
+      );
+      for (const [at, row] of [...batch.foreignKeys.keys()].entries())
+        batch.owners[row] = placer.ownerOfText(keys[at] ?? null, batch.lines[row] ?? 0);
+    }
+    await fillBatch(batch, this.load, reader, placer, (column, count) => this.draw(column, count));
+    this.noteLines(batch);
+    const parts = batch.parts(shards.leases.length, reader.openingBytes);
+    await Promise.all(parts.map((part, shard) => shards.write(shard, part)));
+    if (batch.trailer) await shards.write(0, batch.trailer);
+    if (batch.problem) throw batch.problem;
+  }
+
+  private noteLines({ owners, lines, starts, data }: RowBatch): void {
+    for (let row = 0; row < owners.length; row++) {
+      const shard = owners[row] ?? 0;
+      const line = lines[row] ?? 0;
+      const isFirst = this.isFresh[shard] === true;
+      const length =
+        isFirst || this.lastLine === 0
+          ? this.reader.linesIn(data.subarray(starts[row], starts[row + 1]), isFirst)
+          : line - this.lastLine;
+      this.lineMaps[shard]?.add(line, length);
+      this.isFresh[shard] = false;
+      this.lastLine = line;
+    }
+    this.rowsSent += owners.length;
+  }
+
+  private async sendHeader(shard: number): Promise<void> {
+    const { header, reader } = this;
+    const { added, options } = this.load;
+    if (!header) return;
+    const names = options.format === 'binary' ? [] : added.map((column) => reader.print(column.name, column));
+    const opening = names.length > 0 ? reader.opening(names, header.bytes, 0) : '';
+    this.lineMaps[shard]?.add(header.line, header.line);
+    this.isFresh[shard] = false;
+    await this.shards.write(shard, Buffer.concat([Buffer.from(opening, 'latin1'), header.bytes]));
+  }
+
+  /** An expression may use the client's settings, and a sequence may be one that only its transaction can see. */
+  private needsHomeConnection(column: Column): boolean {
+    const kind = this.load.destination.defaults.get(column)?.kind;
+    return kind === 'expression' || (kind !== 'uuid' && this.access.session.transaction?.changedSchema === true);
+  }
+
+  private async draw(column: Column, count: number): Promise<(string | null)[]> {
+    const { access, shards } = this;
+    const { session } = access;
+    const { table, defaults } = this.load.destination;
+    const routed = defaults.get(column);
+    if (!routed || count === 0) return [];
+    const home = this.needsHomeConnection(column) ? shards.leases.findIndex(({ shard }) => shard.isHome) : -1;
+    if (home >= 0) await shards.close(home);
+    const read = async ({ text, values }: SqlBuilder): Promise<{ rows: (string | null)[][] }> => ({
+      rows: await session.schema.ask(text, values, true),
+    });
+    const values = await drawDefaults({ session, read }, table, column, routed, count);
+    if (home >= 0) {
+      this.lineMaps[home] = new LineMap(table.name);
+      this.isFresh[home] = true;
+      await shards.open(home);
+      await this.sendHeader(home);
+    }
+    if (this.dialect.encoding === 'UTF8' || values.every((value) => isAsciiText(value ?? ''))) return values;
+    throw unsupported(`the default of "${column.name}" is not ASCII, and the data is not UTF-8.`, 'use UTF-8.');
+  }
+
+  private correctNotice(notice: Notice, shard: number): void {
+    const lines = this.lineMaps[shard];
+    lines?.correct(notice);
+    // LOG_VERBOSITY has the line in the message itself.
+    if (notice.routine !== 'NextCopyFrom' && notice.routine !== 'CopyFromTextLikeOneRow') return;
+    notice.message = notice.message?.replace(/\d+/, (line) => String(lines?.callerLine(Number(line)) ?? line));
+  }
+}
+
+interface Notice {
+  message?: string | undefined;
+  where?: string | undefined;
+  readonly routine?: string | undefined;
+}
+
+function rowTooLong(): YardError {
+  return new YardError(
+    'PGYARD_COPY_TOO_LARGE',
+    `this row of the COPY is longer than ${MAX_ROW_MB} MB.`,
+    'look for a quote that is never closed, or store the row with an INSERT.',
+  );
+}

@@ -1,0 +1,41 @@
+import { asError } from '@pgyard/errors';
+import type pg from 'pg';
+import type { Statement } from '../../analyse/analysis';
+import { unsupported } from '../../plan/refusals';
+import { isCopyStream } from '../../session/request';
+import type { Request } from '../../session/request';
+import { CopySink } from './copy-sink';
+import type { CopyToStream } from './copy-sink';
+import { CopySource } from './copy-source';
+import type { CopyFromStream } from './copy-source';
+
+type Run = () => Promise<pg.QueryResult | undefined>;
+
+export function hasCopyStream({ submittable }: Request, { action }: Statement): boolean {
+  return action.kind === 'copy' && !action.onServer && submittable !== undefined && isCopyStream(submittable);
+}
+
+/** Runs a COPY like any other statement, and tells its stream the outcome only once that is final. */
+export async function withCopyStream(request: Request, statement: Statement, run: Run): Promise<undefined> {
+  const stream: object = request.submittable ?? {};
+  const isFrom = statement.action.kind === 'copy' && statement.action.from;
+  if (request.state === 'abandoned') return;
+  if (!((isFrom ? 'write' : 'read') in stream)) {
+    throw unsupported(
+      `this stream cannot ${isFrom ? 'feed a COPY FROM' : 'take the rows of a COPY TO'}.`,
+      `make it with the ${isFrom ? 'from' : 'to'}() of pg-copy-streams.`,
+    );
+  }
+  const copy = isFrom ? new CopySource(stream as CopyFromStream) : new CopySink(stream as CopyToStream);
+  request.copy = copy;
+  let rowCount: number;
+  try {
+    rowCount = (await run())?.rowCount ?? 0;
+  } catch (error) {
+    process.nextTick(() => copy.fail(asError(error)));
+    throw error;
+  } finally {
+    request.state = 'submitted';
+  }
+  process.nextTick(() => copy.succeed(rowCount));
+}
