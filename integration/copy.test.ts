@@ -349,7 +349,7 @@ describe('over shards', () => {
       `(header, delimiter '|', null 'nil')`,
       `(format csv, quote '''', escape '\\', null 'nil', force_quote (name))`,
       `(format csv, force_quote *, encoding 'latin1', header)`,
-      `(format csv, force_quote (nothing))`,
+      `(format csv, force_quote (name), delimiter E'\\n')`,
       `(format yaml)`,
     ])('prints what one server prints, with the options [%s]', async (options) => {
       const pool = await seeded();
