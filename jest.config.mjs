@@ -1,10 +1,15 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
 const onContainers = process.env.PGYARD_SANDBOX === 'containers';
 const programDirectories = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin'];
 const hasPgBouncer = programDirectories.some((directory) => existsSync(join(directory, 'pgbouncer')));
 if (!hasPgBouncer) console.error('PgBouncer is not installed, so integration/pgbouncer.test.ts is left out.');
+const DEBIAN = '/usr/lib/postgresql';
+const newest = existsSync(DEBIAN) ? readdirSync(DEBIAN).sort().at(-1) : undefined;
+const canRewind = !onContainers && Number(newest) >= 15 && existsSync(`${DEBIAN}/${newest}/bin/pg_rewind`);
+if (!canRewind)
+  console.error("integration/failover/rejoin.test.ts needs Debian's pg_rewind and local servers, so it is left out.");
 
 export default {
   testEnvironment: 'node',
@@ -13,6 +18,7 @@ export default {
   testPathIgnorePatterns: [
     ...(onContainers ? [] : ['<rootDir>/integration/containers/']),
     ...(hasPgBouncer ? [] : ['<rootDir>/integration/pgbouncer.test.ts']),
+    ...(canRewind ? [] : ['<rootDir>/integration/failover/rejoin.test.ts']),
   ],
   modulePathIgnorePatterns: ['<rootDir>/dist'],
   // The examples import the package by its published names.

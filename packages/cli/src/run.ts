@@ -7,8 +7,11 @@ import { addDemo } from './commands/demo';
 import { addExplain } from './commands/explain';
 import { addInit } from './commands/init';
 import { addMigrate } from './commands/migrate';
+import { addMonitor } from './commands/monitor';
 import { addRecover } from './commands/recover';
+import { addRejoin } from './commands/rejoin';
 import { addStatus } from './commands/status';
+import { addSwitchover } from './commands/switchover';
 import { DEFAULT_CONFIG, UsageError } from './context';
 import { Output } from './output';
 import type { Terminal } from './terminal';
@@ -27,7 +30,17 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ writeOut: terminal.out, writeErr: terminal.err, outputError: () => undefined })
     .exitOverride();
-  for (const add of [addDemo, addInit, addStatus, addExplain, addMigrate, addRecover])
+  for (const add of [
+    addDemo,
+    addInit,
+    addStatus,
+    addExplain,
+    addMigrate,
+    addRecover,
+    addMonitor,
+    addSwitchover,
+    addRejoin,
+  ])
     add(program, { terminal, output });
 
   try {

@@ -36,7 +36,8 @@ export function belongs(identity: Identity | undefined, lineage: Lineage | undef
 /** The primary is the node out of recovery on the newest timeline that any node has shown. */
 export function electPrimary(nodes: readonly NodeMonitor[], lineage: Lineage | undefined): Election {
   const claimants = nodes.filter(
-    ({ identity, liveness }) =>
+    ({ identity, liveness, isFenced }) =>
+      !isFenced &&
       (liveness === 'up' || liveness === 'suspect') &&
       identity?.role === 'primary' &&
       belongs(identity, lineage) &&

@@ -40,6 +40,8 @@ export class NodeMonitor {
   identity: Identity | undefined;
   /** Undefined unless the last probe gave one: a failed probe means an unknown lag, never none. */
   position: Position | undefined;
+  /** As of the last position, also while the node is away. */
+  isFenced = false;
   error: Error | undefined;
   /** A moving average of the probes' round trips. */
   latencyMs = 0;
@@ -157,6 +159,7 @@ export class NodeMonitor {
     this.timeouts = 0;
     this.liveness = 'up';
     this.position = position;
+    if (position) this.isFenced = position.isFenced === true;
     this.error = undefined;
   }
 

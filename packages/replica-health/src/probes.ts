@@ -23,7 +23,12 @@ export interface Position {
   readonly lsn: Lsn;
   /** On a primary, the end of what replicas can receive. */
   readonly flushed: Lsn;
+  /** A failover or a switchover has closed this primary. */
+  readonly isFenced?: boolean;
 }
+
+/** Set on a primary that must get no more traffic. Its value is the timeline, so that a later promotion voids it. */
+export const FENCED_SETTING = 'pgyard.fenced';
 
 const ROLE_SQL = `select current_setting('in_hot_standby'), current_database(), current_setting('wal_block_size'),
   pg_size_bytes(current_setting('wal_segment_size'))`;
@@ -38,7 +43,8 @@ const LINEAGE_SQL: Record<Role, string> = {
 };
 
 // The flush position alone would miss commits made with synchronous_commit = off.
-const PRIMARY_POSITION_SQL = 'select pg_current_wal_insert_lsn(), pg_current_wal_flush_lsn()';
+const PRIMARY_POSITION_SQL = `select pg_current_wal_insert_lsn(), pg_current_wal_flush_lsn(),
+  current_setting('${FENCED_SETTING}', true)`;
 const REPLICA_POSITION_SQL = 'select pg_last_wal_replay_lsn(), pg_is_in_recovery()';
 const RECOVERY_IN_PROGRESS = '55000';
 
@@ -68,9 +74,10 @@ export async function probePosition(connection: ProbeConnection, identity: Ident
     return { lsn, flushed: lsn };
   }
   try {
-    const [insert, flushed] = await connection.row(PRIMARY_POSITION_SQL);
+    const [insert, flushed, fencedOn] = await connection.row(PRIMARY_POSITION_SQL);
     if (!insert || !flushed) return undefined;
-    return { lsn: endOfLastRecord(parseLsn(insert), identity.geometry), flushed: parseLsn(flushed) };
+    const isFenced = !!fencedOn && fencedOn === String(identity.timeline ?? fencedOn);
+    return { lsn: endOfLastRecord(parseLsn(insert), identity.geometry), flushed: parseLsn(flushed), isFenced };
   } catch (error) {
     if (sqlStateOf(error) === RECOVERY_IN_PROGRESS) return undefined;
     throw error;

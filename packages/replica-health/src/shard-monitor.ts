@@ -74,7 +74,11 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
     this.lagLimitMs = Math.max(maxLagMs, this.intervalMs * 4);
     this.settled = new Promise((resolve) => (this.settle = resolve));
     for (const definition of options.nodes) this.add(definition);
-    this.timer = setInterval(() => this.probeAll(), this.intervalMs).unref();
+    let ticks = 0;
+    this.timer = setInterval(
+      () => (++ticks % 2 === 0 ? this.probeAll() : this.lookForPromotion()),
+      this.intervalMs / 2,
+    ).unref();
   }
 
   /** The node that takes writes, if it is answering. */
@@ -109,6 +113,16 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
     const rotation = this.replicas.get(node)?.rotation;
     if (!rotation || !this.follows(node) || node.breakerState !== 'closed') return false;
     return rotation.isIn || (rotation.isOnlyLagging && maxLagMs > this.lagLimitMs);
+  }
+
+  /** It was last seen as a primary, but another node has been promoted since. */
+  isDeposed({ identity }: NodeMonitor): boolean {
+    const { lineage } = this;
+    return (
+      identity?.role === 'primary' &&
+      belongs(identity, lineage) &&
+      (identity.timeline ?? Infinity) < (lineage?.timeline ?? 0)
+    );
   }
 
   /** The replica has replayed every commit that was acknowledged before this moment, on `performance.now()`. */
@@ -177,6 +191,7 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
     if (!identity) return undefined;
     if (identity.systemId === undefined) return 'pg_control_system() is not allowed, so positions cannot be compared';
     if (!belongs(identity, this.lineage)) return 'it is not a copy of the same database as the first node';
+    if (node.isFenced) return 'a failover or a switchover has fenced it';
     if (identity.timeline !== this.lineage?.timeline) return 'it is on an older timeline than another node';
     return this.election.kind === 'rivals' && identity.role === 'primary' ? 'another node is primary too' : undefined;
   }
@@ -197,6 +212,8 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
       const replayed = this.follows(replica) ? replica.position?.lsn : undefined;
       state.freshAsOf = replayed === undefined ? -Infinity : this.samples.freshAsOf(replayed);
       if (replica.liveness !== 'up' || replica.error) state.rotation.fail();
+      // It may follow the new timeline at any moment.
+      if (replica.identity && replica.identity.timeline !== this.lineage?.timeline) replica.doubtIdentity();
     }
     this.emit('update', node);
   }
@@ -207,6 +224,12 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
     if (!first || this.firstHasAnswered) return this.lineage;
     this.firstHasAnswered = true;
     return belongs(first, this.lineage) ? this.lineage : undefined;
+  }
+
+  /** Between rounds, since until a promotion is noticed an old primary that still answers gets the traffic. */
+  private lookForPromotion(): void {
+    for (const node of this.nodes)
+      if (node.liveness === 'up' && node.identity?.role === 'replica') void node.probe(-Infinity);
   }
 
   private probeAll(): void {

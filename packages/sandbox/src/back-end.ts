@@ -18,6 +18,7 @@ export interface Server {
   /** How this process reaches it. */
   readonly address: Address;
   readonly peerAddress: Address;
+  readonly dataDirectory?: string;
   /** Launches it, without waiting for it to take queries. */
   start(): Promise<void>;
   isAlive(): Promise<boolean>;

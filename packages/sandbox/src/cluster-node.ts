@@ -16,6 +16,7 @@ export class ClusterNode implements SandboxNode {
   readonly options: Address & Credentials;
   readonly url: string;
   readonly peerAddress: Address;
+  readonly dataDirectory: string | undefined;
 
   private state: State = 'down';
   private lastTransition: Promise<unknown> = Promise.resolve();
@@ -31,6 +32,7 @@ export class ClusterNode implements SandboxNode {
   ) {
     this.name = server.name;
     this.peerAddress = server.peerAddress;
+    this.dataDirectory = server.dataDirectory;
     this.admin = new AdminPool({ ...server.address, ...credentials });
     this.relay = relayAddress && new Relay(relayAddress, server.address, () => this.cut.clients);
     this.options = { ...(relayAddress ?? server.address), ...credentials };

@@ -37,6 +37,8 @@ export interface SandboxNode {
   readonly url: string;
   /** How other nodes reach this one, for replication and subscriptions. */
   readonly peerAddress: Address;
+  /** On the local back end, where its files are. */
+  readonly dataDirectory: string | undefined;
   /** A superuser query on a pooled connection that `cutOff()` leaves alone. */
   query<Row extends QueryResultRow = QueryResult['rows'][number]>(
     text: string,

@@ -5,13 +5,14 @@ import type { Context } from '../context';
 import { table } from '../output';
 import { keep } from './keep';
 import { isReplica, type Scene, type Stage, type Step } from './scene';
+import { failover } from './scenes/failover';
 import { load } from './scenes/load';
 import { pausedReplica } from './scenes/paused-replica';
 import { replicaRead } from './scenes/replica-read';
 import { scatterGather } from './scenes/scatter-gather';
 import { write } from './scenes/write';
 
-const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather];
+const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather, failover];
 
 const SCHEMA = `
   CREATE TABLE customer (customer_id integer PRIMARY KEY, name text NOT NULL);

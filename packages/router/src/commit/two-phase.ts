@@ -61,8 +61,9 @@ export async function commitInTwoPhases({ router }: Session, decider: Lease, oth
       throw located(error, decider);
     }
   }
-  await finish(true);
+  // A failover could still undo the decision, so the others are left to a sweep, whose look-up waits for a standby.
   if (decider.unconfirmed) throw outcomeUnknown(decider);
+  await finish(true);
 }
 
 function notReplicated({ shard }: Lease): YardError {

@@ -109,7 +109,7 @@ async function nextAttempt(
   } else if (sqlStateOf(error) === READ_ONLY_TRANSACTION && statement.action.kind !== 'script') {
     // Either the caller made the session read-only, or the node is a primary no longer.
     await culprit.node.probe();
-    if (culprit.node.monitor.identity?.role !== 'replica' || retries > router.options.readRetries) return undefined;
+    if (culprit.shard.primary === culprit.node || retries > router.options.readRetries) return undefined;
     if (!culprit.connection.pinned) session.leases.drop(culprit);
     return job;
   } else if (!lostConnection || effects.need === 'primary') return undefined;

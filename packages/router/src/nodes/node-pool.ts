@@ -92,6 +92,12 @@ export class NodePool {
     for (const connection of this.all) connection.destroy(reason);
   }
 
+  /** Like `destroyAll`, but the idle connections go without an error. */
+  evict(reason: Error): void {
+    for (const connection of [...this.idle]) void connection.close();
+    this.destroyAll(reason);
+  }
+
   /** Fails the waiters and the connections that are still opening, so that they can try another node. */
   turnAway(reason: Error): void {
     for (const waiter of this.waiters) waiter.wake(reason);

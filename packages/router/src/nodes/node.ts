@@ -1,4 +1,4 @@
-import { within } from '@pgyard/errors';
+import { within, YardError } from '@pgyard/errors';
 import type { NodeMonitor } from '@pgyard/replica-health';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
@@ -25,6 +25,7 @@ export class Node {
   credit = 0;
   private backoffMs = 0;
   private behindUntil = 0;
+  private isDeposed = false;
   private liveness: NodeMonitor['liveness'] = 'unknown';
 
   constructor(
@@ -90,6 +91,19 @@ export class Node {
       if (liveness === 'silent') pool.destroyAll(silence());
       else if (liveness === 'suspect' && this.monitor.identity?.role === 'replica') pool.turnAway(silence());
     }
+  }
+
+  /** On a primary that has been replaced, a commit waits for ever for its standbys or is lost, and a read is stale. */
+  followSuccession(isDeposed: boolean, shard: string): void {
+    if (isDeposed === this.isDeposed) return;
+    this.isDeposed = isDeposed;
+    if (!isDeposed) return;
+    const reason = new YardError(
+      'PGYARD_CONNECTION_LOST',
+      `shard "${shard}" has a new primary, so the connection to node "${this.name}" was closed.`,
+      'any open transaction was rolled back. Release the client, take another and try again.',
+    );
+    for (const pool of [this.pool, this.control]) pool.evict(reason);
   }
 
   async close(reason: Error): Promise<void> {

@@ -21,6 +21,7 @@ export class Shard {
   /** Reads that are on the primary for want of a replica. */
   fallbacks = 0;
   private primaryLostAt = -Infinity;
+  private lastPrimary: Node | undefined;
   private closed: Error | undefined;
   private nextChange: Promise<void> | undefined;
 
@@ -76,7 +77,7 @@ export class Shard {
       if (this.primary) return this.primary;
       const refusal = this.refusal();
       // pg.Pool would try again for each statement, and the password may have been put right meanwhile.
-      if (refusal) await within(this.options.nodeTimeoutMs, this.nodes[0]?.monitor.probe() ?? Promise.resolve());
+      if (refusal) await within(this.options.nodeTimeoutMs, this.expected?.monitor.probe() ?? Promise.resolve());
       if (!this.primary && refusal && this.refusal()) throw this.refusal() ?? refusal;
       if (!this.primary && !(await this.changeBefore(deadline))) throw this.noPrimary();
     }
@@ -87,6 +88,14 @@ export class Shard {
     await this.monitor.settled;
     await this.primary?.probe();
     await Promise.all(this.nodes.filter(({ monitor }) => monitor.liveness === 'up').map((node) => node.probe()));
+  }
+
+  /** Asks the replicas whether one has been promoted, now rather than at the next probe. */
+  async checkRoles(): Promise<void> {
+    const replicas = this.nodes.filter(
+      ({ monitor }) => monitor.liveness === 'up' && monitor.identity?.role === 'replica',
+    );
+    await Promise.all(replicas.map((node) => node.probe()));
   }
 
   /** Probes the nodes that are away and waits for news. False once the deadline has passed. */
@@ -101,9 +110,9 @@ export class Shard {
 
   /** Why no node can be reached at all, as pg would report it. */
   unreachable(): Error | undefined {
-    if (this.nodes.some(({ monitor }) => monitor.identity && monitor.liveness !== 'down')) return this.refusal();
-    const first = this.nodes[0]?.monitor;
-    return first?.identity === undefined && first?.liveness !== 'suspect' ? first?.error : undefined;
+    // A node that has answered before may be restarting, and one that is only slow may be the primary.
+    const hasHope = this.nodes.some(({ monitor }) => monitor.identity !== undefined || monitor.liveness === 'suspect');
+    return hasHope ? this.refusal() : this.nodes[0]?.monitor.error;
   }
 
   async close(reason: Error): Promise<void> {
@@ -127,11 +136,17 @@ export class Shard {
     this.nextChange = undefined;
   }
 
-  /** The first node is alive but will not let us in: a wrong password or database, which waiting does not cure. */
+  /** The node that should be the primary is alive but will not let us in: a wrong password or database, which waiting does not cure. */
   refusal(): Error | undefined {
-    const error = this.nodes[0]?.monitor.error;
+    const error = this.expected?.monitor.error;
     const state = sqlStateOf(error);
     return !this.primary && (state?.startsWith('28') || state === '3D000') ? error : undefined;
+  }
+
+  /** The last primary, or before there was one the first node. */
+  private get expected(): Node | undefined {
+    const node = this.lastPrimary && this.nodes.includes(this.lastPrimary) ? this.lastPrimary : this.nodes[0];
+    return node && this.monitor.isDeposed(node.monitor) ? undefined : node;
   }
 
   private noPrimary(): YardError {
@@ -144,7 +159,7 @@ export class Shard {
       );
     }
     const states = this.monitor.status().map(({ name, role, error }) => `${name}: ${error ?? role}`);
-    const cause = this.nodes[0]?.monitor.error;
+    const cause = this.expected?.monitor.error;
     return new YardError(
       'PGYARD_NO_PRIMARY',
       `shard "${this.name}" has no primary that answers (${states.join('; ')}). The statement was not sent.`,
@@ -158,7 +173,9 @@ export class Shard {
     const { primary } = this.monitor;
     if (this.primary && !primary) this.primaryLostAt = performance.now();
     this.primary = this.nodes.find(({ monitor }) => monitor === primary);
+    this.lastPrimary = this.primary ?? this.lastPrimary;
     for (const node of this.nodes) {
+      node.followSuccession(this.monitor.isDeposed(node.monitor), this.name);
       node.followLiveness(() => {
         const why = node.monitor.error ? describeError(node.monitor.error) : `node "${node.name}" does not answer.`;
         return new YardError('PGYARD_NODE_SILENT', `shard "${this.name}": ${why}`, 'check the server and the network.');

@@ -49,7 +49,12 @@ export class Topology {
       this.fence.beat();
     };
     this.poller = setInterval(poll, MAP_POLL_MS).unref();
-    void this.home.monitor.settled.then(poll);
+    let polled: Node | undefined;
+    // A map that a replica gave may be behind, so each new primary is asked at once.
+    this.home.monitor.on('update', () => {
+      if (this.home.primary !== polled) poll();
+      polled = this.home.primary;
+    });
   }
 
   shard(name: ShardName): Shard {
@@ -64,7 +69,8 @@ export class Topology {
 
   async loadMap(arrivedAt: number): Promise<void> {
     if (this.map || !this.options.sharding) return;
-    await this.home.waitForPrimary(arrivedAt);
+    await this.home.monitor.settled;
+    if (this.answering().length === 0) await this.home.waitForPrimary(arrivedAt);
     await this.refreshMap();
   }
 
@@ -96,12 +102,42 @@ export class Topology {
 
   private async readMap(): Promise<void> {
     const askedAt = performance.now();
+    if (!this.map) {
+      this.adopt(await this.readFirstMap());
+      if (this.home.primary) this.fence.confirm(askedAt);
+      return;
+    }
     const map = await withControl(await this.home.waitForPrimary(performance.now()), async (connection) => {
       const db = queryable(connection);
       return this.map && (await readMapVersion(db)) <= this.map.version ? undefined : readMap(db);
     });
     if (map) this.adopt(map);
     this.fence.confirm(askedAt);
+  }
+
+  /** The pool's own address may be a replica or a former primary, so the other home nodes are asked before it is trusted. */
+  private async readFirstMap(): Promise<ShardMap> {
+    const { home } = this;
+    const asked = home.primary;
+    const seed = await this.newestMapOn(asked ? [asked] : this.answering());
+    if (this.closed) return seed;
+    const known = home.nodes;
+    for (const shard of seed.shards) if (shard.name === seed.home) this.reconcile(home, this.configsOf(shard, seed));
+    await Promise.all(home.nodes.filter((node) => !known.includes(node)).map((node) => node.probe()));
+    if (asked && asked === home.primary) return seed;
+    const replicas = home.nodes.filter(({ monitor }) => home.monitor.takesReads(monitor));
+    return this.newestMapOn(home.primary ? [home.primary] : replicas);
+  }
+
+  private async newestMapOn(nodes: readonly Node[]): Promise<ShardMap> {
+    const read = (node: Node): Promise<ShardMap> => withControl(node, (connection) => readMap(queryable(connection)));
+    const outcomes = await Promise.allSettled(nodes.map(read));
+    const maps = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
+    return maps.sort((a, b) => b.version - a.version)[0] ?? read(await this.home.waitForPrimary(performance.now()));
+  }
+
+  private answering(): Node[] {
+    return this.home.nodes.filter(({ monitor }) => monitor.position !== undefined);
   }
 
   /** Takes a map from the catalog, or from a shard that has turned work away. */

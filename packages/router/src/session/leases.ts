@@ -2,6 +2,7 @@ import { asError, YardError } from '@pgyard/errors';
 import type { Fence } from '../fence/fence';
 import { MapChanged } from '../fence/map-changed';
 import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
+import { isBeyondReach } from '../freshness/requirement';
 import type { Requirement } from '../freshness/requirement';
 import { connectionLost, isConnectionFailure } from '../nodes/connection';
 import type { Node } from '../nodes/node';
@@ -51,7 +52,9 @@ export class Leases {
         if (shard.primary === node) return this.needsSettings(lease) ? await this.applySettings(lease) : lease;
         this.end(lease);
       } catch (error) {
-        if (this.closed || !isNodeTrouble(error)) throw error;
+        const hasMovedOn = shard.primary !== node && isConnectionFailure(error);
+        if (this.closed || !(hasMovedOn || isNodeTrouble(error))) throw error;
+        if (hasMovedOn && shard.primary) continue;
         // Nothing was sent, so the statement can wait for this node or its successor.
         firstFailureAt ??= performance.now();
         if (!(await shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs))) {
@@ -89,6 +92,8 @@ export class Leases {
 
   /** A replica if there is one, else the primary as far as `primaryFallback` allows. */
   async reader(shard: Shard, requirement: Requirement, avoid: Set<Node>, arrivedAt: number): Promise<Lease> {
+    // The token may come from a timeline that this pool has not heard of, which its primary then lacks too.
+    if (isBeyondReach(requirement)) await shard.checkRoles();
     for (let deadline: number | undefined; ;) {
       const replica = await this.replica(shard, requirement, avoid);
       if (replica) return replica;
@@ -241,7 +246,7 @@ function isNodeTrouble(error: unknown): boolean {
   return (
     syscall !== undefined ||
     message.includes('terminated') ||
-    ['57P', 'ECONN', 'PGYARD_'].some((start) => code.startsWith(start))
+    ['57P', 'ECONN', 'ETIMEDOUT', 'EHOSTUNREACH', 'ENETUNREACH', 'PGYARD_'].some((start) => code.startsWith(start))
   );
 }
 

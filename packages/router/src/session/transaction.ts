@@ -245,15 +245,20 @@ export class Transaction {
     }
   }
 
-  /** Undefined if this is a replica and the server's default turns out to be serializable. */
+  /** Undefined for a replica whose default turns out to be serializable, and for a primary that is one no longer. */
   private async begin(lease: Lease): Promise<Part | undefined> {
     const steps = this.steps.map(({ sql }) => sql);
-    if (lease.onReplica) steps.push('show transaction_isolation');
+    steps.push(lease.onReplica ? 'show transaction_isolation' : 'show transaction_read_only');
     // The line break ends a trailing comment.
     const rows = await lease.connection.rows(steps.join('\n;'));
     const isolation = lease.onReplica ? rows[0]?.[0] : undefined;
     const part = { lease, readCommitted: isolation?.startsWith('read') === true, hasQueried: false };
     if (isolation === 'serializable') return void (await this.leave(part));
+    if (rows[0]?.[0] === 'on' && this.modes.readOnly !== true) {
+      // Either the session is read-only by default, or the node is a primary no longer.
+      await lease.node.probe();
+      if (lease.shard.primary !== lease.node) return void (await this.leave(part));
+    }
     if (lease.connection.isPooled) await lease.connection.learnBackend();
     lease.inTransaction = true;
     this.parts.set(lease.shard, part);

@@ -23,6 +23,7 @@ export class LocalServer implements Server {
   readonly name: string;
   readonly address: Address;
   readonly peerAddress: Address;
+  readonly dataDirectory: string;
   private readonly logFile: string;
   private postmaster: ChildProcess | undefined;
   private frozen: number[] = [];
@@ -35,6 +36,7 @@ export class LocalServer implements Server {
     this.name = place.name;
     this.address = place.address;
     this.peerAddress = place.peerAddress;
+    this.dataDirectory = place.dataDirectory;
     this.logFile = `${place.dataDirectory}.log`;
   }
 

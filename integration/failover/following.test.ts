@@ -1,0 +1,155 @@
+import { waitFor } from '@pgyard/sandbox';
+import { sharded, statusOf, tenantOn, withClient, writeCatalog } from '../support/yard';
+import { idsOn, isPrimary, useRig, valueOn, WRITE } from './rig';
+
+const rig = useRig();
+const waitsForStandby = (node) =>
+  waitFor(
+    async () => (await valueOn(node, `exists (select from pg_stat_activity where wait_event = 'SyncRep')`)) === true,
+    'a commit to wait',
+  );
+const cancelWait = (node) =>
+  node.query(`select pg_cancel_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'`);
+
+test("a pool follows someone else's promotion, though the old primary still answers", async () => {
+  const { a, a1, a2, cluster, pool: newPool } = await rig.start(undefined);
+  const pool = newPool();
+  const unaware = newPool({ probeIntervalMs: 3_600_000 });
+  await unaware.query('select from t');
+  await a.configure({ synchronous_standby_names: 'nobody' });
+  const cancelled = pool.query(WRITE, ['cancelled']).catch((error) => error);
+  await waitsForStandby(a);
+  await cancelWait(a);
+  expect(await cancelled).toMatchObject({ code: 'PGYARD_OUTCOME_UNKNOWN' });
+
+  const stuck = pool.query(WRITE, ['stuck']).catch((error) => error);
+  await waitsForStandby(a);
+  const client = await pool.connect();
+  await client.query('begin');
+  await client.query(WRITE, ['open']);
+  await a1.promote();
+  expect(await stuck).toMatchObject({ code: 'PGYARD_OUTCOME_UNKNOWN' });
+  await expect(client.query('commit')).rejects.toThrow();
+  client.release();
+  expect((await pool.query(WRITE, ['moved'])).rows).toEqual([{ node: 'a1' }]);
+  expect((await newPool().query(WRITE, ['fresh'])).rows).toEqual([{ node: 'a1' }]);
+  expect(await idsOn(a1)).not.toContain('open');
+
+  // a2 still follows a, and is now further along its WAL than a1.
+  await a.configure({ synchronous_standby_names: null });
+  await a.query(`insert into t select n from generate_series(1, 2000) n`);
+  await cluster.caughtUp();
+  const find = `select current_setting('cluster_name') as node from t where id = 'moved'`;
+  expect((await pool.query(find)).rows).toEqual([{ node: 'a1' }]);
+  const token = await pool.token();
+  expect((await unaware.scope(() => unaware.query(find), { token })).rows).toEqual([{ node: 'a1' }]);
+
+  await a2.promote();
+  const torn = newPool({ nodeWaitMs: 100 });
+  await waitFor(
+    () => statusOf(torn, a2)?.role === 'primary' && statusOf(torn, a1)?.role === 'primary',
+    'both to be seen',
+  );
+  await expect(torn.query(WRITE, ['torn'])).rejects.toMatchObject({ code: 'PGYARD_SPLIT_BRAIN' });
+  await a2.stop();
+  await waitFor(() => !statusOf(pool, a2)?.healthy, 'the rival to be missed');
+  expect((await pool.query(WRITE, ['whole'])).rows).toEqual([{ node: 'a1' }]);
+
+  // A write, and the first statement of a transaction, that meet a fence which the pool has not yet seen.
+  const pools = [0, 1].map(() => newPool({ probeIntervalMs: 3_600_000 }));
+  for (const [at, one] of pools.entries()) await one.query(WRITE, [`warm ${at}`]);
+  await a1.query(`select set_config('pgyard.fenced', '', true)`);
+  await a1.configure({ 'pgyard.fenced': '2', default_transaction_read_only: 'on' });
+  const held = Promise.all([
+    pools[0].query(WRITE, ['alone']),
+    withClient(pools[1], async (one) => {
+      await one.query('begin');
+      await one.query(WRITE, ['within']);
+      await one.query('commit');
+    }),
+  ]);
+  await Promise.race([
+    held,
+    waitFor(() => pools.every((one) => statusOf(one, a1)?.error?.includes('fenced')), 'the fence to be seen'),
+  ]);
+  await a1.configure({ default_transaction_read_only: null });
+  await a1.configure({ 'pgyard.fenced': null });
+  await held;
+  expect(await idsOn(a1)).toEqual(expect.arrayContaining(['alone', 'within']));
+});
+
+describe('with sharding', () => {
+  async function startSharded(syncNames) {
+    const shard = await rig.start(syncNames, { shards: { a: { replicas: 2 }, b: {} }, severable: true });
+    const { cluster } = shard;
+    for (const { primary } of cluster.shards)
+      await primary.query('create table o (tenant int, id int, primary key (tenant, id))');
+    const map = await writeCatalog(cluster, [sharded('o', 'tenant')]);
+    await cluster.caughtUp();
+    return { ...shard, b: cluster.node('b'), onA: tenantOn(map, 'a'), onB: tenantOn(map, 'b') };
+  }
+
+  test('a pool starts while the home primary is down, and is not misled when that returns', async () => {
+    const { a, a1, a2, onA, onB, pool: newPool } = await startSharded(undefined);
+    const insert = async (pool, tenant, id) =>
+      (
+        await pool.query(`insert into o values ($1, $2) returning current_setting('cluster_name') as node`, [
+          tenant,
+          id,
+        ])
+      ).rows[0].node;
+    const running = newPool({ sharding: true, replicas: undefined });
+    await running.ready();
+    await a.kill();
+    // It is told of a2 alone, and learns of a1 from the catalog.
+    const started = newPool({ sharding: true, replicas: [a2.url] });
+    expect([await insert(started, onB, 1), await insert(running, onB, 2)]).toEqual(['b', 'b']);
+    const held = [insert(started, onA, 1), insert(running, onA, 2)];
+    await a1.promote();
+    expect(await Promise.all(held)).toEqual(['a1', 'a1']);
+    await a.start();
+    expect(await insert(newPool({ sharding: true, replicas: undefined }), onA, 3)).toBe('a1');
+  });
+
+  test('a failover of the deciding shard leaves each commit across shards whole or undone', async () => {
+    const shard = await startSharded('ANY 1 (a1, a2)');
+    const { a, a1, a2, b, onA, onB } = shard;
+    const pool = shard.pool({ sharding: true });
+    const both = (id) =>
+      pool.query('insert into o values ($1, $3), ($2, $3)', [onA, onB, id]).then(
+        () => 'ok',
+        ({ code }) => code,
+      );
+    const line = await shard.line(a);
+    await shard.monitor({ nodes: line.nodes });
+    await shard.watched();
+    expect(await both(1)).toBe('ok');
+
+    // These decisions never reach a standby. One commit is cancelled, one loses its connection, one just waits.
+    await a.cutOff('peers');
+    const cancelled = both(2);
+    await waitsForStandby(a);
+    await cancelWait(a);
+    expect(await cancelled).toBe('PGYARD_OUTCOME_UNKNOWN');
+    const waiters = `from pg_stat_activity where wait_event = 'SyncRep' and query = 'commit'`;
+    const dropped = both(3);
+    await waitFor(
+      async () => (await a.query(`select pg_terminate_backend(pid, 5000) ${waiters}`)).rowCount > 0,
+      'a commit to end',
+    );
+    const waiting = both(4);
+    await waitFor(async () => (await a.query(`select ${waiters}`)).rowCount > 0, 'another to wait');
+    await line.setCut(true);
+
+    expect([await dropped, await waiting]).not.toContain('ok');
+    expect(await both(5)).toBe('ok');
+    await pool.recover();
+    await waitFor(
+      async () => (await b.query('select from pg_prepared_xacts')).rowCount === 0,
+      'nothing to stay prepared',
+    );
+    for (const node of [(await isPrimary(a1)) ? a1 : a2, b]) {
+      expect(await valueOn(node, 'array_agg(id order by id) from o')).toEqual([1, 5]);
+    }
+  });
+});

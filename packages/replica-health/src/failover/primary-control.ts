@@ -1,0 +1,52 @@
+import { FENCED_SETTING } from '../probes';
+import type { View } from './inspect';
+import type { Link } from './link';
+import { borrow } from './node-settings';
+
+/** No standby has this name, so no commit that waits for it is acknowledged. */
+export const NO_STANDBY = 'pgyard_fenced';
+
+const OTHERS = `from pg_stat_activity where backend_type = 'client backend' and pid <> pg_backend_pid()
+  and application_name not like 'pgyard monitor%'`;
+// A transaction that began before the change may still write, though it has not yet.
+const WRITERS = `${OTHERS} and (backend_xid is not null or xact_start < $1::timestamptz)`;
+
+/** Makes a primary that has been replaced useless to its clients. */
+export async function shutOut(link: Link, primary: View): Promise<void> {
+  await stopNewWrites(link, primary);
+  try {
+    await stopCommits(link);
+  } finally {
+    await link.rows(`select pg_terminate_backend(pid) ${OTHERS} and application_name <> 'pgyard probe'`);
+  }
+}
+
+/** Ends the sessions that overrode the read-only default, and now wait in their commit for ever. */
+export async function endStuckCommits(link: Link): Promise<void> {
+  await link.rows(`select pg_terminate_backend(pid) ${OTHERS} and wait_event = 'SyncRep'`);
+}
+
+/** Lets open transactions finish for `graceMs` and ends the rest. Gives an LSN beyond every acknowledged commit. */
+export async function drain(link: Link, primary: View, graceMs: number): Promise<string> {
+  await stopNewWrites(link, primary);
+  const { now } = await link.row<{ now: string }>('select clock_timestamp()::text as now');
+  await link.comesTrue(`not exists (select ${WRITERS})`, [now], graceMs);
+  await stopCommits(link);
+  await link.until(`select count(pg_terminate_backend(pid)) = 0 ${WRITERS}`, [now], 'end its open transactions');
+  return flush(link);
+}
+
+/** A commit of our own flushes those made with `synchronous_commit = off`. Gives an LSN that a standby can replay to. */
+export async function flush(link: Link): Promise<string> {
+  return (await link.row<{ lsn: string }>(`select pg_logical_emit_message(true, 'pgyard', '')::text as lsn`)).lsn;
+}
+
+async function stopNewWrites(link: Link, { timeline }: View): Promise<void> {
+  // The mark goes first, so that a pool whose write is turned down finds the reason.
+  await borrow(link, { [FENCED_SETTING]: String(timeline) });
+  await borrow(link, { default_transaction_read_only: 'on' });
+}
+
+function stopCommits(link: Link): Promise<void> {
+  return borrow(link, { synchronous_standby_names: NO_STANDBY, synchronous_commit: 'on' });
+}

@@ -1,0 +1,75 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { redirect } from './conninfo';
+import type { PeerAddress } from './conninfo';
+import { inspect } from './inspect';
+import type { View } from './inspect';
+import type { Link } from './link';
+import { alter, borrow, giveBack } from './node-settings';
+
+/** A socket directory that does not exist. An empty `primary_conninfo` would lose the standby's credentials. */
+const NOWHERE: PeerAddress = { host: '/pgyard/detached', port: 5432 };
+const NO_RECEIVER = `not exists (select from pg_stat_activity where backend_type = 'walreceiver')`;
+const SECOND_LOOK_MS = 20;
+
+export function isDetached({ conninfo }: View): boolean {
+  return conninfo.get('host') === NOWHERE.host;
+}
+
+export async function pointAt(link: Link, { conninfo }: View, upstream: PeerAddress): Promise<void> {
+  // Only the replaying process restarts the receiver, and not while it is paused.
+  await link.rows('select pg_wal_replay_resume()');
+  if (conninfo.size === 0) return;
+  // On a reload the server logs each new value.
+  const isSecret = conninfo.has('password') || conninfo.has('sslpassword');
+  if (isSecret) await borrow(link, { log_min_messages: 'fatal' });
+  await alter(link, { primary_conninfo: redirect(conninfo, upstream) });
+  if (isSecret) await giveBack(link);
+}
+
+/** Afterwards the standby acknowledges nothing, and the view that is returned shows all the WAL that it will have. */
+export async function detach(link: Link, standby: View): Promise<View> {
+  await pointAt(link, standby, NOWHERE);
+  await link.until(NO_RECEIVER, [], 'stop receiving WAL');
+  // One more receiver may have been starting, with the old address, as the reload arrived.
+  await sleep(SECOND_LOOK_MS);
+  await link.until(NO_RECEIVER, [], 'stop receiving WAL');
+  return inspect(link, standby.member);
+}
+
+/**
+ * Whether the standby's upstream answers it. An idle primary is as quiet as a frozen one, so a standby that has heard
+ * nothing lately is made to ping: its receiver does so half way to `wal_receiver_timeout`.
+ */
+export async function hearsUpstream(link: Link, patienceMs: number): Promise<boolean> {
+  const [receiver] = await link.rows<{ heardAt: string; silentMs: number; version: number }>(
+    `select last_msg_receipt_time::text as "heardAt", current_setting('server_version_num')::int as version,
+       extract(epoch from clock_timestamp() - last_msg_receipt_time)::float8 * 1000 as "silentMs"
+     from pg_stat_wal_receiver`,
+  );
+  if (!receiver) return false;
+  if (receiver.silentMs < patienceMs) return true;
+  // From version 16 the timeout counts from the reload, and before that from the last message.
+  const timeoutMs = receiver.version >= 160_000 ? patienceMs : Math.floor(receiver.silentMs * 2);
+  await borrow(link, { wal_receiver_timeout: String(timeoutMs) });
+  try {
+    const heard = 'select last_msg_receipt_time::text <> $1 from pg_stat_wal_receiver';
+    return await link.comesTrue(heard, [receiver.heardAt], patienceMs * 1.5);
+  } finally {
+    await giveBack(link);
+  }
+}
+
+/** Has `standby` fetch what `donor`, another standby, holds beyond it. */
+export async function catchUpFrom(link: Link, standby: View, donor: View): Promise<void> {
+  await pointAt(link, standby, donor.member.peer);
+  // Its slot is on the old primary.
+  await borrow(link, { primary_slot_name: '' });
+  const reached = `greatest(pg_last_wal_receive_lsn(), pg_last_wal_replay_lsn()) - '0/0' >= $1`;
+  await link.until(reached, [String(donor.lsn)], `catch up with ${donor.member.name}`);
+  await giveBack(link);
+}
+
+export async function promote(link: Link): Promise<void> {
+  await link.rows('select pg_promote(wait => false) where pg_is_in_recovery()');
+  await link.until('not pg_is_in_recovery()', [], 'finish its promotion');
+}

@@ -1,0 +1,166 @@
+import { asError, YardError } from '@pgyard/errors';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { blocked, chooseForSwitchover, rank } from './choose';
+import { carryOn, giveUp } from './handover';
+import type { View } from './inspect';
+import { observe, recordOf } from './observe';
+import { whole } from './options';
+import type { FailoverOptions, Policy } from './options';
+import { drain, flush } from './primary-control';
+import type { ShardRecord } from './record';
+import { steer } from './steer';
+import { Term } from './term';
+import type { FailoverEvent, Report } from './term';
+import { visit } from './visit';
+import { primaryAmong, standbysAmong } from './watch';
+import type { Watch } from './watch';
+import type { Entry, Witness } from './witness';
+
+export interface SwitchoverOptions extends FailoverOptions {
+  /** A standby's `host:port` or name. Default: the one of highest priority. */
+  readonly to?: string | undefined;
+  /** How long open transactions may go on before they are ended. Default 300. */
+  readonly drainMs?: number | undefined;
+  /** Called once the checks have passed. False makes it a dry run. */
+  readonly approve?: ((plan: SwitchoverResult) => boolean | Promise<boolean>) | undefined;
+  readonly onEvent?: ((event: FailoverEvent) => void) | undefined;
+}
+
+export interface SwitchoverResult {
+  readonly from: string;
+  readonly to: string;
+  readonly applied: boolean;
+}
+
+const SETTLE_MS = 10_000;
+const SETTLE_POLL_MS = 50;
+const REPLAYED = 'pg_last_wal_replay_lsn() >= $1';
+
+/** Hands a healthy primary's role to a standby, and loses no commit. Called again, it first ends an interrupted one. */
+export async function switchover(options: SwitchoverOptions): Promise<SwitchoverResult> {
+  const drainMs = whole('drainMs', options.drainMs, 0, 3_600_000) ?? 300;
+  const report: Report = (kind, message, hint) =>
+    options.onEvent?.({ kind, shard: options.shard, message, ...(hint !== undefined && { hint }) });
+  return visit(options, async (policy, watch, witness) => {
+    const stored = (await witness.read()).record ?? undefined;
+    const plan = planOf(stored, await watch.look(), policy, options.to);
+    if (options.approve && !(await options.approve(plan))) return plan;
+    if (plan.from === plan.to) return plan;
+
+    const term = new Term(policy, witness, await seize(witness, policy), report);
+    try {
+      if (isUnsettled(term.record)) await settle(term, watch);
+      if (isUnsettled(term.record) || term.record?.primary !== plan.to) await handOver(term, watch, plan.to, drainMs);
+      await settle(term, watch);
+      return { ...plan, applied: true };
+    } catch (error) {
+      await backOut(term, watch, asError(error));
+      throw error;
+    } finally {
+      await term.release();
+    }
+  });
+}
+
+function isUnsettled(record: ShardRecord | undefined): boolean {
+  return record?.handover !== undefined || record?.mustReopen === true;
+}
+
+function planOf(
+  stored: ShardRecord | undefined,
+  views: readonly View[],
+  policy: Policy,
+  wanted: string | undefined,
+): SwitchoverResult {
+  if (stored?.handover?.step === 'promoting')
+    return { from: stored.primary, to: stored.handover.target, applied: false };
+  const standbys = standbysAmong(views);
+  const record =
+    stored && isUnsettled(stored) ? stored : recordOf(stored, livePrimary(stored, views), views, policy, 0);
+  const to = wanted === undefined ? preferred(record, standbys) : named(wanted, views);
+  if (to !== record.primary) chooseForSwitchover(record, standbys, to, policy);
+  return { from: record.primary, to, applied: false };
+}
+
+function livePrimary(record: ShardRecord | undefined, views: readonly View[]): View {
+  const primary = primaryAmong(views, record?.timeline);
+  if (primary) return primary;
+  throw blocked('no primary answers, and a switchover needs one.', 'start it, or let "pgyard monitor" fail over.');
+}
+
+function preferred(record: ShardRecord, standbys: readonly View[]): string {
+  const [best] = rank(record, standbys)
+    .filter(({ member, isStreaming }) => member.priority > 0 && (isStreaming || isUnsettled(record)))
+    .sort((a, b) => b.member.priority - a.member.priority);
+  if (best) return best.member.name;
+  throw blocked('no standby that may be promoted is streaming.', 'see "pgyard status".');
+}
+
+function named(wanted: string, views: readonly View[]): string {
+  const found = views.filter(({ member, standbyName }) =>
+    [member.name, member.address, member.peer.host, standbyName].includes(wanted),
+  );
+  if (found[0] && found.length === 1) return found[0].member.name;
+  const problem = found.length > 1 ? `several nodes are called "${wanted}".` : `no node called "${wanted}" answers.`;
+  throw blocked(problem, `use one of: ${views.map(({ member }) => member.address).join(', ')}.`);
+}
+
+/** Waits out the lease of a process that died in a handover. */
+async function seize(witness: Witness, { leaseMs }: Policy): Promise<Entry> {
+  for (const deadline = performance.now() + 2 * leaseMs; performance.now() < deadline; await sleep(SETTLE_POLL_MS)) {
+    const entry = await witness.acquire(true);
+    if (entry) return entry;
+  }
+  throw blocked('another failover or switchover is under way.', 'see "pgyard monitor --status".');
+}
+
+async function handOver(term: Term, watch: Watch, to: string, drainMs: number): Promise<void> {
+  const views = await watch.look();
+  const primary = livePrimary(term.record, views);
+  const observed = await observe(term, primary, views);
+  const { target } = chooseForSwitchover(observed, standbysAmong(views), to, term.policy);
+  const link = await term.control(primary.member);
+  // Connecting and catching up come first, while writes still flow.
+  for (const { member } of standbysAmong(views)) await term.control(member);
+  const targetLink = await term.control(target.member);
+  await targetLink.until(REPLAYED, [await flush(link)], 'catch up with the primary');
+
+  const record = await term.save(
+    { ...observed, handover: { planned: true, step: 'draining' } },
+    `Switching over to ${to}. Closing ${observed.primary} to writes.`,
+  );
+  await targetLink.until(REPLAYED, [await drain(link, primary, drainMs)], 'replay the last commits');
+  await carryOn(term, record, views, (detached) => chooseForSwitchover(record, detached, to, term.policy));
+}
+
+/** Does a monitor's work until the standbys that answer follow the primary. */
+async function settle(term: Term, watch: Watch): Promise<void> {
+  for (const deadline = performance.now() + SETTLE_MS; ; await sleep(SETTLE_POLL_MS)) {
+    const views = await watch.look();
+    await steer(term, views, undefined);
+    const strays = standbysAmong(views).filter(({ member }) => term.record?.strays.includes(member.name));
+    if (strays.length === 0 && !isUnsettled(term.record)) return;
+    if (performance.now() < deadline) continue;
+    const names = strays.map(({ member }) => member.name).join(', ') || 'the shard';
+    throw new YardError(
+      'PGYARD_SWITCHOVER_UNFINISHED',
+      `${term.record?.primary} is the primary, but ${names} has not settled. Commits that need it as a standby wait.`,
+      'see its log, and check the "peer" addresses in the config. "pgyard monitor" keeps trying.',
+    );
+  }
+}
+
+async function backOut(term: Term, watch: Watch, cause: Error): Promise<void> {
+  const { record } = term;
+  if (!record?.handover?.planned || record.handover.step === 'promoting') return;
+  try {
+    await giveUp(term, record, cause.message);
+    await settle(term, watch);
+  } catch (error) {
+    term.report(
+      'warning',
+      `the primary may still be closed to writes: ${asError(error).message}`,
+      'run the switchover again, or a monitor.',
+    );
+  }
+}

@@ -1,0 +1,119 @@
+import { asError, sqlStateOf } from '@pgyard/errors';
+import { upstreamOf } from './conninfo';
+import type { View } from './inspect';
+import type { Link } from './link';
+import { alter, giveBack } from './node-settings';
+import { endStuckCommits, NO_STANDBY, shutOut } from './primary-control';
+import type { ShardRecord } from './record';
+import { isDetached, pointAt } from './standby-control';
+import { formatSyncRule, lists, parseSyncRule, takesAnyone, withNames } from './sync-rule';
+import type { Term } from './term';
+import { standbysAmong } from './watch';
+
+const CHECKPOINT_WAIT_MS = 500;
+const QUERY_CANCELED = '57014';
+
+/** Works on several nodes at once. One that fails is reported and left out of the results. */
+export async function onEach<T>(
+  term: Term,
+  views: readonly View[],
+  work: (link: Link, view: View) => Promise<T>,
+): Promise<T[]> {
+  const outcomes = await Promise.allSettled(views.map(async (view) => work(await term.control(view.member), view)));
+  return outcomes.flatMap((outcome) => {
+    if (outcome.status === 'fulfilled') return [outcome.value];
+    term.report('warning', asError(outcome.reason).message);
+    return [];
+  });
+}
+
+/** Brings the other nodes into line with a primary that answers. It is called again until nothing is left to do. */
+export async function tend(term: Term, from: ShardRecord, primary: View, views: readonly View[]): Promise<ShardRecord> {
+  const others = views.filter((view) => view !== primary);
+  const link = await term.control(primary.member);
+  const settled = await onEach(term, others, async (nodeLink, view) => {
+    if (view.role === 'primary') return keepOut(term, nodeLink, view).then(() => []);
+    if (view.hasBorrowed) await giveBack(nodeLink);
+    const { name } = view.member;
+    if (from.strays.includes(name)) return (await bringIn(link, primary, nodeLink, view)) ? [name] : [];
+    if (isDetached(view)) await follow(link, primary, nodeLink, view);
+    return [];
+  });
+  let record = from;
+  for (const name of settled.flat()) {
+    const strays = record.strays.filter((stray) => stray !== name);
+    record = await term.save({ ...record, strays }, `${name} follows ${record.primary}.`);
+  }
+  return fillVacancy(term, record, link, standbysAmong(others));
+}
+
+/** Undoes the draining of a primary whose switchover was given up. */
+export async function reopen(term: Term, record: ShardRecord, primary: View): Promise<ShardRecord> {
+  await giveBack(await term.control(primary.member));
+  return term.save({ ...record, mustReopen: undefined }, `${record.primary} takes writes again.`);
+}
+
+export async function follow(primaryLink: Link, primary: View, link: Link, standby: View): Promise<void> {
+  await primaryLink.rows(
+    `select pg_create_physical_replication_slot($1::text::name, true)
+     where $1 <> '' and not exists (select from pg_replication_slots where slot_name = $1)`,
+    [standby.slot],
+  );
+  await pointAt(link, standby, primary.member.peer);
+}
+
+async function keepOut(term: Term, link: Link, former: View): Promise<void> {
+  const isSealed = former.syncNames === NO_STANDBY || former.pinned.some((name) => name.startsWith('synchronous'));
+  if (former.isFenced && isSealed) return endStuckCommits(link);
+  await shutOut(link, former);
+  term.report('info', `Shut out ${former.member.name}, a former primary.`, 'bring it back with "pgyard rejoin".');
+}
+
+/** True once the standby streams from the primary, and any role can tell. */
+async function bringIn(primaryLink: Link, primary: View, link: Link, standby: View): Promise<boolean> {
+  if (upstreamOf(standby.conninfo) !== primary.member.name || !standby.isStreaming) {
+    const { lacksSlot } = await primaryLink.row<{ lacksSlot: boolean }>(
+      `select $1 <> '' and not exists (select from pg_replication_slots where slot_name = $1) as "lacksSlot"`,
+      [standby.slot],
+    );
+    if (lacksSlot || upstreamOf(standby.conninfo) !== primary.member.name)
+      await follow(primaryLink, primary, link, standby);
+    return false;
+  }
+  if (standby.timeline !== primary.timeline) return false;
+  if (standby.publicTimeline === primary.timeline) return true;
+  // This writes the timeline to the control file. The server goes on with it if we stop waiting.
+  await link.rows(`set local statement_timeout = ${CHECKPOINT_WAIT_MS}; checkpoint`).catch((error: unknown) => {
+    if (sqlStateOf(asError(error).cause) !== QUERY_CANCELED) throw error;
+  });
+  return false;
+}
+
+async function fillVacancy(
+  term: Term,
+  record: ShardRecord,
+  link: Link,
+  standbys: readonly View[],
+): Promise<ShardRecord> {
+  const { vacancy, quorum, strays } = record;
+  const following = standbys.filter(({ member, isStreaming }) => isStreaming && !strays.includes(member.name));
+  const back = following.find(({ member }) => vacancy?.nodes.includes(member.name));
+  if (!vacancy || !back) return record;
+  const current = parseSyncRule(vacancy.left);
+  const rule = withNames({ ...vacancy.wanted, names: takesAnyone(vacancy.wanted) ? ['*'] : current.names }, [
+    back.standbyName,
+  ]);
+  const live = following.filter(({ standbyName }) => lists(rule, standbyName)).length;
+  const left = formatSyncRule({ ...rule, count: Math.max(current.count, Math.min(rule.count, live)) });
+  // It can acknowledge commits before the next probe shows that, so the record counts it first.
+  const counted = await term.save({
+    ...record,
+    quorum: { ...quorum, voters: [...new Set([...quorum.voters, back.member.name])] },
+  });
+  await alter(link, { synchronous_standby_names: left });
+  const nodes = vacancy.nodes.filter((node) => node !== back.member.name);
+  return term.save(
+    { ...counted, vacancy: nodes.length > 0 ? { ...vacancy, nodes, left } : undefined },
+    `${back.member.name} is a synchronous standby: ${left}.`,
+  );
+}

@@ -1,0 +1,129 @@
+import { YardError } from '@pgyard/errors';
+import { Link } from './link';
+import type { Member, Policy } from './options';
+import type { ShardRecord } from './record';
+import type { Entry, Witness } from './witness';
+
+export interface FailoverEvent {
+  /** `step` is recorded in the witness. `blocked` says why nobody is promoted. */
+  readonly kind: 'info' | 'step' | 'warning' | 'blocked';
+  readonly shard: string;
+  readonly message: string;
+  readonly hint?: string;
+}
+
+export type Report = (kind: FailoverEvent['kind'], message: string, hint?: string) => void;
+
+const ACTION_TIMEOUT_MS = 10_000;
+const STEPS_KEPT = 50;
+const SESSION_NAME = 'pgyard monitor, term ';
+
+// Our statements can hold a standby's password, and our commits must not wait for standbys.
+const CONTROL_SQL = `set log_statement = none; set log_min_error_statement = panic; set log_min_duration_statement = -1;
+  set log_min_duration_sample = -1; set log_transaction_sample_rate = 0; set track_activities = off;
+  set synchronous_commit = local; set default_transaction_read_only = off`;
+
+const EARLIER_TERMS = `from pg_stat_activity where substring(application_name from '^${SESSION_NAME}(\\d+)$')::numeric < $1`;
+
+/** One spell of holding a shard's lease. Everything that changes a node or the record goes through it. */
+export class Term {
+  /** As last stored. Undefined until a monitor has seen the primary. */
+  record: ShardRecord | undefined;
+  private readonly links = new Map<Member, Link>();
+  private readonly ending = new AbortController();
+  private readonly heartbeat: NodeJS.Timeout;
+
+  constructor(
+    readonly policy: Policy,
+    private readonly witness: Witness,
+    private entry: Entry,
+    readonly report: Report,
+  ) {
+    this.record = entry.record ?? undefined;
+    // A failure ends the term, which whatever is running then finds out.
+    this.heartbeat = setInterval(() => void this.renew().catch(() => undefined), policy.leaseMs / 3);
+  }
+
+  get signal(): AbortSignal {
+    return this.ending.signal;
+  }
+
+  get isPaused(): boolean {
+    return this.entry.paused;
+  }
+
+  /** The witness's clock at the last renewal. */
+  get now(): number {
+    return this.entry.now;
+  }
+
+  async save(record: ShardRecord, step?: string): Promise<ShardRecord> {
+    const steps = step === undefined ? record.steps : [...record.steps, { at: this.now, message: step }];
+    const stored = { ...record, steps: steps.slice(-STEPS_KEPT) };
+    await this.renew(stored);
+    this.record = stored;
+    if (step !== undefined) this.report('step', step);
+    return stored;
+  }
+
+  async renew(record?: ShardRecord): Promise<void> {
+    try {
+      this.signal.throwIfAborted();
+      const entry = await this.witness.renew(this.entry.term, record);
+      if (!entry) throw leaseLost();
+      this.entry = entry;
+    } catch (error) {
+      this.end();
+      throw error;
+    }
+  }
+
+  /**
+   * The connection on which to change a node. A monitor that was frozen past its lease must not act on waking, so each
+   * connects first and checks its lease second, and then ends the sessions of earlier terms. Either the old monitor's
+   * check fails, or its session is there to be ended.
+   */
+  async control(member: Member): Promise<Link> {
+    const known = this.links.get(member);
+    if (known?.isOpen) return known;
+    this.signal.throwIfAborted();
+    const { term } = this.entry;
+    const setUp = `set application_name = '${SESSION_NAME}${BigInt(term)}'; ${CONTROL_SQL}`;
+    const link = await Link.open(member.name, member.connection, ACTION_TIMEOUT_MS, setUp);
+    try {
+      await this.renew();
+      await link.until(
+        `select count(pg_terminate_backend(pid)) = 0 ${EARLIER_TERMS}`,
+        [term],
+        'drop an earlier monitor',
+      );
+      this.signal.throwIfAborted();
+    } catch (error) {
+      link.close();
+      throw error;
+    }
+    this.links.set(member, link);
+    return link;
+  }
+
+  /** Lets another monitor take over at once. */
+  async release(): Promise<void> {
+    this.end();
+    // If the witness is away, the lease runs out by itself.
+    await this.witness.release(this.entry.term).catch(() => undefined);
+  }
+
+  end(): void {
+    clearInterval(this.heartbeat);
+    this.ending.abort(leaseLost());
+    for (const link of this.links.values()) link.close();
+  }
+}
+
+function leaseLost(): YardError {
+  return new YardError(
+    'PGYARD_LEASE_LOST',
+    "this process no longer holds the shard's lease.",
+    'whoever has it goes on from the record in the witness. See "pgyard monitor --status".',
+  );
+}

@@ -1,0 +1,84 @@
+import { asError, YardError } from '@pgyard/errors';
+import { blocked } from './choose';
+import { inspect } from './inspect';
+import type { View } from './inspect';
+import { Link } from './link';
+import type { Member } from './options';
+
+/** Inspects every node of a shard, and changes none. */
+export class Watch {
+  /** That of most nodes at the first look that any answered. */
+  systemId: string | undefined;
+  /** For each node that missed its last probe: why, and how many it has missed in a row. */
+  readonly misses = new Map<Member, { error: Error; count: number }>();
+  private readonly links = new Map<Member, Link>();
+  private closed = false;
+
+  constructor(
+    private readonly members: readonly Member[],
+    private readonly timeoutMs: number,
+  ) {}
+
+  /** The nodes that answer, in the order of the config. */
+  async look(): Promise<View[]> {
+    const answers = await Promise.all(
+      this.members.map((member) => this.probe(member).catch((error: unknown) => this.miss(member, error))),
+    );
+    const views = answers.filter((view) => view !== undefined);
+    const votes = (view: View): number => views.filter(({ systemId }) => systemId === view.systemId).length;
+    this.systemId ??= views.toSorted((a, b) => votes(b) - votes(a))[0]?.systemId;
+    return views.filter(({ member, systemId }) => {
+      if (systemId === this.systemId) this.misses.delete(member);
+      else this.miss(member, new Error(`${member.name}: it is not a copy of the same server as the other nodes.`));
+      return systemId === this.systemId;
+    });
+  }
+
+  /** Throws if no node has ever answered. */
+  async identify(): Promise<string> {
+    if (this.systemId === undefined) await this.look();
+    if (this.systemId !== undefined) return this.systemId;
+    const errors = [...this.misses.values()].map(({ error }) => error);
+    throw new YardError(
+      'PGYARD_NODE_UNREACHABLE',
+      `no node answers. ${errors.map(({ message }) => message).join(' ')}`,
+      'check the addresses, and connect as a superuser.',
+      { cause: errors[0]?.cause },
+    );
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const link of this.links.values()) link.close();
+  }
+
+  private async probe(member: Member): Promise<View> {
+    let link = this.links.get(member);
+    if (!link?.isOpen) {
+      link = await Link.open(member.name, member.connection, this.timeoutMs, `set application_name = 'pgyard monitor'`);
+      this.links.set(member, link);
+      if (this.closed) link.close();
+    }
+    return inspect(link, member);
+  }
+
+  private miss(member: Member, error: unknown): undefined {
+    this.misses.set(member, { error: asError(error), count: (this.misses.get(member)?.count ?? 0) + 1 });
+    return undefined;
+  }
+}
+
+/** The node that takes writes on the newest timeline that is known, if it answers. */
+export function primaryAmong(views: readonly View[], knownTimeline = 0): View | undefined {
+  const newest = Math.max(knownTimeline, ...views.map(({ timeline }) => timeline));
+  const primaries = views.filter(
+    ({ role, timeline, isFenced }) => role === 'primary' && timeline === newest && !isFenced,
+  );
+  if (primaries.length <= 1) return primaries[0];
+  const names = primaries.map(({ member }) => member.name).join(' and ');
+  throw blocked(`${names} are primaries on one timeline.`, 'stop all but one.');
+}
+
+export function standbysAmong(views: readonly View[]): View[] {
+  return views.filter(({ role }) => role === 'replica');
+}
