@@ -2,7 +2,7 @@ import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
 import type { ShardMap, TableDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
-import { writeCatalog } from './yard';
+import { MULTIPLEX, writeCatalog } from './yard';
 
 /** Three shards, and as the oracle one plain database with the same schema. */
 export function useTwins(schema: string, tables: readonly TableDefinition[], options: Partial<ClusterOptions> = {}) {
@@ -12,7 +12,7 @@ export function useTwins(schema: string, tables: readonly TableDefinition[], opt
     map: undefined as unknown as ShardMap,
     plain: undefined as unknown as pg.Pool,
     pool(more: PoolConfig = {}) {
-      pools.push(new Pool({ ...twins.cluster.node('a').options, sharding: true, ...more }));
+      pools.push(new Pool({ ...twins.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...more }));
       return pools.at(-1) as Pool;
     },
     onEachShard: (sql: string) =>

@@ -11,6 +11,8 @@ import {
 
 /** The name of the node that a statement runs on. */
 export const NODE = `current_setting('cluster_name')`;
+/** PGYARD_TEST_MULTIPLEX=1 runs the suites with `multiplex` on. */
+export const MULTIPLEX = process.env.PGYARD_TEST_MULTIPLEX === '1';
 export const MODES = ['replicas', 'sharding'] as const;
 
 export const sharded = (name: string, key: string): TableDefinition => ({
@@ -76,6 +78,7 @@ export function useYard(
         : { replicas: yard.replicas.map(({ options: { host, port } }) => ({ host, port })) }),
       // A loaded test machine must not look like a lagging replica.
       catchUpMs: 1000,
+      multiplex: MULTIPLEX,
       ...more,
     }),
     pool(more: PoolConfig = {}) {

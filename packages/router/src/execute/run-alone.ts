@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import { NO_ROUTE } from '../analyse/route';
 import { MapChanged } from '../fence/map-changed';
+import { repeatOf } from '../multiplex/repeat';
 import { isConnectionFailure } from '../nodes/connection';
 import type { Node } from '../nodes/node';
 import type { Lease } from '../session/lease';
@@ -16,7 +17,14 @@ import { StatementAccess } from './statement-access';
 const FIRST_RETRY_JITTER_MS = 10;
 
 /** Runs a statement outside any transaction block, and again elsewhere when that is certainly safe. */
-export async function runAlone(session: Session, first: Job): Promise<pg.QueryResult | undefined> {
+export function runAlone(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
+  const { options, multiplexer } = session.router;
+  const repeat = (job.request.repeat = options.multiplex ? repeatOf(job, session.leases.settings.key) : undefined);
+  const shared = repeat && multiplexer.read(session, job, repeat);
+  return shared ? shared.then((result) => result ?? attempt(session, job)) : attempt(session, job);
+}
+
+async function attempt(session: Session, first: Job): Promise<pg.QueryResult | undefined> {
   const avoid = new Set<Node>();
   if (first.role.role === 'replica') session.router.retries.earn();
   for (let job = first, retries = 0; ; retries++) {

@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { runPrepared } from '../multiplex/run-prepared';
 import { FIRST_USER_OID } from '../schema/home-oids';
 import type { Lease } from '../session/lease';
 import { unnamed } from '../session/request';
@@ -36,6 +37,9 @@ function sendAsItIs(session: Session, { connection }: Lease, request: Request, o
     request.state = 'submitted';
     return connection.submit(submittable, onEnd).then(() => undefined);
   }
+  // Behind a pooler the next statement may reach another backend.
+  if (request.repeat?.statement.text === text && !connection.isPooled)
+    return runPrepared(connection, request, request.repeat);
   // pg copies a config object property by property, which a plain text and values are spared.
   if (!options) return connection.run(text, values);
   const stored = options.name === undefined ? undefined : connection.client.connection.parsedStatements[options.name];

@@ -5,6 +5,7 @@ import type { ShardConnection } from '../execute/shard-access';
 import type { Stamp } from '../fence/stamp';
 import { Settings } from '../session/settings';
 import { Exchange } from './exchange';
+import type { ExchangeCallback, ExchangeConfig, Stored } from './exchange';
 import type { NodeConfig } from './node-config';
 
 /** Whoever has a connection at the moment. */
@@ -23,6 +24,7 @@ interface Driver extends pg.Client {
   secretKey: number | null;
   readyForQuery: boolean;
   binary: boolean;
+  pipeline: boolean;
   connection: pg.Connection & { parsedStatements: Record<string, string | undefined> };
   unref(): void;
 }
@@ -50,7 +52,7 @@ export class Connection implements ShardConnection {
   reusable = true;
   /** Why it ended. */
   failure: Error | undefined;
-  /** Known only with sharding. Behind a pooler it changes from one transaction to the next. */
+  /** Known only with sharding or multiplex. Behind a pooler it changes from one transaction to the next. */
   backendPid: number | undefined;
   isPooled = false;
   stamp: Stamp | undefined;
@@ -110,7 +112,18 @@ export class Connection implements ShardConnection {
   }
 
   run(config: string | pg.QueryConfig | pg.QueryArrayConfig, values?: unknown[]): Promise<pg.QueryResult> {
-    if (this.aside) return this.aside.then(() => this.run(config, values));
+    if (typeof config === 'string' && values?.length) return this.exchange(config, values);
+    return this.ask((done) => this.client.query(config as string, values as unknown[], done));
+  }
+
+  /** Like `run`, always by the extended protocol, and by name if it is `stored`. */
+  exchange(config: ExchangeConfig, values: unknown[], stored?: Stored): Promise<pg.QueryResult> {
+    return this.ask((done) => this.client.query(new Exchange(config, values, done, stored)));
+  }
+
+  /** `start` must send nothing if it throws. */
+  private ask(start: (done: ExchangeCallback) => void): Promise<pg.QueryResult> {
+    if (this.aside) return this.aside.then(() => this.ask(start));
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(this.failure);
       this.hasCompleted = false;
@@ -124,13 +137,16 @@ export class Connection implements ShardConnection {
         if (severity === 'FATAL' || severity === 'PANIC') this.destroy(error);
         else if (!this.wake) reject(this.failure ?? error);
       };
-      const exchange = typeof config === 'string' && values?.length ? new Exchange(config, values, done) : undefined;
       this.wake = () => {
         const error = refusal ?? this.failure;
         if (error) reject(error);
       };
-      if (exchange) this.client.query(exchange);
-      else this.client.query(config as string, values as unknown[], done);
+      try {
+        start(done);
+      } catch (error) {
+        this.wake = undefined;
+        throw error;
+      }
     });
   }
 

@@ -3,13 +3,16 @@ import pg from 'pg';
 type Parameter = string | Buffer | null;
 export type ExchangeCallback = (error: Error | null, result: pg.QueryResult) => void;
 
+export type ExchangeConfig =
+  string | { text: string; rowMode?: string | undefined; types?: pg.CustomTypesConfig | undefined };
+
 /** A statement that a connection keeps by name. */
 export interface Stored {
   readonly name: string;
   /** Its columns, once the server has parsed and described it. */
   fields: pg.FieldDef[] | undefined;
   /** Names to drop first, to make room. */
-  evicts: string | undefined;
+  readonly evicts: readonly string[];
 }
 
 /** The parts of pg's Query that its types leave out. */
@@ -18,6 +21,7 @@ interface QueryInternals {
   values: unknown[] | undefined;
   _rowMode: string | undefined;
   handleRowDescription(message: { fields: pg.FieldDef[] }): void;
+  handleReadyForQuery(connection: unknown): void;
 }
 
 const { utils } = pg as unknown as { utils: { prepareValue(value: unknown): Parameter } };
@@ -40,7 +44,7 @@ export class Exchange extends Query {
 
   /** Throws if a value cannot be turned into text, before anything is sent. */
   constructor(
-    config: string | { text: string; rowMode?: string | undefined; types?: pg.CustomTypesConfig | undefined },
+    config: ExchangeConfig,
     values: unknown[],
     callback: ExchangeCallback,
     private readonly stored?: Stored,
@@ -61,8 +65,14 @@ export class Exchange extends Query {
   }
 
   override handleRowDescription(message: { fields: pg.FieldDef[] }): void {
-    if (this.stored) this.stored.fields = message.fields;
+    if (this.stored) this.stored.fields = [...message.fields];
     super.handleRowDescription(message);
+  }
+
+  /** pg calls this only if the server found no fault. */
+  override handleReadyForQuery(connection: unknown): void {
+    if (this.stored) this.stored.fields ??= [];
+    super.handleReadyForQuery(connection);
   }
 }
 
@@ -71,7 +81,8 @@ function encode(text: string, parameters: readonly Parameter[], stored: Stored |
   const isNew = stored?.fields === undefined;
   const textBytes = isNew ? Buffer.byteLength(text) : 0;
   const sizes = parameters.map((value) => (value === null ? 0 : Buffer.byteLength(value)));
-  const close = stored?.evicts === undefined ? 0 : 7 + stored.evicts.length;
+  const evicted = isNew ? (stored?.evicts ?? []) : [];
+  const close = evicted.reduce((sum, old) => sum + 7 + old.length, 0);
   const parse = isNew ? 9 + name.length + textBytes : 0;
   const bind = 13 + name.length + sizes.reduce((sum, size) => sum + size + 6, 0);
   const bytes = Buffer.allocUnsafe(close + parse + bind + (isNew ? DESCRIBE.length : 0) + EXECUTE_AND_SYNC.length);
@@ -85,9 +96,9 @@ function encode(text: string, parameters: readonly Parameter[], stored: Stored |
     if (value) at += bytes.write(value, at);
     bytes[at++] = 0;
   };
-  if (close > 0) {
-    start(0x43, close);
-    string(`S${stored?.evicts}`);
+  for (const old of evicted) {
+    start(0x43, 7 + old.length);
+    string(`S${old}`);
   }
   if (isNew) {
     start(0x50, parse);

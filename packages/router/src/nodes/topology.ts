@@ -188,7 +188,8 @@ export class Topology {
     const shard: Shard = new Shard(name, this.shards.size === 0, configs, this.options, {
       idleError: (error, node) => this.onIdleError(error, node, shard),
       verify: async (connection, node) => {
-        if (this.options.sharding && node.monitor.identity?.role === 'primary') await connection.learnBackend();
+        const { sharding, multiplex } = this.options;
+        if (multiplex || (sharding && node.monitor.identity?.role === 'primary')) await connection.learnBackend();
         // A replica is known to be a copy of its primary, and may not have replayed the identity yet.
         if (shard.isHome || verified.has(node) || node.monitor.identity?.role !== 'primary') return;
         await this.verify(connection, node, shard);

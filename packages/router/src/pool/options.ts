@@ -22,6 +22,7 @@ export interface RoutingConfig {
   replicas?: readonly (string | ReplicaConfig)[] | undefined;
   sharding?: boolean | undefined;
   routing?: boolean | undefined;
+  multiplex?: boolean | undefined;
   shards?: Readonly<Record<string, pg.ClientConfig>> | undefined;
   consistency?: Consistency | undefined;
   maxLagMs?: number | undefined;
@@ -49,6 +50,7 @@ export interface Options {
   readonly pg: pg.PoolConfig;
   readonly replicas: readonly (string | ReplicaConfig)[];
   readonly sharding: boolean;
+  readonly multiplex: boolean;
   readonly shards: Readonly<Record<string, pg.ClientConfig>>;
   readonly consistency: Consistency;
   readonly maxLagMs: number;
@@ -81,6 +83,7 @@ export function optionsOf(config: PoolConfig): Options {
     pg: config,
     replicas,
     sharding: choice('sharding', config.sharding, [true, false]) ?? false,
+    multiplex: choice('multiplex', config.multiplex, [true, false]) ?? false,
     shards: config.shards ?? {},
     consistency: choice('consistency', config.consistency, CONSISTENCIES) ?? 'read-your-writes',
     maxLagMs: amount('maxLagMs', config.maxLagMs, 0) ?? 5000,

@@ -53,8 +53,8 @@ export class Pool extends pg.Pool {
 
   constructor(config?: PoolConfig) {
     super(config);
-    const { replicas, sharding } = optionsOf(this.options);
-    if (replicas.length === 0 && !sharding && config?.routing !== true) return;
+    const { replicas, sharding, multiplex } = optionsOf(this.options);
+    if (replicas.length === 0 && !sharding && !multiplex && config?.routing !== true) return;
     this.#routed = new RoutedPool(this as unknown as PoolInternals, this.#ambient, (callback) =>
       (super.connect as AnyFunction).call(this, callback),
     );

@@ -2,6 +2,7 @@ import { Resolver } from '../commit/resolver';
 import { RetryBudget } from '../execute/retry-budget';
 import { IdBlocks } from '../execute/write/id-blocks';
 import { WriteMarks } from '../freshness/write-marks';
+import { Multiplexer } from '../multiplex/multiplexer';
 import { withControl } from '../nodes/control';
 import { Topology } from '../nodes/topology';
 import { Planner } from '../plan/planner';
@@ -17,6 +18,7 @@ export class Router {
   readonly planner: Planner;
   readonly resolver: Resolver;
   readonly ids: IdBlocks;
+  readonly multiplexer = new Multiplexer();
   readonly writes = new WriteMarks();
   readonly retries = new RetryBudget();
   /** The parser is loaded and the map, if there is one, has been read. */

@@ -4,6 +4,7 @@ import type { Route } from '../analyse/route';
 import type { CopySink } from '../execute/copy/copy-sink';
 import type { CopySource } from '../execute/copy/copy-source';
 import type { Scope } from '../freshness/scope';
+import type { Repeat } from '../multiplex/repeat';
 
 /** What `withRoute` and `scope` have set around a call. */
 export interface Ambient {
@@ -40,6 +41,8 @@ export interface Request {
   readonly route: Route;
   readonly ambient: Ambient;
   readonly arrivedAt: number;
+  /** Set while it runs alone, if it is to be sent as a prepared statement. */
+  repeat?: Repeat | undefined;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
   /** Set by its plan. */

@@ -259,7 +259,7 @@ export class Transaction {
       await lease.node.probe();
       if (lease.shard.primary !== lease.node) return void (await this.leave(part));
     }
-    if (lease.connection.isPooled) await lease.connection.learnBackend();
+    if (lease.connection.isPooled && lease.shard.options.sharding) await lease.connection.learnBackend();
     lease.inTransaction = true;
     this.parts.set(lease.shard, part);
     this.tracker.noteNames(lease, [...this.lastingSettings]);

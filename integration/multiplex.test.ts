@@ -1,0 +1,123 @@
+import { waitFor } from '@pgyard/sandbox';
+import { SHELF_SIZE } from '../packages/router/src/multiplex/shelf';
+import { MODES, useYard, withClient, withReplayPaused } from './support/yard';
+
+describe.each(MODES)('multiplex, with %s', (mode) => {
+  const yard = useYard(mode, { schema: 'create table shape (x int); insert into shape values (1)' });
+  const read = (more) => yard.read(`, inet_client_port() port, ${more}`);
+  const burst = (pool, text, values, count = 24) =>
+    Promise.all(Array.from({ length: count }, async (_, n) => (await pool.query(text, values(n))).rows[0]));
+
+  /** A pool in which this statement has earned its place in a pipe. */
+  async function piping(text, values, options = {}) {
+    const pool = yard.pool({ multiplex: true, max: 30, ...options });
+    await waitFor(async () => {
+      await pool.query(text, values(0));
+      return new Set((await burst(pool, text, values, 8)).map(({ port }) => port)).size === 1;
+    }, 'reads to share a connection');
+    return pool;
+  }
+
+  test('callers who share a connection each get their own answer, or their own error', async () => {
+    const text = read('100 / $1::int as value');
+    const pool = await piping(text, () => [1]);
+    const outcomes = await Promise.all(
+      [5, 0, 'x', 10, { toPostgres: () => JSON.parse('') }, 20].map((value) =>
+        pool.query(text, [value]).then(
+          ({ rows }) => rows[0].value,
+          ({ code, name }) => code ?? name,
+        ),
+      ),
+    );
+    expect(outcomes).toEqual([20, '22012', '22P02', 10, 'SyntaxError', 5]);
+    expect((await pool.query({ text, values: [50], rowMode: 'array' })).rows[0].at(-1)).toBe(2);
+  });
+
+  test('a slow run does not hold up the quick ones behind it, and is cancelled with its client', async () => {
+    const text = read('pg_sleep($1)');
+    const pool = await piping(text, () => [0]);
+    let slowIsOver = false;
+    const slow = pool
+      .query({ text, values: [50], query_timeout: 3000 })
+      .catch(({ message }) => ((slowIsOver = true), message));
+    await burst(pool, text, () => [0], 8);
+    expect(slowIsOver).toBe(false);
+    expect(await slow).toBe('Query read timeout');
+    const sleepers = () => yard.replicas[0].query(`select from pg_stat_activity where wait_event = 'PgSleep'`);
+    await waitFor(async () => (await sleepers()).rowCount === 0, 'the slow run to be cancelled');
+  });
+
+  test("one client's settings do not reach the others", async () => {
+    const text = read(`current_setting('app.owner', true) owner`);
+    const pool = await piping(text, () => []);
+    await withClient(pool, async (client) => {
+      await client.query(`set app.owner = 'ann'`);
+      const [own, others] = await Promise.all([client.query(text), burst(pool, text, () => [])]);
+      expect([own.rows[0].owner, ...new Set(others.map(({ owner }) => owner))]).toEqual(['ann', null]);
+    });
+  });
+
+  test('a piped read sees its writes', async () => {
+    const text = read('$1::int');
+    const pool = await piping(text, () => [1], { catchUpMs: 10 });
+    const [{ n }] = await burst(pool, text, () => [1], 1);
+    await withReplayPaused(yard.replicas, async () => {
+      for (let added = 1; added <= 5; added++) {
+        await yard.insert(pool);
+        expect(await burst(pool, text, () => [1], 2)).toMatchObject([{ n: n + added }, { n: n + added }]);
+      }
+    });
+  });
+
+  test('prepared statements survive changes of the schema and DISCARD ALL, and keep no time', async () => {
+    const pool = yard.pool({ multiplex: true, max: 1, readFrom: 'primary' });
+    const run = async (text, values?) => (await pool.query(text, values)).rows[0];
+    const [select, update, clock] = [
+      'select * from shape',
+      'update shape set x = $1 returning *',
+      `select 'now'::timestamptz::text t`,
+    ];
+    const times = new Set();
+    for (let count = 0; count < 6; count++) {
+      await run(select);
+      await run(update, [1]);
+      times.add((await run(clock)).t);
+    }
+    expect(times.size).toBe(6);
+    expect(
+      (
+        await run(
+          `select count(*)::int n from pg_prepared_statements where statement like '%shape%' and statement not like '%pg_%'`,
+        )
+      ).n,
+    ).toBe(2);
+    await yard.home.query(`alter table shape add y int default 2, alter x type numeric`);
+    expect([await run(update, ['1.5']), await run(select)]).toEqual([0, 1].map(() => ({ x: '1.5', y: 2 })));
+    await run(select);
+    await pool.query('discard all');
+    expect(await run(select)).toEqual({ x: '1.5', y: 2 });
+  });
+
+  test('a connection keeps a bounded number of them', () =>
+    withClient(yard.pool({ multiplex: true, max: 1, readFrom: 'primary' }), async (client) => {
+      for (let n = 0; n < SHELF_SIZE + 20; n++) for (let run = 0; run < 3; run++) await client.query(`select ${n}`);
+      expect((await client.query('select from pg_prepared_statements')).rowCount).toBe(SHELF_SIZE);
+    }));
+
+  test('a replica that dies under piped reads costs no error', async () => {
+    const text = read('$1::int as value');
+    const pool = await piping(text, () => [1]);
+    let running = true;
+    const load = (async () => {
+      while (running)
+        expect((await burst(pool, text, (n) => [n], 8)).map(({ value }) => value)).toEqual([0, 1, 2, 3, 4, 5, 6, 7]);
+    })();
+    await Promise.race([load, yard.replicas[0].kill()]);
+    await Promise.race([
+      load,
+      waitFor(async () => (await yard.nodeOf(pool)) === yard.primary.name, 'the primary to take over'),
+    ]);
+    running = false;
+    await load;
+  });
+});

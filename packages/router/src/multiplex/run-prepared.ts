@@ -1,0 +1,31 @@
+import { sqlStateOf } from '@pgyard/errors';
+import type pg from 'pg';
+import type { Connection } from '../nodes/connection';
+import type { Request } from '../session/request';
+import type { Repeat } from './repeat';
+import { Shelf } from './shelf';
+
+/** A statement may share a connection once it has taken less than this on one of its own. */
+const QUICK_MS = 5;
+/** What a changed table can do to a statement that was prepared before: other columns, other types, or none. */
+const MAYBE_STALE = ['0A', '22', '26', '42'];
+
+/** Runs a lone statement by name. If that may be why it failed, which undid it, it is run once more from its text. */
+export async function runPrepared(connection: Connection, request: Request, repeat: Repeat): Promise<pg.QueryResult> {
+  const { text, values = [], options } = request;
+  const config = options ? { text, rowMode: options.rowMode, types: options.types } : text;
+  const shelf = Shelf.of(connection);
+  const stored = shelf.take(repeat);
+  const wasPrepared = stored?.fields !== undefined;
+  const startedAt = performance.now();
+  try {
+    const result = await connection.exchange(config, values, stored);
+    if (repeat.sharesFrom === Infinity && performance.now() - startedAt < QUICK_MS) repeat.sharesFrom = startedAt;
+    return result;
+  } catch (error) {
+    shelf.drop(repeat);
+    const mayBeStale = wasPrepared && !connection.failure && MAYBE_STALE.includes(sqlStateOf(error)?.slice(0, 2) ?? '');
+    if (!mayBeStale) throw error;
+    return connection.exchange(config, values);
+  }
+}

@@ -1,0 +1,39 @@
+import type { Connection } from '../nodes/connection';
+import type { Stored } from '../nodes/exchange';
+import type { Repeat } from './repeat';
+
+/** How many statements one connection keeps prepared. */
+export const SHELF_SIZE = 200;
+
+const shelves = new WeakMap<Connection, Shelf>();
+
+/** The statements that we have prepared on one connection. The oldest makes room. */
+export class Shelf {
+  private readonly stored = new Map<Repeat, Stored>();
+  private dropped: string[] = [];
+  private named = 0;
+
+  static of(connection: Connection): Shelf {
+    let shelf = shelves.get(connection);
+    if (!shelf) shelves.set(connection, (shelf = new Shelf()));
+    return shelf;
+  }
+
+  /** Undefined while its first run is still on its way. */
+  take(repeat: Repeat): Stored | undefined {
+    const known = this.stored.get(repeat);
+    if (known) return known.fields && known;
+    if (this.stored.size >= SHELF_SIZE) this.drop(this.stored.keys().next().value ?? repeat);
+    const stored = { name: `pgyard_${++this.named}`, fields: undefined, evicts: this.dropped };
+    this.dropped = [];
+    this.stored.set(repeat, stored);
+    return stored;
+  }
+
+  /** The server is told with the next statement that is prepared. */
+  drop(repeat: Repeat): void {
+    const stored = this.stored.get(repeat);
+    if (stored) this.dropped.push(stored.name, ...(stored.fields ? [] : stored.evicts));
+    this.stored.delete(repeat);
+  }
+}
