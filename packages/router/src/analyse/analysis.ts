@@ -50,10 +50,7 @@ export class StatementCache {
 export function analyse(text: string): Statement {
   const route = routeOf(text);
   const result = parse(text);
-  if (result.kind !== 'parsed') {
-    const action: Action = { kind: 'unparsed', tooLarge: result.kind === 'too-large', why: result.message };
-    return statementOf(text, action, route, []);
-  }
+  if (result.kind !== 'parsed') return unparsed(text, result.message, result.kind === 'too-large');
   const parts = result.statements.map((parsed): Statement => {
     const action = actionOf(parsed.tree);
     const own = parsed.text === text ? route : routeOf(parsed.text);
@@ -62,6 +59,10 @@ export function analyse(text: string): Statement {
   if (parts.length <= 1) return parts[0] ?? statementOf(text, { kind: 'empty' }, route, []);
   const trees = parts.flatMap(({ action, parsed }) => (parsed ? treesRunBy(action, parsed.tree) : []));
   return { ...statementOf(text, { kind: 'script' }, route, trees), parts };
+}
+
+export function unparsed(text: string, why: string, tooLarge = false): Statement {
+  return statementOf(text, { kind: 'unparsed', tooLarge, why }, routeOf(text), []);
 }
 
 function statementOf(

@@ -1,12 +1,15 @@
 import type { FuncCall, Node } from 'libpg-query';
 import { definitionsOf } from '../schema/named-objects';
+import { readRoutineBody } from '../schema/routine-body';
 import type { Column, Relation, Routine, RoutineBody } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import type { References } from '../sql/references';
+import { walk } from '../sql/walk';
 import { textOf } from './action';
 import type { Statement } from './analysis';
+import { attributeCalls } from './attribute-calls';
 import { isAdvisoryLock, isHarmless, isNodeBound, isSessionLock, runsSql } from './built-ins';
 
 /**
@@ -40,6 +43,9 @@ export interface Effects {
   /** It leaves state that no server reports, so its client keeps the connection for good. */
   readonly pinsForGood: boolean;
   readonly changesSchema: boolean;
+  /** It calls a function that builds SQL, perhaps from an argument. */
+  readonly runsGivenSql: boolean;
+  readonly opensCursor: boolean;
   /** It may draw from sequences through column `defaults` or by `calls`, or it `sets` one. */
   readonly sequences: 'none' | 'defaults' | 'calls' | 'sets';
   /** It names something that the catalog lacks, and which may exist by the next time. */
@@ -57,7 +63,18 @@ export function effectsOf(statement: Statement, schema: SchemaSnapshot): Effects
   const found = new Findings();
   const reader = new EffectsReader(schema, found);
   for (const part of statement.parts.length > 0 ? statement.parts : [statement]) reader.statement(part);
+  if (found.runsGivenSql) {
+    const trees = [statement, ...statement.parts].map(({ parsed }) => parsed?.tree);
+    walk(trees, { A_Const: ({ sval }) => found.settings.push(...settingsSetBy(sval?.sval)) });
+  }
   return found;
+}
+
+/** The custom settings that a value would set if it were run as SQL. No server can list those afterwards. */
+export function settingsSetBy(value: unknown): SettingChange[] {
+  if (typeof value !== 'string' || !value.toLowerCase().includes('set')) return [];
+  const { settings } = readRoutineBody(value, 'sql');
+  return settings.filter((name) => name.includes('.')).map((name) => ({ name, local: false }));
 }
 
 const RANK: Record<Need, number> = { replica: 0, either: 1, doubt: 2, primary: 3 };
@@ -70,6 +87,8 @@ class Findings implements Effects {
   settings: SettingChange[] = [];
   pinsForGood = false;
   changesSchema = false;
+  runsGivenSql = false;
+  opensCursor = false;
   sequences: Effects['sequences'] = 'none';
   incomplete = false;
 
@@ -145,8 +164,10 @@ class EffectsReader {
       case 'declare':
         if (action.hold) found.pin('it opens a cursor that outlasts the transaction');
         return;
-      case 'listen':
       case 'prepare':
+        if (referencesOf(action.query).setConfigCalls.length > 0) found.hideState('it prepares a change of a setting');
+        return found.pin('it keeps state in the connection');
+      case 'listen':
       case 'deallocate':
         return found.pin('it keeps state in the connection');
       case 'close':
@@ -198,7 +219,10 @@ class EffectsReader {
         found.incomplete = true;
         found.needs('primary', `"${name.name}" is not a known table`);
       }
-      for (const relation of candidates) this.relation(relation);
+      for (const relation of candidates) {
+        this.relation(relation);
+        for (const called of attributeCalls(relation, references)) this.call(called);
+      }
     }
     for (const name of references.functions) this.call(name);
     for (const name of references.operators) for (const routine of schema.operators(name)) this.routine(routine);
@@ -253,6 +277,8 @@ class EffectsReader {
     const { found, schema } = this;
     if (body.dynamic && volatile) found.unknown(`${owner} builds SQL at run time`);
     else if (body.dynamic) found.needs('doubt', `${owner} builds SQL at run time`);
+    found.runsGivenSql ||= body.dynamic && volatile;
+    found.opensCursor ||= body.names.includes('open');
     if (body.keepsState && volatile) found.pin(`${owner} may keep state in the connection`);
     if (body.computesSetting) found.computeSetting();
     if (body.settings.length > 0) found.needs('either', `${owner} changes a setting`);

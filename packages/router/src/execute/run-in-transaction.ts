@@ -1,4 +1,4 @@
-import { sqlStateOf } from '@pgyard/errors';
+import { sqlStateOf, YardError } from '@pgyard/errors';
 import type pg from 'pg';
 import { watchForDeadlock } from '../commit/deadlock-watch';
 import { MapChanged } from '../fence/map-changed';
@@ -33,7 +33,9 @@ export async function runInTransaction(
     const culprit = culpritOf(error, access.leases);
     if (sqlStateOf(error) === READ_ONLY_TRANSACTION) void culprit?.node.probe();
     // On one server an error of the client's own, such as a type parser's, leaves the transaction open.
-    if (!(error as { code?: string }).code?.startsWith?.('PGYARD_') && job.plan.kind === 'single') succeeded = true;
+    const isClients = sqlStateOf(error) === undefined && !(error instanceof YardError);
+    const isWhole = job.plan.kind === 'single' || job.plan.kind === 'anywhere' || !effects.writes;
+    if (isClients && isWhole) succeeded = true;
     // The statement is planned again, or the transaction is failed, where that is decided.
     if (error instanceof MapChanged) succeeded = true;
     throw located(error, culprit);
@@ -44,7 +46,7 @@ export async function runInTransaction(
     const failed = !succeeded || access.leases.some(({ connection }) => connection.transactionStatus === 'E');
     if (failed) await transaction.fail();
     for (const lease of access.leases) {
-      if (effects.writes && transaction.modes.readOnly !== true) transaction.wrote.add(lease.shard);
+      if (effects.writes && !lease.onReplica) transaction.wrote.add(lease.shard);
       session.tracker.note(lease, effects, request.values, !failed);
     }
     // PREPARE TRANSACTION, or a COMMIT in text that was not parsed.

@@ -1,5 +1,6 @@
 import { YardError } from '@pgyard/errors';
 import type pg from 'pg';
+import { unparsed } from '../analyse/analysis';
 import type { Statement } from '../analyse/analysis';
 import { NO_ROUTE, overlayRoute } from '../analyse/route';
 import type { Route } from '../analyse/route';
@@ -29,7 +30,11 @@ import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
 export async function runRequest(session: Session, request: Request): Promise<pg.QueryResult | undefined> {
   const { router } = session;
   if (!router.isReady) await router.prepare(request.arrivedAt);
-  const statement = router.planner.statements.get(request.text);
+  const isMisread =
+    session.leases.settings.values.get('standard_conforming_strings') === 'off' && request.text.includes('\\');
+  const statement = isMisread
+    ? unparsed(request.text, 'standard_conforming_strings is off')
+    : router.planner.statements.get(request.text);
   if (!hasCopyStream(request, statement)) return runStatement(session, request, statement);
   return withCopyStream(request, statement, () => runStatement(session, request, statement));
 }

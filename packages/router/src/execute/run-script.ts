@@ -1,10 +1,12 @@
 import type pg from 'pg';
+import type { Action } from '../analyse/action';
 import type { Statement } from '../analyse/analysis';
 import type { Route } from '../analyse/route';
 import type { Request } from '../session/request';
+import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
-import { beginTransaction, isTransactionAction } from './control-transaction';
+import { beginTransaction } from './control-transaction';
 import { endTransaction } from './end-transaction';
 import { commandResult, scriptResult } from './results';
 
@@ -25,8 +27,10 @@ export async function runScript(
   let implicit: Transaction | undefined;
   for (const part of script.parts) {
     const { action } = part;
-    if (!session.transaction && !isTransactionAction(action)) implicit = beginTransaction(session, 'begin', {}, route);
+    if (!session.transaction && !['begin', 'commit', 'rollback'].includes(action.kind))
+      implicit = beginTransaction(session, 'begin', {}, route);
     try {
+      if (implicit && session.transaction === implicit) checkNeedsNoBlock(action);
       const isPlainBegin = action.kind === 'begin' && action.modes.readOnly === undefined && !action.modes.isolation;
       const result =
         isPlainBegin && session.transaction && session.transaction === implicit
@@ -41,6 +45,14 @@ export async function runScript(
   }
   if (implicit && session.transaction === implicit) await endTransaction(session, implicit, 'commit', request);
   return scriptResult(results);
+}
+
+function checkNeedsNoBlock(action: Action): void {
+  const command = { savepoint: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', 'rollback-to': 'ROLLBACK TO SAVEPOINT' }[
+    action.kind as string
+  ];
+  const chained = 'chain' in action && action.chain ? `${action.kind.toUpperCase()} AND CHAIN` : undefined;
+  if (command ?? chained) throw serverError('25P01', `${command ?? chained} can only be used in transaction blocks`);
 }
 
 /** The server counts characters from the start of the text that it got. */

@@ -31,6 +31,11 @@ const Query = pg.Query as unknown as new (
   callback: ExchangeCallback,
 ) => QueryInternals;
 
+/** A value as pg would send it. Looked up for each call, since applications may replace pg's function. */
+export function prepareValue(value: unknown): Parameter {
+  return utils.prepareValue(value);
+}
+
 const DESCRIBE = Buffer.from('D\0\0\0\x06P\0', 'latin1');
 const EXECUTE_AND_SYNC = Buffer.from('E\0\0\0\x09\0\0\0\0\0S\0\0\0\x04', 'latin1');
 
@@ -52,7 +57,7 @@ export class Exchange extends Query {
     super(config, values, callback);
     this.message = encode(
       this.text,
-      values.map((value) => utils.prepareValue(value)),
+      values.map((value) => prepareValue(value)),
       stored,
     );
     if (stored?.fields?.length) this.known = stored.fields;

@@ -1,5 +1,6 @@
 import { keyTypeOf } from '@pgyard/shard-map';
 import type { KeyType, ShardedPlacement, ShardMap } from '@pgyard/shard-map';
+import { attributeCalls } from '../analyse/attribute-calls';
 import { isAdvisoryLock, isHarmless, runsSql } from '../analyse/built-ins';
 import { definitionsOf } from '../schema/named-objects';
 import type { Relation, Routine, RoutineBody } from '../schema/schema';
@@ -69,7 +70,14 @@ export class Usage {
   references(references: References, within?: string): this {
     for (const name of references.relations) {
       const relation = this.schema.relation(name);
-      if (relation) this.relation(relation, within);
+      if (!relation) continue;
+      this.relation(relation, within);
+      for (const called of attributeCalls(relation, references)) {
+        this.call(called);
+        // The planners take it for a column, and so may run it on any shard.
+        if (this.homeTables.length > 0 && this.shardedTables.length > 0)
+          this.hidden ??= `${called.name}() is called as a column`;
+      }
     }
     for (const name of references.functions) this.call(name);
     for (const name of references.operators) for (const routine of this.schema.operators(name)) this.routine(routine);

@@ -38,8 +38,14 @@ export class Lanes {
 
   constructor(private readonly limits: LaneLimits) {}
 
+  /** With `max: 1` the application counts on one session, and on its statements running in order. */
+  get isSerial(): boolean {
+    return Number(this.limits.max) === 1;
+  }
+
   /** How many clients are held by lanes that have stalled. */
   get stalledClients(): number {
+    if (this.isSerial) return 0;
     const now = performance.now();
     let count = 0;
     for (const lane of this.lanes.values()) if (now - lane.movedAt > STALL_MS) count += lane.running;
@@ -68,11 +74,12 @@ export class Lanes {
     if (lane.running++ === 0) lane.movedAt = performance.now();
   }
 
-  leave(lane: Lane, hadClient: boolean): void {
-    if (hadClient) {
-      lane.running--;
-      lane.movedAt = performance.now();
-    }
+  doneWithClient(lane: Lane): void {
+    lane.running--;
+    lane.movedAt = performance.now();
+  }
+
+  leave(lane: Lane): void {
     const next = lane.waiting.size > 0 ? lane.waiting.values().next().value : undefined;
     if (!next) return void lane.active--;
     this.remove(lane, next);

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { checkRoute } from '../analyse/route';
+import { prepareValue } from '../nodes/exchange';
 import type { Ambient, QueryOptions, Request, Submittable } from '../session/request';
 
 export type QueryCallback = (error: Error | null | undefined, result?: pg.QueryResult) => void;
@@ -50,11 +51,16 @@ export function readQueryCall(
   if (typeof given.text !== 'string' && typeof config.name !== 'string' && !submittable) {
     problem = new Error('A query must have either text or a name. Supplying neither is unsupported.');
   }
+  let fixedValues: unknown[] | undefined;
+  try {
+    fixedValues = Array.isArray(values) ? values.map(fixed) : undefined;
+  } catch (error) {
+    problem = error as Error;
+  }
   const request: Request = {
     // A submittable that shows no text is taken for SQL that cannot be parsed.
     text: typeof given.text === 'string' ? given.text : submittable ? '\0' : '',
-    // pg would have sent them by now, so the caller may reuse the array.
-    values: Array.isArray(values) ? [...(values as unknown[])] : undefined,
+    values: fixedValues,
     options: submittable ? undefined : optionsOf(config, binary),
     submittable,
     route,
@@ -68,6 +74,14 @@ export function readQueryCall(
     timeoutMs: config.query_timeout,
     problem,
   };
+}
+
+/** pg would have sent a value by now, so the caller may go on to change it. Arrays stay arrays, to be searched for keys. */
+function fixed(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null) return value;
+  if (Array.isArray(value)) return value.map(fixed);
+  const prepared = prepareValue(value);
+  return Buffer.isBuffer(prepared) ? Buffer.from(prepared) : prepared;
 }
 
 function optionsOf(config: Config, binaryByDefault: boolean): QueryOptions | undefined {

@@ -63,6 +63,9 @@ export class RoutedPool {
         super(host, config);
       }
     };
+    // As pg-pool hides the password, which these may hold too.
+    for (const name of ['replicas', 'shards'])
+      if (name in pool.options) Object.defineProperty(pool.options, name, { enumerable: false });
     Object.defineProperties(pool, {
       waitingCount: { get: () => pool._pendingQueue.length + this.lanes.waitingCount, configurable: true },
       _isFull: hidden(() => this.excess() >= 0),
@@ -123,7 +126,7 @@ export class RoutedPool {
     this.checkOut((refusal, client) => {
       if (refusal) {
         // Not from within `leave`, which a long queue of failures would otherwise nest too deeply.
-        process.nextTick(() => this.lanes.leave(lane, false));
+        process.nextTick(() => this.lanes.leave(lane));
         return done(refusal);
       }
       this.lanes.gotClient(lane);
@@ -131,8 +134,9 @@ export class RoutedPool {
       const finish: QueryCallback = (error, result) => {
         if (isOver) return;
         isOver = true;
+        this.lanes.doneWithClient(lane);
         client.release(error ?? undefined);
-        this.lanes.leave(lane, true);
+        this.lanes.leave(lane);
         done(error, result);
       };
       if (call.request.submittable) client.submit({ ...call, callback: finish }, (error) => error && finish(error));
@@ -144,6 +148,7 @@ export class RoutedPool {
   /** A guess, which only decides what the statement queues behind. */
   private laneOf(request: Request): string {
     const { router } = this;
+    if (this.lanes.isSerial) return 'the one client';
     const view = router.isReady ? router.defaultView() : undefined;
     if (!view) return 'the first look-up';
     try {

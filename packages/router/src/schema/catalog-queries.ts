@@ -7,6 +7,10 @@ export const LOOKUP_LOCK_TIMEOUT = '250ms';
 const WANTED = 'unnest((select $1::name[])) wanted(name)';
 const VISIBLE = 'not pg_is_other_temp_schema';
 
+const ROW_FUNCTIONS = `pg_proc where oid = any(array(select objid from pg_depend
+  where refclassid = 'pg_type'::regclass and refobjid = c.reltype and classid = 'pg_proc'::regclass))
+  and proargtypes[0] = c.reltype and pronargs - pronargdefaults <= 1`;
+
 // A row of a system catalog gets a new xmin whenever DDL changes it.
 const FINGERPRINT = `md5(concat(
   (select string_agg(concat(c.oid, c.xmin, n.xmin,
@@ -16,6 +20,7 @@ const FINGERPRINT = `md5(concat(
      (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_policy where polrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from ${ROW_FUNCTIONS}),
      (select string_agg(xmin::text, ',' order by inhseqno) from pg_inherits where inhrelid = c.oid)
    ), ';' order by c.oid)
    from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.relname = wanted.name and ${VISIBLE}(n.oid)),
@@ -79,6 +84,7 @@ const RELATIONS = `(
     'cascadedInto', exists (select from pg_constraint
       where conrelid = c.oid and contype = 'f' and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))),
     'hasRules', c.relkind <> 'v' and exists (select from pg_rewrite where ev_class = c.oid),
+    'rowFunctions', array(select proname from ${ROW_FUNCTIONS}),
     'hasChildren', c.relkind = 'r' and c.relhassubclass,
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(

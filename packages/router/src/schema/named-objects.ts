@@ -44,6 +44,7 @@ export function readNamedObjects(json: string): NamedObjects[] {
     const uses = [
       ...bareNames(referencesOf(relations.flatMap(definitionsOf))),
       ...relations.flatMap(({ triggers }) => triggers.map(({ name }) => name)),
+      ...relations.flatMap(({ rowFunctions }) => rowFunctions),
       ...[...routines, ...operators].flatMap(({ body }) => body?.names ?? []),
     ];
     return { name: row.name, fingerprint: row.fingerprint, relations, routines, operators, uses: [...new Set(uses)] };

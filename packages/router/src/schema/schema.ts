@@ -39,6 +39,8 @@ export interface Relation {
   readonly referenced: boolean;
   /** It has a foreign key with ON DELETE or ON UPDATE actions. */
   readonly cascadedInto: boolean;
+  /** The functions that take one of its rows, and so can be called as if they were columns. */
+  readonly rowFunctions: readonly string[];
   readonly hasRules: boolean;
   /** By inheritance. Partitions do not count. */
   readonly hasChildren: boolean;

@@ -1,6 +1,6 @@
-import { asError } from '@pgyard/errors';
+import { asError, sqlStateOf } from '@pgyard/errors';
 import { IS_STAMP_SQL } from '@pgyard/shard-map';
-import { ANY_LISTED, COMPUTED_NAME } from '../analyse/effects';
+import { ANY_LISTED, COMPUTED_NAME, settingsSetBy } from '../analyse/effects';
 import type { Effects, SettingChange } from '../analyse/effects';
 import type { Connection } from '../nodes/connection';
 import type { Lease } from './lease';
@@ -25,6 +25,9 @@ const PINS_SQL = `with locks as (
   or exists (select from locks where not is_stamp),
   exists (select from locks where is_stamp)`;
 
+const QUERY_CANCELED = '57014';
+const MAX_ATTEMPTS = 10;
+
 interface Doubts {
   readonly settings: Set<string>;
   pins: boolean;
@@ -48,7 +51,8 @@ export class StateTracker {
   note(lease: Lease, effects: Effects, values: readonly unknown[] | undefined, succeeded: boolean): void {
     if (!effects.pins && effects.settings.length === 0) return;
     if (effects.pinsForGood) this.pinnedForGood.add(lease.connection);
-    const lasting = effects.settings.filter(({ local }) => !local);
+    const given = effects.runsGivenSql ? (values ?? []).flatMap(settingsSetBy) : [];
+    const lasting = [...effects.settings.filter(({ local }) => !local), ...given];
     // A failed SET may name a setting that nobody can set, but what ran before it may have been committed.
     const names = settingNames(lasting, values).map((name) => (succeeded || isUnlisted(name) ? name : ANY_LISTED));
     this.noteNames(lease, names, effects.pins);
@@ -76,8 +80,10 @@ export class StateTracker {
       const { connection, kept } = lease;
       lease.kept = true;
       try {
-        if (settings.size > 0) await this.learnSettings(connection, [...settings]);
-        if (pins && !lease.onReplica) await this.learnPins(lease);
+        // A new session user drops the role.
+        if (settings.has('session_authorization')) settings.add('role');
+        if (settings.size > 0) await despiteTimeout(() => this.learnSettings(connection, [...settings]));
+        if (pins && !lease.onReplica) await despiteTimeout(() => this.learnPins(lease));
       } catch (error) {
         connection.destroy(asError(error));
       }
@@ -92,10 +98,22 @@ export class StateTracker {
   }
 
   private async learnPins({ connection, shard }: Lease): Promise<void> {
-    const [temporary, other, stamped] = (await connection.rows(PINS_SQL))[0] ?? [];
+    const [temporary, other, stamped] =
+      (await connection.rows(`set local statement_timeout = 0; ${PINS_SQL}`))[0] ?? [];
     if (stamped === 'f') connection.stamp?.forget();
     connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
     if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
+  }
+}
+
+/** The client's statement_timeout applies to our questions too, and a cancel that it asked for may arrive late. */
+async function despiteTimeout(ask: () => Promise<void>): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await ask();
+    } catch (error) {
+      if (sqlStateOf(error) !== QUERY_CANCELED || attempt === MAX_ATTEMPTS) throw error;
+    }
   }
 }
 

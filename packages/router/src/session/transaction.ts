@@ -26,6 +26,8 @@ export type TransactionState = 'open' | 'failed' | 'ending';
 interface Step {
   readonly sql: string;
   readonly savepoint?: string;
+  /** It set a mode under a savepoint, which holds only as long as that does. */
+  readonly isMode?: boolean;
 }
 
 interface Part {
@@ -38,6 +40,7 @@ interface Part {
 /** How long a read-only transaction waits for its replica before it moves to the primary. */
 const CATCH_UP_MS = 500;
 const MAX_JOIN_ATTEMPTS = 4;
+const TAKE_NO_SNAPSHOT = ['set', 'show', 'fetch', 'close'];
 const ABORT_SQL = `do $$ begin raise in_failed_sql_transaction using message = 'pgyard: the transaction failed elsewhere'; end $$`;
 
 /**
@@ -97,8 +100,10 @@ export class Transaction {
     const useReplica = this.allowsReplicas() && job.role.role !== 'primary' && job.route.target !== 'primary';
     const asked = job.route.target === 'replica' || shard.options.readFrom === 'replica';
     part ??= await this.join(shard, job.request.arrivedAt, useReplica && asked ? requirement() : undefined, version);
-    if (job.statement.action.kind !== 'set') part.hasQueried = true;
-    if (job.statement.action.kind === 'declare' || job.effects.need === 'doubt') this.tied ||= part.lease.onReplica;
+    const { kind } = job.statement.action;
+    if (kind !== 'set' && kind !== 'show') part.hasQueried = true;
+    if (kind === 'declare' || job.effects.opensCursor || job.effects.need === 'doubt')
+      this.tied ||= part.lease.onReplica;
     this.lastShard = shard;
     return part.lease;
   }
@@ -110,6 +115,7 @@ export class Transaction {
   }
 
   async changeModes(modes: TransactionModes): Promise<void> {
+    if (this.isUnderSavepoint()) return;
     this.modes = {
       readOnly: modes.readOnly ?? this.modes.readOnly,
       isolation: modes.isolation ?? this.modes.isolation,
@@ -134,14 +140,16 @@ export class Transaction {
   }
 
   recordModes(sql: string): void {
-    this.record(sql);
-    this.openingSql = `${this.openingSql}\n;${sql}`;
+    const isMode = this.isUnderSavepoint();
+    this.steps.push({ sql, isMode });
+    if (!isMode) this.openingSql = `${this.openingSql}\n;${sql}`;
   }
 
   /** What was set after the savepoint stays; the savepoints do not. */
   releaseSavepoint(name: string): void {
     const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
-    if (index >= 0) this.steps = this.steps.filter((step, at) => at < index || step.savepoint === undefined);
+    if (index >= 0)
+      this.steps = this.steps.filter((step, at) => at < index || (step.savepoint === undefined && !step.isMode));
   }
 
   rollBackTo(name: string): void {
@@ -175,6 +183,10 @@ export class Transaction {
     }
   }
 
+  private isUnderSavepoint(): boolean {
+    return this.steps.some(({ savepoint }) => savepoint !== undefined);
+  }
+
   private allowsReplicas(): boolean {
     return this.modes.readOnly === true && this.modes.isolation !== 'serializable';
   }
@@ -193,7 +205,7 @@ export class Transaction {
         "begin the transaction with the route { target: 'primary' }.",
       );
     }
-    if (effects.need === 'either' || (!part.readCommitted && part.hasQueried)) return true;
+    if (TAKE_NO_SNAPSHOT.includes(statement.action.kind) || (!part.readCommitted && part.hasQueried)) return true;
     const wanted = requirement();
     if (isFresh(shard, node, wanted)) return true;
     if (await catchUp(shard, node, wanted, movable ? CATCH_UP_MS : shard.options.nodeWaitMs)) return true;

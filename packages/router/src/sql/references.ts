@@ -13,6 +13,8 @@ export interface References {
   readonly functions: readonly QualifiedName[];
   readonly operators: readonly QualifiedName[];
   readonly setConfigCalls: readonly FuncCall[];
+  /** The names after a dot in column references. */
+  readonly fields: ReadonlySet<string>;
   readonly locksRows: boolean;
   /** The highest `$n`. */
   readonly parameters: number;
@@ -27,6 +29,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
   const operators = new NameSet();
   const cteNames = new Set<string>();
   const setConfigCalls: FuncCall[] = [];
+  const fields = new Set<string>();
   let locksRows = false;
   let parameters = 0;
   let into: RangeVar | undefined;
@@ -68,6 +71,8 @@ export function referencesOf(tree: Node | readonly Node[]): References {
       if (name.name === 'set_config') setConfigCalls.push(node);
     },
     ParamRef: ({ number = 0 }) => (parameters = Math.max(parameters, number)),
+    ColumnRef: (node) => node.fields?.[1] && fields.add(dottedName(node.fields).name),
+    A_Indirection: (node) => fields.add(dottedName(node.indirection).name),
     A_Expr: (node) => operator(node.name),
     SubLink: (node) => operator(node.operName),
     SortBy: (node) => operator(node.useOp),
@@ -79,6 +84,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
     operators: operators.names,
     cteNames,
     setConfigCalls,
+    fields,
     locksRows,
     parameters,
     into,
