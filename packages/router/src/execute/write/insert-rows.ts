@@ -1,31 +1,17 @@
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
 import type { Insert, InsertSelect } from '../../plan/write/write-plan';
-import { FIRST_USER_OID } from '../../schema/home-oids';
 import { SqlBuilder } from '../../sql/pieces';
 import { drawDefaults } from './fill-defaults';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import { addTextRows, textColumn } from './text-rows';
 import type { WriteRun } from './write-run';
 
-const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
-
 /** Runs the SELECT of an INSERT like any other, then places its rows. */
 export async function insertSelect(run: WriteRun, insert: InsertSelect): Promise<pg.QueryResult> {
   await run.check();
-  const { rows, fields } = await run.read(new SqlBuilder(run.values).add(insert.select()));
-  const oids = fields.map(({ dataTypeID }) => dataTypeID);
-  const names = await run.session.schema.ask(
-    TYPE_NAMES_SQL,
-    [oids],
-    oids.some((oid) => oid >= FIRST_USER_OID),
-  );
-  return insertRows(
-    run,
-    insert,
-    rows,
-    names.map(([name]) => name ?? 'text'),
-  );
+  const { rows, types } = await run.readTyped(new SqlBuilder(run.values).add(insert.select()));
+  return insertRows(run, insert, rows, types);
 }
 
 /** Each value is read back as the type that it had, so the shard converts it just as the caller's statement would. */

@@ -4,11 +4,12 @@ import { serverError } from '../../session/server-error';
 import { changeKeys, sameOnEach } from './change-keys';
 import { insertSelect } from './insert-rows';
 import { insertValues } from './insert-values';
+import { runStages } from './run-stages';
 import type { WriteRun } from './write-run';
 
 /** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
 export function needsTransaction({ write }: WritePlan): boolean {
-  return write.kind === 'select' || write.kind === 'key-change';
+  return write.kind === 'select' || write.kind === 'key-change' || write.kind === 'staged';
 }
 
 export function runWrite(run: WriteRun, { shards, write }: WritePlan): Promise<pg.QueryResult> {
@@ -29,6 +30,8 @@ export function runWrite(run: WriteRun, { shards, write }: WritePlan): Promise<p
       return insertValues(run, write);
     case 'select':
       return insertSelect(run, write);
+    case 'staged':
+      return runStages(run, write);
     case 'key-change':
       return changeKeys(run, shards, write);
   }

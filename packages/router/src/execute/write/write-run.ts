@@ -4,6 +4,7 @@ import { AS_TEXT } from '../../nodes/connection';
 import type { TextRows } from '../../nodes/connection';
 import { unsupported } from '../../plan/refusals';
 import type { PartsPlan } from '../../plan/write/write-plan';
+import { FIRST_USER_OID } from '../../schema/home-oids';
 import { unnamed } from '../../session/request';
 import type { Request } from '../../session/request';
 import type { Session } from '../../session/session';
@@ -15,6 +16,15 @@ export interface Runner {
   request(request: Request): Promise<pg.QueryResult | undefined>;
   job(job: Job): Promise<pg.QueryResult | undefined>;
 }
+
+/** Rows as text, with each column's name and the SQL for its type. */
+export interface TypedRows {
+  readonly rows: TextRows;
+  readonly names: readonly string[];
+  readonly types: readonly string[];
+}
+
+const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
 
 export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 
@@ -37,6 +47,29 @@ export class WriteRun {
     const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
     const result = await this.runner.request({ ...request, text, values, options: AS_TEXT_ROWS, route: onPrimary });
     return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  }
+
+  async readTyped(select: SqlBuilder): Promise<TypedRows> {
+    const { rows, fields } = await this.read(select);
+    const oids = fields.map(({ dataTypeID }) => dataTypeID);
+    const types = await this.session.schema.ask(
+      TYPE_NAMES_SQL,
+      [oids],
+      oids.some((oid) => oid >= FIRST_USER_OID),
+    );
+    return { rows, names: fields.map(({ name }) => name), types: types.map(([name]) => name ?? 'text') };
+  }
+
+  /** Runs another statement in the place of the caller's, for the caller's result. */
+  async instead({ text, values }: SqlBuilder): Promise<pg.QueryResult> {
+    const { request, route } = this.job;
+    return (await this.runner.request({
+      ...request,
+      text,
+      values,
+      options: unnamed(request.options),
+      route,
+    })) as pg.QueryResult;
   }
 
   async control(text: string): Promise<void> {

@@ -14,6 +14,7 @@ import { unsupported } from '../refusals';
 import type { Destination } from './destination';
 import { cutInsert, cutRows } from './insert-text';
 import type { InsertText } from './insert-text';
+import { prepareLocalInsert } from './prepare-local-insert';
 import type { Cell, Insert } from './write-plan';
 
 const DEFAULT: Cell = { kind: 'default' };
@@ -63,12 +64,14 @@ export function prepareInsert(
     const selectText = once(() => sourceOf(insert, text(), columns, statement.offset));
     const reason = 'its SELECT runs first, and each row goes to its owner';
     const shards = destination.isReference ? context.map.shards.map(({ name }) => name) : destination.shards;
-    return (values) => ({
-      kind: 'write',
-      shards,
-      reason,
-      write: { kind: 'select', ...insertFor(values), select: selectText },
-    });
+    const local = prepareLocalInsert(insert, columns, destination, context);
+    return (values) => {
+      const own = local(values);
+      if (own?.[0] !== undefined && own.length === 1)
+        return { kind: 'single', shard: own[0], reason: 'all its rows are there' };
+      if (own) return { kind: 'write', shards: own, reason: 'each shard copies its own rows', write: { kind: 'each' } };
+      return { kind: 'write', shards, reason, write: { kind: 'select', ...insertFor(values), select: selectText } };
+    };
   }
 
   const rows = lists.map((row) => row.map((node, index) => cellOf(node, columns[index], destination, insert, context)));

@@ -16,6 +16,7 @@ import { unsupported } from '../refusals';
 import { Destination } from './destination';
 import { once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
+import { prepareStages } from './prepare-stages';
 
 /** Plans an INSERT, UPDATE, DELETE or MERGE, or a SELECT with one in its WITH clause. */
 export function prepareWrite(statement: ParsedStatement, context: PlanContext): Planning {
@@ -59,10 +60,17 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   const update = 'UpdateStmt' in tree ? tree.UpdateStmt : undefined;
   const moved = arrivals.find(({ node }) => node === update);
   const move = once(() => (update && moved ? planRowMove(statement.text, update, moved.destination.table) : ''));
+  const stages = once(() => prepareStages(tree, context));
+  const staged = (why: string): Plan => {
+    const write = stages();
+    if (!write) throw spread(why);
+    const reason = `${why}, so what it reads on other shards is fetched first`;
+    return { kind: 'write', shards: map.shards.map(({ name }) => name), reason, write };
+  };
 
   return (values): Plan => {
     const read = reach.reach(values);
-    if (read.kind === 'spread') throw spread(read.why);
+    if (read.kind === 'spread') return staged(read.why);
     const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
     const owners = arrivals.map((arrival) => arrival.owners(values));
     if (moved && arrivals.length === 1 && !(read.kind === 'single' && owners[0]?.[0] === read.shard)) {
@@ -82,8 +90,11 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     for (const shard of [...owners.flatMap((list) => list ?? []), ...(copies.length > 0 ? [map.home] : [])])
       shards.add(shard);
     const [shard, another] = shards;
-    if (another !== undefined) throw spread('its parts read and write on different shards');
-    if (shard === undefined && unplaced[0]) throw keyUnseen(unplaced[0]);
+    if (another !== undefined) return staged('its parts read and write on different shards');
+    if (shard === undefined && unplaced[0]) {
+      if (stages()) return staged('the keys of its new rows are not known yet');
+      throw keyUnseen(unplaced[0]);
+    }
     requireGuards(unplaced);
     if (copies.length > 0) return referencePlan(copies, context);
     return { kind: 'single', shard: shard ?? map.home, reason: 'all its rows are there' };

@@ -14,7 +14,7 @@ export interface WritePlan {
   readonly write: Write;
 }
 
-export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange;
+export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite;
 
 /** The caller's own text, on each of the plan's shards. */
 export interface EachShard {
@@ -62,6 +62,15 @@ export interface InsertValues extends Insert {
 export interface InsertSelect extends Insert {
   readonly kind: 'select';
   readonly select: () => Pieces;
+}
+
+/** A write whose inputs from other shards are read first. With their rows in it, it is planned again. */
+export interface StagedWrite {
+  readonly kind: 'staged';
+  readonly reads: readonly { readonly sql: Pieces; readonly isAtHome: boolean }[];
+  /** The parameters from `firstSlot` on each stand for all that follows SELECT, in the place of one read. */
+  readonly write: Pieces;
+  readonly firstSlot: number;
 }
 
 /** An UPDATE that may give rows to another shard. */
