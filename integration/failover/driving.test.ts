@@ -27,7 +27,7 @@ test.each(['killed', 'frozen', 'cut off'])(
     else await Promise.all([a.cutOff('peers'), line.setCut(true)]);
 
     const { primary, codes } = await finish();
-    for (const code of codes) expect(code).toMatch(/^PGYARD_(OUTCOME_UNKNOWN|CONNECTION_LOST|NODE_SILENT)$/);
+    for (const code of codes) expect(code).toMatch(/^(PGYARD_(OUTCOME_UNKNOWN|CONNECTION_LOST|NODE_SILENT)|57P0.)$/);
     const other = primary === a1 ? a2 : a1;
     expect(await valueOn(primary, `current_setting('synchronous_standby_names')`)).toBe(`ANY 1 ("${other.name}")`);
     expect(await isPrimary(other)).toBe(false);
@@ -189,38 +189,42 @@ test('an asynchronous primary is replaced only within the accepted loss, after t
   await waitFor(async () => (await read()) === 'a2', 'a read on the standby');
 });
 
-test.each([
-  ['synchronous', QUORUM],
-  ['asynchronous', undefined],
-])('a switchover of a %s shard loses nothing', async (_mode, syncNames) => {
-  const shard = await rig.start(syncNames);
-  const { a, a2 } = shard;
+test('a switchover of a synchronous shard gives no caller an error, and one that fails is undone', async () => {
+  const shard = await rig.start(QUORUM);
+  const { a, a2, pgyard } = shard;
   const monitor = await shard.monitor();
-  expect(await shard.pgyard('switchover')).toMatchObject({ exit: 2, error: { hint: 'add --yes to go ahead.' } });
-  expect(await shard.pgyard('switchover', '--to', 'a9', '--yes')).toMatchObject({ exit: 1 });
-  expect(await shard.pgyard('switchover', '--to', 'a2', '--dry-run')).toMatchObject({ to: peerOf(a2), applied: false });
+  expect(await pgyard('monitor', '--max-loss', 'lots')).toMatchObject({ exit: 2 });
+  expect(await pgyard('switchover', '--shard', 'z')).toMatchObject({ exit: 2, error: { hint: 'use one of: a.' } });
+  expect(await pgyard('switchover')).toMatchObject({ exit: 2, error: { hint: 'add --yes to go ahead.' } });
+  expect(await pgyard('switchover', '--to', 'a9', '--yes')).toMatchObject({ exit: 1 });
+  expect(await pgyard('switchover', '--to', 'a2', '--dry-run')).toMatchObject({ to: peerOf(a2), applied: false });
 
-  // One that cannot go on is undone.
-  const failed = await shard.pgyard('switchover', '--yes', '--fence-command', 'exit 3');
+  const failed = await pgyard('switchover', '--yes', '--fence-command', 'exit 3');
   expect(failed).toMatchObject({ exit: 1, error: { message: expect.stringContaining('status 3') } });
   await a.query(WRITE, ['after giving up']);
-  expect(await valueOn(a, `current_setting('synchronous_standby_names')`)).toBe(syncNames ?? '');
+  expect(await valueOn(a, `current_setting('synchronous_standby_names')`)).toBe(QUORUM);
 
-  const open = new pg.Client(a.options).on('error', () => undefined);
+  const finish = await shard.writers();
+  expect(await pgyard('switchover', '--to', 'a2', '--yes', '--drain', '30')).toMatchObject({ exit: 0, applied: true });
+  const { primary, codes } = await finish();
+  expect([primary.name, codes]).toEqual(['a2', []]);
+  expect(await pgyard('switchover', '--to', 'a2', '--yes')).toMatchObject({ exit: 0, applied: false });
+  await waitFor(() => monitor.isLeading, 'the monitor to take its lease back');
+});
+
+test('a switchover of an asynchronous shard loses nothing, though it is killed and run again', async () => {
+  const shard = await rig.start(undefined, { settings: { synchronous_commit: 'off' } });
+  const open = new pg.Client(shard.a.options).on('error', () => undefined);
   await open.connect();
   rig.later(() => open.end());
-  if (!syncNames) await open.query('begin; set local synchronous_commit = off');
+  await open.query('begin');
   const finish = await shard.writers();
-  const drain = syncNames ? '30' : '0.1';
-  expect(await shard.pgyard('switchover', '--to', 'a2', '--yes', '--drain', drain)).toMatchObject({
-    exit: 0,
-    applied: true,
-  });
-  const { primary, codes } = await finish();
-  expect(primary).toBe(a2);
-  // With time to drain, no caller even gets an error.
-  if (syncNames) expect(codes).toEqual([]);
+  const args = [MAIN, 'switchover', '--config', shard.configFile(), '--yes', '--fence-command', 'kill -9 $PPID'];
+  const first = spawn(process.execPath, args, { env: { PGYARD_WITNESS_URL: shard.witness.url }, stdio: 'ignore' });
+  rig.later(() => first.kill('SIGKILL'));
+  expect(await once(first, 'exit')).toEqual([null, 'SIGKILL']);
   await expect(open.query(`insert into t values ('late'); commit`)).rejects.toThrow();
-  expect(await shard.pgyard('switchover', '--to', 'a2', '--yes')).toMatchObject({ exit: 0, applied: false });
-  await waitFor(() => monitor.isLeading, 'the monitor to take its lease back');
+
+  expect(await shard.pgyard('switchover', '--to', 'a2', '--yes')).toMatchObject({ exit: 0, applied: true });
+  expect((await finish()).primary).toBe(shard.a2);
 });

@@ -25,7 +25,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
   private running: Promise<void> | undefined;
   private stuckSince: number | undefined;
   private standAsideUntil = 0;
-  private wasLeading = false;
+  private wasLeading: boolean | undefined;
 
   constructor(options: FailoverOptions) {
     super();

@@ -9,8 +9,7 @@ export interface ShardRecord {
   readonly quorum: Quorum;
   /** Every commit that was acknowledged before `quorum` held lies below this LSN. */
   readonly floor: string;
-  /** The primary's last answer, and when a monitor first missed it afterwards. */
-  readonly seen: { readonly lsn: string; readonly at: number; readonly missedAt?: number };
+  readonly seen: Sighting;
   readonly standbyNames: Readonly<Record<string, string>>;
   readonly handover?: Handover | undefined;
   /** The nodes that have yet to follow the primary. */
@@ -20,6 +19,16 @@ export interface ShardRecord {
   readonly vacancy?: Vacancy | undefined;
   readonly failedOverAt?: number | undefined;
   readonly steps: readonly { readonly at: number; readonly message: string }[];
+}
+
+/** The primary's last answer. */
+export interface Sighting {
+  readonly lsn: string;
+  readonly at: number;
+  /** When a monitor first missed it afterwards, or last saw that standbys were still getting WAL from it. */
+  readonly missedAt?: number;
+  /** The most that a standby had then. */
+  readonly received?: string;
 }
 
 /** Who can acknowledge the primary's commits. */

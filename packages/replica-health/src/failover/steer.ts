@@ -56,7 +56,11 @@ export async function steer(term: Term, views: readonly View[], watch: Watch | u
 
 async function considerFailover(term: Term, from: ShardRecord, watch: Watch, views: readonly View[]): Promise<void> {
   const { policy } = term;
-  const record = await term.save({ ...from, seen: { missedAt: term.now, ...from.seen } });
+  const standbys = standbysAmong(views);
+  const received = standbys.reduce((most, { lsn = 0n }) => (lsn > most ? lsn : most), BigInt(from.seen.lsn));
+  const isNews = from.seen.received === undefined || received > BigInt(from.seen.received);
+  const seen = { ...from.seen, missedAt: term.now, received: String(received) };
+  const record = isNews ? await term.save({ ...from, seen }) : from;
   const missed = watch.misses.get(memberNamed(term, record.primary))?.count ?? 0;
   if (missed < policy.failedProbes) return;
   if (term.isPaused)
@@ -67,7 +71,6 @@ async function considerFailover(term: Term, from: ShardRecord, watch: Watch, vie
       'wait for the cool-down to end.',
     );
   }
-  const standbys = standbysAmong(views);
   // Nothing is touched unless the failover can be finished.
   chooseForFailover(record, standbys, policy);
 

@@ -130,7 +130,10 @@ async function handOver(term: Term, watch: Watch, to: string, drainMs: number): 
     `Switching over to ${to}. Closing ${observed.primary} to writes.`,
   );
   await targetLink.until(REPLAYED, [await drain(link, primary, drainMs)], 'replay the last commits');
-  await carryOn(term, record, views, (detached) => chooseForSwitchover(record, detached, to, term.policy));
+  // The primary is fenced now. Its idle sessions are left alone, since pools would report their loss as errors.
+  await carryOn(term, record, standbysAmong(views), (detached) =>
+    chooseForSwitchover(record, detached, to, term.policy),
+  );
 }
 
 /** Does a monitor's work until the standbys that answer follow the primary. */
