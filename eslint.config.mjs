@@ -11,6 +11,7 @@ const layers = {
   sandbox: ['errors'],
   router: ['errors', 'shard-map', 'replica-health'],
   knex: ['errors', 'router'],
+  telemetry: ['errors', 'router'],
   admin: ['errors', 'shard-map', 'replica-health', 'router'],
   cli: ['errors', 'admin', 'shard-map', 'replica-health', 'router', 'sandbox'],
 };

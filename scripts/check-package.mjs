@@ -63,9 +63,10 @@ const cluster = await startCluster({ shards: { a: { replicas: 1 } } });
 run(root, 'npm', 'pack', '--pack-destination', scratch);
 const tarball = join(scratch, readdirSync(scratch)[0]);
 const packed = join(scratch, 'packed');
-install(packed, '--ignore-scripts', tarball, 'knex@3');
+install(packed, '--ignore-scripts', tarball, 'knex@3', 'prom-client@15', '@opentelemetry/api@1');
 use(packed, cluster);
 console.log('From npm pack, with install scripts off: import and require work, the Pool routes, the demo runs.');
+run(packed, process.execPath, '-e', `require('pgyard/prometheus'); require('pgyard/opentelemetry')`);
 checkTypes(packed);
 console.log('Its types hold under node16, bundler and node10 resolution.');
 

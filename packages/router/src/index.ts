@@ -5,6 +5,22 @@ import { Pool } from './pool/pool';
 export { YardError, type YardErrorCode } from '@pgyard/errors';
 export type { Consistency, Route } from './analyse/route';
 export type { Recovered } from './commit/resolver';
+export type {
+  BreakerEvent,
+  CommitEvent,
+  FallbackEvent,
+  HealthEvent,
+  LagEvent,
+  MapEvent,
+  NodeVisit,
+  PoolEvents,
+  RetryEvent,
+  RoleEvent,
+  RouteEvent,
+  StatementEvent,
+} from './observe/events';
+export type { Readiness, ReadinessOptions } from './observe/readiness';
+export { redactSql } from './observe/redact-sql';
 export { driverFor } from './pool/driver';
 export type { Explanation } from './pool/explain';
 export type { PoolConfig, ReplicaConfig } from './pool/options';

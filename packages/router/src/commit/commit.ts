@@ -16,13 +16,16 @@ const CHECK_SQL = `set constraints all immediate;
 /** Commits on every node. Those that only read go last, so that their locks last until the writes are in. */
 export async function commit(session: Session, transaction: Transaction): Promise<void> {
   const { participants, wrote } = transaction;
+  session.trace?.committing(participants);
   let writers = participants.filter(({ shard }) => wrote.has(shard));
   if (writers.length > 1) writers = await watchForDeadlock(session, trueWriters(writers, transaction));
   // The home shard cannot always be prepared: it has the temporary tables, LISTEN and NOTIFY.
   const decider = writers.find(({ shard }) => shard.isHome) ?? writers[0];
   const others = writers.filter((lease) => lease !== decider);
-  if (decider && others.length > 0) await commitInTwoPhases(session, decider, others);
-  else if (decider) await watchForDeadlock(session, commitPlainly(session, decider));
+  if (decider && others.length > 0) {
+    const committed = commitInTwoPhases(session, decider, others);
+    await (session.trace?.acrossShards(writers, committed) ?? committed);
+  } else if (decider) await watchForDeadlock(session, commitPlainly(session, decider));
   if (participants.length === writers.length) return;
 
   const readers = participants.filter((lease) => !writers.includes(lease));

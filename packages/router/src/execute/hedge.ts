@@ -40,7 +40,9 @@ export function sendHedged(access: StatementAccess, first: Lease): Promise<Outco
       if (!lease && mayFallBack && !isOver) lease = await session.leases.spareOnPrimary(shard);
       spare = lease && (await session.leases.admit(lease, job.basis?.map.version, noOther));
       if (isOver) return finish();
-      if (spare) win(await send(session, spare, job.request, nothing));
+      if (!spare) return;
+      session.trace?.hedged(access, first, spare);
+      win(await send(session, spare, job.request, nothing));
     };
     const start = (mayFallBack: boolean): void => {
       if (isOver || !session.router.retries.take()) return;

@@ -50,6 +50,7 @@ async function attempt(session: Session, first: Job): Promise<pg.QueryResult | u
     const culprit = culpritOf(failure.error, access.leases);
     const next = culprit && (await nextAttempt(access, culprit, failure.error, retries));
     if (!next) throw located(failure.error, culprit);
+    session.trace?.retried(culprit, failure.error, next);
     job = next;
   }
 }

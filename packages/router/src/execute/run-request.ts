@@ -50,6 +50,7 @@ async function runStatement(
   request: Request,
   statement: Statement,
 ): Promise<pg.QueryResult | undefined> {
+  session.trace?.analysed(statement);
   const { action } = statement;
   const { transaction, router } = session;
   if (session.failure) {
@@ -104,6 +105,7 @@ async function runStatement(
 function runJob(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
   const { transaction } = session;
   const { plan } = job;
+  session.trace?.planned(job);
   const isAtomic = plan.kind === 'write' ? !needsTransaction(plan) : runsOnItsOwn(job);
   if (!transaction && !isAtomic) return withinOwnTransaction(session, job, () => runJob(session, job));
   if (plan.kind === 'write') return takeApart(session, job, plan);

@@ -63,6 +63,7 @@ export class StatementAccess implements ShardAccess {
       lease = await session.leases.admit(lease, map.version, ({ node }) => (this.avoid.add(node), this.choose(shard)));
     }
     this.leases.push(lease);
+    session.trace?.routed(this, lease);
     if (map && (lease.connection.stamp?.checkedFor ?? Infinity) < map.version) await followMap(session, map, lease);
     if (this.job.request.state === 'abandoned') throw new Error('Query read timeout');
     return lease;

@@ -42,9 +42,12 @@ export class Multiplexer {
     node: Node | undefined,
   ): Promise<pg.QueryResult | undefined> | undefined {
     const { fence } = session.router.topology;
-    const answer = node && this.pipeTo(node, shard, session, job)?.send(job.request, session.types, repeat);
+    const pipe = node && this.pipeTo(node, shard, session, job);
+    if (!pipe) return undefined;
+    const sent = pipe.send(job.request, session.types, repeat);
+    const answer = session.trace?.piped(job, pipe.lease, sent) ?? sent;
     // A router that froze meanwhile may have missed a whole move.
-    return job.basis ? answer?.then((result) => (fence.isInDoubt ? undefined : result)) : answer;
+    return job.basis ? answer.then((result) => (fence.isInDoubt ? undefined : result)) : answer;
   }
 
   private pipeTo(node: Node, shard: Shard, { router, leases }: Session, { basis }: Job): Pipe | undefined {

@@ -23,6 +23,7 @@ export class Topology {
   /** Undefined without sharding, and until it has been read. */
   map: ShardMap | undefined;
   readonly fence: Fence;
+  onMap: ((map: ShardMap) => void) | undefined;
   /** The addresses in the map, which are the nodes that the mover knows of. */
   private listed = new Set<string>();
   /** Nodes that came from the pool's options or `addReplica`, which no map takes away. */
@@ -163,6 +164,7 @@ export class Topology {
       void shard.retire(RETIRE_MS);
     }
     this.fence.mapChanged();
+    this.onMap?.(map);
   }
 
   /** The pool's own address for the home shard stands in for the catalog's, unless it is that of a listed replica. */

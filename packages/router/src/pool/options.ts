@@ -33,6 +33,7 @@ export interface RoutingConfig {
   catchUpMs?: number | undefined;
   hedgeAfterMs?: number | undefined;
   readRetries?: number | undefined;
+  slowMs?: number | undefined;
   probeIntervalMs?: number | undefined;
   nodeTimeoutMs?: number | undefined;
   nodeWaitMs?: number | undefined;
@@ -62,6 +63,7 @@ export interface Options {
   readonly catchUpMs: number;
   readonly hedgeAfterMs: number | undefined;
   readonly readRetries: number;
+  readonly slowMs: number;
   readonly probeIntervalMs: number | undefined;
   readonly nodeTimeoutMs: number;
   readonly nodeWaitMs: number;
@@ -93,6 +95,7 @@ export function optionsOf(config: PoolConfig): Options {
     fallbackLimit: amount('primaryFallback', fallback, 0) ?? Infinity,
     catchUpMs: amount('catchUpMs', config.catchUpMs, 0, MAX_TIMER_MS) ?? 15,
     hedgeAfterMs: amount('hedgeAfterMs', config.hedgeAfterMs, 0, MAX_TIMER_MS),
+    slowMs: amount('slowMs', config.slowMs, 0) ?? 1000,
     readRetries: amount('readRetries', config.readRetries, 0, 100) ?? 3,
     probeIntervalMs: amount('probeIntervalMs', config.probeIntervalMs, 1, MAX_TIMER_MS),
     nodeTimeoutMs: amount('nodeTimeoutMs', config.nodeTimeoutMs, 1, MAX_TIMER_MS) ?? 8000,

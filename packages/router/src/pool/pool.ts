@@ -1,10 +1,14 @@
-import { YardError } from '@pgyard/errors';
+import { within, YardError } from '@pgyard/errors';
+import type { EventEmitter } from 'node:events';
 import pg from 'pg';
 import type { Route } from '../analyse/route';
 import type { Recovered } from '../commit/resolver';
 import { issueToken } from '../freshness/issue-token';
 import { encodeToken, EVERY_SHARD, tokenEntry } from '../freshness/token';
 import { DEFAULT_SHARD } from '../nodes/topology';
+import type { PoolEvents } from '../observe/events';
+import { answers, checkNeed, problemsOf } from '../observe/readiness';
+import type { Readiness, ReadinessOptions } from '../observe/readiness';
 import { Session } from '../session/session';
 import { AmbientStore } from './ambient';
 import { explain } from './explain';
@@ -39,11 +43,28 @@ export interface ScopeOptions {
 type AnyFunction = (...args: unknown[]) => unknown;
 
 const FOREVER_MS = 2 ** 31 - 1;
+const READINESS_WAIT_MS = 800;
 const routings = new WeakMap<Pool, RoutedPool>();
 
 /** For the packages that build on the pool. Undefined for a pool that does not route. */
 export function routingOf(pool: Pool): RoutedPool | undefined {
   return routings.get(pool);
+}
+
+type Listener<Name extends keyof PoolEvents> = (event: PoolEvents[Name]) => unknown;
+type AnyListener = Parameters<EventEmitter['off']>[1];
+
+/* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- these only give types to methods that it inherits */
+export interface Pool {
+  on<Name extends keyof PoolEvents>(event: Name, listener: Listener<Name>): this;
+  on<Name extends 'error' | 'release' | 'connect' | 'acquire' | 'remove'>(
+    event: Name,
+    listener: Name extends 'error' | 'release'
+      ? (error: Error, client: pg.PoolClient) => void
+      : (client: pg.PoolClient) => void,
+  ): this;
+  once<Name extends keyof PoolEvents>(event: Name, listener: Listener<Name>): this;
+  once(event: string | symbol, listener: AnyListener): this;
 }
 
 /** A `pg.Pool` that sends reads to replicas and rows to their shards. Without replicas or sharding it is just that. */
@@ -141,6 +162,13 @@ export class Pool extends pg.Pool {
     );
   }
 
+  /** For a health endpoint: whether every shard can be served. It answers within a second, and queues behind nothing. */
+  async readiness(options: ReadinessOptions = {}): Promise<Readiness> {
+    const need = checkNeed(options);
+    const problems = this.ending ? ['the pool has been ended'] : await this.#problems(need);
+    return { ready: problems.length === 0, problems };
+  }
+
   /** Finishes the commits across shards that dead routers left half done. Every pool does so by itself each few seconds. */
   recover({ dryRun }: { readonly dryRun?: boolean | undefined } = {}): Promise<Recovered[]> {
     return this.#withRouter(async ({ resolver, options }) => (options.sharding ? resolver.sweep({ dryRun }) : []));
@@ -159,6 +187,14 @@ export class Pool extends pg.Pool {
   /** Drains a replica, waits up to 30 s for what is running there, and closes its connections. */
   removeReplica(name: string): Promise<void> {
     return this.#withRouter((router) => removeReplica(router, name));
+  }
+
+  async #problems(need: 'writes' | 'reads'): Promise<string[]> {
+    const topology = this.#routed?.router.topology;
+    if (!topology) return (await answers(this.options, READINESS_WAIT_MS)) ? [] : ['the server does not answer'];
+    // A new pool has not heard from its nodes yet.
+    if (problemsOf(topology, need).length > 0) await within(READINESS_WAIT_MS, this.ready()).catch(() => undefined);
+    return problemsOf(topology, need);
   }
 
   #router(): Router {

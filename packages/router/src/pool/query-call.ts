@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { checkRoute } from '../analyse/route';
 import { prepareValue } from '../nodes/exchange';
+import type { StatementTrace } from '../observe/statement-trace';
 import type { Ambient, QueryOptions, Request, Submittable } from '../session/request';
 
 export type QueryCallback = (error: Error | null | undefined, result?: pg.QueryResult) => void;
@@ -12,6 +13,8 @@ export interface QueryCall {
   readonly timeoutMs: number | undefined;
   /** pg reports these through the callback or the promise rather than by throwing. */
   readonly problem: Error | undefined;
+  /** Begun by `pool.query`, so that it covers the wait for a client. */
+  readonly trace?: StatementTrace;
 }
 
 interface Config extends QueryOptions {

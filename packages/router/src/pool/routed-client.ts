@@ -1,6 +1,7 @@
 import { asError, TIMED_OUT, within } from '@pgyard/errors';
 import pg from 'pg';
 import { runRequest } from '../execute/run-request';
+import type { StatementTrace } from '../observe/statement-trace';
 import type { Request } from '../session/request';
 import { Session } from '../session/session';
 import type { AmbientStore } from './ambient';
@@ -29,6 +30,7 @@ interface Base extends Omit<pg.Client, 'query' | 'connect' | 'end' | 'getTransac
 }
 
 interface Task {
+  readonly trace: StatementTrace | undefined;
   readonly request: Request;
   done: QueryCallback;
   isCancelled?: boolean;
@@ -101,10 +103,15 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   }
 
   /** Queues a call. `done` hears of its end; a submittable is also told in its own way, and is returned. */
-  submit({ request: given, callback, timeoutMs, problem }: QueryCall, done: QueryCallback): unknown {
+  submit({ request: given, callback, timeoutMs, problem, trace: begun }: QueryCall, done: QueryCallback): unknown {
     const request = given.options?.name ? this.#withNamedText(given) : given;
     const { submittable } = given;
-    const task: Task = { request: request instanceof Error ? given : request, done };
+    const trace = begun ?? this.#host.router.trace(given);
+    const task: Task = {
+      request: request instanceof Error ? given : request,
+      done: trace?.before(done) ?? done,
+      trace,
+    };
     if (submittable) welcome(given, submittable, this._types, callback);
     const refusal =
       problem ??
@@ -177,6 +184,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
       let result: pg.QueryResult | undefined;
       let failure: Error | undefined;
       this.#current = task;
+      this.#session.trace = task.trace;
       try {
         if (task.request.state !== 'abandoned') result = await runRequest(this.#session, task.request);
       } catch (error) {
@@ -184,7 +192,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
         const { transaction } = this.#session;
         if (task.isCancelled && transaction?.state === 'open') transaction.state = 'failed';
       }
-      this.#current = undefined;
+      this.#current = this.#session.trace = undefined;
       this.processID =
         this.#session.leases.keptOn(this.#host.router.topology.home)?.connection.client.processID ?? null;
       this.#finish(task, failure, result);

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { overlayRoute } from '../analyse/route';
+import { Audience } from '../observe/audience';
 import type { Request } from '../session/request';
 import type { AmbientStore } from './ambient';
 import { Lanes } from './lanes';
@@ -15,7 +16,7 @@ type Client = RoutedClient & { release(error?: Error | boolean | null): void };
 type ConnectCallback = (error: Error | undefined, client: Client, release: () => void) => void;
 
 /** The parts of pg-pool that its types leave out. */
-export interface PoolInternals extends Pick<pg.Pool, 'options' | 'emit' | 'listenerCount' | 'ending'> {
+export interface PoolInternals extends Pick<pg.Pool, 'options' | 'emit' | 'listenerCount' | 'rawListeners' | 'ending'> {
   Client: new (config: pg.PoolConfig) => unknown;
   Promise: PromiseConstructor;
   _clients: unknown[];
@@ -47,7 +48,7 @@ export class RoutedPool {
     const { max, connectionTimeoutMillis: timeoutMs } = pool.options;
     const report = (error: Error, client?: RoutedClient): boolean =>
       pool.listenerCount('error') > 0 && pool.emit('error', error, client);
-    this.router = new Router(options, report);
+    this.router = new Router(options, report, new Audience(pool));
     this.lanes = new Lanes({ max, maxQueue: options.maxQueue, timeoutMs });
     const host: ClientHost = {
       router: this.router,
@@ -108,7 +109,10 @@ export class RoutedPool {
       } catch (error) {
         return done(error as Error);
       }
-      this.lanes.enter(this.laneOf(call.request), { start: (lane) => this.start(lane, call, done), fail: done });
+      const trace = this.router.trace(call.request);
+      if (trace) call = { ...call, trace };
+      const end = trace?.before(done) ?? done;
+      this.lanes.enter(this.laneOf(call.request), { start: (lane) => this.start(lane, call, end), fail: end });
     };
     if (typeof given !== 'function') return promiseOf(run);
     run((error, result) =>

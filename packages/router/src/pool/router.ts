@@ -5,9 +5,13 @@ import { WriteMarks } from '../freshness/write-marks';
 import { Multiplexer } from '../multiplex/multiplexer';
 import { withControl } from '../nodes/control';
 import { Topology } from '../nodes/topology';
+import type { Audience } from '../observe/audience';
+import { StatementTrace } from '../observe/statement-trace';
+import { TopologyWatch } from '../observe/topology-watch';
 import { Planner } from '../plan/planner';
 import type { SchemaView } from '../plan/planner';
 import { NO_SEARCH_PATH, SharedSchema } from '../schema/shared-schema';
+import type { Request } from '../session/request';
 import { loadParser } from '../sql/parse';
 import type { Options } from './options';
 
@@ -28,10 +32,13 @@ export class Router {
     readonly options: Options,
     /** An idle connection to a primary has failed, which pg.Pool would report. */
     onIdleError: (error: Error) => void,
+    private readonly audience: Audience,
   ) {
     this.topology = new Topology(options, (error, node) => {
       if (node.monitor.identity?.role === 'primary') onIdleError(error);
     });
+    const watch = new TopologyWatch(this.topology, audience);
+    this.topology.onMap = (map) => watch.mapChanged(map);
     this.schema = new SharedSchema(this.topology.home);
     this.planner = new Planner(options, this.topology, this.schema);
     const { home } = this.topology;
@@ -45,6 +52,11 @@ export class Router {
   async prepare(arrivedAt: number): Promise<void> {
     await Promise.all([loadParser(), this.topology.loadMap(arrivedAt)]);
     this.isReady = true;
+  }
+
+  /** Undefined while nobody listens. */
+  trace(request: Request): StatementTrace | undefined {
+    return StatementTrace.start(this.audience, this.options, request);
   }
 
   /** The schema as a new client sees it, if that is known. */

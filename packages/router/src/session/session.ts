@@ -7,6 +7,7 @@ import type { Requirement } from '../freshness/requirement';
 import { WriteMarks } from '../freshness/write-marks';
 import { connectionLost } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';
+import type { StatementTrace } from '../observe/statement-trace';
 import type { Router } from '../pool/router';
 import { DrawnIds } from './drawn-ids';
 import type { Lease, LeaseEvents } from './lease';
@@ -27,6 +28,8 @@ export class Session {
   readonly tracker: StateTracker;
   readonly schema: SessionSchema;
   transaction: Transaction | undefined;
+  /** Of the running statement, if anyone listens. */
+  trace: StatementTrace | undefined;
   /** Why it takes no more statements. */
   failure: Error | undefined;
   /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */

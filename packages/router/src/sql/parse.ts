@@ -37,7 +37,9 @@ export function parse(text: string): Parsed {
     raw = parseSync(text).stmts ?? [];
   } catch (error) {
     if (hasSqlDetails(error) && !error.message.includes('stack depth')) {
-      return { kind: 'rejected', message: error.message };
+      // The token that the parser quotes may be a value, and this goes into our errors and events.
+      const [problem] = error.message.split(' at or near ');
+      return { kind: 'rejected', message: `${problem} at character ${(error.sqlDetails?.cursorPosition ?? 0) + 1}` };
     }
     return TOO_DEEP;
   }

@@ -1,0 +1,146 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Statement } from '../analyse/analysis';
+import type { Job } from '../execute/job';
+import type { StatementAccess } from '../execute/statement-access';
+import type { Node } from '../nodes/node';
+import type { Options } from '../pool/options';
+import type { QueryCallback } from '../pool/query-call';
+import type { Lease } from '../session/lease';
+import type { Request } from '../session/request';
+import type { Audience } from './audience';
+import { errorCodeOf } from './error-code';
+import type { CommitEvent, NodeVisit, PoolEvents, StatementEvent } from './events';
+import { fallbackCause } from './fallback-cause';
+import { redacted } from './redact-sql';
+import { placeOf, Visit } from './visit';
+
+type Traced = 'route' | 'statement' | 'slow' | 'retry' | 'fallback' | 'commit';
+
+const EVENTS: readonly Traced[] = ['route', 'statement', 'slow', 'retry', 'fallback', 'commit'];
+
+let lastId = 0;
+
+/** Follows one call of `query` and emits its events. None is made while nobody listens. */
+export class StatementTrace {
+  private statement: Statement | undefined;
+  private readonly id = ++lastId;
+  /** Listeners run in the caller's async context, where its span or request id is. */
+  private readonly caller = new AsyncResource('pgyard');
+  private readonly visits = new Map<Lease, Visit>();
+  private readonly shared: NodeVisit[] = [];
+  private kind: StatementEvent['kind'] = 'control';
+  private wasTurnedAway = false;
+  private isOver = false;
+
+  private constructor(
+    private readonly audience: Audience,
+    private readonly options: Options,
+    private readonly request: Request,
+  ) {}
+
+  static start(audience: Audience, options: Options, request: Request): StatementTrace | undefined {
+    for (const name of EVENTS) if (audience.hears(name)) return new StatementTrace(audience, options, request);
+    return undefined;
+  }
+
+  /** The callback, made to end this trace first. */
+  before(done: QueryCallback): QueryCallback {
+    return (error, result) => {
+      this.end(error ?? undefined);
+      done(error, result);
+    };
+  }
+
+  /** Later ones are its parts, or pgyard's own. */
+  analysed(statement: Statement): void {
+    this.statement ??= statement;
+  }
+
+  planned({ effects }: Job): void {
+    if (this.kind !== 'write') this.kind = effects.writes ? 'write' : 'read';
+  }
+
+  routed(access: StatementAccess, lease: Lease, avoid: ReadonlySet<Node> = access.avoid): void {
+    if (this.isOver || this.visits.has(lease)) return;
+    const { job, inTransaction } = access;
+    const { shard, node, onReplica } = lease;
+    const hadReplicas = inTransaction ? lease.isFallback : shard.nodes.length > 1;
+    const fellBack = job.role.role === 'replica' && !onReplica && hadReplicas;
+    const cause = this.wasTurnedAway ? 'turned-away' : fellBack ? fallbackCause(shard, avoid) : undefined;
+    const inTransactionThere = inTransaction ? 'its transaction is on the primary' : undefined;
+    const reason = this.reasonFor(job, lease, cause ? `no replica can take it (${cause})` : inTransactionThere);
+    this.visits.set(lease, new Visit(lease, reason));
+    if (cause) this.emit('fallback', { shard: shard.name, node: node.name, cause });
+    this.emit('route', { ...placeOf(lease), reason, waitedMs: performance.now() - this.request.arrivedAt });
+  }
+
+  /** A read on a shared connection counts only if it is answered there. Otherwise it is routed afresh. */
+  async piped<Answer>(job: Job, lease: Lease, sent: Promise<Answer>): Promise<Answer> {
+    const [at, startedAt] = [Date.now(), performance.now()];
+    const answer = await sent;
+    if (!answer || this.isOver) return answer;
+    const decision = { ...placeOf(lease), reason: this.reasonFor(job, lease) };
+    this.shared.push({ at, ...decision, durationMs: performance.now() - startedAt, errorCode: undefined });
+    this.emit('route', { ...decision, waitedMs: startedAt - this.request.arrivedAt });
+    return answer;
+  }
+
+  retried(culprit: Lease, error: unknown, next: Job): void {
+    const errorCode = errorCodeOf(error);
+    const visit = this.visits.get(culprit);
+    if (visit) visit.errorCode ??= errorCode;
+    this.wasTurnedAway = culprit.onReplica && next.role.role === 'primary';
+    this.emit('retry', { shard: culprit.shard.name, node: culprit.node.name, cause: 'error', errorCode });
+  }
+
+  hedged(access: StatementAccess, first: Lease, spare: Lease): void {
+    this.emit('retry', { shard: first.shard.name, node: first.node.name, cause: 'hedge', errorCode: undefined });
+    this.routed(access, spare, new Set([...access.avoid, first.node]));
+  }
+
+  /** A COMMIT goes to the nodes that its transaction has been to. */
+  committing(participants: readonly Lease[]): void {
+    for (const lease of this.isOver ? [] : participants) {
+      if (!this.visits.has(lease)) this.visits.set(lease, new Visit(lease, 'its transaction has been there'));
+    }
+  }
+
+  async acrossShards(writers: readonly Lease[], commit: Promise<void>): Promise<void> {
+    const startedAt = performance.now();
+    const shards = writers.map(({ shard }) => shard.name);
+    const report = (outcome: CommitEvent['outcome']): void =>
+      this.emit('commit', { shards, outcome, durationMs: performance.now() - startedAt });
+    try {
+      await commit;
+    } catch (error) {
+      report(errorCodeOf(error) === 'PGYARD_OUTCOME_UNKNOWN' ? 'unknown' : 'rolled-back');
+      throw error;
+    }
+    report('committed');
+  }
+
+  /** As `explain` gives it, and with what kept a read off the replicas. */
+  private reasonFor({ plan, role }: Job, { onReplica }: Lease, obstacle = 'the shard has no replica'): string {
+    const why = role.role === 'replica' && !onReplica ? `${role.reason}, but ${obstacle}` : role.reason;
+    return this.options.sharding ? `${plan.reason}; ${why}` : why;
+  }
+
+  private end(error: Error | undefined): void {
+    if (this.isOver) return;
+    this.isOver = true;
+    const code = error && errorCodeOf(error);
+    const nodes = [...this.shared, ...[...this.visits.values()].map((visit) => visit.end(code))];
+    // A cursor or a stream is told of its error directly.
+    const errorCode = code ?? (this.request.submittable && nodes.find((visit) => visit.errorCode)?.errorCode);
+    const details = { kind: this.kind, durationMs: performance.now() - this.request.arrivedAt, nodes, errorCode };
+    this.emit('statement', details);
+    if (details.durationMs >= this.options.slowMs) this.emit('slow', details);
+  }
+
+  private emit<Name extends Traced>(name: Name, details: Omit<PoolEvents[Name], 'id' | 'at' | 'sql'>): void {
+    if (!this.audience.hears(name)) return;
+    const sql = this.statement ? redacted(this.statement) : '(SQL that was not read)';
+    const event = { id: this.id, at: Date.now(), sql, ...details } as PoolEvents[Name];
+    this.caller.runInAsyncScope(() => this.audience.tell(name, event));
+  }
+}
