@@ -17,6 +17,8 @@ export default {
   // `npm test` must need only Node.js. CI has both an engine and PgBouncer.
   testPathIgnorePatterns: [
     ...(onContainers ? [] : ['<rootDir>/integration/containers/']),
+    // These need Chromium and promtool.
+    ...(process.env.PGYARD_TOOLS ? [] : ['<rootDir>/integration/tools/']),
     ...(hasPgBouncer ? [] : ['<rootDir>/integration/pgbouncer.test.ts']),
     ...(canRewind ? [] : ['<rootDir>/integration/failover/rejoin.test.ts']),
   ],

@@ -25,6 +25,9 @@ export class UsageError extends YardError {
   }
 }
 
+/** Exit status 1, from a command whose own output has said why. */
+export class ReportedFailure extends Error {}
+
 /** What is given on the command line comes before what is found: --url, --config, DATABASE_URL, ./pgyard.json. */
 export async function findCluster({ url, config }: SourceOptions, { env }: Terminal): Promise<ClusterSource> {
   if (url !== undefined) return { kind: 'url', address: addressFrom('--url', url, env) };

@@ -2,6 +2,8 @@ import { ChecksFailedError } from '@pgyard/admin';
 
 import type { Terminal } from './terminal';
 
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
+
 interface Problem {
   readonly code: string;
   readonly message: string;
@@ -23,6 +25,16 @@ export class Output {
   /** For programs only. */
   result(value: unknown): void {
     if (this.json) this.terminal.out(`${JSON.stringify(value, undefined, 2)}\n`);
+  }
+
+  /** One of many: a line of JSON, or text that replaces the last on a screen and follows it anywhere else. */
+  frame(value: unknown, lines: readonly string[]): void {
+    const screen = this.terminal.screen?.();
+    if (this.json) return this.terminal.out(`${JSON.stringify(value)}\n`);
+    if (!screen) return this.terminal.out(printable([...lines, '']));
+    const all = printable(lines).trimEnd().split('\n');
+    const shown = all.length < screen.rows ? all : [...all.slice(0, screen.rows - 2), '…'];
+    this.terminal.out(CLEAR_SCREEN + shown.map((line) => `${line.slice(0, screen.columns)}\n`).join(''));
   }
 
   /** To standard error, in either mode. */

@@ -3,7 +3,9 @@ import { dirname, join } from 'node:path';
 
 import { Command, CommanderError } from 'commander';
 
+import { addDashboard } from './commands/dashboard';
 import { addDemo } from './commands/demo';
+import { addDoctor } from './commands/doctor';
 import { addExplain } from './commands/explain';
 import { addInit } from './commands/init';
 import { addMigrate } from './commands/migrate';
@@ -12,7 +14,7 @@ import { addRecover } from './commands/recover';
 import { addRejoin } from './commands/rejoin';
 import { addStatus } from './commands/status';
 import { addSwitchover } from './commands/switchover';
-import { DEFAULT_CONFIG, UsageError } from './context';
+import { DEFAULT_CONFIG, ReportedFailure, UsageError } from './context';
 import { Output } from './output';
 import type { Terminal } from './terminal';
 
@@ -34,6 +36,8 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     addDemo,
     addInit,
     addStatus,
+    addDashboard,
+    addDoctor,
     addExplain,
     addMigrate,
     addRecover,
@@ -48,6 +52,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     return 0;
   } catch (thrown) {
     if (thrown instanceof CommanderError && thrown.exitCode === 0) return 0;
+    if (thrown instanceof ReportedFailure) return 1;
     const error = thrown instanceof CommanderError ? usageError(thrown) : thrown;
     output.failure(error);
     return error instanceof UsageError ? 2 : 1;

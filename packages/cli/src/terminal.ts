@@ -7,6 +7,10 @@ export interface Terminal {
   readonly err: (text: string) => void;
   /** Undefined when nobody is there to answer. */
   readonly ask: ((question: string) => Promise<string>) | undefined;
+  /** The size of standard output, if that is a screen. */
+  readonly screen?: () => { readonly rows: number; readonly columns: number } | undefined;
+  /** Resolves once nobody reads standard output any more. */
+  readonly unread?: () => Promise<void>;
   /** Resolves on Ctrl-C, or when the process is asked to end. */
   readonly interrupted: () => Promise<void>;
 }
@@ -21,6 +25,8 @@ export function processTerminal(): Terminal {
     out: (text) => void process.stdout.write(text),
     err: (text) => void process.stderr.write(text),
     ask: process.stdin.isTTY && process.stderr.isTTY ? ask : undefined,
+    screen: () => (process.stdout.isTTY && process.stdout.rows > 0 ? process.stdout : undefined),
+    unread: () => new Promise((resolve) => process.stdout.once('error', () => resolve())),
     interrupted: () =>
       new Promise((resolve) => {
         for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => resolve());

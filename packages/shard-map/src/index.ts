@@ -30,7 +30,7 @@ export type {
 export { proposeAssignment } from './ring';
 export { ShardMap, type MapOptions } from './shard-map';
 export { equipShard } from './support/equip-shard';
-export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER } from './support/equip-tables';
+export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER, tablesToEquip } from './support/equip-tables';
 export { installSupport, writeOwnership } from './support/install-support';
 export { OWNERSHIP_CONSTRAINT, REFERENCE_MODE } from './support/support-sql';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';

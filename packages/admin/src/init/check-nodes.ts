@@ -58,7 +58,7 @@ export async function checkNodes(shards: ClusterSessions, findings: Findings): P
   return home.encoding;
 }
 
-function readFacts(node: NodeSession): Promise<NodeFacts> {
+export function readFacts(node: NodeSession): Promise<NodeFacts> {
   return node.transaction(() => node.row<NodeFacts>(FACTS, [HASH_SAMPLE]));
 }
 
@@ -102,7 +102,12 @@ function checkPrimary(label: string, facts: NodeFacts, findings: Findings): void
   }
 }
 
-function checkLikeHome(label: string, facts: NodeFacts, home: NodeFacts, findings: Findings): void {
+export function checkLikeHome(
+  label: string,
+  facts: NodeFacts,
+  home: NodeFacts,
+  findings: Pick<Findings, 'refuse' | 'warn'>,
+): void {
   // The C library reads en_US.UTF-8 and en_US.utf8 as one locale, and POSIX as C.
   const spelled = (text: string): string => text.replace(/\.utf-?8/gi, '.utf8').replaceAll('POSIX', 'C');
   for (const setting of ['encoding', 'locale'] as const) {

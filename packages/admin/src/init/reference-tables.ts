@@ -90,7 +90,7 @@ export async function copyReferenceTables(
 }
 
 // A sum, so that the order of the rows does not matter and memory stays constant.
-async function digest(node: NodeSession, table: TableName): Promise<Digest> {
+export async function digest(node: NodeSession, table: TableName): Promise<Digest> {
   return node.row<Digest>(`
     SELECT count(*)::float8 AS rows,
       coalesce(sum(('x' || left(encode(sha256(textsend(ROW(t.*)::text)), 'hex'), 16))::bit(64)::int8), 0)::text AS sum

@@ -56,21 +56,39 @@ export async function equipTables(
   shard: ShardName,
   names?: readonly string[],
 ): Promise<string[]> {
+  const unequipped: string[] = [];
+  for (const { table, statements } of await changesNeeded(db, map, shard, names)) {
+    if (table.isOwner) await db.query(statements.join(';\n'));
+    else unequipped.push(table.sql);
+  }
+  return unequipped;
+}
+
+/** The tables whose triggers are not as `equipTables` would leave them. */
+export async function tablesToEquip(db: Queryable, map: ShardMap, shard: ShardName): Promise<string[]> {
+  return (await changesNeeded(db, map, shard)).map(({ table }) => table.sql);
+}
+
+async function changesNeeded(
+  db: Queryable,
+  map: ShardMap,
+  shard: ShardName,
+  names?: readonly string[],
+): Promise<{ table: Table; statements: string[] }[]> {
   const keys = map.tables.flatMap(({ placement }) => (placement.kind === 'sharded' ? [placement.key] : []));
   const { rows } = await db.query(TABLES_SQL, [keys, names ?? null]);
-  const unequipped: string[] = [];
+  const changes = [];
   for (const row of rows) {
     const table = JSON.parse(String((row as { found: unknown }).found)) as Table;
     const placements = table.lineage.map(([schema, name]) => map.placementOf(schema, name));
     const placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
     const statements = changesFor(table, placement, shard === map.home);
     if (statements.length === 0) continue;
-    if (!table.isOwner) unequipped.push(table.sql);
     // An unlisted table that has rows here is this server's own business.
-    else if (placement.kind !== 'home' || table.trigger || !(await hasRows(db, table)))
-      await db.query(statements.join(';\n'));
+    if (table.isOwner && placement.kind === 'home' && !table.trigger && (await hasRows(db, table))) continue;
+    changes.push({ table, statements });
   }
-  return unequipped;
+  return changes;
 }
 
 function changesFor(table: Table, placement: Placement, isHome: boolean): string[] {

@@ -1,0 +1,36 @@
+import { digest } from '../init/reference-tables';
+import type { NodeSession } from '../node-session';
+import { formatTableName, tableSql, type TableName } from '../table-name';
+import { readOnly, type Examination } from './examination';
+import { lingering } from './lingering';
+
+/** A write that is on its way to the copies makes them differ for a moment, so a difference must last. */
+export async function checkReferences({ map, primaries, onEach, report }: Examination): Promise<void> {
+  const home = primaries.find(({ shard }) => shard === map?.home);
+  if (!map || !home || primaries.length < 2) return;
+  const tables = map.tables.filter(({ placement }) => placement.kind === 'reference');
+  for (const table of tables) {
+    const differing = await lingering(async () => {
+      const digests = await onEach(primaries, (session) => digestIfThere(session, table));
+      const original = digests.get(home);
+      return [...digests].flatMap(([{ shard }, copy]) =>
+        original && copy && copy.sum !== original.sum ? [{ id: shard, rows: copy.rows, wanted: original.rows }] : [],
+      );
+    });
+    for (const { id: shard, rows, wanted } of differing) {
+      report(
+        'error',
+        `the reference table "${formatTableName(table)}" differs between the home shard (${wanted} rows) and shard ${shard} (${rows} rows).`,
+        `put the right rows on the home shard, empty the table on shard ${shard}, and run "pgyard init" again to copy them.`,
+      );
+    }
+  }
+}
+
+// The check of the schema reports a table that is missing.
+function digestIfThere(session: NodeSession, table: TableName): Promise<{ rows: number; sum: string } | undefined> {
+  return readOnly(session, async () => {
+    const found = await session.rows('SELECT WHERE to_regclass($1) IS NOT NULL', [tableSql(table)]);
+    return found.length === 0 ? undefined : digest(session, table);
+  });
+}
