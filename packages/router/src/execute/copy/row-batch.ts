@@ -35,6 +35,7 @@ export class RowBatch {
   /** Each shard's rows, put together. An opening replaces `openingBytes` of its row. */
   parts(shards: number, openingBytes: number): Buffer[] {
     const { data, starts, owners, openings, holes } = this;
+    if (owners.length === 0) return [];
     const sizes = new Float64Array(shards);
     const grow = (row: number, bytes: number): void => {
       const owner = owners[row] ?? 0;
@@ -44,7 +45,10 @@ export class RowBatch {
     openings.forEach((opening, row) => grow(row, opening.length));
     for (const [row, own] of holes) for (const { filling } of own) grow(row, filling.length);
 
-    const parts = Array.from(sizes, (size) => new Part(size));
+    // Copying within one buffer costs a fraction of copying between two, for each of many short rows.
+    const arena = Buffer.allocUnsafe(sizes.reduce((sum, size) => sum + size, data.length));
+    let free = data.copy(arena);
+    const parts = Array.from(sizes, (size) => new Part(arena, (free += size) - size));
     for (let row = 0; row < owners.length; row++) {
       const part = parts[owners[row] ?? 0];
       let from = starts[row] ?? 0;
@@ -54,37 +58,34 @@ export class RowBatch {
       }
       if (holes.size > 0) {
         for (const { start, end, filling } of holes.get(row) ?? []) {
-          part?.add(data, from, start);
+          part?.add(from, start);
           part?.addText(filling);
           from = end;
         }
       }
-      part?.add(data, from, starts[row + 1] ?? 0);
+      part?.add(from, starts[row + 1] ?? 0);
     }
-    return parts.map(({ bytes, length }) => bytes.subarray(0, length));
+    return parts.map(({ start, end }) => arena.subarray(start, end));
   }
 }
 
-/** Below this a loop is quicker than a call into the runtime. */
-const SHORT_BYTES = 64;
-
+/** One shard's stretch of a buffer that begins with the caller's data. */
 class Part {
-  readonly bytes: Buffer;
-  length = 0;
+  end: number;
 
-  constructor(size: number) {
-    this.bytes = Buffer.allocUnsafe(size);
+  constructor(
+    private readonly arena: Buffer,
+    readonly start: number,
+  ) {
+    this.end = start;
   }
 
-  add(data: Buffer, from: number, to: number): void {
-    const { bytes } = this;
-    let { length } = this;
-    if (to - from > SHORT_BYTES) length += data.copy(bytes, length, from, to);
-    else for (let at = from; at < to; at++) bytes[length++] = data[at] ?? 0;
-    this.length = length;
+  add(from: number, to: number): void {
+    this.arena.copyWithin(this.end, from, to);
+    this.end += to - from;
   }
 
   addText(text: string): void {
-    for (let at = 0; at < text.length; at++) this.bytes[this.length++] = text.charCodeAt(at);
+    for (let at = 0; at < text.length; at++) this.arena[this.end++] = text.charCodeAt(at);
   }
 }
