@@ -95,7 +95,7 @@ test('during a move', async () => {
 test('with a node down, and after its replica has taken over', async () => {
   await cluster.node('b').kill();
   await shows('.problem', 'Shard b has no primary');
-  await shows('#nodes tr', new RegExp(`${addressOf('b')}\\s*\\w+\\s*down`));
+  await shows('#nodes tr', new RegExp(`${addressOf('b')}\\s*was primary\\s*down`));
   await screenshot('node-down');
   await cluster.node('b1').promote();
   await shows('#failovers', `${addressOf('b1')} has taken over`);

@@ -9,7 +9,7 @@ export interface Series {
 }
 
 const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [560, 150, 52, 8, 20];
-const SHORTEST_SPAN_MS = 30_000;
+const SHORTEST_SPAN_MS = 10_000;
 
 export function dashPattern(dash: number): string {
   return dash === 0 ? 'none' : `${Math.max(1, 10 - dash * 4)} ${2 + Math.floor(dash / 3) * 2}`;

@@ -36,15 +36,16 @@ export function renderPage(view: Html): Html {
 export function renderView(now: Snapshot, history: readonly Sample[]): Html {
   const { at, map, nodes } = now;
   const problems = [...problemsOf(now), ...now.gaps];
-  const replicas = nodes.filter(({ role }) => role === 'replica');
-  const lines = (of: readonly WatchedNode[], field: 'lagMs' | 'transactionsPerSecond'): Series[] =>
-    of.map((node) => ({
-      ...lineOf(now, node),
-      points: history.map((sample) => {
-        const then = sample.nodes.find(({ shard, address }) => shard === node.shard && address === node.address);
-        return [sample.at.getTime(), then?.[field] ?? null];
-      }),
-    }));
+  const lines = (field: 'lagMs' | 'transactionsPerSecond'): Series[] =>
+    nodes
+      .map((node) => ({
+        ...lineOf(now, node),
+        points: history.map((sample) => {
+          const then = sample.nodes.find(({ shard, address }) => shard === node.shard && address === node.address);
+          return [sample.at.getTime(), then?.[field] ?? null] as const;
+        }),
+      }))
+      .filter(({ points }) => points.some(([, value]) => value !== null));
   const plot = (id: string, title: string, series: Series[], leastTop: number): Html =>
     section(id, title, chart(title, series, at.getTime(), leastTop));
   return html`<header>
@@ -54,8 +55,8 @@ export function renderView(now: Snapshot, history: readonly Sample[]): Html {
       <time class="quiet">${clock(at.toISOString())}</time>
     </header>
     ${problems.map((problem) => html`<p class="problem">${problem}</p>`)} ${section('nodes', 'Nodes', nodeTable(now))}
-    ${plot('lag', 'Lag, in ms', lines(replicas, 'lagMs'), 1000)}
-    ${plot('load', 'Transactions per second', lines(nodes, 'transactionsPerSecond'), 10)}
+    ${plot('lag', 'Lag, in ms', lines('lagMs'), 100)}
+    ${plot('load', 'Transactions per second', lines('transactionsPerSecond'), 10)}
     ${map && section('virtual-shards', `${map.virtualShards} virtual shards`, placement(now, map))}
     ${section('sizes', map ? 'Sharded data' : 'Data', sizeTable(now))}
     ${map && section('tables', 'Tables', tableList(map))} ${section('failovers', 'Recent failovers', failoverList(now))}`;
@@ -98,7 +99,7 @@ function nodeTable(now: Snapshot): Html {
           <path class="line" stroke="${colour}" stroke-dasharray="${dashPattern(dash)}" d="M0 4H28" />
         </svg>
         ${node.address}`,
-      role,
+      node.healthy || role === 'unknown' ? role : `was ${role}`,
       html`<span class="badge ${node.inRotation ? 'good' : 'bad'}">${stateOf(node)}</span>`,
       role === 'replica' ? lag.join(', ') : UNKNOWN,
       node.transactionsPerSecond ?? UNKNOWN,

@@ -37,7 +37,7 @@ const DEFINITIONS_SQL = `
       FROM listed JOIN pg_index ON indrelid = listed.oid JOIN pg_class i ON i.oid = indexrelid
       WHERE i.relname !~* '^pgyard' AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND conrelid = indrelid)
     UNION ALL SELECT name, format('trigger %I', tgname), pg_get_triggerdef(t.oid)
-      FROM listed JOIN pg_trigger t ON tgrelid = listed.oid AND NOT tgisinternal AND tgname !~* '^pgyard'
+      FROM listed JOIN pg_trigger t ON tgrelid = listed.oid AND NOT tgisinternal AND tgname !~ '^.?PGYARD_'
     UNION ALL SELECT name, format('policy %I', polname),
         concat_ws(' ', polcmd, polpermissive, pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid))
       FROM listed JOIN pg_policy ON polrelid = listed.oid

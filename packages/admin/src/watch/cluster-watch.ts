@@ -52,7 +52,9 @@ export class ClusterWatch {
     for (const { map } of this.shards.flatMap(({ vitals }) => vitals)) {
       if (map && map.version > (this.map?.version ?? 0)) this.map = map;
     }
-    await within(ANSWER_WAIT_MS, Promise.all(this.followLayout().map((shard) => shard.measureLag())));
+    this.followLayout();
+    // Lag is the age of a sample, so the time since the last probe would otherwise be most of it.
+    await within(ANSWER_WAIT_MS, Promise.all(this.shards.map((shard) => shard.measureLag())));
 
     const { map, shards, witness } = this;
     const at = new Date();
@@ -87,8 +89,7 @@ export class ClusterWatch {
     await Promise.all([...this.shards.map((shard) => shard.close()), this.witness?.close(), ...this.closing]);
   }
 
-  /** Gives the watches that it has had to start. */
-  private followLayout(): ShardWatch[] {
+  private followLayout(): void {
     const before = this.shards;
     this.shards = layoutOf(this.source, this.home, this.map).map((layout) => {
       const old = before.find((shard) => shard.layout.name === layout.name);
@@ -99,7 +100,6 @@ export class ClusterWatch {
       const closed: Promise<void> = gone.close().finally(() => this.closing.delete(closed));
       this.closing.add(closed);
     }
-    return this.shards.filter((shard) => !before.includes(shard));
   }
 
   private notePrimary(shard: ShardWatch, at: Date): void {
