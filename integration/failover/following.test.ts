@@ -108,7 +108,14 @@ describe('with sharding', () => {
     await a1.promote();
     expect(await Promise.all(held)).toEqual(['a1', 'a1']);
     await a.start();
-    expect(await insert(newPool({ sharding: true, replicas: undefined }), onA, 3)).toBe('a1');
+    // It is told of the old primary alone, and the new one is the last to answer.
+    await a1.cutOff('clients');
+    const misled = newPool({ sharding: true, replicas: undefined });
+    const written = insert(misled, onA, 3);
+    await waitFor(() => statusOf(misled, a1) !== undefined, 'it to learn of a1');
+    expect(misled.status().mapVersion).toBeNull();
+    await a1.reconnect();
+    expect(await written).toBe('a1');
   });
 
   test('a failover of the deciding shard leaves each commit across shards whole or undone', async () => {
