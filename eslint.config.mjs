@@ -13,7 +13,8 @@ const layers = {
   knex: ['errors', 'router'],
   telemetry: ['errors', 'router'],
   admin: ['errors', 'shard-map', 'replica-health', 'router'],
-  cli: ['errors', 'admin', 'shard-map', 'replica-health', 'router', 'sandbox'],
+  rebalancer: ['errors', 'shard-map', 'admin'],
+  cli: ['errors', 'admin', 'rebalancer', 'shard-map', 'replica-health', 'router', 'sandbox'],
 };
 
 export default defineConfig(

@@ -56,6 +56,11 @@ export class NodeSession {
     }
   }
 
+  /** What the server, or a pooler in front of it, gave as the id of its process. */
+  get processId(): number {
+    return (this.client as Client & { processID: number }).processID;
+  }
+
   async transaction<T>(work: () => Promise<T>): Promise<T> {
     try {
       await this.query(

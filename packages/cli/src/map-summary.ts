@@ -7,10 +7,13 @@ export interface MapSummary extends Pick<ShardMap, 'clusterId' | 'home' | 'virtu
   readonly mapVersion: number;
   readonly shards: readonly (ShardDefinition & { readonly virtualShards: number })[];
   readonly distributions: ShardMap['document']['distributions'];
+  readonly pinnedKeys: ShardMap['document']['pinnedKeys'];
+  readonly move: { readonly from: string; readonly to: string; readonly phase: string; readonly queued: number } | null;
 }
 
 export function summarise(map: ShardMap): MapSummary {
   const { clusterId, home, virtualShards, tables, document } = map;
+  const { move } = document;
   const shards = map.shards.map((shard) => ({
     ...shard,
     virtualShards: document.assignment.filter((owner) => owner === shard.name).length,
@@ -22,13 +25,16 @@ export function summarise(map: ShardMap): MapSummary {
     virtualShards,
     shards,
     distributions: document.distributions,
+    pinnedKeys: document.pinnedKeys,
+    move: move ? { from: move.from, to: move.to, phase: move.phase, queued: move.queue.length } : null,
     tables,
   };
 }
 
 export function mapLines(map: ShardMap): string[] {
-  const shards = summarise(map).shards.map(({ name, weight, virtualShards }) => [
-    name === map.home ? `${name} (home)` : name,
+  const { move, pinnedKeys, ...summary } = summarise(map);
+  const shards = summary.shards.map(({ name, weight, virtualShards, spare }) => [
+    name === map.home ? `${name} (home)` : spare ? `${name} (spare)` : name,
     String(weight),
     `${virtualShards} (${((100 * virtualShards) / map.virtualShards).toFixed(1)}%)`,
   ]);
@@ -36,5 +42,14 @@ export function mapLines(map: ShardMap): string[] {
   return [
     ...table([['SHARD', 'WEIGHT', 'VIRTUAL SHARDS'], ...shards]),
     ...(tables.length === 0 ? [] : ['', ...table([['TABLE', 'PLACED'], ...tables])]),
+    ...(pinnedKeys.length === 0
+      ? []
+      : ['', ...table([['KEY', 'PINNED TO'], ...pinnedKeys.map(({ key, shard }) => [key, shard])])]),
+    ...(move
+      ? [
+          '',
+          `A move from ${move.from} to ${move.to} is under way (${move.phase}), with ${move.queued} more batches queued.`,
+        ]
+      : []),
   ];
 }

@@ -10,10 +10,14 @@ import { addExplain } from './commands/explain';
 import { addInit } from './commands/init';
 import { addMigrate } from './commands/migrate';
 import { addMonitor } from './commands/monitor';
+import { addMove } from './commands/move';
+import { addRebalance } from './commands/rebalance';
 import { addRecover } from './commands/recover';
 import { addRejoin } from './commands/rejoin';
+import { addShardCommands } from './commands/shard';
 import { addStatus } from './commands/status';
 import { addSwitchover } from './commands/switchover';
+import { addVerify } from './commands/verify';
 import { DEFAULT_CONFIG, ReportedFailure, UsageError } from './context';
 import { Output } from './output';
 import type { Terminal } from './terminal';
@@ -40,6 +44,10 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     addDoctor,
     addExplain,
     addMigrate,
+    addShardCommands,
+    addRebalance,
+    addMove,
+    addVerify,
     addRecover,
     addMonitor,
     addSwitchover,

@@ -9,9 +9,10 @@ export const FENCE = {
   stampPrefix: 0x7067,
   /** A router's listening connection holds (`listenerClass`, router id). */
   listenerClass: 0x7068_0000,
-  /** Its payload is a shard whose stamps are wanted back, or empty to say that there is a new map. */
+  /** Its payload is a shard whose stamps are wanted back, `pauseIsNear`, or empty for a new map. */
   channel: 'pgyard_move',
-  /** A router that has not seen the catalog for this long doubts its stamps. */
+  pauseIsNear: '!',
+  /** A router that has been frozen, or has not seen the catalog, for this long doubts its stamps. */
   doubtAfterMs: 3000,
   /** The mover ends the connections of a router that has been silent for this long. */
   evictAfterMs: 5000,

@@ -11,8 +11,8 @@ import { planInit, type InitPlan } from './plan-init';
 import { withSessions } from './shard-sessions';
 
 export const DEFAULT_TIMEOUT_MS = 600_000;
-// "pgyardin" in ASCII.
-const INIT_LOCK = 0x7067_7961_7264_696en;
+/** Held by `init` and by the mover, which both rewrite the shards' guards. "pgyardin" in ASCII. */
+export const MAP_LOCK = 0x7067_7961_7264_696en;
 
 export interface InitReport {
   readonly action: InitPlan['action'];
@@ -67,10 +67,14 @@ async function exclusively<T>(config: Config, timeoutMs: number, work: () => Pro
   try {
     return await guard.transaction(async () => {
       const { locked } = await guard.row<{ locked: boolean }>('SELECT pg_try_advisory_xact_lock($1) AS locked', [
-        INIT_LOCK,
+        MAP_LOCK,
       ]);
       if (locked) return work();
-      throw new YardError('PGYARD_BUSY', 'another "pgyard init" is running on this cluster.', 'wait for it to end.');
+      throw new YardError(
+        'PGYARD_BUSY',
+        'a move or another "pgyard init" is running on this cluster.',
+        'wait for it to end.',
+      );
     });
   } finally {
     await guard.close();

@@ -1,4 +1,4 @@
-import { ShardMap } from '@pgyard/shard-map';
+import { moveUnderWay, ShardMap } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
@@ -26,6 +26,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   findings.stopIfRefused();
   const state = await readStoredState(shards[0].primary);
   const stored = state.kind === 'ready' ? state.map : undefined;
+  if (stored?.document.move) throw moveUnderWay('"pgyard init" cannot run');
   if (stored) checkSameLayout(stored, wanted, findings);
   findings.stopIfRefused();
   await checkIdentities(shards, state, findings);

@@ -6,13 +6,14 @@ import { table } from '../output';
 import { keep } from './keep';
 import { isReplica, type Scene, type Stage, type Step } from './scene';
 import { failover } from './scenes/failover';
+import { liveMove } from './scenes/live-move';
 import { load } from './scenes/load';
 import { pausedReplica } from './scenes/paused-replica';
 import { replicaRead } from './scenes/replica-read';
 import { scatterGather } from './scenes/scatter-gather';
 import { write } from './scenes/write';
 
-const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather, failover];
+const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather, liveMove, failover];
 
 const SCHEMA = `
   CREATE TABLE customer (customer_id integer PRIMARY KEY, name text NOT NULL);
@@ -37,7 +38,9 @@ export async function runDemo(keepUp: boolean, context: Context): Promise<void> 
     output.lines(
       'The tables customer and invoice are sharded by customer_id. Each server names itself in its answers.',
     );
-    const scenes = await withClusterPool({ kind: 'config', config }, (pool) => play({ cluster, pool }, context));
+    const scenes = await withClusterPool({ kind: 'config', config }, (pool) =>
+      play({ cluster, pool, config }, context),
+    );
     if (keepUp) await keep(config, context, (kept) => output.result({ nodes, scenes, kept }));
     else output.result({ nodes, scenes });
   } finally {
@@ -50,7 +53,8 @@ async function setUp(cluster: Cluster): Promise<Config> {
   const shards: Record<string, unknown> = {};
   for (const { name, primary, replicas } of cluster.shards) {
     await primary.query(SCHEMA);
-    shards[name] = { primary: primary.url, replicas: replicas.map((replica) => replica.url) };
+    const peer = `${primary.peerAddress.host}:${primary.peerAddress.port}`;
+    shards[name] = { primary: { url: primary.url, peer }, replicas: replicas.map((replica) => replica.url) };
   }
   const config = parseConfig(JSON.stringify({ shards, tables: TABLES }), 'the demo', {});
   await initCluster(config);

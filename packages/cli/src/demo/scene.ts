@@ -1,3 +1,4 @@
+import type { Config } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import type { Pool } from '@pgyard/router';
 import type { Cluster } from '@pgyard/sandbox';
@@ -5,6 +6,7 @@ import type { Cluster } from '@pgyard/sandbox';
 export interface Stage {
   readonly cluster: Cluster;
   readonly pool: Pool;
+  readonly config: Config;
 }
 
 /** One thing that a scene did, and what the servers say came of it. */

@@ -25,6 +25,7 @@ export function runAlone(session: Session, job: Job): Promise<pg.QueryResult | u
 }
 
 async function attempt(session: Session, first: Job): Promise<pg.QueryResult | undefined> {
+  const { fence } = session.router.topology;
   const avoid = new Set<Node>();
   if (first.role.role === 'replica') session.router.retries.earn();
   for (let job = first, retries = 0; ; retries++) {
@@ -33,7 +34,10 @@ async function attempt(session: Session, first: Job): Promise<pg.QueryResult | u
     let failure: { error: unknown } | undefined;
     try {
       result = await runPlan(access, () => recordWrites(access));
-      if (job.basis && result && session.router.topology.fence.isInDoubt) await recheckReplicas(access);
+      if (job.basis && !job.request.submittable) {
+        const { version } = job.basis.map;
+        for (const lease of access.leases) if (fence.doubtsAnswer(lease, version)) await fence.recheck(lease, version);
+      }
     } catch (error) {
       failure = { error };
     }
@@ -53,13 +57,6 @@ async function attempt(session: Session, first: Job): Promise<pg.QueryResult | u
     session.trace?.retried(culprit, failure.error, next);
     job = next;
   }
-}
-
-/** A router that froze just before it sent the read may have missed a whole move, on a replica that the mover cannot see. */
-async function recheckReplicas({ session, job, leases }: StatementAccess): Promise<void> {
-  if (!job.basis || job.basis.staysHome) return;
-  for (const lease of leases)
-    if (lease.onReplica) await session.router.topology.fence.recheck(lease, job.basis.map.version);
 }
 
 function recordWrites({ session, job, leases }: StatementAccess): void {

@@ -12,6 +12,7 @@ import type { Verdict } from './floor';
 import { MapChanged } from './map-changed';
 import { MoveListener } from './move-listener';
 import { Stamp } from './stamp';
+import { warmUp } from './warm-up';
 
 /** What the fence needs of the topology. */
 export interface MapSource {
@@ -28,7 +29,6 @@ interface ShardState {
   readonly stamps: Set<Stamp>;
   /** Resolves when the gate has opened. */
   opening?: Promise<void> | undefined;
-  keepsSnapshot: boolean;
 }
 
 const TERMINATED = '57P01';
@@ -37,18 +37,18 @@ const EVICTION_NEWS_MS = 30_000;
 
 /** Keeps work that was planned on an old map off the shards, and holds work back during a cutover. */
 export class Fence {
+  /** Whether a transaction keeps one snapshot unless it says otherwise, as the last connection to be stamped had it. */
+  keepsSnapshot = false;
   private readonly id = randomInt(1, 2 ** 31);
   private readonly states = new WeakMap<Shard, ShardState>();
   private readonly listener: MoveListener;
   private confirmedAt = performance.now();
   private silenceEndedAt = -Infinity;
+  private beatAt = performance.now();
+  private thawedAt = -Infinity;
 
   constructor(private readonly source: MapSource) {
-    this.listener = new MoveListener(source.home, this.id, (payload) => {
-      const shard = source.shards.get(payload);
-      if (shard) this.recall(shard);
-      else source.reread();
-    });
+    this.listener = new MoveListener(source.home, this.id, (payload) => this.hear(payload));
   }
 
   /** Of the map in use. Undefined without sharding. */
@@ -56,22 +56,17 @@ export class Fence {
     return this.source.map?.version;
   }
 
-  /** The router may have been frozen or cut off for long enough that a move has gone on without it. */
-  get isInDoubt(): boolean {
-    return performance.now() - this.confirmedAt > FENCE.doubtAfterMs;
-  }
-
   /** The catalog, asked at that moment, had no newer map than the one in use. */
   confirm(askedAt: number): void {
-    if (askedAt - this.confirmedAt > FENCE.doubtAfterMs) {
-      this.silenceEndedAt = performance.now();
-      for (const shard of this.source.shards.values()) this.recall(shard);
-    }
+    if (askedAt - this.confirmedAt > FENCE.doubtAfterMs) this.silenceEndedAt = performance.now();
     this.confirmedAt = Math.max(this.confirmedAt, askedAt);
   }
 
   /** Once a second. */
   beat(): void {
+    const now = performance.now();
+    if (now - this.beatAt > FENCE.doubtAfterMs) this.thawedAt = now;
+    this.beatAt = now;
     if (this.source.map?.document.move) this.listener.beat();
     else this.listener.stop();
   }
@@ -90,10 +85,15 @@ export class Fence {
     const { stamp } = lease.connection;
     if (!stamp || stamp.version > version || (stamp.recalled && !lease.inTransaction)) return false;
     // A transaction on a primary has its stamp or has been ended, and no question would change that.
-    if (this.isInDoubt && (lease.onReplica || !lease.inTransaction)) return false;
+    if ((lease.onReplica || !lease.inTransaction) && this.doubts(lease)) return false;
     if (lease.onReplica && this.source.map?.document.move && !this.source.isListed(lease.node)) return false;
     stamp.inUse = true;
     return true;
+  }
+
+  /** A router can freeze between passing and sending, and the mover may have been unable to end a replica's connection. */
+  doubtsAnswer(lease: Lease, version: number): boolean {
+    return lease.onReplica && (version !== this.version || this.doubts(lease));
   }
 
   /** Waits out a cutover. Throws `MapChanged`, once the newer map is in use, if the version is too old. */
@@ -109,7 +109,7 @@ export class Fence {
       stamp.recalled = version !== this.source.map?.version;
       try {
         const own = await askFloor(connection, version, stamp.sql('lock'));
-        state.keepsSnapshot = own.keepsSnapshot;
+        this.keepsSnapshot = own.keepsSnapshot;
         if (own.isPooled) await this.admitPooled(shard);
         // A replica may not have replayed the floor yet, and has no gate.
         const verdict = (lease.onReplica && !own.newer && (await this.askPrimary(shard, version))) || own;
@@ -131,15 +131,26 @@ export class Fence {
     this.turnAwayIfOld(shard, await this.askPrimary(shard, version));
   }
 
-  /** Whether a transaction there keeps one snapshot, unless it says otherwise. True while that is unknown. */
-  keepsSnapshot(shard: Shard): boolean {
-    return this.stateOf(shard).keepsSnapshot;
-  }
-
   /** The mover ended this connection while the router was frozen, and the statement on it did not take effect. */
   wasEvicted({ connection }: Lease, error: unknown): boolean {
     if (sqlStateOf(error) !== TERMINATED || connection.hasCompleted) return false;
-    return this.isInDoubt || performance.now() - this.silenceEndedAt < EVICTION_NEWS_MS;
+    const now = performance.now();
+    return now - this.confirmedAt > FENCE.doubtAfterMs || now - this.silenceEndedAt < EVICTION_NEWS_MS;
+  }
+
+  /** A move may have gone on without this router: it has just been frozen, or neither it nor the mover can see enough. */
+  private doubts({ onReplica, node }: Lease): boolean {
+    const now = performance.now();
+    if (now - this.beatAt > FENCE.doubtAfterMs || now - this.thawedAt < FENCE.doubtAfterMs) return true;
+    return onReplica && now - this.confirmedAt > FENCE.doubtAfterMs && !this.source.isListed(node);
+  }
+
+  private hear(payload: string): void {
+    const { shards, map } = this.source;
+    const [shard, move] = [shards.get(payload), map?.document.move];
+    if (shard) this.recall(shard);
+    else if (payload === FENCE.pauseIsNear && move) warmUp(shards.get(move.from), shards.get(move.to));
+    else this.source.reread();
   }
 
   private recall(shard: Shard): void {
@@ -187,7 +198,7 @@ export class Fence {
 
   private stateOf(shard: Shard): ShardState {
     let state = this.states.get(shard);
-    if (!state) this.states.set(shard, (state = { stamps: new Set(), keepsSnapshot: true }));
+    if (!state) this.states.set(shard, (state = { stamps: new Set() }));
     return state;
   }
 }

@@ -36,7 +36,7 @@ export async function askFloor(connection: Connection, version: number, first = 
   } catch (error) {
     // No move has touched a shard that lacks the table. The lock of `first` outlasts the error.
     if (!NO_FENCE.includes(sqlStateOf(error) ?? '')) throw error;
-    return { isOpen: true, newer: undefined, isPooled: false, keepsSnapshot: true };
+    return { isOpen: true, newer: undefined, isPooled: false, keepsSnapshot: false };
   }
   const [floor, document, pid, isolation] = results.at(-1)?.rows[0] ?? [];
   return {

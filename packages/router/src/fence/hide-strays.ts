@@ -129,8 +129,12 @@ class OwnershipFilters {
     if (!table || !keySpaceOf(table, this.map)) return;
     const stored = table.columns.filter(({ generated }) => !generated).map(({ name }) => name);
     const targetList = (copy.attlist ? strings(copy.attlist) : stored).map((name) => target(column(name)));
-    const fromClause = [{ RangeVar: { ...copy.relation, inh: false } }];
+    const fromClause = [{ RangeVar: { ...copy.relation, inh: undefined } }];
     copy.query = { SelectStmt: select({ targetList, fromClause }) };
+    // The old syntax's bare HEADER has a value that the deparser leaves out.
+    for (const option of copy.options ?? []) {
+      if ('DefElem' in option && option.DefElem.arg && 'Boolean' in option.DefElem.arg) delete option.DefElem.arg;
+    }
     delete copy.relation;
     delete copy.attlist;
   }

@@ -2,7 +2,6 @@ import { moveUnderWay } from '@pgyard/shard-map';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { LRUCache } from 'lru-cache';
 import type { Route } from '../analyse/route';
-import { placementOf } from '../plan/placement';
 import type { DdlPlan } from '../plan/ddl/ddl-plan';
 import type { Plan } from '../plan/plan';
 import type { Schema } from '../schema/schema';
@@ -37,9 +36,13 @@ export class MapBasis {
   checkDdl({ way, names, tree }: DdlPlan): void {
     const { move } = this.map.document;
     if (move?.phase !== 'copy' || (way !== 'mirror' && way !== 'stepwise') || 'VacuumStmt' in tree) return;
-    const relations = names.all.flatMap((name) => this.schema.relation(name) ?? []);
-    const isJoin = move.cargo.kind === 'references';
-    const moving = relations.find((table) => placementOf(table, this.map).kind === (isJoin ? 'reference' : 'sharded'));
+    const kind = move.cargo.kind === 'references' ? 'reference' : 'sharded';
+    // By name alone. What this lets through, such as a change to one partition, makes the mover undo its batch.
+    const moving = this.map.tables.find(
+      (table) =>
+        table.placement.kind === kind &&
+        names.subjects.some(({ schema = table.schema, name }) => schema === table.schema && name === table.name),
+    );
     if (moving && (names.reshapes !== 'none' || 'TruncateStmt' in tree)) {
       throw moveUnderWay(`"${moving.name}" cannot be altered or truncated`);
     }

@@ -24,7 +24,7 @@ export function sourceToJoinFirst(session: Session, job: Job, shard: Shard): Sha
   const move = job.basis?.map.document.move;
   if (move?.phase !== 'copy' || move.from === shard.name) return undefined;
   // A snapshot of the target from before the cutover lacks rows that are its own afterwards.
-  return move.to === shard.name && keepsSnapshot(session, shard) ? move.from : undefined;
+  return move.to === shard.name && keepsSnapshot(session) ? move.from : undefined;
 }
 
 /** A write that is sent in steps cannot be planned again after the first, so it joins the source before that. */
@@ -32,7 +32,7 @@ export async function joinSourceEarly(session: Session, job: Job, { shards, writ
   const move = job.basis?.map.document.move;
   const { transaction, router } = session;
   if (!transaction || move?.phase !== 'copy' || !shards.includes(move.from)) return;
-  if (write.kind === 'each' || (write.kind === 'values' && !write.destination.isReference && !hasRemote(write))) return;
+  if (write.kind === 'each' || write.kind === 'reference' || (write.kind === 'values' && !hasRemote(write))) return;
   const source = router.topology.shard(move.from);
   await transaction.lease(source, job, () => session.requirement(source, job.route, job.request));
 }
@@ -56,8 +56,8 @@ export async function followMap(session: Session, map: ShardMap, { connection, s
   stamp.checkedFor = map.version;
 }
 
-function keepsSnapshot({ transaction, leases, router }: Session, shard: Shard): boolean {
+function keepsSnapshot({ transaction, leases, router }: Session): boolean {
   const level = transaction?.modes.isolation ?? leases.settings.values.get('default_transaction_isolation');
-  if (!level) return router.topology.fence.keepsSnapshot(shard);
+  if (!level) return router.topology.fence.keepsSnapshot;
   return level.startsWith('repeatable') || level === 'serializable';
 }

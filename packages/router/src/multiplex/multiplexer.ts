@@ -47,7 +47,9 @@ export class Multiplexer {
     const sent = pipe.send(job.request, session.types, repeat);
     const answer = session.trace?.piped(job, pipe.lease, sent) ?? sent;
     // A router that froze meanwhile may have missed a whole move.
-    return job.basis ? answer.then((result) => (fence.isInDoubt ? undefined : result)) : answer;
+    const version = job.basis?.map.version;
+    if (version === undefined) return answer;
+    return answer.then((result) => (fence.doubtsAnswer(pipe.lease, version) ? undefined : result));
   }
 
   private pipeTo(node: Node, shard: Shard, { router, leases }: Session, { basis }: Job): Pipe | undefined {

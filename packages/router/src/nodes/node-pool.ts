@@ -86,6 +86,16 @@ export class NodePool {
     this.wakeOne();
   }
 
+  /** Opens idle connections in the background until there are this many. Whoever needs one that failed tries again. */
+  fill(size: number): void {
+    for (let missing = Math.min(size, this.config.max) - this.all.size; missing > 0 && !this.closed; missing--) {
+      this.open(this.idleOwner).then(
+        (connection) => this.give(connection),
+        () => undefined,
+      );
+    }
+  }
+
   /** Fails everything that is using or waiting for this node. */
   destroyAll(reason: Error): void {
     for (const waiter of this.waiters) waiter.wake(reason);

@@ -33,6 +33,8 @@ export async function withReferenceCopies<T>(
     await access.settled();
     return Promise.all(leases);
   };
+  // A shard that turned the write away later would find it half done.
+  if (topology.map?.document.move) await everyLease();
   const home = await access.lease(access.home);
   if (tables.some(({ equipped }) => !equipped)) await equip(access, await everyLease());
   await home.connection.rows(setMode('capture'));

@@ -22,7 +22,7 @@ export async function runParts(plan: PartsPlan, access: StatementAccess): Promis
   };
   const parts = [...plan.parts].sort((a, b) => (a.shard < b.shard ? -1 : 1));
   // Every shard is joined before any gets its part, so that one which turns the plan away finds nothing done.
-  await (plan.inTurn ? inTurn : atOnce)(parts, ({ shard }) => access.lease(shard));
+  if (!plan.reference) await (plan.inTurn ? inTurn : atOnce)(parts, ({ shard }) => access.lease(shard));
   const runAll = (): Promise<pg.QueryResult[]> => (plan.inTurn ? inTurn(parts, run) : atOnce(parts, run));
   const results = await (plan.reference ? withReferenceCopies(access, plan.reference, runAll) : runAll());
 

@@ -1,0 +1,35 @@
+import { pause } from '../fence/pause';
+import { checksum } from '../tables';
+import { BatchFailure, type BatchRun } from './batch-run';
+import type { Replication } from './replication';
+
+/** Compares the batch's rows on the two shards as they were at one moment. Only taking the snapshots needs a pause. */
+export async function compare(run: BatchRun, replication: Replication): Promise<void> {
+  const { cluster, move, tracker } = run;
+  const { tables, filter } = replication;
+  await cluster.using(move.from, (source) =>
+    cluster.using(move.to, async (target) => {
+      const takeSnapshots = async (): Promise<void> => {
+        const sql = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT';
+        await Promise.all([source.promptly(sql), target.promptly(sql)]);
+      };
+      await pause(run, replication, { prepare: (gate) => replication.checkTables(gate), during: takeSnapshots });
+      let rows = 0;
+      for (const table of tables) {
+        const sum = (server: typeof source): ReturnType<typeof checksum> => checksum(server, table, filter(table));
+        const [original, copy] = await Promise.all([sum(source), sum(target)]).catch(async (error: unknown) => {
+          await replication.checkTables();
+          throw error;
+        });
+        rows += original.rows;
+        if (original.rows === copy.rows && original.sum === copy.sum) continue;
+        throw new BatchFailure(
+          'PGYARD_CHECKSUM_MISMATCH',
+          `the copy of ${table.sql} on ${target.label} (${copy.rows} rows) differs from the original (${original.rows} rows).`,
+          'the batch was undone. Stop whatever writes to that shard without pgyard, and run the command again.',
+        );
+      }
+      await tracker.copied(rows);
+    }),
+  );
+}

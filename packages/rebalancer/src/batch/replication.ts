@@ -1,0 +1,235 @@
+import type { ShardName } from '@pgyard/shard-map';
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { escapeLiteral } from 'pg';
+
+import type { Cluster } from '../cluster';
+import { conninfo, keywords, passwordOf } from '../conninfo';
+import { stateOf, type Server } from '../server';
+import { carriedBy, readTables, rowFilter, type Table } from '../tables';
+import { BatchFailure, waitOut, type BatchRun } from './batch-run';
+
+const POLL_MS = 50;
+const CHECK_EVERY_MS = 1000;
+/** A worker that fails is started again, so one error may be a passing one. */
+const MAX_ERRORS = 4;
+const OBJECT_IN_USE = '55006';
+
+const OWN_SUBSCRIPTION = 'subname = $1 AND subdbid = (SELECT oid FROM pg_database WHERE datname = current_database())';
+const COPYING_SQL = `SELECT srrelid::text AS relation, srsubstate = 'r' AS "isReady",
+    (SELECT sum(tuples_processed) FROM pg_stat_progress_copy p JOIN pg_stat_subscription w USING (pid)
+     WHERE w.subid = srsubid AND p.relid = srrelid)::float8 AS rows
+  FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid WHERE ${OWN_SUBSCRIPTION}`;
+const SLOT_SQL = `SELECT wal_status = 'lost' AS "isLost", pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::float8 AS bytes
+  FROM pg_replication_slots WHERE slot_name = $1`;
+
+/** The name of the publication, the slot and the subscription. A cluster has one batch under way at most. */
+export function replicationName({ map }: Cluster): string {
+  return `pgyard_move_${map.clusterId.replaceAll('-', '')}`;
+}
+
+/** How another server connects to a shard's primary. It holds the password. */
+export async function sourceConninfo(cluster: Cluster, shard: ShardName): Promise<string> {
+  const [server, url] = [await cluster.primary(shard), await cluster.primaryUrl(shard)];
+  const password = keywords({ password: passwordOf(server, cluster.access.env) });
+  return `${conninfo(server, url, cluster.definition(shard).peers?.[url])} ${password}`;
+}
+
+/** Within a transaction. The statement holds a password, so it is kept out of the server's log where this role may. */
+export async function createSubscription(
+  target: Server,
+  name: string,
+  connection: string,
+  options: string,
+): Promise<void> {
+  await target.query(`SELECT set_config(name, value, true) FROM (VALUES ('log_statement', 'none'),
+    ('log_min_error_statement', 'panic'), ('log_min_duration_statement', '-1')) quiet(name, value)
+    WHERE has_parameter_privilege(name, 'SET')`);
+  await target.query(`CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
+    WITH (create_slot = false, ${options})`);
+}
+
+/** The logical replication of one batch. */
+export class Replication {
+  readonly name: string;
+  readonly filter: (table: Table) => string;
+  private errorsBefore: number | undefined;
+  private checkedAt = -Infinity;
+
+  private constructor(
+    private readonly run: BatchRun,
+    readonly source: Server,
+    readonly target: Server,
+    /** As they are on the source. */
+    readonly tables: readonly Table[],
+    readonly targetTables: readonly Table[],
+  ) {
+    this.name = replicationName(run.cluster);
+    this.filter = rowFilter(run.cluster.map, run.move);
+  }
+
+  static async of(run: BatchRun): Promise<Replication> {
+    const { cluster, move } = run;
+    const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
+    const carried = async (server: Server): Promise<Table[]> => carriedBy(move, await readTables(server, cluster.map));
+    return new Replication(run, source, target, await carried(source), await carried(target));
+  }
+
+  /** An earlier run set it up, for these tables, and it can go on. */
+  async isIntact(): Promise<boolean> {
+    const { source, target, name, tables } = this;
+    const [slot] = await source.rows<{ isLost: boolean }>(SLOT_SQL, [name]);
+    const subscribed = await target.rows(`SELECT FROM pg_subscription WHERE ${OWN_SUBSCRIPTION} AND subenabled`, [
+      name,
+    ]);
+    const published = await source.rows<{ oid: number }>(
+      'SELECT prrelid::int8::float8 AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid WHERE pubname = $1',
+      [name],
+    );
+    const hasAll = tables.every(({ oid }) => published.some((table) => table.oid === oid));
+    return slot?.isLost === false && subscribed.length > 0 && hasAll;
+  }
+
+  async start(): Promise<void> {
+    const { source, target, name, run } = this;
+    const tables = this.tables.map((table) => `ONLY ${table.sql} WHERE ${this.filter(table)}`);
+    // Not TRUNCATE, which would take the target's own rows too.
+    await source.query(`CREATE PUBLICATION ${name} FOR TABLE ${[...tables, 'pgyard.beacon'].join(', ')}
+      WITH (publish = 'insert, update, delete')`);
+    // By itself, since a subscription that makes its own slot hangs if both databases are on one server.
+    await source.query(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, [name]);
+    const connection = await sourceConninfo(run.cluster, run.move.from);
+    const asOwner = target.facts.major >= 16 ? ', run_as_owner = true' : '';
+    await target.transaction(() => createSubscription(target, name, connection, `streaming = off${asOwner}`));
+  }
+
+  /** Resolves when every table has been copied and follows the source. */
+  async copy(): Promise<void> {
+    const { run, target } = this;
+    const copied = new Map<string, number>();
+    const sum = (): number => [...copied.values()].reduce((all, rows) => all + rows, 0);
+    const advance = async (): Promise<'done' | 'moved' | 'stuck'> => {
+      await this.checkHealth();
+      // An idle subscription looks at its tables only once a second.
+      await this.sendBeacon();
+      const before = sum();
+      const states = await target.promptly<{ relation: string; isReady: boolean; rows: number | null }>(COPYING_SQL, [
+        this.name,
+      ]);
+      for (const { relation, rows } of states) if (rows !== null) copied.set(relation, rows);
+      await run.tracker.copied(sum());
+      if (states.every(({ isReady }) => isReady)) return 'done';
+      return sum() === before ? 'stuck' : 'moved';
+    };
+    for (let state = await advance(); state !== 'done';) {
+      await sleep(POLL_MS);
+      await waitOut(run, async () =>
+        (state = await advance()) === 'stuck'
+          ? 'the copy to go on, which open transactions on the source delay'
+          : undefined,
+      );
+    }
+  }
+
+  /** Resolves when a change takes less than a pause may to reach the target. */
+  async catchUp(): Promise<void> {
+    const { run, target } = this;
+    await waitOut(run, async () => {
+      await this.checkHealth();
+      const isClose = await this.reaches(performance.now() + run.limits.maxPauseMs);
+      return isClose ? undefined : `${target.label} to catch up`;
+    });
+  }
+
+  /** Whether the target has, by the deadline, all that the source has committed by now. Changes arrive in commit order. */
+  async reaches(deadline: number): Promise<boolean> {
+    const id = await this.sendBeacon();
+    for (;;) {
+      if ((await this.target.promptly('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
+      if (performance.now() > deadline) return false;
+      await sleep(1);
+    }
+  }
+
+  /** Throws if a table has been altered, truncated, added or dropped since this began. */
+  async checkTables(source = this.source): Promise<void> {
+    const { cluster, move } = this.run;
+    const shape = (tables: readonly Table[]): string =>
+      JSON.stringify(tables.map(({ oid, sql, file, columns }) => [oid, sql, file, columns]));
+    for (const [server, before] of [
+      [source, this.tables],
+      [this.target, this.targetTables],
+    ] as const) {
+      if (shape(carriedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
+      throw new BatchFailure(
+        'PGYARD_SCHEMA_CHANGED',
+        `a table was altered, truncated or rewritten on ${server.label} while its rows were being copied.`,
+        'the batch was undone. Make the same change on every shard, and run the command again.',
+      );
+    }
+  }
+
+  private async sendBeacon(): Promise<string> {
+    const id = randomUUID();
+    await this.source.promptly(`SET LOCAL synchronous_commit = local; DELETE FROM pgyard.beacon;
+      INSERT INTO pgyard.beacon VALUES ('${id}')`);
+    return id;
+  }
+
+  private async checkHealth(): Promise<void> {
+    if (performance.now() - this.checkedAt < CHECK_EVERY_MS) return;
+    this.checkedAt = performance.now();
+    const { source, target, name, run } = this;
+    await this.checkTables();
+    const [slot] = await source.promptly<{ isLost: boolean; bytes: number }>(SLOT_SQL, [name]);
+    if (!slot || slot.isLost || slot.bytes > run.limits.maxSlotBytes) {
+      throw new BatchFailure(
+        'PGYARD_SLOT_LIMIT',
+        `the slot on ${source.label} held back more WAL than it may.`,
+        'the batch was undone. Raise --max-slot-size or max_slot_wal_keep_size, or move at a quieter time.',
+      );
+    }
+    const [stats] = await target.promptly<{ errors: number }>(
+      'SELECT (apply_error_count + sync_error_count)::float8 AS errors FROM pg_stat_subscription_stats WHERE subname = $1',
+      [name],
+    );
+    this.errorsBefore ??= stats?.errors;
+    if (stats && stats.errors - (this.errorsBefore ?? 0) < MAX_ERRORS) return;
+    throw new BatchFailure(
+      'PGYARD_REPLICATION_FAILED',
+      `the subscription on ${target.label} keeps failing. That server's log says why.`,
+      'the batch was undone. A common cause is a unique value, such as an id, that both shards have in different rows.',
+    );
+  }
+}
+
+/** Drops whatever there is of the subscription, its slots and the publication. */
+export async function dropReplication(run: BatchRun): Promise<void> {
+  const { cluster, move } = run;
+  const name = replicationName(cluster);
+  const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
+  const [own] = await target.rows<{ oid: string }>(`SELECT oid FROM pg_subscription WHERE ${OWN_SUBSCRIPTION}`, [name]);
+  if (own) {
+    // Parted from its slot, it can be dropped whatever has become of that.
+    await target.query(`ALTER SUBSCRIPTION ${name} DISABLE`);
+    await target.query(`ALTER SUBSCRIPTION ${name} SET (slot_name = NONE)`);
+    await target.query(`DROP SUBSCRIPTION ${name}`);
+  }
+  const slotsSql = `FROM pg_replication_slots WHERE database = current_database() AND (slot_name = $1 OR slot_name LIKE $2)`;
+  const { system } = await target.row<{ system: string }>(
+    'SELECT system_identifier AS system FROM pg_control_system()',
+  );
+  const names = [name, own ? `pg\\_${own.oid}\\_sync\\_%\\_${system}` : name];
+  await waitOut(run, async () => {
+    try {
+      await source.query(`SELECT pg_terminate_backend(active_pid) ${slotsSql}`, names);
+      await source.query(`SELECT pg_drop_replication_slot(slot_name) ${slotsSql}`, names);
+      return undefined;
+    } catch (error) {
+      if (stateOf(error) !== OBJECT_IN_USE && stateOf(error) !== '42704') throw error;
+      return `the slot on ${source.label} to be let go`;
+    }
+  });
+  await source.query(`DROP PUBLICATION IF EXISTS ${name}`);
+  for (const server of [source, target]) await server.query('DELETE FROM pgyard.beacon');
+}

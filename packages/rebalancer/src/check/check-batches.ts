@@ -1,0 +1,30 @@
+import type { Findings } from '@pgyard/admin';
+import type { Batch } from '@pgyard/shard-map';
+
+import type { Cluster } from '../cluster';
+import { carriedBy, readTables, type Table } from '../tables';
+import { checkServers } from './check-servers';
+import { checkForeignKeys, checkNoStrays, checkOwnTables, checkSourceTables } from './check-tables';
+import { checkSchemaDrift } from './schema-drift';
+
+/** Runs every check of a move between shards of the map. Changes nothing. */
+export async function checkBatches(cluster: Cluster, batches: readonly Batch[], findings: Findings): Promise<void> {
+  const { map } = cluster;
+  const pairs = new Map(batches.map((batch) => [`${batch.from} ${batch.to}`, batch]));
+  for (const pair of pairs.values()) {
+    const { from, to } = pair;
+    const between = batches.filter((batch) => batch.from === from && batch.to === to);
+    const carried = (tables: Table[]): Table[] => [...new Set(between.flatMap((batch) => carriedBy(batch, tables)))];
+    const [source, target] = [await cluster.primary(from), await cluster.primary(to)];
+    const [given, taken] = [carried(await readTables(source, map)), carried(await readTables(target, map))];
+    await checkServers(cluster, pair, findings);
+    checkSourceTables(source, given, findings);
+    checkOwnTables(source, given, findings);
+    checkOwnTables(target, taken, findings);
+    await checkSchemaDrift(source, target, map, findings);
+    await checkForeignKeys(source, map, findings);
+    findings.stopIfRefused();
+    await checkNoStrays(target, to, taken, map, findings);
+  }
+  findings.stopIfRefused();
+}

@@ -1,0 +1,87 @@
+import type { Findings } from '@pgyard/admin';
+import { listedTables, unenforceableConstraints, type ShardMap, type ShardName } from '@pgyard/shard-map';
+
+import { identityFor } from '../batch/ready-tables';
+import type { Server } from '../server';
+import { ownedSql, type Table } from '../tables';
+
+const LOOSE_KEYS_SQL = `SELECT conname AS name, conrelid::regclass::text AS "table", confrelid::regclass::text AS other
+  FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
+    AND (conrelid = ANY ($1::oid[]) AND confrelid <> ALL ($2::oid[]) OR confrelid = ANY ($1) AND conrelid <> ALL ($1))`;
+
+/** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
+export function checkSourceTables(source: Server, tables: readonly Table[], findings: Findings): void {
+  for (const table of tables) {
+    const refuse = (problem: string, hint: string): void =>
+      findings.refuse('PGYARD_TABLE_UNMOVABLE', `${table.sql} on ${source.label} ${problem}.`, hint);
+    const key = table.columns.find(({ name }) => name === table.key?.placement.key);
+    if (table.kind !== 'r') refuse('is a foreign table', 'detach it.');
+    else if (!table.isLogged) refuse('is unlogged', `run ALTER TABLE ${table.sql} SET LOGGED.`);
+    else if (table.placement.kind === 'sharded' && (!key || key.generated)) {
+      refuse('has a shard key that is missing or generated', 'shard it by an ordinary integer, text or uuid column.');
+    } else {
+      const identity = identityFor(table, source.facts.major);
+      if (identity.kind === 'none') {
+        findings.refuse(
+          'PGYARD_NO_REPLICA_IDENTITY',
+          `${table.sql} on ${source.label} ${identity.problem}.`,
+          identity.hint,
+        );
+      }
+    }
+  }
+}
+
+/** What must hold on both shards. */
+export function checkOwnTables(server: Server, tables: readonly Table[], findings: Findings): void {
+  for (const { sql, isOwner, replicaTriggers } of tables) {
+    if (!isOwner) {
+      const message = `on ${server.label}, the role "${server.facts.user}" does not own ${sql}.`;
+      findings.refuse('PGYARD_RIGHTS', message, "use a superuser, or a member of the owner's role.");
+    }
+    for (const trigger of replicaTriggers) {
+      const message = `the trigger "${trigger}" of ${sql} on ${server.label} would fire again for rows that move.`;
+      findings.refuse('PGYARD_TABLE_UNMOVABLE', message, 'enable it with plain ENABLE TRIGGER, not ALWAYS or REPLICA.');
+    }
+  }
+}
+
+/** Rows that a move would leave without the rows that they point to. */
+export async function checkForeignKeys(source: Server, map: ShardMap, findings: Findings): Promise<void> {
+  const listed = (await listedTables(source, map)).filter(({ placement }) => placement.kind !== 'home');
+  const sharded = listed.filter(({ placement }) => placement.kind === 'sharded');
+  const loose = await source.rows<{ name: string; table: string; other: string }>(
+    LOOSE_KEYS_SQL,
+    [sharded, listed].map((tables) => tables.map(({ oid }) => oid)),
+  );
+  for (const { name, table, other } of loose) {
+    findings.refuse(
+      'PGYARD_TABLE_UNMOVABLE',
+      `the foreign key "${name}" from ${table} to ${other} would cross shards once rows have moved.`,
+      'shard both tables by the same key, list the table that it points to as a reference table, or drop it.',
+    );
+  }
+  for (const { problem, wayOut } of await unenforceableConstraints(source, map)) {
+    findings.warn(`${problem} The way out: ${wayOut}`);
+  }
+}
+
+/** A row that is already where it should not be would be taken for a copy. */
+export async function checkNoStrays(
+  target: Server,
+  shard: ShardName,
+  tables: readonly Table[],
+  map: ShardMap,
+  findings: Findings,
+): Promise<void> {
+  for (const table of tables.filter(({ key }) => key)) {
+    const strays = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
+    if (strays.length === 0) continue;
+    const message = `${table.sql} on ${target.label} holds rows that this shard does not own.`;
+    findings.refuse(
+      'PGYARD_STRAY_ROWS',
+      message,
+      'delete them, or put them on their owner. "pgyard verify" finds them.',
+    );
+  }
+}

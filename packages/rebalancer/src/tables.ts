@@ -1,0 +1,98 @@
+import { keyTypeOf, listedTables } from '@pgyard/shard-map';
+import type { Batch, KeyType, ListedTable, ShardedPlacement, ShardMap, ShardName } from '@pgyard/shard-map';
+import { escapeIdentifier } from 'pg';
+
+import type { Server } from './server';
+import { sidesOf } from './slices';
+
+interface Storage {
+  readonly kind: string;
+  readonly isLogged: boolean;
+  /** Changes with TRUNCATE, and when the table is rewritten. */
+  readonly file: number;
+  readonly pages: number;
+  readonly mayToast: boolean;
+  readonly isOwner: boolean;
+  readonly identityKind: 'd' | 'i' | 'f' | 'n';
+  /** The index that identifies its rows in the WAL, quoted, and its columns. */
+  readonly identityIndex: string | null;
+  readonly identityColumns: readonly string[];
+  readonly notNull: readonly string[];
+  /** Someone else publishes only some of its columns. */
+  readonly hasColumnList: boolean;
+  /** The application's triggers that also fire for replicated rows. */
+  readonly replicaTriggers: readonly string[];
+}
+
+/** A table that holds rows itself: a listed table, a partition or a child. */
+export interface Table extends ListedTable, Storage {
+  /** Missing for a reference table. */
+  readonly key?: { readonly placement: ShardedPlacement; readonly type: KeyType; readonly sql: string };
+}
+
+const STORAGE_SQL = `
+  SELECT c.oid::int8::float8 AS oid, relkind AS kind, relpersistence = 'p' AS "isLogged", relfilenode::int8::float8 AS file,
+    greatest(relpages, 0) AS pages, reltoastrelid <> 0 AS "mayToast", pg_has_role(relowner, 'USAGE') AS "isOwner",
+    relreplident AS "identityKind", (SELECT quote_ident(relname) FROM pg_class WHERE oid = i.indexrelid) AS "identityIndex",
+    ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]))
+      AS "identityColumns",
+    ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND attnotnull) AS "notNull",
+    EXISTS (SELECT FROM pg_publication_rel WHERE prattrs IS NOT NULL
+      AND (prrelid = c.oid OR prrelid IN (SELECT pg_partition_ancestors(c.oid)))) AS "hasColumnList",
+    ARRAY(SELECT tgname::text FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled IN ('A', 'R')) AS "replicaTriggers"
+  FROM pg_class c LEFT JOIN pg_index i ON i.indrelid = c.oid AND i.indisvalid AND i.indimmediate
+    AND CASE relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END
+  WHERE c.oid = ANY ($1::oid[]) AND relkind IN ('r', 'f')`;
+
+/** The sharded and reference tables of one shard, by name. */
+export async function readTables(server: Server, map: ShardMap): Promise<Table[]> {
+  const listed = (await listedTables(server, map)).filter(({ placement }) => placement.kind !== 'home');
+  const byOid = new Map(listed.map((table) => [table.oid, table]));
+  const stored = await server.rows<Storage & { oid: number }>(STORAGE_SQL, [[...byOid.keys()]]);
+  return stored
+    .map((storage): Table => {
+      const table = { ...(byOid.get(storage.oid) as ListedTable), ...storage };
+      const { placement } = table;
+      if (placement.kind !== 'sharded') return table;
+      const type = keyTypeOf(table.columns.find(({ name }) => name === placement.key)?.baseTypeOid ?? 0);
+      return type ? { ...table, key: { placement, type, sql: escapeIdentifier(placement.key) } } : table;
+    })
+    .sort((a, b) => (a.sql < b.sql ? -1 : 1));
+}
+
+/** Those that a batch takes rows from. Co-located tables are all among them. */
+export function carriedBy({ cargo }: Batch, tables: readonly Table[]): Table[] {
+  return tables.filter(({ placement, key }) => {
+    if (cargo.kind === 'references') return placement.kind === 'reference';
+    if (placement.kind !== 'sharded') return false;
+    if (cargo.kind === 'range' || cargo.kind === 'entry') return placement.distribution === cargo.distribution;
+    return placement.distribution === 'hash' && (cargo.kind !== 'key' || key?.type === cargo.keyType);
+  });
+}
+
+/** Gives SQL that is true for the rows of a table that a batch carries, and that a publication accepts. */
+export function rowFilter(map: ShardMap, batch: Batch): (table: Table) => string {
+  if (batch.cargo.kind === 'references') return () => '(true)';
+  const [before, after] = sidesOf(map, batch.cargo, batch);
+  return (table) => `(${ownedSql(before, table, batch.from)} AND ${ownedSql(after, table, batch.to)})`;
+}
+
+export function ownedSql(map: ShardMap, { key }: Table, shard: ShardName): string {
+  return key ? map.ownershipSql(key.placement, key.type, shard, key.sql) : 'false';
+}
+
+export function onlyList(tables: readonly Table[]): string {
+  return tables.map(({ sql }) => `ONLY ${sql}`).join(', ');
+}
+
+export interface Checksum {
+  readonly rows: number;
+  readonly sum: string;
+}
+
+// A sum, so that the order of the rows does not matter and memory stays constant.
+export function checksum(server: Server, { sql, columns }: Table, filter: string): Promise<Checksum> {
+  const row = `ROW(${columns.map(({ name }) => escapeIdentifier(name)).join(', ')})`;
+  return server.row(`SELECT count(*)::float8 AS rows,
+    coalesce(sum(hashtextextended(${row}::text COLLATE "C", 0)), 0)::text AS sum FROM ONLY ${sql} WHERE ${filter}`);
+}
