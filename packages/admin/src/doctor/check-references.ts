@@ -10,17 +10,25 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
   if (!map || !home || primaries.length < 2) return;
   const tables = map.tables.filter(({ placement }) => placement.kind === 'reference');
   for (const table of tables) {
+    const originals = new Set<string | undefined>();
     const differing = await lingering(async () => {
       const digests = await onEach(primaries, (session) => digestIfThere(session, table));
       const original = digests.get(home);
+      originals.add(original?.sum);
       return [...digests].flatMap(([{ shard }, copy]) =>
         original && copy && copy.sum !== original.sum ? [{ id: shard, rows: copy.rows, wanted: original.rows }] : [],
       );
     });
     for (const { id: shard, rows, wanted } of differing) {
+      const name = `the reference table "${formatTableName(table)}"`;
+      if (originals.size > 1) {
+        const message = `${name} kept changing, and never matched its copy on shard ${shard}.`;
+        report('warning', message, 'run this again while it is not being written.');
+        continue;
+      }
       report(
         'error',
-        `the reference table "${formatTableName(table)}" differs between the home shard (${wanted} rows) and shard ${shard} (${rows} rows).`,
+        `${name} differs between the home shard (${wanted} rows) and shard ${shard} (${rows} rows).`,
         `put the right rows on the home shard, empty the table on shard ${shard}, and run "pgyard init" again to copy them.`,
       );
     }
