@@ -1,5 +1,5 @@
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { equipShard } from '@pgyard/shard-map';
+import { equipShard, updateMap } from '@pgyard/shard-map';
 import { Client } from 'pg';
 
 import { startCommand } from './support/command';
@@ -49,14 +49,14 @@ test('a healthy cluster has no findings', async () => {
   // On a loaded machine, setting up may have been slow.
   expect(await doctor('--fail-on', 'advice', '--slow-ms', '60000')).toEqual({
     status: 0,
-    text: 'Ran 16 checks on 3 nodes: no findings.\n',
+    text: 'Ran 17 checks on 3 nodes: no findings.\n',
   });
 });
 
 test('a database without a catalog can be examined too', async () => {
   await b.query('create database plain');
   const url = b.url.replace(/\/[^/]*$/, '/plain');
-  expect(await doctor('--url', url)).toEqual({ status: 0, text: 'Ran 16 checks on 1 node: no findings.\n' });
+  expect(await doctor('--url', url)).toEqual({ status: 0, text: 'Ran 17 checks on 1 node: no findings.\n' });
 });
 
 test.each([
@@ -124,6 +124,14 @@ test('leftover slots and prepared transactions, and those who wait for locks', a
     matching(/^error.*pgyard recover/, /^warning.*"theirs"/),
     matching(/^warning.* for public.r, behind a prepared transaction/),
   ]);
+});
+
+test('a move that nothing is finishing', async () => {
+  const move = { from: 'a', to: 'b', cargo: { kind: 'virtual-shards', virtualShards: [1] }, queue: [], done: 0 };
+  await updateMap(a, map.next({ move: { ...move, phase: 'copy' } }));
+  const found = await findings('moves');
+  await updateMap(a, map.next({}).next({}), { asMover: true });
+  expect(found).toEqual(matching(/^warning.*1 virtual shard from a to b: copying.*pgyard abort/));
 });
 
 test('skew, a cold cache and bloat', async () => {

@@ -2,9 +2,11 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
+import { parseAddress } from '@pgyard/admin';
+import { move } from '@pgyard/rebalancer';
 import { Pool } from '@pgyard/router';
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { updateMap } from '@pgyard/shard-map';
+import { readMap, updateMap } from '@pgyard/shard-map';
 import { chromium } from 'playwright-core';
 
 import { startCommand } from '../support/command';
@@ -79,18 +81,37 @@ test('a healthy cluster: roles, lag and load over time, owners and sizes', async
   await screenshot('healthy');
 });
 
-test('during a move', async () => {
+test('during a move, which the pool announces and doctor does not mind', async () => {
   const virtualShards = map.document.assignment.flatMap((owner, at) => (owner === 'a' && at < 256 ? [at] : []));
-  const batch = { from: 'a', to: 'c', cargo: { kind: 'virtual-shards', virtualShards } };
-  map = map.next({ move: { ...batch, phase: 'copy', queue: [], done: 0 } });
-  await updateMap(cluster.node('a'), map);
-  await shows('#move', `${virtualShards.length} virtual shards from a to c: copying`);
-  expect(await countIn('.grid .moving', 'M')).toEqual([virtualShards.length]);
-  await screenshot('move');
-  map = map.next({ move: undefined });
-  await updateMap(cluster.node('a'), map, { asMover: true });
+  const before = await countIn('.grid .owned', 'M');
+  const home = cluster.node('a');
+  const phases = new Set();
+  pool.on('map', (event) => phases.add(event.move?.phase));
+  let seen;
+  const look = async () => {
+    await shows('#move', /virtual shards from a to c: copying \(batch 2 of 2\)/);
+    const [moving] = await countIn('.grid .moving', 'M');
+    await screenshot('move');
+    const doctor = startCommand(['doctor', '--url', home.url, '--json']);
+    await doctor.status;
+    const { cargo } = (await readMap(home)).document.move;
+    return { unmarked: cargo.virtualShards.length - moving, findings: JSON.parse(doctor.out[0]).findings };
+  };
+  await move({ kind: 'virtual-shards', virtualShards }, 'c', {
+    source: { kind: 'url', address: parseAddress(home.url, {}) },
+    env: {},
+    limits: { maxPauseMs: 3000, batchSize: 40 },
+    async onProgress({ step, batch }) {
+      if (step === 'catch-up' && batch === 2) seen ??= await look();
+    },
+  });
+  expect(seen).toEqual({ unmarked: 0, findings: [] });
   await shows('#virtual-shards', 'No move is under way');
-});
+  const [a, b, c] = before;
+  expect(await countIn('.grid .owned', 'M')).toEqual([a - virtualShards.length, b, c + virtualShards.length]);
+  expect([...phases]).toEqual(expect.arrayContaining(['copy', 'clean']));
+  map = await readMap(home);
+}, 180_000);
 
 test('with a node down, and after its replica has taken over', async () => {
   await cluster.node('b').kill();

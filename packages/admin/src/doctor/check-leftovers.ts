@@ -1,7 +1,10 @@
+import { readMap } from '@pgyard/shard-map';
 import { escapeLiteral } from 'pg';
 
+import { MAP_LOCK } from '../init/init-cluster';
 import { formatBytes } from '../shard-sizes';
-import { rowsOn, type Examination } from './examination';
+import { describeMove } from '../watch/describe-move';
+import { readOnly, rowsOn, type Examination } from './examination';
 import { lingering } from './lingering';
 
 const SLOTS_SQL = `
@@ -15,6 +18,28 @@ const PREPARED_SQL = `
   SELECT gid AS id, round(extract(epoch FROM now() - prepared))::int AS seconds
   FROM pg_prepared_xacts WHERE database = current_database()`;
 
+const MOVER_SQL = `
+  SELECT FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1 AND granted
+    AND (classid::int8 << 32 | objid::int8) = ${MAP_LOCK}
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`;
+
+export async function checkMoves({ map, primaries, onEach, report }: Examination): Promise<void> {
+  const home = primaries.filter(({ shard }) => shard === map?.home);
+  await onEach(home, async (session) => {
+    const abandoned = await lingering(() =>
+      readOnly(session, async () => {
+        const { version, document } = await readMap(session);
+        const hasMover = (await session.rows(MOVER_SQL)).length > 0;
+        return document.move && !hasMover ? [{ id: String(version), move: document.move }] : [];
+      }),
+    );
+    for (const { move } of abandoned) {
+      const message = `a move was interrupted, and nothing is finishing it. ${describeMove(move)}.`;
+      report('warning', message, 'run "pgyard rebalance" to finish it, or "pgyard abort".');
+    }
+  });
+}
+
 export async function checkSlots({ map, nodes, onEach, report }: Examination): Promise<void> {
   await onEach(nodes, async (session) => {
     for (const { id, bytes } of await lingering(() => rowsOn<{ id: string; bytes: number }>(session, SLOTS_SQL))) {
@@ -23,7 +48,7 @@ export async function checkSlots({ map, nodes, onEach, report }: Examination): P
         'warning',
         `nothing reads the replication slot "${id}" on ${session.label}. It keeps ${formatBytes(bytes)} of WAL, and all that follows.`,
         isOfTheMove
-          ? 'run the interrupted move again, or "pgyard abort".'
+          ? 'run "pgyard rebalance" to finish the move, or "pgyard abort".'
           : `start what should read it, or run SELECT pg_drop_replication_slot(${escapeLiteral(id)}) there.`,
       );
     }

@@ -6,7 +6,7 @@ import { findHome, type ClusterSource } from '../find-home';
 import { NodeSession } from '../node-session';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
-import { checkPrepared, checkSlots } from './check-leftovers';
+import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
 import { checkLocks } from './check-locks';
 import { checkReferences } from './check-references';
 import { checkReplication } from './check-replication';
@@ -24,6 +24,7 @@ const CHECKS = {
   replication: checkReplication,
   settings: checkSettings,
   connections: checkConnections,
+  moves: checkMoves,
   slots: checkSlots,
   prepared: checkPrepared,
   collations: checkCollations,
