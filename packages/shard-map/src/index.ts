@@ -40,3 +40,4 @@ export {
   type UnenforceableConstraint,
 } from './support/unenforceable-constraints';
 export { slicedIds } from './support/slice-sequences';
+export { isInIdSlices } from './support/slice-sequences';

@@ -73,8 +73,17 @@ function statementOf(
   parsed?: ParsedStatement,
 ): Statement {
   const references = referencesOf(trees);
-  const names = [...new Set([...bareNames(references), ...(action.kind === 'do' ? action.body.names : [])])];
+  const altered = parsed && 'AlterTableStmt' in parsed.tree ? alteredNames(parsed.tree) : [];
+  const names = [
+    ...new Set([...bareNames(references), ...altered, ...(action.kind === 'do' ? action.body.names : [])]),
+  ];
   return { text, action, parsed, parts: [], references, names, route };
+}
+
+/** ALTER TABLE may call functions for each row that the table has. */
+function alteredNames(tree: Extract<Node, { AlterTableStmt: unknown }>): string[] {
+  const calls = referencesOf(tree).functions.map(({ name }) => name);
+  return calls.length > 0 ? [tree.AlterTableStmt.relation?.relname ?? '', ...calls] : [];
 }
 
 function treesRunBy(action: Action, tree: Node): Node[] {

@@ -44,6 +44,7 @@ export async function finishTransaction(
     else if (lease.shard.isHome && !lease.onReplica) lease.kept = true;
   }
   await session.letGo(participants);
+  if (mayHaveCommitted && transaction.redefined) await session.router.schema.announce();
   session.schema.transactionMoved();
   session.transaction = undefined;
   if (session.failure) await session.close(session.failure);

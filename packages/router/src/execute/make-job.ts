@@ -35,14 +35,15 @@ function jobOf(session: Session, request: Request, statement: Statement, route: 
     serializable: !transaction && leases.settings.values.get('default_transaction_isolation') === 'serializable',
     turnedAway: router.planner.wasTurnedAway(statement),
   });
-  const plan = cursorPlan(session, statement) ?? prepared.plan(request.values ?? NO_VALUES, route);
+  const plan = onCursorsShard(session, statement, prepared.plan(request.values ?? NO_VALUES, route));
   const job = { request, statement, route, effects, plan, role, basis: prepared.basis };
   mindMove(session, job);
   return job;
 }
 
-function cursorPlan({ cursors, transaction }: Session, { action }: Statement): Plan | undefined {
-  if ((action.kind !== 'fetch' && action.kind !== 'close') || action.name === undefined) return undefined;
-  const shard = cursors.get(action.name) ?? transaction?.lastShard?.name;
-  return shard === undefined ? undefined : { kind: 'single', shard, reason: 'the cursor is open there' };
+function onCursorsShard({ cursors, transaction }: Session, { action, references }: Statement, plan: Plan): Plan {
+  const name = action.kind === 'fetch' || action.kind === 'close' ? action.name : references.currentOf;
+  if (name === undefined || (plan.kind === 'write' && plan.write.kind !== 'each')) return plan;
+  const shard = cursors.get(name) ?? transaction?.lastShard?.name;
+  return shard === undefined ? plan : { kind: 'single', shard, reason: 'the cursor is open there' };
 }

@@ -11,6 +11,7 @@ import type { Session } from '../session/session';
 import { Transaction } from '../session/transaction';
 import { culpritOf, located, outcomeUnknown, READ_ONLY_TRANSACTION, replicaVerdict } from './failures';
 import type { Job } from './job';
+import { redefines } from './redefines';
 import { runPlan } from './run-plan';
 import { StatementAccess } from './statement-access';
 
@@ -48,6 +49,7 @@ async function attempt(session: Session, first: Job): Promise<pg.QueryResult | u
     if (session.tracker.hasDoubts && !session.transaction) await session.tracker.resolve();
     for (const lease of access.leases) session.leases.end(lease);
     if (doubt) throw doubt;
+    if (!failure && redefines(job)) await session.router.schema.announce();
     if (!failure) return result;
     if (failure.error instanceof MapChanged) throw failure.error;
 

@@ -7,6 +7,7 @@ import type { Transaction } from '../session/transaction';
 import { finishTransaction } from './end-transaction';
 import { culpritOf, located, READ_ONLY_TRANSACTION } from './failures';
 import type { Job } from './job';
+import { redefines } from './redefines';
 import { runPlan } from './run-plan';
 import { StatementAccess } from './statement-access';
 
@@ -43,6 +44,7 @@ export async function runInTransaction(
     if (access.isWaiting) await access.settled();
     session.schema.note(effects, request.values);
     transaction.changedSchema ||= effects.changesSchema;
+    transaction.redefined ||= redefines(job);
     const failed = !succeeded || access.leases.some(({ connection }) => connection.transactionStatus === 'E');
     if (failed) await transaction.fail();
     for (const lease of access.leases) {

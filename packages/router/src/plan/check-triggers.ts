@@ -1,19 +1,42 @@
 import { YardError } from '@pgyard/errors';
+import type { ShardMap } from '@pgyard/shard-map';
 import type { Relation } from '../schema/schema';
+import type { QualifiedName } from '../sql/names';
+import { placementOf } from './placement';
 import type { Usage } from './usage';
 
-/** A trigger runs on the shard of its row. Refuses a write whose triggers would look there for rows that are not. */
-export function checkTriggers(table: Relation, isSharded: boolean, usageOf: () => Usage): void {
-  for (const trigger of table.triggers) {
-    const usage = usageOf().call(trigger);
+/**
+ * Triggers, defaults, checks and rules run on the shard of their row. Refuses a write if they would look there for rows
+ * that are not.
+ */
+export function checkTriggers(table: Relation, map: ShardMap, usageOf: () => Usage, makesRows: boolean): void {
+  const isSharded = placementOf(table, map).kind === 'sharded';
+  checkCalls(table.name, isSharded, [...table.triggers, ...(makesRows ? table.impliedCalls : [])], usageOf);
+  const elsewhere = table.ruleTables.find(({ schema = '', name }) => map.placementOf(schema, name).kind !== 'home');
+  if (!elsewhere) return;
+  throw new YardError(
+    'PGYARD_TRIGGER_REACH',
+    `a rule on "${table.name}" uses "${elsewhere.name}", and would act on one shard's rows of it only.`,
+    'write the rule as a trigger, or as a statement of its own.',
+  );
+}
+
+export function checkCalls(
+  table: string,
+  isSharded: boolean,
+  calls: readonly QualifiedName[],
+  usageOf: () => Usage,
+): void {
+  for (const call of calls) {
+    const usage = usageOf().call(call);
     const [other] = isSharded ? usage.homeTables : usage.shardedTables;
     if (other === undefined) continue;
     throw new YardError(
       'PGYARD_TRIGGER_REACH',
-      `the trigger function ${trigger.name}() of "${table.name}" may use "${other}", ${
+      `${call.name}(), which is called for the rows of "${table}", may use "${other}", ${
         isSharded ? 'which is only on the home shard' : "and would see only the home shard's rows of it"
       }.`,
-      `shard both tables by the same key, or if it does no harm declare functions: { ${trigger.name}: 'local' }.`,
+      `shard both tables by the same key or make one a reference table. If it does no harm, declare functions: { ${call.name}: 'local' }.`,
     );
   }
 }

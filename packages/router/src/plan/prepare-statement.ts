@@ -6,7 +6,9 @@ import type { Effects } from '../analyse/effects';
 import type { Route } from '../analyse/route';
 import { MapBasis } from '../fence/map-basis';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
-import { checkTriggers } from './check-triggers';
+import { relationName } from '../sql/names';
+import { referencesOf } from '../sql/references';
+import { checkCalls, checkTriggers } from './check-triggers';
 import { placementOf } from './placement';
 import { changesSchema } from './ddl/prepare-block';
 import type { Plan } from './plan';
@@ -73,8 +75,14 @@ export function prepareSharded(
         context,
       );
     }
-    if (!planning)
-      for (const table of targets) checkTriggers(table, placementOf(table, map).kind === 'sharded', usageOf);
+    if (!planning) {
+      const tree = statement.parsed?.tree;
+      for (const table of targets) checkTriggers(table, map, usageOf, !tree || !('DeleteStmt' in tree));
+      const altered =
+        tree && 'AlterTableStmt' in tree && schema.relation(relationName(tree.AlterTableStmt.relation ?? {}));
+      if (altered)
+        checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
+    }
     if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
     const own = (planning ??= prepareAction(statement, context, usage))(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key);

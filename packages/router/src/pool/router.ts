@@ -39,7 +39,11 @@ export class Router {
     });
     const watch = new TopologyWatch(this.topology, audience);
     this.topology.onMap = (map) => watch.mapChanged(map);
-    this.schema = new SharedSchema(this.topology.home);
+    this.schema = new SharedSchema(this.topology.home, () => {
+      this.forgetSchema();
+      // A replica must have the change too, before it is sent what was planned on it.
+      for (const shard of this.topology.shards.values()) shard.changedAt = performance.now();
+    });
     this.planner = new Planner(options, this.topology, this.schema);
     const { home } = this.topology;
     this.ids = new IdBlocks(async (text, values) =>
@@ -51,6 +55,7 @@ export class Router {
 
   async prepare(arrivedAt: number): Promise<void> {
     await Promise.all([loadParser(), this.topology.loadMap(arrivedAt)]);
+    if (!this.isReady) await this.schema.news?.listen();
     this.isReady = true;
   }
 
@@ -83,6 +88,7 @@ export class Router {
 
   close(): Promise<void> {
     this.resolver.stop();
+    void this.schema.news?.stop();
     return this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
   }
 }

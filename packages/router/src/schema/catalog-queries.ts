@@ -85,6 +85,20 @@ const RELATIONS = `(
       where conrelid = c.oid and contype = 'f' and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))),
     'hasRules', c.relkind <> 'v' and exists (select from pg_rewrite where ev_class = c.oid),
     'rowFunctions', array(select proname from ${ROW_FUNCTIONS}),
+    'impliedCalls', array(
+      select json_build_object('schema', fn.nspname, 'name', f.proname)
+      from (
+        select 'pg_attrdef'::regclass, oid from pg_attrdef where adrelid = c.oid
+        union all select 'pg_constraint'::regclass, oid from pg_constraint where conrelid = c.oid and contype = 'c'
+        union all select 'pg_constraint'::regclass, k.oid
+          from pg_attribute a join pg_constraint k on k.contypid = a.atttypid where a.attrelid = c.oid and a.atttypid >= 16384
+      ) owner(classid, objid) join pg_depend d using (classid, objid)
+      join pg_proc f on d.refclassid = 'pg_proc'::regclass and f.oid = d.refobjid join pg_namespace fn on fn.oid = f.pronamespace),
+    'ruleTables', array(
+      select json_build_object('schema', un.nspname, 'name', u.relname)
+      from pg_rewrite r join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid
+      join pg_class u on d.refclassid = 'pg_class'::regclass and u.oid = d.refobjid join pg_namespace un on un.oid = u.relnamespace
+      where r.ev_class = c.oid and r.ev_type <> '1'),
     'hasChildren', c.relkind = 'r' and c.relhassubclass,
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(
@@ -111,7 +125,7 @@ function routines(condition: string): string {
       when p.prokind = 'a' then (
         select concat_ws(' ', aggtransfn, nullif(aggfinalfn::oid, 0)::regproc) from pg_aggregate where aggfnoid = p.oid)
       when l.lanname in ('c', 'internal') then null
-      else coalesce(pg_get_function_sqlbody(p.oid), p.prosrc) end
+      else concat_ws(E'\\n;', coalesce(pg_get_function_sqlbody(p.oid), p.prosrc), pg_get_expr(p.proargdefaults, 0)) end
   ))
   from pg_proc p join pg_namespace n on n.oid = p.pronamespace join pg_language l on l.oid = p.prolang
   where ${condition} and ${VISIBLE}(n.oid))`;

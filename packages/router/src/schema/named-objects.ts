@@ -43,7 +43,7 @@ export function readNamedObjects(json: string): NamedObjects[] {
     const operators = row.operators.map(routineOf);
     const uses = [
       ...bareNames(referencesOf(relations.flatMap(definitionsOf))),
-      ...relations.flatMap(({ triggers }) => triggers.map(({ name }) => name)),
+      ...relations.flatMap(({ triggers, impliedCalls }) => [...triggers, ...impliedCalls].map(({ name }) => name)),
       ...relations.flatMap(({ rowFunctions }) => rowFunctions),
       ...[...routines, ...operators].flatMap(({ body }) => body?.names ?? []),
     ];

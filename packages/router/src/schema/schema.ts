@@ -33,6 +33,10 @@ export interface Relation {
   readonly policies: readonly Node[];
   /** The functions of the application's own triggers on it. */
   readonly triggers: readonly Required<QualifiedName>[];
+  /** The functions that its defaults, generated columns and checks call, those of its columns' domains too. */
+  readonly impliedCalls: readonly Required<QualifiedName>[];
+  /** The tables that its rules use, itself among them. A view's own definition is no rule here. */
+  readonly ruleTables: readonly Required<QualifiedName>[];
   /** It has the trigger that its placement calls for: the guard, or the one that records changes. */
   readonly equipped: boolean;
   /** A foreign key points at it. */

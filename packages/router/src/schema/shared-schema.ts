@@ -7,6 +7,7 @@ import type { Shard } from '../nodes/shard';
 import { LOOKUP_LOCK_TIMEOUT, SEARCH_PATH_SQL } from './catalog-queries';
 import { HomeOids } from './home-oids';
 import { SchemaCache } from './schema-cache';
+import { SchemaNews } from './schema-news';
 
 /** While statements come, DDL from elsewhere is looked for this often. */
 const CHECK_EVERY_MS = 1000;
@@ -32,12 +33,18 @@ export function searchPathOf(rows: TextRows): SearchPath {
 export class SharedSchema {
   readonly cache = new SchemaCache((text, values) => this.query(text, values), LOOKUP_LOCK_TIMEOUT);
   readonly oids: HomeOids;
+  readonly news: SchemaNews | undefined;
   /** That of a new connection. Only a pool with sharding needs it. */
   searchPath: SearchPath | undefined;
   private checkedAt = performance.now();
   private checking: Promise<void> | undefined;
 
-  constructor(private readonly home: Shard) {
+  /** `onNews` hears that another router has changed the schema. */
+  constructor(
+    private readonly home: Shard,
+    onNews: () => void,
+  ) {
+    this.news = home.options.sharding ? new SchemaNews(home, onNews) : undefined;
     this.oids = new HomeOids(home);
   }
 
@@ -63,8 +70,14 @@ export class SharedSchema {
     this.searchPath = undefined;
   }
 
+  /** Resolves once no other router goes on using the schema as it was. */
+  async announce(): Promise<void> {
+    await this.news?.announce(TRUST_FOR_MS);
+  }
+
   private async check(): Promise<void> {
     const startedAt = performance.now();
+    void this.news?.listen();
     try {
       await (this.home.primary && Promise.all([this.cache.revalidate(), this.searchPath && this.loadSearchPath()]));
     } catch {

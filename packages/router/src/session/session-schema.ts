@@ -1,4 +1,5 @@
 import { asError } from '@pgyard/errors';
+import { isDeepStrictEqual } from 'node:util';
 import type { Statement } from '../analyse/analysis';
 import { ANY_LISTED } from '../analyse/effects';
 import type { Effects } from '../analyse/effects';
@@ -88,6 +89,12 @@ export class SessionSchema {
     } finally {
       leases.end(lease);
     }
+  }
+
+  /** Asks the server, and drops the table from the cache if it is not. */
+  async isCurrent(table: Relation): Promise<boolean> {
+    await this.cache().revalidate([table.name]);
+    return (await this.relationsNamed([table.name])).some((now) => isDeepStrictEqual(now, table));
   }
 
   /** In any schema. */

@@ -52,6 +52,8 @@ export class Transaction {
   /** The shards that it may have changed. */
   readonly wrote = new Set<Shard>();
   changedSchema = false;
+  /** In a way that other routers must hear of. */
+  redefined = false;
   changedSettings = false;
   wroteReference = false;
   /** Shards whose strays its snapshots may show, even once they have been deleted. */

@@ -15,6 +15,8 @@ export interface References {
   readonly setConfigCalls: readonly FuncCall[];
   /** The names after a dot in column references. */
   readonly fields: ReadonlySet<string>;
+  /** The cursor of WHERE CURRENT OF. */
+  readonly currentOf: string | undefined;
   readonly locksRows: boolean;
   /** The highest `$n`. */
   readonly parameters: number;
@@ -30,6 +32,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
   const cteNames = new Set<string>();
   const setConfigCalls: FuncCall[] = [];
   const fields = new Set<string>();
+  let currentOf: string | undefined;
   let locksRows = false;
   let parameters = 0;
   let into: RangeVar | undefined;
@@ -73,6 +76,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
     ParamRef: ({ number = 0 }) => (parameters = Math.max(parameters, number)),
     ColumnRef: (node) => node.fields?.[1] && fields.add(dottedName(node.fields).name),
     A_Indirection: (node) => fields.add(dottedName(node.indirection).name),
+    CurrentOfExpr: (node) => (currentOf = node.cursor_name),
     A_Expr: (node) => operator(node.name),
     SubLink: (node) => operator(node.operName),
     SortBy: (node) => operator(node.useOp),
@@ -85,6 +89,7 @@ export function referencesOf(tree: Node | readonly Node[]): References {
     cteNames,
     setConfigCalls,
     fields,
+    currentOf,
     locksRows,
     parameters,
     into,

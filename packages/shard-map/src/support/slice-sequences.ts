@@ -66,6 +66,11 @@ export function slicedIds(map: ShardMap, bytes: number): [low: bigint, high: big
   return (bytes === 8 ? [4, 8] : [bytes]).map((width) => [boundsOf(last, width)[0], boundsOf(1n, width)[1]]);
 }
 
+/** Whether a shard other than the home shard may give this id to a column of so many bytes. */
+export function isInIdSlices(map: ShardMap, id: bigint, bytes: number): boolean {
+  return id >= boundsOf(BigInt(map.idSlices.length - 1), bytes)[0] && id <= boundsOf(1n, bytes)[1];
+}
+
 function boundsOf(slice: bigint, bytes: number): [low: bigint, high: bigint] {
   // Below 2^53, so that an application may still read its bigint ids as numbers.
   const end = 1n << (bytes === 8 ? 53n : BigInt(bytes * 8 - 1));

@@ -54,8 +54,16 @@ async function moveRows(
   { destination }: KeyChange,
   move: RowMove,
 ): Promise<pg.QueryResult> {
-  run.checkExactText();
+  await run.checkExactText();
   const taken = await run.send(sameOnEach(shards, new SqlBuilder(run.values).add(move.take)), AS_TEXT_ROWS);
+  // The rows' locks now keep the table as it is. A column or a foreign key that we did not know of would lose data.
+  if (!(await run.session.schema.isCurrent(destination.table))) {
+    throw new YardError(
+      'PGYARD_SCHEMA_CHANGED',
+      `"${destination.table.name}" changed under this statement.`,
+      'run it again.',
+    );
+  }
   const insert: Insert = {
     destination,
     text: () => ({ prefix: [], head: move.head, columns: undefined, tail: move.returning }),

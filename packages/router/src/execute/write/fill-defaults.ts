@@ -1,3 +1,5 @@
+import { YardError } from '@pgyard/errors';
+import { isInIdSlices } from '@pgyard/shard-map';
 import { randomUUID } from 'node:crypto';
 import type { TextRows } from '../../nodes/connection';
 import type { RoutedDefault } from '../../plan/write/defaults';
@@ -11,6 +13,12 @@ export interface Drawer {
   readonly session: Session;
   read(select: SqlBuilder): Promise<{ rows: TextRows }>;
 }
+
+/** By type OID: smallint and integer. */
+const ID_BYTES = new Map([
+  [21, 2],
+  [23, 4],
+]);
 
 /** The next `count` values of a column's default, as text. */
 export async function drawDefaults(
@@ -34,6 +42,19 @@ export async function drawDefaults(
   const ids = await (session.transaction?.changedSchema
     ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
     : session.router.ids.take(source, count));
+  const { map } = session.router.topology;
+  if (
+    map &&
+    [ids[0], ids.at(-1)].some(
+      (id) => id !== undefined && isInIdSlices(map, BigInt(id), ID_BYTES.get(column.baseTypeOid) ?? 8),
+    )
+  ) {
+    throw new YardError(
+      'PGYARD_ID_RANGE',
+      `the sequence of "${table.name}"."${column.name}" has reached the numbers that are kept for other shards, and could repeat an id.`,
+      'set it back to the highest id below those, or widen the column (docs/sharding.md#ids).',
+    );
+  }
   session.drawnIds.note(source.regclass, ids.at(-1));
   return ids;
 }

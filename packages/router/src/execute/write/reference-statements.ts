@@ -32,6 +32,7 @@ const quote = pg.escapeIdentifier;
 
 /** Neighbouring changes of one kind become one statement, within which constraints see them all, as they did at home. */
 export function statementsFor(changes: readonly Change[]): Repeat[] {
+  checkNoPartitionMove(changes);
   const batches: Batch[] = [];
   for (const { table, before, after } of changes) {
     const kind = before === undefined ? 'insert' : after === undefined ? 'delete' : 'update';
@@ -49,6 +50,23 @@ export function statementsFor(changes: readonly Change[]): Repeat[] {
     const sql = statementFor(batch);
     return sql ? [{ table: batch.table, text: sql.text, values: sql.values, count: batch.rows.length }] : [];
   });
+}
+
+/** A row that changes partition is recorded as deleted and inserted. Repeated so, it would set off ON DELETE actions. */
+function checkNoPartitionMove(changes: readonly Change[]): void {
+  const rootOf = ({ table }: Change): string | undefined =>
+    table.referenced ? table.ancestors.at(-1)?.name : undefined;
+  const emptied = new Set(changes.filter(({ after }) => after === undefined).map(rootOf));
+  const name = changes
+    .filter(({ before }) => before === undefined)
+    .map(rootOf)
+    .find((root) => root !== undefined && emptied.has(root));
+  if (name === undefined) return;
+  throw new YardError(
+    'PGYARD_KEY_CHANGE',
+    `this statement moves rows between partitions of the reference table "${name}", at which foreign keys point.`,
+    'in one transaction, insert the new rows, point the others at them, and delete the old ones.',
+  );
 }
 
 function statementFor({ table, kind, rows }: Batch): SqlBuilder | undefined {

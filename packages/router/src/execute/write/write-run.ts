@@ -26,6 +26,8 @@ export interface TypedRows {
 
 const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
 
+const TEXT_SETTINGS_SQL = `select pg_catalog.current_setting('extra_float_digits'), pg_catalog.current_setting('DateStyle')`;
+
 export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 
 /** One run of a write that the router takes apart. */
@@ -42,7 +44,7 @@ export class WriteRun {
 
   /** Runs a statement of ours as the caller's, on primaries, to get values that a shard will read back. */
   async read({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
-    this.checkExactText();
+    await this.checkExactText();
     const { request, route } = this.job;
     const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
     const result = await this.runner.request({ ...request, text, values, options: AS_TEXT_ROWS, route: onPrimary });
@@ -97,10 +99,9 @@ export class WriteRun {
     return result as pg.QueryResult;
   }
 
-  checkExactText(): void {
-    const { values } = this.session.leases.settings;
-    if (Number(values.get('extra_float_digits') ?? 1) >= 1 && (values.get('datestyle') ?? 'ISO').startsWith('ISO'))
-      return;
+  async checkExactText(): Promise<void> {
+    const [digits, style] = (await this.session.schema.ask(TEXT_SETTINGS_SQL, [], false))[0] ?? [];
+    if (Number(digits) >= 1 && style?.startsWith('ISO')) return;
     throw unsupported(
       'this write carries values from one server to another as text, which DateStyle or extra_float_digits make inexact.',
       'reset those settings for this statement.',

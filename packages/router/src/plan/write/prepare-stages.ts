@@ -3,6 +3,7 @@ import type { Relation } from '../../schema/schema';
 import { deparse } from '../../sql/deparse';
 import { Tokens } from '../../sql/pieces';
 import type { Pieces } from '../../sql/pieces';
+import { strings } from '../../sql/names';
 import { referencesOf } from '../../sql/references';
 import { column, parameter, rewrite, select, target, visit } from '../../sql/tree';
 import { bind } from '../bind/bind';
@@ -22,11 +23,14 @@ interface Input {
   readonly isAtHome: boolean;
 }
 
+const SYSTEM_COLUMNS = ['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid'];
+
 /**
  * For a write that needs rows of other shards: the parts to run first, so that the rest stays on each shard.
  * Undefined if there are none.
  */
 export function prepareStages(tree: Node, context: PlanContext): StagedWrite | undefined {
+  if (usesSystemColumn(tree)) return undefined;
   const { parameters } = referencesOf(tree);
   const bound = withinStack(() => bind(tree, context));
   const cte = bound.root.ctes.map(({ node }) => node.ctequery).find((query) => query && !('SelectStmt' in query));
@@ -48,6 +52,15 @@ export function prepareStages(tree: Node, context: PlanContext): StagedWrite | u
     return sql ? [{ sql, isAtHome }] : [];
   });
   return write && reads.length === inputs.length ? { kind: 'staged', reads, write, firstSlot } : undefined;
+}
+
+/** Such a value means another row on each shard. */
+function usesSystemColumn(tree: Node): boolean {
+  let found = false;
+  visit(tree, (node) => {
+    found ||= 'ColumnRef' in node && SYSTEM_COLUMNS.includes(strings(node.ColumnRef.fields).at(-1) ?? '');
+  });
+  return found;
 }
 
 /** A write in WITH can run first only if nothing else in the statement could see what it changed. */
