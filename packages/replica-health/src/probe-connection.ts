@@ -7,7 +7,7 @@ const AS_TEXT: pg.CustomTypesConfig = { getTypeParser: () => (text: string) => t
 
 /** One connection for probes, opened on demand. It never keeps the process alive. */
 export class ProbeConnection {
-  private current: { client: pg.Client; opened: Promise<unknown> } | undefined;
+  private current: { client: pg.Client; opened: Promise<unknown>; last?: Promise<unknown> } | undefined;
 
   constructor(
     private readonly config: pg.ClientConfig,
@@ -20,10 +20,12 @@ export class ProbeConnection {
   }
 
   async row(text: string): Promise<TextRow> {
-    const { client, opened } = (this.current ??= this.open());
-    await opened;
-    const { rows } = await client.query<(string | null)[]>({ text, rowMode: 'array' });
-    return rows[0] ?? [];
+    const current = (this.current ??= this.open());
+    const { client, opened, last } = current;
+    // pg has deprecated its own queue.
+    const answer = Promise.all([opened, last]).then(() => client.query<(string | null)[]>({ text, rowMode: 'array' }));
+    current.last = answer.catch(() => undefined);
+    return (await answer).rows[0] ?? [];
   }
 
   /** Does not wait for the server, which may be silent. */
@@ -34,7 +36,7 @@ export class ProbeConnection {
     client?.connection.stream.destroy();
   }
 
-  private open(): { client: pg.Client; opened: Promise<unknown> } {
+  private open(): NonNullable<ProbeConnection['current']> {
     const client = new this.Client({
       ...this.config,
       application_name: 'pgyard probe',

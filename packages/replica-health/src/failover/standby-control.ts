@@ -10,6 +10,8 @@ import { alter, borrow, giveBack } from './node-settings';
 const NOWHERE: PeerAddress = { host: '/pgyard/detached', port: 5432 };
 const NO_RECEIVER = `not exists (select from pg_stat_activity where backend_type = 'walreceiver')`;
 const SECOND_LOOK_MS = 20;
+const NUDGES = 10;
+const NUDGE_EVERY_MS = 150;
 
 export function isDetached({ conninfo }: View): boolean {
   return conninfo.get('host') === NOWHERE.host;
@@ -69,7 +71,16 @@ export async function catchUpFrom(link: Link, standby: View, donor: View): Promi
   await giveBack(link);
 }
 
+/** After a failed connection a standby sleeps for `wal_retrieve_retry_interval`, 5 s by default. A reload wakes it. */
+export async function nudge(link: Link, untilCondition: string, values: unknown[]): Promise<void> {
+  for (let nudges = 0; nudges < NUDGES; nudges++) {
+    if (await link.comesTrue(untilCondition, values, NUDGE_EVERY_MS)) return;
+    await link.rows('select pg_reload_conf()');
+  }
+}
+
 export async function promote(link: Link): Promise<void> {
   await link.rows('select pg_promote(wait => false) where pg_is_in_recovery()');
+  await nudge(link, 'not pg_is_in_recovery()', []);
   await link.until('not pg_is_in_recovery()', [], 'finish its promotion');
 }

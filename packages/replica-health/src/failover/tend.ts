@@ -5,7 +5,7 @@ import type { Link } from './link';
 import { alter, giveBack } from './node-settings';
 import { endStuckCommits, NO_STANDBY, shutOut } from './primary-control';
 import type { ShardRecord } from './record';
-import { isDetached, pointAt } from './standby-control';
+import { isDetached, nudge, pointAt } from './standby-control';
 import { formatSyncRule, lists, parseSyncRule, takesAnyone, withNames } from './sync-rule';
 import type { Term } from './term';
 import { standbysAmong } from './watch';
@@ -60,6 +60,8 @@ export async function follow(primaryLink: Link, primary: View, link: Link, stand
     [standby.slot],
   );
   await pointAt(link, standby, primary.member.peer);
+  const streams = `select status = 'streaming' and received_tli = $1 from pg_stat_wal_receiver`;
+  if (standby.conninfo.size > 0) await nudge(link, streams, [primary.timeline]);
 }
 
 async function keepOut(term: Term, link: Link, former: View): Promise<void> {
