@@ -1,11 +1,12 @@
 import { waitFor } from '@pgyard/sandbox';
+import { IS_STAMP_SQL } from '@pgyard/shard-map';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { chmodSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import pg from 'pg';
-import { useYard, withClient, withReplayPaused } from './support/yard';
+import { sharded, useYard, withClient, withReplayPaused, writeCatalog } from './support/yard';
 
 const NOBODY = 65534;
 const binary = [...process.env.PATH.split(delimiter), '/usr/sbin']
@@ -79,4 +80,16 @@ test('behind PgBouncer in transaction mode, a role with no special rights routes
     ).rows,
   ).toEqual([]);
   await other.end();
+});
+
+test('a router behind PgBouncer leaves no stamp, marks the shard for the mover, and stays out of a move', async () => {
+  await writeCatalog(yard.cluster, [sharded('o', 'tenant')]);
+  const config = { ...(await startBouncer(yard.primary)), replicas: [], sharding: true };
+  await yard.insert(yard.pool(config));
+  const sql = `select pooled_at is not null as marked, (select count(*)::int from pg_locks where ${IS_STAMP_SQL}) as stamps
+    from pgyard.fence`;
+  expect((await yard.primary.query(sql)).rows).toEqual([{ marked: true, stamps: 0 }]);
+
+  await yard.primary.query('update pgyard.fence set pooled_at = null, mover = gen_random_uuid()');
+  await expect(yard.insert(yard.pool(config))).rejects.toMatchObject({ code: 'PGYARD_POOLER_DURING_MOVE' });
 });

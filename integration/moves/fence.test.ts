@@ -13,6 +13,7 @@ import { around, Site } from './site';
 
 const TENANTS = 100;
 const COUNT = 'SELECT count(*)::int AS n FROM o';
+const LONG_TRANSACTIONS = `SELECT FROM pg_stat_activity WHERE xact_start < now() - interval '1 s' AND state ~ 'idle'`;
 const BUMP = 'UPDATE o SET amt = amt + 1 WHERE tenant = $1 RETURNING amt';
 
 let cluster, site, onA, onB;
@@ -90,16 +91,7 @@ test('a long transaction on the source delays the cutover and nothing else, and 
     async 'cut-over'() {
       await client.query('BEGIN');
       [{ amt: amount }] = (await client.query(BUMP, [onB])).rows;
-      await waitFor(
-        async () =>
-          (
-            await site.on(
-              'b',
-              `SELECT FROM pg_stat_activity WHERE xact_start < now() - interval '1 s' AND state ~ 'idle'`,
-            )
-          ).length > 0,
-        'it to be long',
-      );
+      await waitFor(async () => (await site.on('b', LONG_TRANSACTIONS)).length > 0, 'it to be long');
     },
   };
   const options = site.options(hooks, { maxPauseMs: 1000 });
@@ -147,6 +139,35 @@ test('reads of its own writes, by token and by a new pool, avoid a replica that 
     expect(await reader.scope(() => read(reader), { token })).toEqual([{ amt, node: 'a' }]);
     expect(await read(site.pool({ consistency: 'eventual', maxLagMs: 600_000 }))).toEqual([{ amt, node: 'a' }]);
   });
+});
+
+test('a move waits for a replica that is far behind, and a snapshot of the target holds off its cutover', async () => {
+  const pool = site.pool();
+  const replica = cluster.node('b1');
+  const waits = [];
+  await replica.pauseReplay();
+  await withClient(pool, async (client) => {
+    const amounts = async () => (await client.query('SELECT amt FROM o WHERE tenant = $1', [onA])).rows;
+    const before = await amounts();
+    const snapshot = async () => {
+      await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ');
+      await client.query('SELECT FROM o WHERE tenant = $1', [onB]);
+      await waitFor(async () => (await site.on('b', LONG_TRANSACTIONS)).length > 0, 'it to be long');
+    };
+    const options = site.options({ 'cut-over': snapshot }, { maxLagBytes: 1, maxPauseMs: 1000 });
+    const onProgress = async (progress) => {
+      await options.onProgress(progress);
+      if (!progress.waitingFor) return;
+      waits.push(progress.waitingFor);
+      await replica.resumeReplay();
+      if (!progress.waitingFor.includes('a long transaction')) return;
+      expect(await amounts()).toEqual(before);
+      await client.query('COMMIT');
+    };
+    await move(around(onA), 'b', { ...options, onProgress });
+  });
+  expect(waits).toContainEqual(expect.stringContaining(`${replica.options.port}/${site.database}) to catch up`));
+  expect(waits).toContainEqual(expect.stringContaining('a long transaction'));
 });
 
 test('a mover that freezes with the gate closed holds statements only for a moment', async () => {

@@ -103,3 +103,11 @@ test('a watcher gives half the bytes of a full shard to a spare, and then has no
   expect(await watch(bytes * 1.1)).toMatchObject({ moves: [], warnings: [] });
   expect((await watch(bytes / 2)).warnings).toHaveLength(2);
 });
+
+test('a source that cannot publish is refused, with the setting to change', async () => {
+  const home = cluster.node('a');
+  await home.configure({ wal_level: 'replica' });
+  await home.stop();
+  await home.start();
+  await expect(site.add('b')).rejects.toMatchObject({ hint: expect.stringContaining('set wal_level = logical') });
+});
