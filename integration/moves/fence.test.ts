@@ -9,7 +9,7 @@ import Cursor from 'pg-cursor';
 import { to as copyTo } from 'pg-copy-streams';
 
 import { NODE, tenantOn, withClient, withReplayPaused } from '../support/yard';
-import { around, Site } from './site';
+import { around, MAX_PAUSE_MS, Site } from './site';
 
 const TENANTS = 100;
 const COUNT = 'SELECT count(*)::int AS n FROM o';
@@ -161,7 +161,7 @@ test('a move waits for a replica that is far behind, and a snapshot of the targe
       waits.push(progress.waitingFor);
       await replica.resumeReplay();
       if (!progress.waitingFor.includes('a long transaction')) return;
-      expect(await amounts()).toEqual(before);
+      expect([progress.step, await amounts()]).toEqual(['cut-over', before]);
       await client.query('COMMIT');
     };
     await move(around(onA), 'b', { ...options, onProgress });
@@ -172,8 +172,11 @@ test('a move waits for a replica that is far behind, and a snapshot of the targe
 
 test('a mover that freezes with the gate closed holds statements only for a moment', async () => {
   const pool = site.pool();
+  // It has no stamps yet, so it meets the gate even if the mover freezes before it can ask for them back.
+  const other = site.pool();
+  await other.ready();
   const selection = around(onA);
-  const argument = { url: site.url('a'), selection, to: 'b', limits: { maxPauseMs: 1500 }, stopAt: 'cut-over' };
+  const argument = { url: site.url('a'), selection, to: 'b', limits: { maxPauseMs: MAX_PAUSE_MS }, stopAt: 'cut-over' };
   const mover = fork(join(__dirname, 'mover.cjs'), [JSON.stringify(argument)]);
   try {
     await new Promise((resolve) => mover.once('message', resolve));
@@ -186,9 +189,8 @@ test('a mover that freezes with the gate closed holds statements only for a mome
       await client.query('COMMIT');
     });
     let isHeld = true;
-    const held = pool.query(BUMP, [onA]).finally(() => (isHeld = false));
-    await pool.query('INSERT INTO note VALUES (1)');
-    await pool.query(BUMP, [onB]);
+    const held = other.query(BUMP, [onA]).finally(() => (isHeld = false));
+    await Promise.all([other.query('INSERT INTO note VALUES (1)'), other.query(BUMP, [onB])]);
     expect(isHeld).toBe(true);
     const [{ amt }] = (await held).rows;
     mover.kill('SIGCONT');
