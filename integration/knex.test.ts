@@ -292,7 +292,8 @@ describe.each(MODES)('Knex with %s', (mode) => {
       const seed = async (db) => (seen = await db('knex_migrations').pluck('name'));
       await second.seed.run({ seedSource: { getSeeds: async () => ['s'], getSeed: async () => ({ seed }) } });
       expect(seen).toEqual(['create']);
-      expect(await history()).toEqual({ node: 'a1', count: 0 });
+      // With sharding, a pool that hears of DDL keeps all its reads off replicas that lack it.
+      expect(await history()).toEqual(mode === 'sharding' ? { node: 'a', count: 1 } : { node: 'a1', count: 0 });
       expect(await second.migrate.rollback(config)).toEqual([1, ['create']]);
     });
   });

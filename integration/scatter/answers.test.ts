@@ -205,7 +205,8 @@ describe('pruning', () => {
       (await pool.explain(`select * from o where ${condition}`, [value])).shards.join();
     for (const value of [b, `${b}`, ` +0${b} `, BigInt(b)]) expect(await shardsFor('tenant = $1', value)).toBe('b');
     expect(await shardsFor('tenant = any($1)', [b, null, `${c}`])).toBe('b,c');
-    expect(await shardsFor('tenant = $1', { toPostgres: () => b })).toBe('a,b,c');
+    expect(await shardsFor('tenant = $1', { toPostgres: () => b })).toBe('b');
+    expect(await shardsFor('tenant = $1', Buffer.from([0, 0, 0, b]))).toBe('a,b,c');
   });
 
   test('resolves names by search_path', async () => {

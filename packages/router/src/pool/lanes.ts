@@ -2,6 +2,8 @@ import { queueFull } from '../nodes/node-pool';
 
 /** A lane in which nothing has ended for this long no longer counts against the pool's `max`. */
 const STALL_MS = 250;
+/** Where `pool.connect` will go is not known, so it waits for longer before it passes such a lane. */
+const STUCK_MS = 2000;
 
 export interface Entrant {
   start(lane: Lane): void;
@@ -43,13 +45,22 @@ export class Lanes {
     return Number(this.limits.max) === 1;
   }
 
-  /** How many clients are held by lanes that have stalled. */
-  get stalledClients(): number {
+  /**
+   * How many clients are held by lanes that have stalled, if that is in anyone else's way. `pending` is the number of
+   * callers that are waiting for a client, those of `pool.connect` among them.
+   */
+  stalledClients(pending: number): number {
     if (this.isSerial) return 0;
     const now = performance.now();
-    let count = 0;
-    for (const lane of this.lanes.values()) if (now - lane.movedAt > STALL_MS) count += lane.running;
-    return count;
+    let [stalled, stuck, inLanes, othersWait] = [0, 0, 0, false];
+    for (const { active, running, movedAt } of this.lanes.values()) {
+      const stillMs = running > 0 ? now - movedAt : 0;
+      if (stillMs > STALL_MS) stalled += running;
+      else othersWait ||= active > 0;
+      if (stillMs > STUCK_MS) stuck += running;
+      inLanes += active - running;
+    }
+    return othersWait ? stalled : pending > inLanes ? stuck : 0;
   }
 
   enter(name: string, entrant: Entrant): void {

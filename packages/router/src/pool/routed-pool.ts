@@ -37,6 +37,8 @@ export class RoutedPool {
   readonly router: Router;
   readonly host: ClientHost;
   private readonly lanes: Lanes;
+  /** How many clients there may be beyond `max`, for those that are stuck in a stalled lane. */
+  private extraClients = 0;
   private relief: NodeJS.Timeout | undefined;
 
   constructor(
@@ -69,10 +71,11 @@ export class RoutedPool {
       if (name in pool.options) Object.defineProperty(pool.options, name, { enumerable: false });
     Object.defineProperties(pool, {
       waitingCount: { get: () => pool._pendingQueue.length + this.lanes.waitingCount, configurable: true },
-      _isFull: hidden(() => this.excess() >= 0),
+      _isFull: hidden(() => pool._clients.length >= Number(max) + this.extraClients),
       _release: hidden((client: RoutedClient, idleListener: unknown, error: unknown) => {
         // A client that was made while a lane was stalled is one too many afterwards.
-        if (pool._clients.length > max && this.excess() > 0) void client.end();
+        if (this.extraClients > 0) this.reviewStalls();
+        if (pool._clients.length > Number(max) + this.extraClients) void client.end();
         else if (!error) client.rest();
         release(client, idleListener, error);
       }),
@@ -168,10 +171,9 @@ export class RoutedPool {
     }
   }
 
-  /** How many clients there are beyond `max`, leaving out those that are stuck in a stalled lane. */
-  private excess(): number {
-    const excess = this.pool._clients.length - this.pool.options.max;
-    return excess < 0 ? excess : excess - this.lanes.stalledClients;
+  /** Only here, never within pg-pool, which asks twice in a row whether it is full and throws if the answers differ. */
+  private reviewStalls(): void {
+    this.extraClients = this.lanes.stalledClients(this.pool._pendingQueue.length);
   }
 
   watchForStalls(): void {
@@ -179,6 +181,7 @@ export class RoutedPool {
     if (this.relief || pool._pendingQueue.length === 0) return;
     this.relief = setTimeout(() => {
       this.relief = undefined;
+      this.reviewStalls();
       while (pool._pendingQueue.length > 0 && !pool.ending && !pool._isFull()) pool._pulseQueue();
       if (!pool.ending) this.watchForStalls();
     }, RELIEF_MS).unref();
