@@ -20,3 +20,4 @@ export { ClusterWatch } from './watch/cluster-watch';
 export { describeMove } from './watch/describe-move';
 export type { Snapshot } from './watch/snapshot';
 export { withClusterPool } from './with-pool';
+export { IS_FENCED_SQL } from './fenced';

@@ -1,4 +1,4 @@
-import { eventually, findHome, MAP_LOCK, parseAddress, type NodeAddress } from '@pgyard/admin';
+import { eventually, findHome, IS_FENCED_SQL, MAP_LOCK, parseAddress, type NodeAddress } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import { FENCE, readIdentity, readMap, updateMap } from '@pgyard/shard-map';
 import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
@@ -164,7 +164,12 @@ export class Cluster {
     const outcomes = await Promise.allSettled(urls.map(async (url) => ({ url, server: await this.open(name, url) })));
     const reached = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
     for (const { url, server } of reached) if (server.facts.isReplica) this.standbys.set(url, server);
-    const [found, rival] = reached.filter(({ server }) => !server.facts.isReplica);
+    const claimants = [];
+    for (const node of reached.filter(({ server }) => !server.facts.isReplica)) {
+      const { isFenced } = await node.server.row<{ isFenced: boolean }>(`SELECT ${IS_FENCED_SQL} AS "isFenced"`);
+      if (!isFenced) claimants.push(node);
+    }
+    const [found, rival] = claimants;
     if (rival) {
       const message = `shard "${name}" has two primaries: ${found?.server.label} and ${rival.server.label}.`;
       throw new YardError('PGYARD_SPLIT_BRAIN', message, 'stop the old one, or make it a replica.');

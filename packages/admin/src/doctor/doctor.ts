@@ -3,6 +3,7 @@ import { readIdentity, type ShardMap } from '@pgyard/shard-map';
 
 import { layoutOf, type ShardLayout } from '../cluster-layout';
 import { findHome, type ClusterSource } from '../find-home';
+import { IS_FENCED_SQL } from '../fenced';
 import { NodeSession } from '../node-session';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
@@ -109,13 +110,23 @@ async function meet(
     try {
       const session = await NodeSession.open(`a node of shard ${shard}`, address, timeoutMs);
       sessions.push(session);
-      const [{ isPrimary }, identity] = await readOnly(session, async () => [
-        await session.row<{ isPrimary: boolean }>('SELECT NOT pg_is_in_recovery() AS "isPrimary"'),
+      const [{ isPrimary, isFenced }, identity] = await readOnly(session, async () => [
+        await session.row<{ isPrimary: boolean; isFenced: boolean }>(
+          `SELECT NOT pg_is_in_recovery() AS "isPrimary", ${IS_FENCED_SQL} AS "isFenced"`,
+        ),
         map && (await readIdentity(session)),
       ]);
       if (map && (identity?.clusterId !== map.clusterId || identity.shard !== shard)) {
         const message = `the database at ${address.location} is not shard ${shard} of this cluster.`;
         throw new YardError('PGYARD_WRONG_NODE', message, 'correct its address, and run "pgyard init" again.');
+      }
+      if (isFenced) {
+        report(
+          'warning',
+          `${address.location} is a fenced former primary of shard ${shard}.`,
+          'stop it, and run "pgyard rejoin".',
+        );
+        return [];
       }
       return [{ shard, session, isPrimary, server: address.location.slice(0, address.location.lastIndexOf('/')) }];
     } catch (error) {

@@ -21,6 +21,7 @@ import { commandResult } from './results';
 import { runAlone } from './run-alone';
 import { runInTransaction } from './run-in-transaction';
 import { runScript } from './run-script';
+import { undoneIfTurnedAway } from './write/undo-steps';
 import { needsTransaction, runWrite } from './write/run-write';
 import { WriteRun } from './write/write-run';
 import type { Runner } from './write/write-run';
@@ -117,7 +118,8 @@ async function takeApart(session: Session, job: Job, plan: WritePlan): Promise<p
   try {
     if (job.request.submittable) throw notInSubmittable('a write that pgyard must take apart');
     await joinSourceEarly(session, job, plan);
-    return await runWrite(new WriteRun(session, job, runner), plan);
+    const run = new WriteRun(session, job, runner);
+    return await (needsTransaction(plan) ? undoneIfTurnedAway(run, () => runWrite(run, plan)) : runWrite(run, plan));
   } catch (error) {
     if (!(error instanceof MapChanged)) await session.transaction?.fail();
     throw error;

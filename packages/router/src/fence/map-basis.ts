@@ -1,11 +1,15 @@
 import { moveUnderWay } from '@pgyard/shard-map';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import type { Node } from 'libpg-query';
 import { LRUCache } from 'lru-cache';
 import type { Route } from '../analyse/route';
 import type { DdlPlan } from '../plan/ddl/ddl-plan';
+import { placementOf } from '../plan/placement';
 import type { Plan } from '../plan/plan';
 import type { Schema } from '../schema/schema';
 import type { OwnedOnly } from '../session/request';
+import { relationName } from '../sql/names';
+import { walk } from '../sql/walk';
 import { hideStrays } from './hide-strays';
 
 const MAX_TEXTS = 16;
@@ -46,6 +50,24 @@ export class MapBasis {
     if (moving && (names.reshapes !== 'none' || 'TruncateStmt' in tree)) {
       throw moveUnderWay(`"${moving.name}" cannot be altered or truncated`);
     }
+  }
+
+  /** A unique index without the shard key holds strays too, and ON CONFLICT would silently take one for a real row. */
+  checkUpserts(tree: Node | undefined): void {
+    walk(tree, {
+      InsertStmt: ({ relation, onConflictClause }) => {
+        const table = onConflictClause && relation && this.schema.relation(relationName(relation));
+        const placement = table && placementOf(table, this.map);
+        if (!table || placement?.kind !== 'sharded') return;
+        const named = onConflictClause.infer?.indexElems?.flatMap((node) =>
+          'IndexElem' in node ? (node.IndexElem.name ?? []) : [],
+        );
+        const mayArbitrate = (columns: readonly string[]): boolean =>
+          !columns.includes(placement.key) && (named?.every((name) => columns.includes(name)) ?? true);
+        if (!table.uniqueColumns.some(mayArbitrate)) return;
+        throw moveUnderWay(`ON CONFLICT cannot use a unique index of "${table.name}" that lacks its shard key`);
+      },
+    });
   }
 
   private hide(text: string, shard: ShardName): string {

@@ -10,12 +10,15 @@ import type { Session } from '../session/session';
 // cutover off, so all of this is about those that have not.
 
 /** Gives a new job's request the filter that it needs, if a move is under way or was during its transaction. */
-export function mindMove({ transaction }: Session, { basis, plan, route, request }: Job): void {
+export function mindMove({ transaction }: Session, { basis, plan, route, request, statement }: Job): void {
   const move = basis?.map.document.move;
   if (!basis || !(move ?? transaction?.withStrays ?? request.ownedOnly)) return;
   if (plan.kind === 'ddl') basis.checkDdl(plan);
   const withStrays = transaction ? (transaction.withStrays ??= new Set()) : new Set<ShardName>();
   if (move && move.cargo.kind !== 'references') withStrays.add(move.from).add(move.to);
+  const shards = plan.kind === 'single' ? [plan.shard] : 'shards' in plan ? plan.shards : [];
+  if (statement.references.targets.length > 0 && shards.some((shard) => withStrays.has(shard)))
+    basis.checkUpserts(statement.parsed?.tree);
   request.ownedOnly = basis.filterFor(plan, route, withStrays);
 }
 

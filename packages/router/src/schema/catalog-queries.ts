@@ -99,6 +99,9 @@ const RELATIONS = `(
       from pg_rewrite r join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid
       join pg_class u on d.refclassid = 'pg_class'::regclass and u.oid = d.refobjid join pg_namespace un on un.oid = u.relnamespace
       where r.ev_class = c.oid and r.ev_type <> '1'),
+    'uniqueColumns', array(
+      select to_json(array(select attname from pg_attribute where attrelid = c.oid and attnum = any(indkey::int2[])))
+      from pg_index where indrelid = c.oid and (indisunique or indisexclusion) and not indisprimary),
     'hasChildren', c.relkind = 'r' and c.relhassubclass,
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(

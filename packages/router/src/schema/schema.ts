@@ -24,6 +24,8 @@ export interface Relation {
   /** In the order of `SELECT *`. */
   readonly columns: readonly Column[];
   readonly primaryKey: readonly string[];
+  /** The columns of each unique index other than the primary key. Expressions are left out. */
+  readonly uniqueColumns: readonly (readonly string[])[];
   readonly rowSecurity: boolean;
   /** The tables that this one is a partition or child of, nearest first. It is placed as they are. */
   readonly ancestors: readonly Required<QualifiedName>[];
