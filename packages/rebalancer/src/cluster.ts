@@ -34,13 +34,18 @@ export class Cluster {
     this.timeoutMs = access.timeoutMs ?? DEFAULT_TIMEOUT_MS;
   }
 
+  /** If the home shard's address leads nowhere, as after a failover, its other nodes are taken from `earlier`. */
   static async with<T>(
     access: Access,
     given: readonly NodeAddress[],
     work: (cluster: Cluster) => Promise<T>,
+    earlier?: Cluster,
   ): Promise<T> {
     const { source } = access;
-    const { address, map } = await findHome(source);
+    const { address, map } = await findHome(source).catch((error: unknown) => {
+      if (!earlier || !isOutage(error)) throw error;
+      return { address: earlier.home, map: earlier.map };
+    });
     if (!map) throw new YardError('PGYARD_NO_CATALOG', 'this cluster has no catalog.', 'run "pgyard init" first.');
     const listed =
       source.kind === 'config' ? source.config.shards.flatMap((one) => [one.primary, ...one.replicas]) : [];

@@ -37,10 +37,11 @@ const RECONNECT_MS = 250;
 /** Finishes an interrupted move, then checks, proposes and carries out a command, riding out restarts of servers. */
 export async function operate(options: MoveOptions, command: Command): Promise<MoveReport> {
   const operation = new Operation(options, command);
+  let latest: Cluster | undefined;
   for (let downSince = Infinity; ; await sleep(RECONNECT_MS)) {
     const startedAt = performance.now();
     try {
-      return await Cluster.with(options, command.given ?? [], (cluster) => operation.run(cluster));
+      return await Cluster.with(options, command.given ?? [], (cluster) => operation.run((latest = cluster)), latest);
     } catch (error) {
       const now = performance.now();
       downSince = now - startedAt > OUTAGE_MS ? now : Math.min(downSince, now);

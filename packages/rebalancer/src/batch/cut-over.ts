@@ -1,7 +1,9 @@
 import type { MoveState, ShardMap } from '@pgyard/shard-map';
 
-import { writeFloor, writeRules } from '../fence/floor';
+import { holdClaim, writeFloor, writeRules } from '../fence/floor';
+import { openReceipt, writeHandover } from '../fence/handover';
 import { pause } from '../fence/pause';
+import type { Server } from '../server';
 import { assign } from '../slices';
 import type { BatchRun } from './batch-run';
 import type { Replication } from './replication';
@@ -13,22 +15,27 @@ import type { Replication } from './replication';
 export async function cutOver(run: BatchRun, replication: Replication): Promise<void> {
   const { cluster, move } = run;
   const next = mapAfter(cluster.map, move);
-  await cluster.using(move.to, (target) =>
-    pause(run, replication, {
+  const handOver = async (target: Server, receipt: Server): Promise<void> => {
+    await pause(run, replication, {
       async prepare(gate) {
         await replication.checkTables(gate);
         await writeRules(cluster, gate, move.from, next);
         await writeFloor(gate, next);
         // What routers write from then on, they write to the target themselves.
         await gate.query(`ALTER PUBLICATION ${replication.name} SET (publish = '')`);
+        // Before the transaction that names it, so that no crash or failover can give its id to another.
+        const id = await openReceipt(receipt, run.limits.maxPauseMs);
         await target.query('BEGIN');
-        await writeRules(cluster, target, move.to, next);
+        await holdClaim(cluster, target);
+        await writeHandover(target, { to: move.to, before: cluster.map, after: next, receipt: id });
       },
       // This commit also makes all that the subscription has applied durable, on synchronous standbys too.
       during: async () => void (await target.promptly('COMMIT')),
-      retreat: () => target.rollBack(),
-    }),
-  );
+      retreat: async () => void (await Promise.all([target.rollBack(), receipt.rollBack()])),
+    });
+    await receipt.promptly('COMMIT');
+  };
+  await cluster.using(move.to, (target) => cluster.using(move.to, (receipt) => handOver(target, receipt)));
   await cluster.store(next);
 }
 

@@ -15,6 +15,7 @@ const CHECK_EVERY_MS = 1000;
 const MAX_ERRORS = 4;
 const OBJECT_IN_USE = '55006';
 
+const TIMELINE_SQL = `'timeline ' || left(pg_walfile_name(pg_current_wal_lsn()), 8)`;
 const OWN_SUBSCRIPTION = 'subname = $1 AND subdbid = (SELECT oid FROM pg_database WHERE datname = current_database())';
 const COPYING_SQL = `SELECT srrelid::text AS relation, srsubstate = 'r' AS "isReady",
     (SELECT sum(tuples_processed) FROM pg_stat_progress_copy p JOIN pg_stat_subscription w USING (pid)
@@ -79,9 +80,12 @@ export class Replication {
   async isIntact(): Promise<boolean> {
     const { source, target, name, tables } = this;
     const [slot] = await source.rows<{ isLost: boolean }>(SLOT_SQL, [name]);
-    const subscribed = await target.rows(`SELECT FROM pg_subscription WHERE ${OWN_SUBSCRIPTION} AND subenabled`, [
-      name,
-    ]);
+    // A promoted standby has the subscription, but may lack changes that the slot will not send again.
+    const subscribed = await target.rows(
+      `SELECT FROM pg_subscription WHERE ${OWN_SUBSCRIPTION} AND subenabled
+        AND obj_description(oid, 'pg_subscription') = ${TIMELINE_SQL}`,
+      [name],
+    );
     const published = await source.rows<{ oid: number }>(
       'SELECT prrelid::int8::float8 AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid WHERE pubname = $1',
       [name],
@@ -100,7 +104,11 @@ export class Replication {
     await source.query(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, [name]);
     const connection = await sourceConninfo(run.cluster, run.move.from);
     const asOwner = target.facts.major >= 16 ? ', run_as_owner = true' : '';
-    await target.transaction(() => createSubscription(target, name, connection, `streaming = off${asOwner}`));
+    await target.transaction(async () => {
+      await createSubscription(target, name, connection, `streaming = off${asOwner}`);
+      const { timeline } = await target.row<{ timeline: string }>(`SELECT ${TIMELINE_SQL} AS timeline`);
+      await target.query(`COMMENT ON SUBSCRIPTION ${name} IS ${escapeLiteral(timeline)}`);
+    });
   }
 
   /** Resolves when every table has been copied and follows the source. */

@@ -20,6 +20,7 @@ interface Abilities {
   readonly maySilence: boolean;
   readonly mayWatch: boolean;
   readonly hasFence: boolean;
+  readonly takesAnyStandby: boolean;
 }
 
 const setting = (name: string): string => `current_setting('${name}', true)::int`;
@@ -34,6 +35,7 @@ const ABILITIES_SQL = `SELECT current_setting('wal_level') AS "walLevel",
   has_database_privilege(current_database(), 'CREATE') AS "mayCreate",
   has_parameter_privilege('session_replication_role', 'SET') AS "maySilence",
   pg_has_role('pg_read_all_stats', 'USAGE') AND pg_has_role('pg_signal_backend', 'USAGE') AS "mayWatch",
+  '*' = ANY (regexp_split_to_array(current_setting('synchronous_standby_names'), '[[:space:],()"]+')) AS "takesAnyStandby",
   to_regclass('pgyard.fence') IS NOT NULL AS "hasFence"
   FROM pg_roles WHERE rolname = current_user`;
 
@@ -54,6 +56,13 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   if (takes.origins < NEEDED) {
     const name = target.facts.major >= 18 ? 'max_active_replication_origins' : 'max_replication_slots';
     lacks(target, `lacks room for ${NEEDED} replication origins`, `raise ${name}`);
+  }
+  if (gives.takesAnyStandby) {
+    findings.refuse(
+      'PGYARD_SERVER_SETTING',
+      `${source.label} has "*" in synchronous_standby_names, so the move's subscription could acknowledge commits that no standby has.`,
+      "name the standbys there, as in 'ANY 1 (a2, a3)', and reload the server's settings.",
+    );
   }
   if (!gives.mayReplicate) mayNot(source, 'start replication', 'ALTER ROLE … REPLICATION', findings);
   if (!takes.maySubscribe)

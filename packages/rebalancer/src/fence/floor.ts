@@ -40,9 +40,14 @@ export async function takeOver(cluster: Cluster, { from, to }: MoveState): Promi
 
 /** Within a transaction: has the shard's guards follow a map, unless another mover has taken over. */
 export async function writeRules(cluster: Cluster, server: Server, shard: ShardName, map: ShardMap): Promise<void> {
+  await holdClaim(cluster, server);
+  await writeOwnership(server, map, shard);
+}
+
+/** Within a transaction: keeps any other mover from taking the shard over until it ends. Throws if one has. */
+export async function holdClaim(cluster: Cluster, server: Server): Promise<void> {
   const claimed = await server.rows('SELECT FROM pgyard.fence WHERE mover = $1 FOR UPDATE', [cluster.moverId]);
   if (claimed.length === 0) throw new YardError('PGYARD_BUSY', 'another mover has taken over.', 'let it finish.');
-  await writeOwnership(server, map, shard);
 }
 
 export async function writeFloor(server: Server, { version, document }: ShardMap): Promise<void> {

@@ -1,0 +1,62 @@
+import { IS_STAMP_SQL, SQL_TYPES, stampClass } from '@pgyard/shard-map';
+import type { KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
+import { escapeLiteral } from 'pg';
+
+import type { Server } from '../server';
+
+/** The target stops waiting for a mover that has been silent for this much longer than a pause may take. */
+const FROZEN_MS = 5000;
+
+export interface Handover {
+  readonly to: ShardName;
+  readonly before: ShardMap;
+  readonly after: ShardMap;
+  /** From `openReceipt`. */
+  readonly receipt: string;
+}
+
+/**
+ * Begins a transaction on the target that is to commit only after the source has, and gives its id. Any session can see
+ * what became of it, whatever that session's snapshot.
+ */
+export async function openReceipt(target: Server, maxPauseMs: number): Promise<string> {
+  await target.query(`BEGIN; SET LOCAL idle_in_transaction_session_timeout = ${Math.ceil(maxPauseMs + FROZEN_MS)}`);
+  return (await target.row<{ id: string }>('SELECT pg_current_xact_id()::text AS id')).id;
+}
+
+/**
+ * Has the target's guards let in a batch's keys only on proof that the source has given them up: the receipt, or a
+ * stamp of the new map, which only the source's commit hands out. It lasts until the rules are next written.
+ */
+export async function writeHandover(target: Server, handover: Handover): Promise<void> {
+  for (const type of Object.keys(SQL_TYPES) as KeyType[]) {
+    await target.query(`CREATE OR REPLACE FUNCTION pgyard.owns(text, ${SQL_TYPES[type]}) RETURNS boolean
+      LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS ${escapeLiteral(ownsBody(type, handover))}`);
+  }
+}
+
+function ownsBody(type: KeyType, { to, before, after, receipt }: Handover): string {
+  const named = after.document.distributions.filter(({ keyType }) => keyType === type).map(({ name }) => name);
+  const branches = ['hash', ...named].map((distribution) => {
+    const owned = (map: ShardMap): string =>
+      map.ownershipSql({ kind: 'sharded', key: 'key', distribution }, type, to, '$2');
+    return `IF $1 = ${escapeLiteral(distribution)} THEN had := ${owned(before)}; has := ${owned(after)}; END IF;`;
+  });
+  // An error and not false, on which an UPDATE would silently pass over a row that may be this shard's by now.
+  return `DECLARE had boolean := false; has boolean := false; outcome text;
+    BEGIN
+      ${branches.join('\n')}
+      IF had OR has IS NOT TRUE THEN RETURN has; END IF;
+      LOOP
+        outcome := pg_xact_status(${escapeLiteral(receipt)});
+        IF outcome = 'committed' THEN RETURN true; END IF;
+        IF EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND ${IS_STAMP_SQL}
+                   AND classid::int8 = ${stampClass(after.version)}) THEN RETURN true; END IF;
+        EXIT WHEN outcome IS DISTINCT FROM 'in progress';
+        PERFORM pg_sleep(0.005);
+      END LOOP;
+      RAISE object_not_in_prerequisite_state USING
+        MESSAGE = ${escapeLiteral(`shard "${to}" cannot tell whether it owns this row, since a move was interrupted in its cutover`)},
+        HINT = 'Run the interrupted pgyard command again, or "pgyard abort".';
+    END`;
+}
