@@ -1,11 +1,13 @@
-import { TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { Queryable } from '@pgyard/shard-map';
 import { Settings } from '../session/settings';
-import { AS_TEXT } from './connection';
-import type { Connection, ConnectionOwner } from './connection';
+import { AS_TEXT, connectionLost, isConnectionFailure } from './connection';
+import type { Connection, ConnectionOwner, TextRows } from './connection';
 import type { Node } from './node';
+import type { Shard } from './shard';
 
 const CONTROL_TIMEOUT_MS = 30_000;
+const MAX_ATTEMPTS = 3;
 const NOBODY: ConnectionOwner = { lost: () => undefined };
 
 /** Runs work of our own on one of a node's control connections, as the pool's own user and outside any transaction. */
@@ -21,6 +23,25 @@ export async function withControl<T>(node: Node, work: (connection: Connection) 
     );
   } finally {
     node.control.give(connection);
+  }
+}
+
+/** For SQL that may safely run twice: if the node fails under it, it goes to whichever `choose` gives next. */
+export async function askAgainIfLost(
+  shard: Shard,
+  choose: () => Promise<Node>,
+  text: string,
+  values: unknown[],
+): Promise<TextRows> {
+  for (let attempt = 1; ; attempt++) {
+    const node = await choose();
+    try {
+      return await withControl(node, (connection) => connection.rows(text, values));
+    } catch (error) {
+      if (!isConnectionFailure(error)) throw error;
+      if (attempt === MAX_ATTEMPTS) throw connectionLost(node.name, shard.name, asError(error));
+      await node.probe();
+    }
   }
 }
 

@@ -3,7 +3,7 @@ import { RetryBudget } from '../execute/retry-budget';
 import { IdBlocks } from '../execute/write/id-blocks';
 import { WriteMarks } from '../freshness/write-marks';
 import { Multiplexer } from '../multiplex/multiplexer';
-import { withControl } from '../nodes/control';
+import { askAgainIfLost } from '../nodes/control';
 import { Topology } from '../nodes/topology';
 import type { Audience } from '../observe/audience';
 import { StatementTrace } from '../observe/statement-trace';
@@ -46,8 +46,8 @@ export class Router {
     });
     this.planner = new Planner(options, this.topology, this.schema);
     const { home } = this.topology;
-    this.ids = new IdBlocks(async (text, values) =>
-      withControl(await home.waitForPrimary(performance.now()), (connection) => connection.rows(text, values)),
+    this.ids = new IdBlocks((text, values) =>
+      askAgainIfLost(home, () => home.waitForPrimary(performance.now()), text, values),
     );
     this.resolver = new Resolver(this.topology);
     if (options.sharding) this.resolver.start();

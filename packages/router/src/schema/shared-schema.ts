@@ -1,7 +1,6 @@
 import { sqlStateOf, within } from '@pgyard/errors';
-import { isConnectionFailure } from '../nodes/connection';
 import type { TextRows } from '../nodes/connection';
-import { withControl } from '../nodes/control';
+import { askAgainIfLost } from '../nodes/control';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import { LOOKUP_LOCK_TIMEOUT, SEARCH_PATH_SQL } from './catalog-queries';
@@ -89,16 +88,13 @@ export class SharedSchema {
 
   private async query(text: string, values: unknown[]): Promise<TextRows> {
     const startedAt = performance.now();
-    for (let failures = 0; ;) {
+    for (;;) {
       try {
-        return await withControl(await this.node(startedAt), (connection) => connection.rows(text, values));
+        return await askAgainIfLost(this.home, () => this.node(startedAt), text, values);
       } catch (error) {
         // Without sharding a failed look-up only sends the statement to the primary, so there is no need to wait.
-        const locked = sqlStateOf(error) === LOCK_NOT_AVAILABLE && this.home.options.sharding;
-        const again = locked
-          ? performance.now() - startedAt < LOCK_WAIT_MS
-          : isConnectionFailure(error) && ++failures < 3;
-        if (!again) throw error;
+        const isLocked = sqlStateOf(error) === LOCK_NOT_AVAILABLE && this.home.options.sharding;
+        if (!isLocked || performance.now() - startedAt > LOCK_WAIT_MS) throw error;
       }
     }
   }
