@@ -234,8 +234,10 @@ export class Connection implements ShardConnection {
     this.owner = undefined;
     if (this.busy || (!this.client.readyForQuery && !this.aside)) {
       this.destroy(reason);
-      if (this.client.processID !== null) await this.cancel();
-      return;
+      if (this.client.processID === null) return;
+      // The server ignores a cancel that comes before it has read the statement.
+      setTimeout(() => void this.cancel(), GOODBYE_MS).unref();
+      return this.cancel();
     }
     this.end(reason);
     await within(GOODBYE_MS, new Promise((resolve) => this.client.end(resolve)));

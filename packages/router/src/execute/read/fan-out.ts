@@ -9,6 +9,7 @@ import { Wire } from './wire';
 const GRACE_MS = 100;
 /** How long a cancelled shard has to stop before its connection is destroyed. */
 const CANCEL_DEADLINE_MS = 5000;
+const CANCEL_AGAIN_MS = 200;
 /** Inside a transaction nothing is cancelled unless the statement failed, so closing waits this long for a batch. */
 const TRANSACTION_DEADLINE_MS = 60_000;
 
@@ -109,7 +110,11 @@ export class FanOut {
 async function closeWire(wire: Wire, graceMs: number): Promise<void> {
   const closed = wire.close();
   if ((await within(wire.busy ? graceMs : CANCEL_DEADLINE_MS, closed)) !== TIMED_OUT) return;
-  if (wire.busy && (await within(CANCEL_DEADLINE_MS, Promise.all([wire.cancel(), closed]))) !== TIMED_OUT) return;
+  // The server ignores a cancel that comes before it has read the statement, so one may not be enough.
+  for (const deadline = performance.now() + CANCEL_DEADLINE_MS; performance.now() < deadline;) {
+    if (wire.busy) await wire.cancel();
+    if ((await within(CANCEL_AGAIN_MS, closed)) !== TIMED_OUT) return;
+  }
   wire.destroy(new Error(`shard "${wire.shard}" did not stop its part of a scatter in time`));
 }
 
