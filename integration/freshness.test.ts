@@ -1,5 +1,6 @@
 import { Pool } from '@pgyard/router';
 import { waitFor } from '@pgyard/sandbox';
+import { fork } from 'node:child_process';
 import pg from 'pg';
 import { MODES, statusOf, useYard, withClient, withReplayPaused } from './support/yard';
 
@@ -183,10 +184,24 @@ describe.each(MODES)('fresh reads, with %s', (mode) => {
   });
 
   describe.each(['read-your-writes', 'strong'])("16 callers with 10%% writes, at '%s'", (consistency) => {
+    let child;
+    const outsideWriter = () => {
+      const env = { ...process.env, WRITER: JSON.stringify(yard.primary.options) };
+      const answers = new Map();
+      child = fork(`${__dirname}/support/outside-writer.cjs`, { env, execArgv: [] }).on('message', (id) =>
+        answers.get(id)(),
+      );
+      return {
+        query: (text, values) =>
+          new Promise((resolve) => answers.set(values[0], resolve) && child.send({ text, values })),
+      };
+    };
+    afterEach(() => child?.kill());
+
     const run = async (rounds, catchUpMs) => {
       const pool = await warmPool({ max: 16, consistency, catchUpMs });
       // 'strong' must see writes of which the pool knows nothing.
-      const writer = consistency === 'strong' ? yard.primary : pool;
+      const writer = consistency === 'strong' ? outsideWriter() : pool;
       let latest = await yard.insert(writer);
       const reads = [];
       const caller = async (offset) => {

@@ -2,7 +2,7 @@ import { Pool } from '@pgyard/router';
 import { waitFor } from '@pgyard/sandbox';
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { statusOf, useYard } from './support/yard';
+import { statusOf, useYard, withReplayPaused } from './support/yard';
 
 const yard = useYard('replicas', { shards: { z: {}, a: { replicas: 2 } } });
 const replica = (index, more = {}) => ({ ...yard.replicas[index].options, name: `r${index}`, ...more });
@@ -56,6 +56,29 @@ test('replicas are added, drained and removed at run time', async () => {
   await expect(pool.removeReplica(pool.status().nodes[0].name)).rejects.toMatchObject({
     code: 'PGYARD_NODE_IS_PRIMARY',
   });
+});
+
+test('a replica whose lag hovers at the limit stays out until it is well below', async () => {
+  const [node] = yard.replicas;
+  const pool = yard.pool({ replicas: [replica(0)], maxLagMs: 4000, probeIntervalMs: 50 });
+  const whileWriting = (condition, what) =>
+    waitFor(async () => (await yard.insert(pool), condition(statusOf(pool, node))), what);
+  await whileWriting(({ inRotation }) => inRotation, 'the replica to be in use');
+  await node.configure({ recovery_min_apply_delay: '3800ms' });
+  try {
+    await withReplayPaused([node], () => whileWriting(({ inRotation }) => !inRotation, 'it to leave'));
+    let looksUnderTheLimit = 0;
+    let lowestLagMs = Infinity;
+    await whileWriting(({ inRotation, lagMs }) => {
+      // A pause in our own writing lets the lag drop for real.
+      lowestLagMs = Math.min(lowestLagMs, lagMs);
+      expect(inRotation && lowestLagMs > 3400).toBe(false);
+      return (looksUnderTheLimit += Number(lagMs < 4000)) === 15;
+    }, 'its lag to dip under the limit');
+  } finally {
+    await node.configure({ recovery_min_apply_delay: null });
+  }
+  await whileWriting(({ inRotation }) => inRotation, 'it to come back');
 });
 
 test('roles are discovered, not trusted', async () => {
