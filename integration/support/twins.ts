@@ -2,10 +2,15 @@ import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
 import type { ShardMap, TableDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
+import { startDatabases } from './databases';
 import { MULTIPLEX, writeCatalog } from './yard';
 
 /** Three shards, and as the oracle one plain database with the same schema. */
-export function useTwins(schema: string, tables: readonly TableDefinition[], options: Partial<ClusterOptions> = {}) {
+export function useTwins(
+  schema: string,
+  tables: readonly TableDefinition[],
+  { onOneServer, ...options }: Partial<ClusterOptions> & { onOneServer?: boolean } = {},
+) {
   const pools: pg.Pool[] = [];
   const twins = {
     cluster: undefined as unknown as Cluster,
@@ -19,7 +24,10 @@ export function useTwins(schema: string, tables: readonly TableDefinition[], opt
       Promise.all(twins.cluster.shards.map(async ({ primary }) => (await primary.query(sql)).rows)),
   };
   beforeAll(async () => {
-    twins.cluster = await startCluster({ shards: { a: {}, b: {}, c: {} }, ...options });
+    twins.cluster = await (onOneServer ? startDatabases : startCluster)({
+      shards: { a: {}, b: {}, c: {} },
+      ...options,
+    });
     const home = twins.cluster.node('a');
     await home.query('create database plain');
     twins.plain = new pg.Pool({ ...home.options, database: 'plain' }).on('error', () => undefined);

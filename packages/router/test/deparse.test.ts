@@ -34,6 +34,8 @@ select grouping(a,b) group by (a,b), rollup((a,b)), row(a), ()
 (select 1 limit 1) union (with a as (select 1) table a) order by 1 for update
 values (1), (2) order by 1
 select * from lateral f() with ordinality, lateral (select 1) s(a), a natural full join b, (a join b using (x) as u) j(y)
+analyze (verbose false, skip_locked, buffer_usage_limit '256 kB') "A".b ("C"), d
+vacuum (parallel 2, analyze) a
 select a order by 1 offset 2 fetch first 3 rows with ties`;
 
 beforeAll(loadParser);

@@ -23,7 +23,7 @@ export type Action =
   /** `names` is empty for RESET ALL and SET CONSTRAINTS. */
   | { readonly kind: 'set'; readonly names: readonly string[]; readonly local: boolean }
   | { readonly kind: 'show' }
-  | { readonly kind: 'discard'; readonly all: boolean }
+  | { readonly kind: 'discard'; readonly all: boolean; readonly sequences: boolean }
   | { readonly kind: 'listen' | 'notify' }
   | { readonly kind: 'prepare'; readonly name: string; readonly query: Node }
   | { readonly kind: 'execute'; readonly name: string; readonly args: readonly Node[] }
@@ -49,7 +49,10 @@ export function actionOf(tree: Node): Action {
   if ('VariableSetStmt' in tree) return setAction(tree.VariableSetStmt);
   if ('ConstraintsSetStmt' in tree) return { kind: 'set', names: [], local: true };
   if ('VariableShowStmt' in tree) return { kind: 'show' };
-  if ('DiscardStmt' in tree) return { kind: 'discard', all: tree.DiscardStmt.target === 'DISCARD_ALL' };
+  if ('DiscardStmt' in tree) {
+    const all = tree.DiscardStmt.target === 'DISCARD_ALL';
+    return { kind: 'discard', all, sequences: all || tree.DiscardStmt.target === 'DISCARD_SEQUENCES' };
+  }
   if ('ListenStmt' in tree || 'UnlistenStmt' in tree) return { kind: 'listen' };
   if ('NotifyStmt' in tree) return { kind: 'notify' };
   if ('DeallocateStmt' in tree) return { kind: 'deallocate', name: tree.DeallocateStmt.name };

@@ -7,11 +7,15 @@ import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import type { References } from '../sql/references';
+import { withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { textOf } from './action';
 import type { Statement } from './analysis';
 import { attributeCalls } from './attribute-calls';
 import { isAdvisoryLock, isHarmless, isNodeBound, isSessionLock, runsSql } from './built-ins';
+import { HiddenCode } from './hidden-code';
+import { ANY_SEQUENCE, NO_SEQUENCES, sequenceUseOf } from './sequence-use';
+import type { SequenceUse } from './sequence-use';
 
 /**
  * - `replica`: any node that is fresh enough.
@@ -47,8 +51,9 @@ export interface Effects {
   /** It calls a function that builds SQL, perhaps from an argument. */
   readonly runsGivenSql: boolean;
   readonly opensCursor: boolean;
-  /** It may draw from sequences through column `defaults` or by `calls`, or it `sets` one. */
-  readonly sequences: 'none' | 'defaults' | 'calls' | 'sets';
+  readonly sequences: SequenceUse;
+  /** It calls pg_cancel_backend(). */
+  readonly cancelsBackend: boolean;
   /** Its tables or functions have, or may have, types that are not built in. */
   readonly usesOwnTypes: boolean;
   /** It names something that the catalog lacks, and which may exist by the next time. */
@@ -59,13 +64,21 @@ export interface Effects {
 export function unknownEffects(reason: string): Effects {
   const found = new Findings();
   found.unknown(reason);
+  found.sequences = ANY_SEQUENCE;
   return found;
 }
 
-export function effectsOf(statement: Statement, schema: SchemaSnapshot): Effects {
+export function effectsOf(
+  statement: Statement,
+  schema: SchemaSnapshot,
+  hidden = new HiddenCode(statement, schema),
+): Effects {
   const found = new Findings();
   const reader = new EffectsReader(schema, found);
   for (const part of statement.parts.length > 0 ? statement.parts : [statement]) reader.statement(part);
+  // What cannot be read, or was prepared in SQL, may do anything.
+  const isOpaque = [statement, ...statement.parts].some(({ action }) => ['unparsed', 'execute'].includes(action.kind));
+  found.sequences = isOpaque || found.incomplete ? ANY_SEQUENCE : sequenceUseOf(statement, schema, hidden);
   if (found.runsGivenSql) {
     const trees = [statement, ...statement.parts].map(({ parsed }) => parsed?.tree);
     walk(trees, { A_Const: ({ sval }) => found.settings.push(...settingsSetBy(sval?.sval)) });
@@ -92,7 +105,8 @@ class Findings implements Effects {
   changesSchema = false;
   runsGivenSql = false;
   opensCursor = false;
-  sequences: Effects['sequences'] = 'none';
+  sequences = NO_SEQUENCES;
+  cancelsBackend = false;
   usesOwnTypes = false;
   incomplete = false;
 
@@ -206,12 +220,6 @@ class EffectsReader {
   private references(references: References): void {
     const { found, schema } = this;
     if (references.targets.length > 0) found.write('it is a write');
-    const isSerial = ({ identity, defaultSql }: Column): boolean =>
-      Boolean(identity ?? defaultSql?.includes('nextval('));
-    const fillsSerials = references.targets.some((name) =>
-      schema.relations(name).some(({ columns }) => columns.some(isSerial)),
-    );
-    if (fillsSerials && found.sequences === 'none') found.sequences = 'defaults';
     if (references.locksRows) found.needs('primary', 'it locks rows');
     if (references.into) {
       found.write('it creates a table');
@@ -260,8 +268,7 @@ class EffectsReader {
     this.seen.add(routine);
     const { found } = this;
     const { name, builtIn, volatility, body } = routine;
-    if (builtIn && name === 'setval') found.sequences = 'sets';
-    if (builtIn && name === 'nextval' && found.sequences !== 'sets') found.sequences = 'calls';
+    found.cancelsBackend ||= name === 'pg_cancel_backend';
     if (!builtIn) {
       found.usesOwnTypes = true;
       if (volatility === 'volatile') found.write(`${name}() is volatile`, 'doubt');
@@ -311,11 +318,7 @@ class EffectsReader {
   }
 }
 
-function withoutCasts(node: Node): Node {
-  return 'TypeCast' in node && node.TypeCast.arg ? withoutCasts(node.TypeCast.arg) : node;
-}
-
 /** It changes neither its session nor anything that plans and drawn ids rest on. */
 export function leavesNothing({ pins, changesSchema, settings, sequences }: Effects): boolean {
-  return !pins && !changesSchema && settings.length === 0 && sequences !== 'sets';
+  return !pins && !changesSchema && settings.length === 0 && !sequences.sets;
 }

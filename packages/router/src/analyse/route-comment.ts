@@ -2,6 +2,7 @@ import { checkRoute, invalidRoute, NO_ROUTE, overlayRoute } from './route';
 import type { Route } from './route';
 
 const MARK = 'pgyard:';
+const SPACE = ' \t\n\r\f\v';
 /** `name=value` or `name='a ''quoted'' value'`, with spaces or commas between pairs. */
 const PAIR = /[\s,]*(\w+)\s*=\s*(?:'((?:[^']|'')*)'|([^\s,']+))[\s,]*/y;
 
@@ -14,14 +15,33 @@ export function routeInComments(text: string): Route {
   return route;
 }
 
+/** By the rules of PostgreSQL's lexer, which is not used here since a route must work for text that it rejects. */
 function* leadingComments(text: string): Generator<string> {
-  for (let rest = text.trimStart(); rest.startsWith('--') || rest.startsWith('/*'); rest = rest.trimStart()) {
-    const terminator = rest.startsWith('--') ? '\n' : '*/';
-    const end = rest.indexOf(terminator, 2);
-    if (end < 0) return;
-    yield rest.slice(2, end).trim();
-    rest = rest.slice(end + terminator.length);
+  for (let at = 0; ;) {
+    while (at < text.length && SPACE.includes(text.charAt(at))) at++;
+    const isBlock = text.startsWith('/*', at);
+    const end = isBlock ? endOfBlock(text, at) : text.startsWith('--', at) ? endOfLine(text, at) : undefined;
+    if (end === undefined) return;
+    yield text.slice(at + 2, isBlock ? end - 2 : end).trim();
+    at = end;
   }
+}
+
+function endOfLine(text: string, start: number): number {
+  let at = start;
+  while (at < text.length && text[at] !== '\n' && text[at] !== '\r') at++;
+  return at;
+}
+
+/** Block comments nest. Undefined for one that is never closed. */
+function endOfBlock(text: string, start: number): number | undefined {
+  for (let at = start, depth = 0; at < text.length;) {
+    const step = text.startsWith('/*', at) ? 1 : text.startsWith('*/', at) ? -1 : 0;
+    depth += step;
+    at += step === 0 ? 1 : 2;
+    if (depth === 0) return at;
+  }
+  return undefined;
 }
 
 function readPairs(pairs: string): Route {

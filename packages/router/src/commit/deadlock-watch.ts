@@ -1,6 +1,7 @@
-import { sqlStateOf } from '@pgyard/errors';
+import { sqlStateOf, YardError } from '@pgyard/errors';
 import { randomBytes } from 'node:crypto';
 import { withControl } from '../nodes/control';
+import { SERVER_ID_SQL } from '../nodes/server-id';
 import { QUERY_CANCELED, serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import { mustYield } from './wait-graph';
@@ -13,7 +14,7 @@ const LOOK_EVERY_MS = 400;
 const SIGHTINGS = 2;
 
 const REPORT_SQL = 'select id, pg_catalog.array_to_string(backends, $3) from pgyard.report_wait($1, $2)';
-const BLOCKERS_SQL = `select pid, pg_catalog.unnest(pg_catalog.pg_blocking_pids(pid))
+const BLOCKERS_SQL = `select ${SERVER_ID_SQL}, pid, pg_catalog.unnest(pg_catalog.pg_blocking_pids(pid))
   from (select distinct pid from pg_catalog.pg_locks where not granted) waiting`;
 
 /**
@@ -25,15 +26,18 @@ export function watchForDeadlock<T>(session: Session, work: Promise<T>, mayGrow 
   if (session.router.topology.shards.size < 2 || (!mayGrow && session.leases.all.length < 2)) return work;
   let id: string | undefined;
   let sightings = 0;
+  let verdict: Error | undefined;
   let cancelling: Promise<unknown> | undefined;
   let isOver = false;
 
   const look = async (): Promise<void> => {
     id ??= `${Date.now().toString().padStart(15, '0')}-${randomBytes(6).toString('hex')}`;
     // With the home shard away nothing can be seen. The wait then ends only as it would on one server.
-    sightings = (await isVictim(session, id).catch(() => false)) ? sightings + 1 : 0;
+    const found = await findCycle(session, id).catch(() => undefined);
+    sightings = found ? sightings + 1 : 0;
+    verdict = found ?? verdict;
     if (isOver) return;
-    const waiting = session.leases.all.filter(({ connection }) => connection.busy);
+    const waiting = session.leases.all.filter(({ connection }) => connection.isRunning);
     if (sightings >= SIGHTINGS) cancelling = Promise.all(waiting.map(({ connection }) => connection.cancel()));
     timer = setTimeout(() => void look(), LOOK_EVERY_MS).unref();
   };
@@ -46,36 +50,50 @@ export function watchForDeadlock<T>(session: Session, work: Promise<T>, mayGrow 
       return cancelling;
     })
     .catch((error: unknown) => {
-      if (!cancelling || sqlStateOf(error) !== QUERY_CANCELED) throw error;
-      throw serverError(
-        '40P01',
-        'deadlock detected',
-        'The transactions waited for each other across shards. Try again.',
-      );
+      if (!cancelling || !verdict || sqlStateOf(error) !== QUERY_CANCELED) throw error;
+      throw verdict;
     });
 }
 
-async function isVictim({ leases, router }: Session, self: string): Promise<boolean> {
+/** The error to end this client's statement with, if it is the one to give way. */
+async function findCycle({ leases, router }: Session, self: string): Promise<Error | undefined> {
   const { topology } = router;
   const own = leases.all.filter(({ onReplica }) => !onReplica);
-  if (own.length < 2 || !topology.home.primary) return false;
+  if (own.length < 2 || !topology.home.primary) return undefined;
   const backends = own.map(({ shard, connection }) => `${shard.name}:${connection.backendPid}`);
   const reports = await withControl(topology.home.primary, (connection) =>
     connection.rows(REPORT_SQL, [self, backends, ' ']),
   );
-  const claims = new Map(reports.map(([id, list]) => [id ?? '', list?.split(' ') ?? []]));
-  if (claims.size < 2) return false;
+  const reported = reports.map(([id, list]) => [id ?? '', list?.split(' ') ?? []] as const);
+  const mayShareServer = new Set(own.map(({ node }) => node.monitor.identity?.systemId)).size < own.length;
+  if (reported.length < 2 && !mayShareServer) return undefined;
 
+  const shardOf = (backend: string): string => backend.slice(0, backend.indexOf(':'));
+  const servers = new Map<string, string>();
   const blockers = new Map<Backend, Backend[]>();
-  const names = new Set([...claims.values()].flat().map((backend) => backend.slice(0, backend.indexOf(':'))));
-  const reads = [...names].map(async (name) => {
+  const reads = [...new Set(reported.flatMap(([, list]) => list.map(shardOf)))].map(async (name) => {
     const primary = topology.shards.get(name)?.primary;
-    for (const [pid, blocker] of primary
-      ? await withControl(primary, (connection) => connection.rows(BLOCKERS_SQL))
-      : []) {
-      blockers.set(`${name}:${pid}`, [...(blockers.get(`${name}:${pid}`) ?? []), `${name}:${blocker}`]);
+    const rows = primary ? await withControl(primary, (connection) => connection.rows(BLOCKERS_SQL)) : [];
+    for (const [server, pid, blocker] of rows) {
+      servers.set(name, server ?? name);
+      blockers.set(`${server}:${pid}`, [...(blockers.get(`${server}:${pid}`) ?? []), `${server}:${blocker}`]);
     }
   });
   await Promise.all(reads);
-  return mustYield(self, claims, blockers);
+  const onServer = (backend: string): Backend =>
+    `${servers.get(shardOf(backend)) ?? shardOf(backend)}${backend.slice(backend.indexOf(':'))}`;
+  for (const waiting of backends) {
+    const holder = backends.find((other) => blockers.get(onServer(waiting))?.includes(onServer(other)));
+    if (holder) return selfWait(shardOf(waiting), shardOf(holder));
+  }
+  if (!mustYield(self, new Map(reported.map(([id, list]) => [id, list.map(onServer)])), blockers)) return undefined;
+  return serverError('40P01', 'deadlock detected', 'The transactions waited for each other across shards. Try again.');
+}
+
+function selfWait(waiting: string, holder: string): YardError {
+  return new YardError(
+    'PGYARD_SELF_WAIT',
+    `shard "${waiting}" waits for a lock that this same transaction holds on shard "${holder}". They are databases of one server, and share its roles, databases and tablespaces.`,
+    'change what they share in a transaction of its own, or run the statement on each shard by itself with the route { shard }.',
+  );
 }

@@ -1,4 +1,4 @@
-/** A backend, as `shard:pid`. */
+/** A backend, as `server:pid`. */
 export type Backend = string;
 
 /**

@@ -2,6 +2,7 @@ import type { Statement } from '../analyse/analysis';
 import type { Effects } from '../analyse/effects';
 import type { Route } from '../analyse/route';
 import type { MapBasis } from '../fence/map-basis';
+import type { ClockUse } from '../plan/clock/clock-use';
 import type { Plan } from '../plan/plan';
 import type { Request } from '../session/request';
 
@@ -18,6 +19,10 @@ export interface Job {
   readonly role: RoleChoice;
   /** Undefined without sharding. */
   readonly basis: MapBasis | undefined;
+  /** With sharding, set if it may ask for the time. */
+  readonly clock: ClockUse | undefined;
+  /** The router has put the ids of its INSERT into the text. */
+  readonly hasIds?: boolean;
 }
 
 export interface RoleChoice {

@@ -6,6 +6,7 @@ import type { Route } from '../analyse/route';
 import { mindMove } from '../fence/spanning';
 import { chooseRole } from '../plan/choose-role';
 import type { Plan } from '../plan/plan';
+import type { SchemaView } from '../plan/planner';
 import type { Prepared } from '../plan/prepare-statement';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
@@ -29,11 +30,20 @@ export function peekMatchedJob(session: Session, request: Request, match: Match,
 }
 
 export async function loadJob(session: Session, request: Request, statement: Statement, route: Route): Promise<Job> {
-  const prepared = await session.router.planner.load(statement, () => session.schema.load(statement), route);
-  return jobOf(session, request, statement, route, prepared);
+  return jobOf(session, request, statement, route, await loadPrepared(session, statement, route));
 }
 
-function peekPrepared(session: Session, statement: Statement, route: Route): Prepared | undefined {
+export async function loadPrepared(session: Session, statement: Statement, route: Route): Promise<Prepared> {
+  const { router, schema, running } = session;
+  const { number } = running;
+  // A look-up that was left behind must not turn to connections which the client's next statement has.
+  const loadView = (): Promise<SchemaView> =>
+    number === running.number ? schema.load(statement) : Promise.reject(new Error('the statement has ended'));
+  const loading = router.planner.load(statement, loadView, route);
+  return router.options.sharding && schema.isPrivate ? loading : running.wait('a look-up of the schema', loading);
+}
+
+export function peekPrepared(session: Session, statement: Statement, route: Route): Prepared | undefined {
   const view = session.schema.peek(statement);
   return view && session.router.planner.peek(statement, view, route, isOnPrimaryAnyway(session));
 }
@@ -61,7 +71,8 @@ function jobOf(
   const { guess, values } = request;
   const guessed =
     guess?.prepared === prepared && guess.values === values && route === NO_ROUTE ? guess.plan : undefined;
-  const plan = onCursorsShard(session, statement, guessed ?? prepared.plan(matched ?? values ?? NO_VALUES, route));
+  const own = guessed ?? prepared.plan(matched ?? values ?? NO_VALUES, route);
+  const plan = onCursorsShard(session, statement, (request.submittable && own.kind === 'write' && own.asItIs) || own);
   const job = {
     request,
     statement,
@@ -71,6 +82,7 @@ function jobOf(
     plan,
     role,
     basis: prepared.basis,
+    clock: route.shard === undefined ? prepared.clock : undefined,
   };
   mindMove(session, job);
   return job;

@@ -17,6 +17,8 @@ export async function withinOwnTransaction<T>(session: Session, job: Job, work: 
   let result: T;
   try {
     result = await work();
+    // A cancel may still be on its way, and must not meet the commit.
+    if (transaction.state === 'open') session.running.check();
   } catch (error) {
     if (session.transaction === transaction) await endTransaction(session, transaction, 'rollback', job.request);
     throw error;

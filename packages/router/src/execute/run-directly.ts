@@ -18,7 +18,8 @@ export type Recipient = (error: Error | undefined, result: pg.QueryResult | unde
 export type TakeOver = (access: StatementAccess, recipient: Recipient) => void;
 
 /** Whether a statement for one shard is sent as it is and leaves nothing in its session, as nearly all do. */
-export function isDirect({ router, transaction }: Session, { effects, request }: Job): boolean {
+export function isDirect({ router, transaction }: Session, { effects, request, clock, plan }: Job): boolean {
+  if (clock && plan.kind === 'single' && transaction?.clock.isElsewhere(plan.shard)) return false;
   if (request.ownedOnly || (request.options && !onlyShapesRows(request.options))) return false;
   return leavesNothing(effects) && (!router.options.multiplex || transaction !== undefined);
 }

@@ -4,9 +4,12 @@ import type pg from 'pg';
 import { MapChanged } from '../fence/map-changed';
 import type { Lease } from '../session/lease';
 import type { Session } from '../session/session';
+import { pinnedClock } from './clock';
+import type { Pin } from './clock';
 import { relayCopy, runCopyIn, runCopyOut } from './copy/run-copy';
 import { runDdl } from './ddl/run-ddl';
 import { mayHedge, sendHedged } from './hedge';
+import type { Job } from './job';
 import { runScatter } from './read/run-scatter';
 import { streamScatter } from './read/stream-scatter';
 import { runRequest } from './run-request';
@@ -22,7 +25,7 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
     case 'single':
       return runOn(plan.shard, access, onEnd);
     case 'anywhere':
-      return runOn(handiestShard(session), access, onEnd);
+      return runOn(handiestShard(session, job), access, onEnd);
     case 'copy-in':
       return runCopyIn(plan, access);
     case 'scatter': {
@@ -36,19 +39,21 @@ export function runPlan(access: StatementAccess, onEnd: () => void): Promise<pg.
         limits: session.router.options.gatherLimit,
         partial: route.partial === true,
         ownedOnly: request.ownedOnly,
+        exact: request.exactDespite !== undefined,
       };
       if (!request.submittable) return runScatter(plan, scatter, access);
       const { submittable } = request;
       return passFences(plan.shards, access).then(async () => {
         if (request.state === 'abandoned') return undefined;
         request.state = 'submitted';
-        await streamScatter(plan, submittable, scatter, access);
+        await streamScatter(plan, submittable, scatter, access, () => session.running.resetClock());
       });
     }
     case 'parts':
       return runParts(plan, access);
     case 'write':
-      throw new Error('a write is taken apart before it is run');
+    case 'reworded':
+      throw new Error('such a plan becomes others before it is run');
     case 'ddl':
       return runDdl(plan, access, (request) => runRequest(session, request));
     case 'unparsed':
@@ -77,9 +82,10 @@ function runOn(shard: ShardName, access: StatementAccess, onEnd: () => void): Pr
 
 function sendOn(lease: Lease, access: StatementAccess, onEnd: () => void): Promise<pg.QueryResult | undefined> {
   const { session, job } = access;
+  const sendPinned = (pin: Pin): ReturnType<typeof send> => send(session, lease, pin(job.request, lease), onEnd);
   const sent = mayHedge(job, lease)
     ? sendHedged(access, lease)
-    : (access.sent ?? send(session, lease, job.request, onEnd));
+    : (access.sent ?? pinnedClock(access)?.then(sendPinned) ?? send(session, lease, job.request, onEnd));
   if (job.statement.action.kind === 'query') return sent;
   return sent.then((result) => followUp(access, lease).then(() => result));
 }
@@ -90,6 +96,7 @@ async function followUp({ session, job }: StatementAccess, lease: Lease): Promis
   const forgetsAll = (action.kind === 'discard' && action.all) || (action.kind === 'deallocate' && !action.name);
   // The server has dropped the statements that pg prepared by name, and the next client would trip over that.
   if (forgetsAll) lease.connection.client.connection.parsedStatements = {};
+  if (action.kind === 'discard' && action.sequences) session.sequences.forget();
   if (!session.router.options.sharding) return;
   if (action.kind === 'declare') session.cursors.set(action.name, lease.shard.name);
   if (action.kind === 'close' && action.name !== undefined) session.cursors.delete(action.name);
@@ -107,9 +114,11 @@ async function followUp({ session, job }: StatementAccess, lease: Lease): Promis
 }
 
 /** A shard that the transaction already has, else the home shard, else one that is up. */
-function handiestShard({ transaction, router }: Session): ShardName {
+function handiestShard({ transaction, router }: Session, { statement }: Job): ShardName {
   const { home, shards } = router.topology;
-  const joined = transaction?.participants[0]?.shard;
+  // That is where pg_cancel_backend() will look for it.
+  if (home.primary && statement.references.functions.some(({ name }) => name === 'pg_backend_pid')) return home.name;
+  const joined = transaction?.clock.shard ?? transaction?.participants[0]?.shard;
   if (joined) return joined.name;
   if (home.primary || !home.monitor.isSettled) return home.name;
   return ([...shards.values()].find(({ primary }) => primary) ?? home).name;

@@ -12,15 +12,20 @@ import { unnamed, usesExtendedProtocol } from '../session/request';
 import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
+import { answerSequenceCalls } from './answer-sequence-calls';
+import { readsClockTwice } from './clock';
 import { beginTransaction, controlTransaction, isTransactionAction } from './control-transaction';
 import { hasCopyStream, withCopyStream } from './copy/with-copy-stream';
 import { expandExecute } from './execute-prepared';
 import type { Job } from './job';
 import { loadJob, peekJob } from './make-job';
+import { withCancelRelayed } from './relay-cancel';
 import { commandResult } from './results';
 import { runAlone } from './run-alone';
 import { runInTransaction } from './run-in-transaction';
 import { mayPassFence, runScript } from './run-script';
+import { withText } from './send';
+import { explainRejection } from './write/in-place';
 import { undoneIfTurnedAway } from './write/undo-steps';
 import { needsTransaction, runWrite } from './write/run-write';
 import { WriteRun } from './write/write-run';
@@ -30,7 +35,9 @@ import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
 /** A statement's way: analyse, plan, execute. It gives no result if a submittable has reported one itself. */
 export function runRequest(session: Session, request: Request): Promise<pg.QueryResult | undefined> {
   const { router } = session;
-  if (!router.isReady) return router.prepare(request.arrivedAt).then(() => runRequest(session, request));
+  if (!router.isReady) {
+    return session.running.wait('the map', router.prepare(request.arrivedAt)).then(() => runRequest(session, request));
+  }
   const statement = statementOf(session, request);
   if (!hasCopyStream(request, statement)) return runStatement(session, request, statement);
   return withCopyStream(request, statement, () => runStatement(session, request, statement));
@@ -69,6 +76,7 @@ async function runStatement(
   let job: Job;
   try {
     const route = routeOf(session, request, statement);
+    session.leases.endReservation();
     if (action.kind === 'script' && (transaction || router.options.sharding || mayPassFence(statement, request))) {
       if (usesExtendedProtocol(request)) {
         throw serverError('42601', 'cannot insert multiple commands into a prepared statement');
@@ -83,6 +91,7 @@ async function runStatement(
       return await controlTransaction(session, transaction, action, request);
     if (action.kind === 'begin') {
       beginTransaction(session, request.text, action.modes, route);
+      await session.leases.reserve(router.topology.home);
       return commandResult(action.command);
     }
     if (action.kind === 'execute' && router.options.sharding && route.shard === undefined) {
@@ -90,34 +99,46 @@ async function runStatement(
       if (expanded && request.submittable) throw notInSubmittable('EXECUTE');
       if (expanded) return await runRequest(session, { ...expanded, route });
     }
-    const answered = request.submittable || request.isAnswered ? undefined : session.drawnIds.answerIn(statement);
-    if (answered)
-      return await runRequest(session, {
-        ...request,
-        text: answered,
-        options: unnamed(request.options),
-        route,
-        isAnswered: true,
-      });
+    if (!request.isAnswered && router.options.sharding && !session.sequences.isEmpty) {
+      const answered = await answerSequenceCalls(session, statement, route);
+      const marked = request.submittable ? request : { ...request };
+      if (answered) return await runReworded(session, Object.assign(marked, { isAnswered: true }), answered, route);
+    }
     job = peekJob(session, request, statement, route) ?? (await loadJob(session, request, statement, route));
   } catch (error) {
     // What one server would have run is missing from the transaction, so it must not commit.
     if (request.state !== 'abandoned') await session.transaction?.fail();
     throw error;
   }
-  return dispatch(session, job);
+  return job.effects.cancelsBackend
+    ? withCancelRelayed(session, job, () => dispatch(session, job))
+    : dispatch(session, job);
 }
 
 export function dispatch(session: Session, job: Job): Promise<pg.QueryResult | undefined> {
   if (!session.router.options.sharding) return runJob(session, job);
-  followSequences(session, job);
-  return runFenced(session, job, runJob, planAgain);
+  if (job.plan.kind === 'reworded') return runReworded(session, job.request, job.plan.text, job.route);
+  if (job.effects.sequences.sets) session.router.ids.forget();
+  return runOnShards(session, job, runJob);
 }
 
-export function planAgain(
+export function runOnShards(session: Session, job: Job, run: typeof runJob): Promise<pg.QueryResult | undefined> {
+  return runFenced(session, job, run, planAgain).catch((error: unknown) => {
+    throw explainRejection(error, job);
+  });
+}
+
+function runReworded(
   session: Session,
-  { request, statement, isMatched }: Job,
+  request: Request,
+  text: string,
+  route: Route,
 ): Promise<pg.QueryResult | undefined> {
+  const reworded = Object.assign(withText(request, text), { route });
+  return runStatement(session, reworded, statementOf(session, reworded));
+}
+
+function planAgain(session: Session, { request, statement, isMatched }: Job): Promise<pg.QueryResult | undefined> {
   return runStatement(session, request, isMatched ? statementOf(session, request) : statement);
 }
 
@@ -125,7 +146,7 @@ function runJob(session: Session, job: Job): Promise<pg.QueryResult | undefined>
   const { transaction } = session;
   const { plan } = job;
   session.trace?.planned(job);
-  const isAtomic = plan.kind === 'write' ? !needsTransaction(plan) : runsOnItsOwn(job);
+  const isAtomic = plan.kind === 'write' ? !needsTransaction(plan) && !readsClockTwice(job, plan) : runsOnItsOwn(job);
   if (!transaction && !isAtomic) return withinOwnTransaction(session, job, () => runJob(session, job));
   if (plan.kind === 'write') return takeApart(session, job, plan);
   return transaction ? runInTransaction(session, transaction, job) : runAlone(session, job);
@@ -142,15 +163,6 @@ async function takeApart(session: Session, job: Job, plan: WritePlan): Promise<p
     if (!(error instanceof MapChanged)) await session.transaction?.fail();
     throw error;
   }
-}
-
-function followSequences({ drawnIds, router }: Session, { effects, plan }: Job): void {
-  if (effects.sequences === 'sets') router.ids.forget();
-  const runsAtHome =
-    plan.kind === 'single'
-      ? plan.shard === router.topology.home.name
-      : plan.kind !== 'write' || plan.write.kind === 'reference';
-  if (runsAtHome) drawnIds.overtaken(effects);
 }
 
 function notInSubmittable(what: string): YardError {

@@ -30,6 +30,7 @@ export async function runScript(
     if (!session.transaction && !['begin', 'commit', 'rollback'].includes(action.kind))
       implicit = beginTransaction(session, 'begin', {}, route);
     try {
+      session.running.nextInScript();
       if (implicit && session.transaction === implicit) checkNeedsNoBlock(action);
       const isPlainBegin = action.kind === 'begin' && action.modes.readOnly === undefined && !action.modes.isolation;
       const result =

@@ -1,9 +1,12 @@
 import type pg from 'pg';
 import { runPrepared } from '../multiplex/run-prepared';
+import { unsupported } from '../plan/refusals';
 import type { Lease } from '../session/lease';
 import { onlyShapesRows, unnamed } from '../session/request';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
+import { queryWithExactOutput, restoringSettings } from '../sql/exact-output';
+import type { OutputSettings } from '../sql/exact-output';
 import { OidTranslation } from './oid-translation';
 
 type Outcome = pg.QueryResult | undefined;
@@ -12,17 +15,39 @@ type Outcome = pg.QueryResult | undefined;
 export function send(session: Session, lease: Lease, request: Request, onEnd: () => void): Promise<Outcome> {
   session.sends++;
   if (request.ownedOnly) request = withText(request, request.ownedOnly(request.text, lease.shard.name));
+  if (request.exactDespite) return sendExactly(session, lease, request, request.exactDespite);
   return lease.shard.isHome
     ? sendAsItIs(session, lease, request, onEnd)
     : sendTranslated(session, lease, request, onEnd);
 }
 
-function withText(request: Request, text: string): Request {
+async function sendExactly(
+  session: Session,
+  lease: Lease,
+  request: Request,
+  settings: OutputSettings,
+): Promise<Outcome> {
+  const text = queryWithExactOutput(request.text);
+  if (text === undefined) {
+    throw unsupported(
+      'this write carries values between servers as text, which DateStyle or extra_float_digits make inexact, and it has syntax that pgyard cannot rewrite.',
+      'reset those settings for this statement.',
+    );
+  }
+  const exact = { ...request, text, ownedOnly: undefined, exactDespite: undefined };
+  const result = await send(session, lease, exact, () => undefined);
+  const { sql, values } = restoringSettings(settings);
+  if (lease.inTransaction) await lease.connection.rows(sql, values);
+  return result;
+}
+
+export function withText(request: Request, text: string): Request {
   if (text === request.text) return request;
   const submittable = request.submittable as { cursor?: object } | undefined;
   if (!submittable) return { ...request, text, options: unnamed(request.options) };
   Object.assign(submittable.cursor ?? submittable, { text }, 'name' in submittable && { name: undefined });
-  return request;
+  // It keeps its request, whose state says who reports its outcome.
+  return Object.assign(request, { text });
 }
 
 function sendAsItIs(session: Session, { connection }: Lease, request: Request, onEnd: () => void): Promise<Outcome> {
@@ -48,7 +73,9 @@ function sendAsItIs(session: Session, { connection }: Lease, request: Request, o
 async function sendTranslated(session: Session, lease: Lease, request: Request, onEnd: () => void): Promise<Outcome> {
   const { shard, node, connection } = lease;
   const { schema, topology } = session.router;
-  const oids = schema.oids.peek(shard) ?? (await schema.oids.load(shard, node, topology.map));
+  const oids =
+    schema.oids.peek(shard) ??
+    (await session.running.wait('a look-up of types', schema.oids.load(shard, node, topology.map)));
   const translation = (connection.translation = new OidTranslation(oids, request.submittable !== undefined));
   let result: Outcome;
   try {

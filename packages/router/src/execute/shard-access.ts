@@ -11,6 +11,8 @@ export interface ShardAccess {
   connection(shard: ShardName): ShardConnection | Promise<ShardConnection>;
   /** Inside a transaction block a cancelled or failed statement aborts that shard's part of it. */
   readonly inTransaction: boolean;
+  /** What `now()` is throughout the transaction, if there is one. Ask only while the connections are idle. */
+  transactionTime(): Promise<string | undefined>;
 }
 
 export interface ShardConnection {

@@ -2,7 +2,6 @@ import { asError } from '@pgyard/errors';
 import type pg from 'pg';
 import type { Statement } from '../analyse/analysis';
 import type { Match } from '../analyse/patterns';
-import { runFenced } from '../fence/run-fenced';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 import type { Job } from './job';
@@ -11,7 +10,7 @@ import { attempt } from './run-alone';
 import { DirectRun, isDirect } from './run-directly';
 import type { Recipient } from './run-directly';
 import { runInTransaction } from './run-in-transaction';
-import { dispatch, isMisread, planAgain, routeOf, runRequest } from './run-request';
+import { dispatch, isMisread, routeOf, runOnShards, runRequest } from './run-request';
 import type { StatementAccess } from './statement-access';
 
 /**
@@ -19,16 +18,18 @@ import type { StatementAccess } from './statement-access';
  * before this returns. It may throw, and tells the recipient nothing before it returns.
  */
 export function startRequest(session: Session, request: Request, recipient: Recipient): void {
+  session.leases.endReservation();
   const job = ordinaryJob(session, request);
-  if (!job) report(runRequest(session, request), recipient);
+  if (!job || job.effects.cancelsBackend || job.effects.sequences.reads)
+    report(runRequest(session, request), recipient);
   else if (job.plan.kind !== 'single' || !isDirect(session, job)) report(dispatch(session, job), recipient);
   else new DirectRun(session, job, recipient, takeOver).start(job.plan.shard);
 }
 
 function ordinaryJob(session: Session, request: Request): Job | undefined {
-  const { router, failure, transaction, drawnIds } = session;
+  const { router, failure, transaction } = session;
   const { text, values, submittable } = request;
-  if (!router.isReady || failure || transaction?.state === 'failed' || !drawnIds.isEmpty) return undefined;
+  if (!router.isReady || failure || transaction?.state === 'failed') return undefined;
   if (submittable || isMisread(session, text)) return undefined;
   if (request.guess?.text !== text) {
     const reading = router.planner.statements.read(text, values);
@@ -58,7 +59,7 @@ function takeOver(access: StatementAccess, recipient: Recipient): void {
   const { transaction } = session;
   const goOn = (): Promise<pg.QueryResult | undefined> =>
     transaction ? runInTransaction(session, transaction, job, access) : attempt(session, job, access);
-  report(runFenced(session, job, goOn, planAgain), recipient);
+  report(runOnShards(session, job, goOn), recipient);
 }
 
 function report(running: Promise<pg.QueryResult | undefined>, recipient: Recipient): void {

@@ -1,5 +1,7 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import { NO_SEQUENCES } from '../analyse/sequence-use';
+import type { SequenceUse } from '../analyse/sequence-use';
 import { followMap, sourceToJoinFirst } from '../fence/spanning';
 import type { Connection } from '../nodes/connection';
 import type { Node } from '../nodes/node';
@@ -37,6 +39,10 @@ export class StatementAccess implements ShardAccess {
     return this.session.transaction !== undefined;
   }
 
+  async transactionTime(): Promise<string | undefined> {
+    return (await this.session.transaction?.clock.read(false))?.transactionTime;
+  }
+
   connection(shard: ShardName): Connection | Promise<Connection> {
     const lease = this.leaseSoon(shard);
     return lease instanceof Promise ? lease.then(({ connection }) => connection) : lease.connection;
@@ -71,10 +77,13 @@ export class StatementAccess implements ShardAccess {
 
   /** Makes a lease the statement's own, unless it would have to be admitted first. */
   takeIfReady(lease: Lease): boolean {
-    if (this.job.request.state === 'abandoned') return false;
+    const { session, job } = this;
+    if (job.request.state === 'abandoned' || session.running.isStopped) return false;
+    if (session.sequences.mustPrepare(lease, sequenceUseOn(lease, job))) return false;
     const map = this.fencingMap(lease.shard);
-    if (map && (!this.session.router.topology.fence.passes(lease, map.version) || isBehind(lease, map))) return false;
+    if (map && (!session.router.topology.fence.passes(lease, map.version) || isBehind(lease, map))) return false;
     this.take(lease);
+    this.noteUse(lease);
     return true;
   }
 
@@ -90,7 +99,11 @@ export class StatementAccess implements ShardAccess {
   private async chooseLater(shard: Shard): Promise<Lease> {
     const { session, job } = this;
     const { topology, resolver } = session.router;
-    if (resolver.owes(shard)) await resolver.settle(shard, job.request.arrivedAt);
+    if (resolver.owes(shard))
+      await session.running.wait(
+        `an earlier commit on shard "${shard.name}"`,
+        resolver.settle(shard, job.request.arrivedAt),
+      );
     const source = session.transaction && sourceToJoinFirst(session, job, shard);
     if (source !== undefined) this.joiningSource = this.awaited?.get(source) ?? this.choose(topology.shard(source));
     if (this.joiningSource) await this.joiningSource;
@@ -119,7 +132,10 @@ export class StatementAccess implements ShardAccess {
     this.outstanding--;
     this.take(lease);
     if (map && isBehind(lease, map)) await followMap(session, map, lease);
+    await session.sequences.prepare(lease, sequenceUseOn(lease, job));
     if (job.request.state === 'abandoned') throw new Error('Query read timeout');
+    session.running.check();
+    this.noteUse(lease);
     return lease;
   }
 
@@ -128,10 +144,26 @@ export class StatementAccess implements ShardAccess {
     this.session.trace?.routed(this, lease);
   }
 
+  private noteUse(lease: Lease): void {
+    const { session, job } = this;
+    session.running.sending(job.plan.kind === 'single' || job.plan.kind === 'anywhere');
+    session.sequences.mayDraw(lease, sequenceUseOn(lease, job));
+    if (job.clock) session.transaction?.clock.askedOn(lease);
+  }
+
   private fencingMap(shard: Shard): ShardMap | undefined {
     const { basis } = this.job;
     return basis?.staysHome && shard.isHome && !this.session.transaction ? undefined : basis?.map;
   }
+}
+
+/** What the statement does with sequences on this connection, as opposed to in the router or on another shard. */
+function sequenceUseOn({ shard, onReplica }: Lease, { effects: { sequences }, plan, hasIds }: Job): SequenceUse {
+  if (sequences === NO_SEQUENCES || onReplica) return NO_SEQUENCES;
+  const isSplit = plan.kind === 'copy-in' && plan.load.kind === 'split';
+  const runsThere = plan.kind === 'single' || isSplit || (plan.kind === 'parts' && !plan.reference);
+  if (!runsThere && !shard.isHome) return NO_SEQUENCES;
+  return hasIds || isSplit ? { ...sequences, ownDefaults: [] } : sequences;
 }
 
 function isBehind({ connection }: Lease, map: ShardMap): boolean {

@@ -7,6 +7,7 @@ import { withControl } from '../nodes/control';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import type { Lease } from '../session/lease';
+import type { RunningStatement } from '../session/running-statement';
 import { askFloor } from './floor';
 import type { Verdict } from './floor';
 import { MapChanged } from './map-changed';
@@ -97,13 +98,13 @@ export class Fence {
   }
 
   /** Waits out a cutover. Throws `MapChanged`, once the newer map is in use, if the version is too old. */
-  async admit(lease: Lease, version: number): Promise<void> {
+  async admit(lease: Lease, version: number, running: RunningStatement): Promise<void> {
     if (lease.inTransaction) return this.recheck(lease, version);
     const { connection, shard } = lease;
     const state = this.stateOf(shard);
     for (;;) {
       connection.stamp?.giveUp();
-      await state.opening;
+      await (state.opening && running.wait(`the cutover of a move on shard "${shard.name}"`, state.opening));
       await connection.aside;
       const stamp = new Stamp(connection, version, this.id, state.stamps);
       stamp.recalled = version !== this.source.map?.version;

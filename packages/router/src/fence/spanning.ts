@@ -1,7 +1,8 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Job } from '../execute/job';
 import type { Shard } from '../nodes/shard';
-import type { InsertValues, WritePlan } from '../plan/write/write-plan';
+import { hasRemote } from '../plan/write/write-plan';
+import type { WritePlan } from '../plan/write/write-plan';
 import type { Lease } from '../session/lease';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
@@ -35,13 +36,10 @@ export async function joinSourceEarly(session: Session, job: Job, { shards, writ
   const move = job.basis?.map.document.move;
   const { transaction, router } = session;
   if (!transaction || move?.phase !== 'copy' || !shards.includes(move.from)) return;
-  if (write.kind === 'each' || write.kind === 'reference' || (write.kind === 'values' && !hasRemote(write))) return;
+  if (write.kind === 'reference' || (write.kind === 'each' && !write.otherwise)) return;
+  if (write.kind === 'values' && !hasRemote(write)) return;
   const source = router.topology.shard(move.from);
   await transaction.lease(source, job, () => session.requirement(source, job.route, job.request));
-}
-
-function hasRemote({ rows }: InsertValues): boolean {
-  return rows.some((cells) => cells.some(({ kind }) => kind === 'remote'));
 }
 
 /** Before a transaction's connection carries a statement from a newer map than the one that it began under. */

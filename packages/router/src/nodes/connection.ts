@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import pg from 'pg';
 import type { ShardConnection } from '../execute/shard-access';
 import type { Stamp } from '../fence/stamp';
-import { Settings } from '../session/settings';
+import { millisecondsOf, Settings } from '../session/settings';
 import { Exchange } from './exchange';
 import type { ExchangeCallback, RowFormat, Stored } from './exchange';
 import type { NodeConfig } from './node-config';
@@ -64,6 +64,10 @@ export class Connection implements ShardConnection {
   /** Known only with sharding or multiplex. Behind a pooler it changes from one transaction to the next. */
   backendPid: number | undefined;
   isPooled = false;
+  /** What statement_timeout it began with. Known like `backendPid`. */
+  timeoutMs = 0;
+  /** The client that last ran something on it which may draw from a sequence. */
+  drawnBy: object | undefined;
   stamp: Stamp | undefined;
   /** A statement from `runAside` that is still under way. */
   aside: Promise<void> | undefined;
@@ -106,6 +110,11 @@ export class Connection implements ShardConnection {
 
   get busy(): boolean {
     return this.wake !== undefined;
+  }
+
+  /** Like `busy`, but also while a scatter speaks the protocol by itself. */
+  get isRunning(): boolean {
+    return !this.failure && (this.busy || (!this.client.readyForQuery && !this.aside));
   }
 
   /** As the server said with its last answer. A pooler may not pass that on. */
@@ -231,7 +240,10 @@ export class Connection implements ShardConnection {
   }
 
   async learnBackend(): Promise<void> {
-    this.backendPid = Number((await this.rows('select pg_catalog.pg_backend_pid()'))[0]?.[0]);
+    const sql = `select pg_catalog.pg_backend_pid(), pg_catalog.current_setting('statement_timeout')`;
+    const [pid, timeout] = (await this.rows(sql))[0] ?? [];
+    if (this.backendPid === undefined) this.timeoutMs = millisecondsOf(timeout ?? '0');
+    this.backendPid = Number(pid);
     this.isPooled = this.backendPid !== this.client.processID;
   }
 
@@ -282,7 +294,7 @@ export class Connection implements ShardConnection {
     if (this.failure) return;
     const reason = new Error('Connection terminated');
     this.owner = undefined;
-    if (this.busy || (!this.client.readyForQuery && !this.aside)) {
+    if (this.isRunning) {
       this.destroy(reason);
       if (this.client.processID === null) return;
       // The server ignores a cancel that comes before it has read the statement.

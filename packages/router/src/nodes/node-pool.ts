@@ -73,11 +73,18 @@ export class NodePool {
     }
   }
 
-  give(connection: Connection): void {
+  /** Whether `take` would not have to wait for another's connection. */
+  get hasRoom(): boolean {
+    return this.all.size < this.config.max;
+  }
+
+  /** With `wasUsed` false it does not count towards `maxUses`. */
+  give(connection: Connection, wasUsed = true): void {
     if (connection.failure) return;
     const { maxUses = Infinity, maxLifetimeSeconds } = this.options.pg;
     const now = performance.now();
-    const spent = ++connection.uses >= maxUses || now - connection.openedAt > (maxLifetimeSeconds || Infinity) * 1000;
+    if (wasUsed) connection.uses++;
+    const spent = connection.uses >= maxUses || now - connection.openedAt > (maxLifetimeSeconds || Infinity) * 1000;
     const clean = connection.reusable && !connection.pinned && !connection.busy && connection.transactionStatus === 'I';
     if (spent || !clean || this.closed) return void connection.close();
     connection.owner = this.idleOwner;

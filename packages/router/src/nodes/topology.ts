@@ -4,6 +4,7 @@ import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
 import { Fence } from '../fence/fence';
 import { invalidOption } from '../pool/options';
 import type { Options } from '../pool/options';
+import { millisecondsOf } from '../session/settings';
 import type { Connection } from './connection';
 import { queryable, withControl } from './control';
 import type { Node } from './node';
@@ -24,6 +25,8 @@ export class Topology {
   map: ShardMap | undefined;
   readonly fence: Fence;
   onMap: ((map: ShardMap) => void) | undefined;
+  /** The statement_timeout that a new connection to the home shard begins with. */
+  defaultTimeoutMs: number;
   /** The addresses in the map, which are the nodes that the mover knows of. */
   private listed = new Set<string>();
   /** Nodes that came from the pool's options or `addReplica`, which no map takes away. */
@@ -41,6 +44,7 @@ export class Topology {
     const names = replicas.map(({ name }) => name);
     if (new Set(names).size < names.length) throw invalidOption('replicas', 'each replica once, with its own name');
     for (const config of configs) this.own.add(config);
+    this.defaultTimeoutMs = millisecondsOf(String(configs[0]?.connection.statement_timeout));
     this.home = this.addShard(DEFAULT_SHARD, configs);
     this.fence = new Fence(this);
     if (!options.sharding) return;
@@ -192,6 +196,9 @@ export class Topology {
       verify: async (connection, node) => {
         const { sharding, multiplex } = this.options;
         if (multiplex || (sharding && node.monitor.identity?.role === 'primary')) await connection.learnBackend();
+        // Our own connections leave out that option.
+        if (shard.isHome && connection.backendPid && !node.config.connection.statement_timeout)
+          this.defaultTimeoutMs = connection.timeoutMs;
         // A replica is known to be a copy of its primary, and may not have replayed the identity yet.
         if (shard.isHome || verified.has(node) || node.monitor.identity?.role !== 'primary') return;
         await this.verify(connection, node, shard);

@@ -17,5 +17,7 @@ export type Plan =
   | WritePlan
   /** What a write has become by the time that it is sent. */
   | PartsPlan
+  /** Another text means the same, and is planned in its place. */
+  | { readonly kind: 'reworded'; readonly text: string; readonly reason: string }
   /** Our parser rejected it: the server gives the error, or else it is refused. */
   | { readonly kind: 'unparsed'; readonly reason: string };

@@ -2,6 +2,8 @@ import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
 import type { Statement } from '../analyse/analysis';
 import { referencesOf } from '../sql/references';
+import { queriesIn } from '../sql/tree';
+import { checkKnownSyntax } from './bind/known-syntax';
 import { prepareCopy } from './copy/prepare-copy';
 import { planBlock } from './ddl/prepare-block';
 import { planDdl } from './ddl/prepare-ddl';
@@ -31,6 +33,8 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     );
   }
   if (!parsed) return always(ANYWHERE);
+  if (action.kind !== 'prepare' && (action.kind !== 'utility' || references.into))
+    checkKnownSyntax(queriesIn(parsed.tree));
   switch (action.kind) {
     case 'query': {
       if (references.into) return always(planTableAs(parsed.tree, context, usage));
@@ -77,6 +81,7 @@ function onOneShard(command: string, query: Node, context: PlanContext, hint: st
     return (values) => {
       const plan = write(values);
       if (plan.kind !== 'write') return plan;
+      if (plan.asItIs) return plan.asItIs;
       // A write that is only explained changes nothing, and looks alike on each of its shards.
       if (!runs)
         return { kind: 'single', shard: plan.shards[0] ?? context.map.home, reason: 'it is one of its shards' };

@@ -3,12 +3,16 @@ import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Statement } from '../analyse/analysis';
 import { COMPUTED_NAME, effectsOf } from '../analyse/effects';
 import type { Effects } from '../analyse/effects';
+import { HiddenCode } from '../analyse/hidden-code';
 import type { Route } from '../analyse/route';
 import { MapBasis } from '../fence/map-basis';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { relationName } from '../sql/names';
 import { referencesOf } from '../sql/references';
+import { queriesIn } from '../sql/tree';
+import { bind } from './bind/bind';
 import { checkCalls, checkTriggers } from './check-triggers';
+import { ClockUse } from './clock/clock-use';
 import { placementOf } from './placement';
 import { changesSchema } from './ddl/prepare-block';
 import type { Plan } from './plan';
@@ -17,9 +21,13 @@ import { prepareAction } from './prepare-action';
 import type { Planning } from './prepare-action';
 import { unsupported } from './refusals';
 import { ownerOfRouteKey } from './route-key';
+import { checkSystemColumns } from './system-columns';
+import { withoutTemporaryViews } from './temporary-views';
 import { Usage } from './usage';
 import type { Declarations, KeySpace } from './usage';
+import { once } from './write/prepare-insert';
 import { referencePlan } from './write/prepare-write';
+import type { WritePlan } from './write/write-plan';
 
 /** A statement as understood under one schema and one map. Planning it for given values is pure and quick. */
 export interface Prepared {
@@ -28,6 +36,7 @@ export interface Prepared {
   readonly needsKeySpaces: boolean;
   /** Missing without sharding. */
   readonly basis?: MapBasis;
+  readonly clock?: ClockUse | undefined;
   plan(values: readonly unknown[], route: Route): Plan;
 }
 
@@ -50,7 +59,8 @@ export function prepareSharded(
   map: ShardMap,
   options: ShardingOptions,
 ): Prepared {
-  const effects = effectsOf(statement, schema);
+  const hidden = new HiddenCode(statement, schema);
+  const effects = effectsOf(statement, schema, hidden);
   const usageOf = (): Usage => new Usage(schema, map, options.functions);
   const usage = usageOf().references(statement.references);
   if (statement.action.kind === 'do' && !changesSchema(statement, schema))
@@ -61,11 +71,20 @@ export function prepareSharded(
     functionHome: (name) => (usageOf().call(name).home ? 'home' : 'anywhere'),
   };
   const targets = statement.references.targets.flatMap((name) => schema.relation(name) ?? []);
+  const tree = statement.parsed?.tree;
+  const usesTemporaryView = statement.references.relations.some((name) => {
+    const relation = schema.relation(name);
+    return relation?.view && relation.persistence === 'temporary';
+  });
+  const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
+  const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
 
   const plan = (values: readonly unknown[], route: Route): Plan => {
     if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
     if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
+    const text = usesTemporaryView ? reworded() : undefined;
+    if (text !== undefined) return { kind: 'reworded', text, reason: 'its temporary views are written out' };
     if (usage.writesReference) {
       const isAtHome =
         !usage.hidden && usage.keySpaces.length === 0 && ['query', 'call', 'do'].includes(statement.action.kind);
@@ -76,7 +95,6 @@ export function prepareSharded(
       );
     }
     if (!planning) {
-      const tree = statement.parsed?.tree;
       for (const table of targets) checkTriggers(table, map, usageOf, !tree || !('DeleteStmt' in tree));
       const altered =
         tree && 'AlterTableStmt' in tree && schema.relation(relationName(tree.AlterTableStmt.relation ?? {}));
@@ -87,7 +105,16 @@ export function prepareSharded(
     const own = (planning ??= prepareAction(statement, context, usage))(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key);
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
+    if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
+      checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
+    }
     return narrowed;
+  };
+
+  const checkAcrossShards = (finished: boolean): void => {
+    if (checkedAs.has(finished)) return;
+    for (const query of tree ? queriesIn(tree) : []) checkSystemColumns(bind(query, context), finished);
+    checkedAs.add(finished);
   };
 
   const narrow = (own: Plan, key: NonNullable<Route['key']>): Plan => {
@@ -121,7 +148,12 @@ export function prepareSharded(
     !usage.hidden &&
     !usage.writesReference &&
     targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
-  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis: new MapBasis(map, schema, staysHome), plan };
+  const [basis, clock] = [new MapBasis(map, schema, staysHome), ClockUse.of(statement, context, hidden)];
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, plan };
+}
+
+function isOnEachShard({ shards, write }: WritePlan): boolean {
+  return shards.length > 1 && (write.kind === 'each' || write.kind === 'key-change');
 }
 
 function hiddenTables(why: string): YardError {

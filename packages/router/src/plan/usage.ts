@@ -6,6 +6,7 @@ import { definitionsOf } from '../schema/named-objects';
 import type { Relation, Routine, RoutineBody } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import type { QualifiedName } from '../sql/names';
+import { isTemporarySchema } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import type { References } from '../sql/references';
 import { placementOf } from './placement';
@@ -125,6 +126,7 @@ export class Usage {
     const { schema, name, builtIn, body, volatility } = routine;
     const declared = this.declared.get(`${schema}.${name}`) ?? this.declared.get(name);
     if (declared === 'home') this.home ??= `${name}() is declared to run on the home shard`;
+    if (isTemporarySchema(schema)) this.home ??= `${name}() is temporary`;
     if (declared) return;
     if (body) this.body(body, `${name}()`);
     if (!builtIn || isHarmless(name) || SAME_EVERYWHERE.has(name)) return;

@@ -27,7 +27,9 @@ export async function explain(session: Session, request: Request): Promise<Expla
   if (statement.action.kind === 'script' && router.options.sharding) {
     throw unsupported('with sharding, each statement of a text has a plan of its own.', 'explain one at a time.');
   }
-  return explanationOf(await loadJob(session, request, statement, routeOf(session, request, statement)), session);
+  const job = await loadJob(session, request, statement, routeOf(session, request, statement));
+  if (job.plan.kind === 'reworded') return explain(session, { ...request, text: job.plan.text, route: job.route });
+  return explanationOf(job, session);
 }
 
 function explanationOf({ plan, role: choice, statement }: Job, { router }: Session): Explanation {

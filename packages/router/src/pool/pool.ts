@@ -93,15 +93,7 @@ export class Pool extends pg.Pool {
       connect(this: Pool, ...args: unknown[]): unknown {
         const routed = this.#routed;
         if (!routed) return base.connect.apply(this, args);
-        if (typeof args[0] === 'function') return routed.connect(args[0] as AnyFunction);
-        if (routed.isAwaitingTurns) {
-          return new Promise((resolve, reject) =>
-            routed.connect((error, client) => (error ? reject(error) : resolve(client))),
-          );
-        }
-        const connected = base.connect.call(this);
-        routed.watchForStalls();
-        return connected;
+        return typeof args[0] === 'function' ? routed.connect(args[0] as AnyFunction) : routed.connecting();
       },
       end(this: Pool, ...args: unknown[]): unknown {
         const routed = this.#routed;

@@ -3,8 +3,10 @@ import pg from 'pg';
 import type { Recipient } from '../execute/run-directly';
 import { startRequest } from '../execute/start-request';
 import type { StatementTrace } from '../observe/statement-trace';
+import { liveSessions } from '../session/live-sessions';
 import type { Request } from '../session/request';
 import { Session } from '../session/session';
+import { StallWatch } from '../session/stall-watch';
 import type { AmbientStore } from './ambient';
 import { readQueryCall, withCallersStack } from './query-call';
 import type { QueryCall, QueryCallback } from './query-call';
@@ -26,7 +28,6 @@ interface Base extends Omit<pg.Client, 'query' | 'connect' | 'end' | 'getTransac
   _ending: boolean;
   _Promise: PromiseConstructor;
   binary: boolean;
-  processID: number | null;
   connectionParameters: { query_timeout?: number | false };
 }
 
@@ -36,7 +37,6 @@ interface Task {
   /** Tells a cursor that its connection has no more to say. */
   readonly endCursor: (() => void) | undefined;
   done: QueryCallback;
-  isCancelled?: boolean;
 }
 
 /** The longest that a timer can wait. */
@@ -53,7 +53,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   readonly #tasks: Task[] = [];
   /** Named statements may be sent again by name alone. */
   readonly #namedTexts = new Map<string, string>();
-  /** Stands in for a socket in keeping the process alive. */
+  /** Stands in for a socket in keeping the process alive, and looks for a statement that has stalled. */
   #keepAlive: NodeJS.Timeout | undefined;
   #current: Task | undefined;
   #isRunning = false;
@@ -71,11 +71,25 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
     });
   }
 
+  /** That of the client's backend on the home shard, which it keeps from now until it is released. */
+  get processID(): number | null {
+    const { leases, router } = this.#session;
+    const { home } = router.topology;
+    return (this.#isResting ? leases.keptOn(home) : leases.hold(home))?.connection.client.processID ?? null;
+  }
+
+  /** pg's constructor sets it. */
+  set processID(_pid: number | null) {}
+
   /** Opens nothing, but fails as pg would if no server can be reached. */
   connect(callback?: (error: Error | null, client?: this) => void): Promise<this> | undefined {
-    this.#keepAlive ??= setInterval(() => undefined, FOREVER_MS);
-    const connected = within(this.#connectTimeoutMs, this.#host.router.checkReachable()).then((outcome) => {
+    const { router } = this.#host;
+    const watch = new StallWatch(this.#session);
+    const look = (): void => void (this.#current && !this.#current.request.submittable && watch.look());
+    this.#keepAlive ??= setInterval(look, Math.min(router.options.nodeTimeoutMs / 2, FOREVER_MS));
+    const connected = within(this.#connectTimeoutMs, router.checkReachable()).then((outcome) => {
       if (outcome === TIMED_OUT) throw new Error('timeout expired');
+      if (!this.#ended) liveSessions.add(this.#session);
       this.emit('connect');
       return this;
     });
@@ -141,13 +155,13 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   /** Asks the servers to cancel the running statement, wherever it is. One that is still waiting is never sent. */
   async cancelRunning(): Promise<void> {
-    const task = this.#current;
-    if (task && !task.request.submittable) {
-      task.request.state = 'abandoned';
-      task.isCancelled = true;
-    }
-    const busy = this.#session.leases.all.filter(({ connection }) => connection.busy);
-    await Promise.all(busy.map(({ connection }) => connection.cancel()));
+    await this.#session.running.cancel();
+  }
+
+  /** When checked out: makes sure of a connection for `processID`, which cannot wait for one. Never rejects. */
+  reserve(): Promise<unknown> | undefined {
+    this.#isResting = false;
+    return this.#isRunning ? undefined : this.#session.leases.reserve(this.#host.router.topology.home);
   }
 
   /** When released: gives back its connections once its queue is empty. */
@@ -174,6 +188,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   async #close(reason: Error): Promise<void> {
     for (const task of this.#tasks.splice(0)) process.nextTick(() => this.#finish(task, reason));
+    liveSessions.delete(this.#session);
     await this.#session.close(reason);
     clearInterval(this.#keepAlive);
     this.emit('end');
@@ -188,6 +203,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
     }
     if (task.request.state === 'abandoned') return queueMicrotask(() => this.#settle(undefined, undefined));
     this.#session.trace = task.trace;
+    this.#session.running.begin();
     try {
       startRequest(this.#session, task.request, this.#settle);
     } catch (error) {
@@ -197,15 +213,16 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   readonly #settle: Recipient = (error, result) => {
     const task = this.#current as Task;
-    const { transaction, leases, router } = this.#session;
-    if (error && task.isCancelled && transaction?.state === 'open') transaction.state = 'failed';
-    this.#current = this.#session.trace = undefined;
-    this.processID = leases.keptOn(router.topology.home)?.connection.client.processID ?? null;
+    const session = this.#session;
+    const failure = error && session.causeOf(session.running.explain(error));
+    const cancelling = session.running.end();
+    this.#current = session.trace = undefined;
     task.endCursor?.();
     try {
-      this.#finish(task, error && this.#session.causeOf(error), result);
+      this.#finish(task, failure, result);
     } finally {
-      this.#runNext();
+      if (cancelling) void cancelling.then(() => this.#runNext());
+      else this.#runNext();
     }
   };
 

@@ -98,8 +98,13 @@ export class RoutedPool {
   connect(callback: ConnectCallback): void {
     const { current } = this.ambient;
     const restored: ConnectCallback = (...given) => this.ambient.restore(current, () => callback(...given));
+    const reserving: ConnectCallback = (error, client, release) => {
+      const reserved = error ? undefined : client.reserve();
+      if (reserved) void reserved.then(() => process.nextTick(restored, error, client, release));
+      else restored(error, client, release);
+    };
     const checkOut = (): void => {
-      this.checkOut(restored);
+      this.checkOut(reserving);
       this.watchForStalls();
     };
     if (!this.isAwaitingTurns) return checkOut();
@@ -112,8 +117,15 @@ export class RoutedPool {
     });
   }
 
+  /** `connect` without a callback. */
+  connecting(): Promise<Client> {
+    return new this.pool.Promise<Client>((resolve, reject) =>
+      this.connect((error, client) => (error ? reject(error) : resolve(client))),
+    ).catch(withCallersStack);
+  }
+
   /** With one client, `connect` must not pass the statements that were queued before it. */
-  get isAwaitingTurns(): boolean {
+  private get isAwaitingTurns(): boolean {
     return this.lanes.isSerial && this.lanes.waitingCount > 0;
   }
 
@@ -214,7 +226,7 @@ export class RoutedPool {
     this.extraClients = this.lanes.stalledClients(this.pool._pendingQueue.length);
   }
 
-  watchForStalls(): void {
+  private watchForStalls(): void {
     const { pool } = this;
     if (this.relief || pool._pendingQueue.length === 0) return;
     this.relief = setTimeout(() => {

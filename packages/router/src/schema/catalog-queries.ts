@@ -43,6 +43,12 @@ const COLUMNS = `(
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
     'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
+    'sequences', case when a.atthasdef or a.attidentity <> '' then array(
+      select s.oid::regclass::text from pg_class s where s.relkind = 'S' and s.oid = any(array(
+        select objid from pg_depend where refclassid = 'pg_class'::regclass and refobjid = c.oid and refobjsubid = a.attnum
+          and classid = 'pg_class'::regclass and deptype = 'i'
+        union all select refobjid from pg_attrdef f join pg_depend on classid = 'pg_attrdef'::regclass and objid = f.oid
+          where adrelid = c.oid and adnum = a.attnum and refclassid = 'pg_class'::regclass))) end,
     'generated', a.attgenerated <> ''
   )) order by a.attnum)
   from pg_attribute a, lateral (

@@ -74,6 +74,8 @@ export interface Column {
   /** The default as SQL, if there is one. */
   readonly defaultSql?: string;
   readonly identity?: 'always' | 'by-default';
+  /** The sequences that its default or its identity draws from, ready for a cast to regclass. */
+  readonly sequences?: readonly string[];
   readonly generated: boolean;
 }
 

@@ -1,4 +1,4 @@
-import { sqlStateOf, within } from '@pgyard/errors';
+import { sqlStateOf, within, YardError } from '@pgyard/errors';
 import type { TextRows } from '../nodes/connection';
 import { askAgainIfLost } from '../nodes/control';
 import type { Node } from '../nodes/node';
@@ -94,7 +94,8 @@ export class SharedSchema {
       } catch (error) {
         // Without sharding a failed look-up only sends the statement to the primary, so there is no need to wait.
         const isLocked = sqlStateOf(error) === LOCK_NOT_AVAILABLE && this.home.options.sharding;
-        if (!isLocked || performance.now() - startedAt > LOCK_WAIT_MS) throw error;
+        if (!isLocked) throw error;
+        if (performance.now() - startedAt > LOCK_WAIT_MS) throw stayedLocked(error);
       }
     }
   }
@@ -104,4 +105,13 @@ export class SharedSchema {
     await home.monitor.settled;
     return home.anyNode() ?? home.waitForPrimary(arrivedAt);
   }
+}
+
+function stayedLocked(cause: unknown): YardError {
+  return new YardError(
+    'PGYARD_CATALOG_TIMEOUT',
+    `a table or view that this statement uses stayed locked for ${LOCK_WAIT_MS} ms, so its definition could not be looked up.`,
+    'look on the home shard for an open transaction that has altered or locked it.',
+    { cause },
+  );
 }

@@ -1,32 +1,40 @@
-import { asError, YardError } from '@pgyard/errors';
+import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { Fence } from '../fence/fence';
 import { MapChanged } from '../fence/map-changed';
 import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
 import { isBeyondReach } from '../freshness/requirement';
 import type { Requirement } from '../freshness/requirement';
 import { connectionLost, isConnectionFailure } from '../nodes/connection';
+import type { Connection } from '../nodes/connection';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import { Lease } from './lease';
 import type { LeaseEvents } from './lease';
+import type { RunningStatement } from './running-statement';
 import { Settings } from './settings';
 
 const APPLY_SETTINGS_SQL = `select pg_catalog.count(pg_catalog.set_config(name, value, false))
   from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) wanted(name, value)`;
 
 const MAX_ADMIT_ATTEMPTS = 4;
+/** How long BEGIN or `connect` waits for a connection that only `processID` may need. */
+const RESERVE_MS = 1000;
 const NONE: readonly Lease[] = [];
+const nothing = (): void => undefined;
 
 /** The connections that one client has, each with the client's settings. */
 export class Leases {
   settings = Settings.NONE;
   /** Replaced rather than changed, so that it can be walked while leases end. */
   private active = NONE;
+  /** Set aside between `connect` or BEGIN and the next statement. It is not among the active ones. */
+  private reserved: Lease | undefined;
   private closed: Error | undefined;
 
   constructor(
     private readonly events: LeaseEvents,
     private readonly fence: Fence,
+    private readonly running: RunningStatement,
   ) {}
 
   get all(): readonly Lease[] {
@@ -41,6 +49,40 @@ export class Leases {
   keptOn(shard: Shard): Lease | undefined {
     for (const lease of this.active) if (lease.kept && lease.shard === shard) return lease;
     return undefined;
+  }
+
+  /** Sets a connection to the primary aside, if one is to be had soon, so that `hold` finds it. Never rejects. */
+  reserve(shard: Shard): Promise<unknown> | undefined {
+    const node = shard.primary;
+    if (!node || this.closed || this.reserved || this.keptOn(shard)) return undefined;
+    const lease = new Lease(shard, node, false, this.events);
+    const idle = node.pool.takeIdle(this.settings, lease);
+    if (idle) this.reserved = Object.assign(lease, { connection: idle });
+    if (idle || !node.pool.hasRoom || node.monitor.liveness !== 'up') return undefined;
+    const opening = node.pool.take(this.settings, lease);
+    return within(RESERVE_MS, opening).then((connection) => {
+      if (connection !== TIMED_OUT && !this.closed && !this.reserved)
+        this.reserved = Object.assign(lease, { connection });
+      else opening.then((late) => node.pool.give(late, false), nothing);
+    }, nothing);
+  }
+
+  endReservation(): void {
+    const { reserved } = this;
+    this.reserved = undefined;
+    reserved?.node.pool.give(reserved.connection, false);
+  }
+
+  /** Keeps a connection to the primary until the client is released, if that takes no wait. */
+  hold(shard: Shard): Lease | undefined {
+    this.endReservation();
+    const node = shard.primary;
+    const lease =
+      this.keptOn(shard) ??
+      this.active.find((one) => one.node === node && !one.isFallback) ??
+      (node && !this.closed ? this.idleLease(shard, node, false) : undefined);
+    if (lease) lease.kept = true;
+    return lease;
   }
 
   /** No promise if there is nothing to wait for, as is usual. */
@@ -63,7 +105,7 @@ export class Leases {
 
   private async awaitPrimary(shard: Shard, arrivedAt: number): Promise<Lease> {
     for (let firstFailureAt: number | undefined; ;) {
-      const node = shard.primary ?? (await shard.waitForPrimary(arrivedAt));
+      const node = shard.primary ?? (await this.running.wait(primaryOf(shard), shard.waitForPrimary(arrivedAt)));
       const kept = this.keptOn(shard);
       if (kept?.node === node) return this.needsSettings(kept) ? this.applySettings(kept) : kept;
       if (kept) throw this.leaveFormerPrimary(kept);
@@ -77,7 +119,9 @@ export class Leases {
         if (hasMovedOn && shard.primary) continue;
         // Nothing was sent, so the statement can wait for this node or its successor.
         firstFailureAt ??= performance.now();
-        if (!(await shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs))) {
+        if (
+          !(await this.running.wait(primaryOf(shard), shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs)))
+        ) {
           throw connectionLost(node.name, shard.name, asError(error));
         }
       }
@@ -105,7 +149,7 @@ export class Leases {
         this.end(lease);
       } catch (error) {
         // Whatever it was, down to a role that this replica has not heard of yet, another node may do.
-        if (this.closed) throw error;
+        if (this.closed || this.running.isStopped) throw error;
       }
       avoid.add(node);
     }
@@ -128,7 +172,10 @@ export class Leases {
       const mayFallBack = shard.fallbacks < shard.options.fallbackLimit;
       if (mayFallBack && shard.primary) return this.fallBack(shard, arrivedAt);
       deadline ??= shard.waitDeadline(arrivedAt);
-      if (shard.refusal() || !(await shard.changeBefore(deadline))) {
+      if (
+        shard.refusal() ||
+        !(await this.running.wait(`a node of shard "${shard.name}"`, shard.changeBefore(deadline)))
+      ) {
         if (mayFallBack) return this.fallBack(shard, arrivedAt);
         throw noReplica(shard);
       }
@@ -163,14 +210,20 @@ export class Leases {
         if (lease.onReplica && !lease.inTransaction) {
           lease.suspect = () => connection.destroy(new Error('it stopped answering'));
         }
-        await this.fence.admit(lease, wanted);
+        await this.fence.admit(lease, wanted, this.running);
         lease.suspect = undefined;
         return lease;
       } catch (error) {
         this.end(lease);
         const isLost = isConnectionFailure(error);
         const isCurable = error instanceof MapChanged ? version === undefined : isLost || lease.onReplica;
-        if (!isCurable || this.closed || lease.inTransaction || attempt >= MAX_ADMIT_ATTEMPTS) {
+        if (
+          !isCurable ||
+          this.closed ||
+          this.running.isStopped ||
+          lease.inTransaction ||
+          attempt >= MAX_ADMIT_ATTEMPTS
+        ) {
           throw isLost ? connectionLost(node.name, shard.name, asError(error)) : error;
         }
         lease = await another(lease);
@@ -197,6 +250,7 @@ export class Leases {
 
   /** When the client is released: keeps only what holds its state. */
   rest(): void {
+    this.endReservation();
     for (const lease of this.active) {
       lease.kept = lease.connection.pinned;
       this.end(lease);
@@ -205,6 +259,7 @@ export class Leases {
 
   async close(reason: Error): Promise<void> {
     this.closed = reason;
+    this.endReservation();
     const leases = this.active;
     this.active = NONE;
     await Promise.all(leases.map(({ connection }) => connection.close()));
@@ -249,7 +304,12 @@ export class Leases {
 
   private async newLease(shard: Shard, node: Node, onReplica: boolean): Promise<Lease> {
     const lease = new Lease(shard, node, onReplica, this.events);
-    lease.connection = await node.pool.take(this.settings, lease);
+    const giveBack = (late: Connection): void => node.pool.give(late, false);
+    lease.connection = await this.running.wait(
+      `a connection to node "${node.name}"`,
+      node.pool.take(this.settings, lease),
+      giveBack,
+    );
     this.active = this.active === NONE ? [lease] : [...this.active, lease];
     if (!this.closed) return lease;
     this.end(lease);
@@ -273,6 +333,10 @@ export class Leases {
     connection.settings = wanted;
     return lease;
   }
+}
+
+function primaryOf({ name }: Shard): string {
+  return `the primary of shard "${name}"`;
 }
 
 /** The node is away or restarting, as opposed to turning us down or our options being wrong. */

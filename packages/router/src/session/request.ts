@@ -9,6 +9,7 @@ import type { Scope } from '../freshness/scope';
 import type { Repeat } from '../multiplex/repeat';
 import type { Plan } from '../plan/plan';
 import type { Prepared } from '../plan/prepare-statement';
+import type { OutputSettings } from '../sql/exact-output';
 
 /** What `withRoute` and `scope` have set around a call. */
 export interface Ambient {
@@ -60,6 +61,8 @@ export interface Request {
   repeat?: Repeat | undefined;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
+  /** Set if a server will read its rows back, and the client's settings would print them inexactly. */
+  readonly exactDespite?: OutputSettings | undefined;
   /** Set by its plan. */
   ownedOnly?: OwnedOnly | undefined;
   /** The caller's end of a COPY, which stands in for the submittable. */

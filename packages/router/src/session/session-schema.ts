@@ -28,6 +28,11 @@ export class SessionSchema {
 
   constructor(private readonly session: Session) {}
 
+  /** Its look-ups may run on the client's own connections. */
+  get isPrivate(): boolean {
+    return this.pathChanged || this.cache() !== this.session.router.schema.cache;
+  }
+
   /** Undefined if a server must be asked first. */
   peek(statement: Statement): SchemaView | undefined {
     const { options, schema } = this.session.router;

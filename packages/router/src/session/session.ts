@@ -9,11 +9,13 @@ import { connectionLost, isConnectionFailure } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';
 import type { StatementTrace } from '../observe/statement-trace';
 import type { Router } from '../pool/router';
-import { DrawnIds } from './drawn-ids';
 import type { Lease, LeaseEvents } from './lease';
 import { Leases } from './leases';
 import type { Request } from './request';
+import { RunningStatement } from './running-statement';
+import { SequenceState } from './sequence-state';
 import { SessionSchema } from './session-schema';
+import { millisecondsOf } from './settings';
 import { StateTracker } from './state-tracker';
 import type { Transaction } from './transaction';
 
@@ -37,7 +39,8 @@ export class Session {
   readonly prepared = new Map<string, Statement>();
   /** How many statements have been sent for the caller. */
   sends = 0;
-  readonly drawnIds = new DrawnIds();
+  readonly sequences: SequenceState;
+  readonly running: RunningStatement;
   private readonly writes = new WriteMarks();
 
   constructor(
@@ -54,9 +57,20 @@ export class Session {
       notice: (message) => events.notice(message),
       notification: (message) => events.notification(message),
     };
-    this.leases = new Leases(leaseEvents, router.topology.fence);
+    this.running = new RunningStatement({
+      timeoutMs: () => this.timeoutMs,
+      connections: () => this.leases.all.map(({ connection }) => connection),
+      isEnding: () => this.transaction?.state === 'ending',
+    });
+    this.leases = new Leases(leaseEvents, router.topology.fence, this.running);
+    this.sequences = new SequenceState(this.leases, (drawn) => router.ids.overtaken(drawn));
     this.tracker = new StateTracker(this.leases);
     this.schema = new SessionSchema(this);
+  }
+
+  private get timeoutMs(): number {
+    const set = this.transaction?.statementTimeout ?? this.leases.settings.values.get('statement_timeout');
+    return set === undefined ? this.router.topology.defaultTimeoutMs : millisecondsOf(set);
   }
 
   requirement(shard: Shard, route: Route, { ambient }: Request): Requirement {
@@ -87,6 +101,8 @@ export class Session {
   /** When the client is released. Its next user need not wait for this one's writes. */
   rest(): void {
     this.leases.rest();
+    // With one client, the application may count on one session from call to call.
+    this.sequences.rest(Number(this.router.options.pg.max) === 1);
     if (this.writes.times.size > 0) this.writes.times.clear();
   }
 

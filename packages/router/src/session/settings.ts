@@ -3,6 +3,14 @@ export type SettingValues = readonly (readonly [name: string, value: string | nu
 /** Who the session runs as. They are set last, since they may take away the right to set the rest. */
 export const IDENTITY_SETTINGS = ['session_authorization', 'role'];
 
+const UNITS_MS: Readonly<Record<string, number>> = { s: 1000, min: 60_000, h: 3_600_000, d: 86_400_000 };
+
+/** Reads a duration as SHOW prints it. */
+export function millisecondsOf(shown: string): number {
+  const amount = parseInt(shown);
+  return amount * (UNITS_MS[shown.slice(String(amount).length)] ?? 1) || 0;
+}
+
 /** The settings that a client has changed from what its connections start with. Immutable. */
 export class Settings {
   static readonly NONE = new Settings(new Map());

@@ -2,7 +2,7 @@ import { asError, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
 import type { TransactionModes } from '../analyse/action';
-import { COMPUTED_NAME } from '../analyse/effects';
+import { ANY_LISTED, COMPUTED_NAME } from '../analyse/effects';
 import type { Route } from '../analyse/route';
 import type { Job } from '../execute/job';
 import { catchUp, isFresh } from '../freshness/choose-replica';
@@ -14,6 +14,7 @@ import type { Lease } from './lease';
 import type { Leases } from './leases';
 import { readSettings, settingNames } from './state-tracker';
 import type { StateTracker } from './state-tracker';
+import { TransactionClock } from './transaction-clock';
 
 /**
  * - `open`: it takes statements.
@@ -28,6 +29,8 @@ interface Step {
   readonly savepoint?: string;
   /** It set a mode under a savepoint, which holds only as long as that does. */
   readonly isMode?: boolean;
+  /** What statement_timeout is from here on. */
+  readonly timeout?: string | undefined;
 }
 
 interface Part {
@@ -62,6 +65,7 @@ export class Transaction {
   withStrays: Set<ShardName> | undefined;
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
+  readonly clock = new TransactionClock();
   private readonly parts = new Map<Shard, Part>();
   private steps: Step[];
   private readonly lastingSettings = new Set<string>();
@@ -86,6 +90,11 @@ export class Transaction {
 
   get hasJoinedAny(): boolean {
     return this.parts.size > 0;
+  }
+
+  /** As the server shows it, if the transaction has set it. */
+  get statementTimeout(): string | undefined {
+    return this.steps.findLast(({ timeout }) => timeout !== undefined)?.timeout;
   }
 
   /** Its BEGIN, if that is one statement, no node has had it yet, and the first node must be a primary. */
@@ -192,6 +201,13 @@ export class Transaction {
   /** After a statement that changed settings on `source`: gives them to the other nodes, now and to come. */
   async shareSettings(source: Lease, { statement, effects, request }: Job): Promise<void> {
     this.changedSettings = true;
+    if (
+      settingNames(effects.settings, request.values).some((name) => name === 'statement_timeout' || name === ANY_LISTED)
+    )
+      this.steps.push({
+        sql: '',
+        timeout: (await source.connection.rows('show statement_timeout'))[0]?.[0] ?? undefined,
+      });
     if (!source.onReplica && !source.shard.options.sharding) return;
     const lasting = effects.settings.filter(({ local }) => !local);
     let sql = statement.text;
@@ -249,6 +265,7 @@ export class Transaction {
   }
 
   private async leave({ lease }: Part): Promise<void> {
+    await this.clock.outlive(lease);
     this.parts.delete(lease.shard);
     this.tracker.forget(lease);
     lease.inTransaction = false;

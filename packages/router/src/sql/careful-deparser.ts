@@ -49,6 +49,21 @@ export class CarefulDeparser extends Deparser {
     );
   }
 
+  override VacuumStmt({ is_vacuumcmd: isVacuum, options = [], rels }: ast.VacuumStmt, context: Context): string {
+    const written = options.map((option) => {
+      const { defname, arg } = 'DefElem' in option ? option.DefElem : {};
+      return words(
+        defname,
+        arg && ('String' in arg ? QuoteUtils.escape(arg.String.sval ?? '') : this.visit(arg, context)),
+      );
+    });
+    return words(
+      isVacuum ? 'VACUUM' : 'ANALYZE',
+      written.length > 0 && `(${written.join(', ')})`,
+      this.list(rels, context),
+    );
+  }
+
   override A_Expr(node: ast.A_Expr, context: Context): string {
     const { kind = 'AEXPR_OP', lexpr, rexpr } = node;
     const left = lexpr && this.operand(lexpr, context);

@@ -16,6 +16,10 @@ export function dottedName(parts: readonly Node[] | undefined): QualifiedName {
   return { schema: names.at(-2), name: names.at(-1) ?? '' };
 }
 
+export function isTemporarySchema(schema: string | undefined): boolean {
+  return schema?.startsWith('pg_temp') === true;
+}
+
 export function strings(parts: readonly Node[] | undefined): string[] {
   return (parts ?? []).flatMap((part) => ('String' in part ? [part.String.sval ?? ''] : []));
 }

@@ -48,6 +48,12 @@ export function parse(text: string): Parsed {
   return { kind: 'parsed', statements: split(text, raw) };
 }
 
+/** The tree of a text's first statement, if it parses. */
+export function treeOf(text: string): Node | undefined {
+  const parsed = parse(text);
+  return parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
+}
+
 const TOO_DEEP: Parsed = { kind: 'too-large', message: `the SQL nests deeper than ${MAX_TREE_DEPTH} levels` };
 
 function split(text: string, raw: readonly RawStmt[]): ParsedStatement[] {

@@ -35,7 +35,7 @@ function lastName(node: Node | undefined): string | undefined {
 }
 
 // Positions in the text, and whether a call was written in SQL's special syntax.
-const SPELLING = new Set([
+export const SPELLING: ReadonlySet<string> = new Set([
   ...['location', 'name_location', 'list_start', 'list_end', 'rexpr_list_start', 'rexpr_list_end'],
   'funcformat',
 ]);
@@ -70,12 +70,25 @@ export function shapeOf(tree: unknown, special?: (node: Node) => string | undefi
   return `{${fields.sort().join()}}`;
 }
 
+const QUERIES = ['SelectStmt', 'InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt'];
+
+/** The statement itself if it is a query, or else the one that it wraps, as EXPLAIN and COPY do. */
+export function queriesIn(tree: Node): Node[] {
+  const found: Node[] = [];
+  visit(tree, (node) => !(QUERIES.some((type) => type in node) && found.push(node)));
+  return found;
+}
+
 export function conjuncts(condition: Node | undefined): Node[] {
   if (!condition) return [];
   if ('BoolExpr' in condition && condition.BoolExpr.boolop === 'AND_EXPR') {
     return (condition.BoolExpr.args ?? []).flatMap(conjuncts);
   }
   return [condition];
+}
+
+export function withoutCasts(node: Node): Node {
+  return 'TypeCast' in node && node.TypeCast.arg ? withoutCasts(node.TypeCast.arg) : node;
 }
 
 export function listItems(node: Node | undefined): Node[] {
@@ -111,6 +124,8 @@ export function column(...names: string[]): Node {
 export function table(relname: string): Node {
   return { RangeVar: { relname, inh: true, relpersistence: 'p' } };
 }
+
+export const NULL: Node = { A_Const: { isnull: true } };
 
 export function integer(ival: number): Node {
   return { A_Const: { ival: { ival } } };

@@ -25,7 +25,11 @@ export class BinaryRows implements RowReader {
   private start = 0;
   private stage: 'header' | 'rows' | 'trailer' = 'header';
 
-  constructor(private readonly width: number) {}
+  constructor(
+    private readonly width: number,
+    /** Columns whose defaults a server has put into this format already, unless they are of a key's type. */
+    private readonly inHex: readonly Column[],
+  ) {}
 
   next(data: Buffer, start: number, isLast: boolean): RecordKind | undefined {
     if (this.stage === 'trailer') throw serverError('22P04', 'received copy data after EOF marker');
@@ -71,7 +75,8 @@ export class BinaryRows implements RowReader {
   }
 
   print(value: string | null, column: Column): string {
-    const bytes = value === null ? Buffer.alloc(0) : binaryOf(value, column);
+    const isHex = this.inHex.includes(column) && !keyTypeOf(column.baseTypeOid);
+    const bytes = value === null ? Buffer.alloc(0) : isHex ? Buffer.from(value, 'hex') : binaryOf(value, column);
     const length = Buffer.allocUnsafe(4);
     length.writeInt32BE(value === null ? NULL_LENGTH : bytes.length);
     return length.toString('latin1') + bytes.toString('latin1');

@@ -20,6 +20,7 @@ import { RowPlacer } from './row-placer';
 import type { RowReader } from './row-reader';
 import { ShardLoads } from './shard-loads';
 import { TextRows } from './text-rows';
+import { timedDefaults } from './timed-defaults';
 
 const MAX_ROW_MB = 128;
 const MB = 1024 * 1024;
@@ -39,11 +40,12 @@ export async function splitCopy(load: SplitLoad, access: StatementAccess, source
     throw unsupported(`data in the encoding ${dialect.encoding} cannot be split by shard.`, 'convert it to UTF-8.');
   }
   const reader = await readerFor(load, first, dialect);
-  return new Split(load, access, source, new ShardLoads(leases, load.sql, source), reader, dialect).run();
+  const times = await timedDefaults(load, access, first);
+  return new Split(load, access, source, new ShardLoads(leases, load.sql, source), reader, dialect, times).run();
 }
 
-async function readerFor({ options, columns }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {
-  if (options.format === 'binary') return new BinaryRows(columns.length);
+async function readerFor({ options, columns, timed }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {
+  if (options.format === 'binary') return new BinaryRows(columns.length, timed);
   const bytesOf = async (text: string): Promise<Buffer> =>
     dialect.encoding === 'UTF8' || isAsciiText(text)
       ? Buffer.from(text)
@@ -75,6 +77,7 @@ class Split {
     private readonly shards: ShardLoads,
     private readonly reader: RowReader,
     private readonly dialect: Dialect,
+    private readonly times: ReadonlyMap<Column, string | null>,
   ) {
     this.placer = new RowPlacer(load, reader, dialect.encoding === 'UTF8');
     this.lineMaps = shards.leases.map(() => new LineMap(load.destination.table.name));
@@ -169,7 +172,10 @@ class Split {
   /** An expression may use the client's settings, and a sequence may be one that only its transaction can see. */
   private needsHomeConnection(column: Column): boolean {
     const kind = this.load.destination.defaults.get(column)?.kind;
-    return kind === 'expression' || (kind !== 'uuid' && this.access.session.transaction?.changedSchema === true);
+    return (
+      kind === 'expression' ||
+      (kind !== undefined && kind !== 'uuid' && this.access.session.transaction?.changedSchema === true)
+    );
   }
 
   private async draw(column: Column, count: number): Promise<(string | null)[]> {
@@ -177,7 +183,7 @@ class Split {
     const { session } = access;
     const { table, defaults } = this.load.destination;
     const routed = defaults.get(column);
-    if (!routed || count === 0) return [];
+    if (!routed || count === 0) return new Array<string | null>(count).fill(this.times.get(column) ?? null);
     const home = this.needsHomeConnection(column) ? shards.leases.findIndex(({ shard }) => shard.isHome) : -1;
     if (home >= 0) await shards.close(home);
     const read = async ({ text, values }: SqlBuilder): Promise<{ rows: (string | null)[][] }> => ({

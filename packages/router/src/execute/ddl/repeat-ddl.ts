@@ -1,13 +1,19 @@
-import type { Node } from 'libpg-query';
+import type { Node, RangeVar } from 'libpg-query';
 import pg from 'pg';
+import type { TextRows } from '../../nodes/connection';
 import { databasesOf, sqlOf, withDatabase, withoutSequenceValues } from '../../plan/ddl/rewrite-ddl';
 import { listedObjects, relationOf, withObjects } from '../../plan/ddl/statement-parts';
 import { dottedName } from '../../sql/names';
-import { table } from '../../sql/tree';
 import type { DdlRun } from './ddl-run';
-import { quoted, resolveNames } from './resolve-names';
+import { isHomeOnly, quoted, resolveNames } from './resolve-names';
 import type { Resolver } from './resolve-names';
 import type { Site } from './site';
+
+// Partitions come with their parents.
+const OWN_TABLES_SQL = `
+  select n.nspname, c.relname from pg_catalog.pg_class c join pg_catalog.pg_namespace n on n.oid = c.relnamespace
+  where c.relkind in ('r', 'm', 'p') and not c.relisshared and not c.relispartition and c.relpersistence <> 't'
+    and pg_catalog.has_schema_privilege(n.oid, 'USAGE')`;
 
 const CASCADE_SQL = `
   with recursive reached(oid) as (
@@ -16,11 +22,11 @@ const CASCADE_SQL = `
   select n.nspname, c.relname from reached join pg_catalog.pg_class c using (oid)
   join pg_catalog.pg_namespace n on n.oid = c.relnamespace where c.oid <> all($1) and c.relpersistence <> 't'`;
 
-/** Whether the statement concerns only temporary objects, which the home shard alone has. */
-export function isForTemporary({ plan: { tree, names } }: DdlRun, atHome: Resolver): boolean {
-  if ('ViewStmt' in tree) return names.all.some((name) => !names.subjects.includes(name) && atHome(name)?.temporary);
+/** Whether the statement concerns only objects that the home shard alone has, or looks after. */
+export function isForHomeOnly({ plan: { tree, names } }: DdlRun, atHome: Resolver): boolean {
+  if ('ViewStmt' in tree) return names.all.some((name) => !names.subjects.includes(name) && atHome(name)?.isTemporary);
   const found = names.creates ? [] : names.subjects.flatMap((name) => atHome(name) ?? []);
-  return found.length > 0 && found.every(({ temporary }) => temporary);
+  return found.length > 0 && found.every(isHomeOnly);
 }
 
 /**
@@ -48,6 +54,8 @@ async function treeFor(run: DdlRun, site: Site, atHome: Resolver): Promise<Node 
     return databasesOf(tree).join() === own ? tree : withDatabase(tree, own);
   }
   const given = listedObjects(tree);
+  if ('VacuumStmt' in tree && given.length === 0 && site.lease.inTransaction)
+    return withObjects({ VacuumStmt: { ...tree.VacuumStmt, rels: [] } }, await ownTables(site));
   const objects = [...given, ...(await truncatedByCascade(run, atHome))];
   if (objects.length <= 1 || 'CreateStatsStmt' in tree) return withoutSequenceValues(tree);
   const names = objects.map((object) => relationOf(tree, object));
@@ -56,20 +64,27 @@ async function treeFor(run: DdlRun, site: Site, atHome: Resolver): Promise<Node 
     map,
     names.filter((name) => name !== undefined),
   );
-  const kept = objects.filter((_object, at) => !names[at] || (here(names[at]) && !atHome(names[at])?.temporary));
+  const kept = objects.filter((_object, at) => !names[at] || (here(names[at]) && !isHomeOnly(atHome(names[at]))));
   if (kept.length === 0) return undefined;
   if ('DropStmt' in tree && names.includes(undefined)) return { DropStmt: { ...tree.DropStmt, missing_ok: true } };
   return kept.length === objects.length && objects.length === given.length ? tree : withObjects(tree, kept);
+}
+
+// A transaction keeps its locks on the shared catalogs, which the home shard has analysed already.
+async function ownTables(site: Site): Promise<Node[]> {
+  const rows = await site.rows(OWN_TABLES_SQL);
+  return rows.map((row) => ({ VacuumRelation: { relation: rangeOf(row) } }));
+}
+
+function rangeOf([schemaname, relname]: TextRows[number]): RangeVar {
+  return { schemaname: schemaname ?? undefined, relname: relname ?? '', inh: true, relpersistence: 'p' };
 }
 
 // The other shards may lack the foreign keys along which it has spread on the home shard.
 async function truncatedByCascade({ plan: { tree, names }, home }: DdlRun, atHome: Resolver): Promise<Node[]> {
   if (!('TruncateStmt' in tree) || tree.TruncateStmt.behavior !== 'DROP_CASCADE') return [];
   const rows = await home.rows(CASCADE_SQL, [names.subjects.flatMap((name) => atHome(name)?.oid ?? [])]);
-  return rows.map(([schemaname, name]) => {
-    const { RangeVar } = table(name ?? '') as Extract<Node, { RangeVar: unknown }>;
-    return { RangeVar: { ...RangeVar, schemaname: schemaname ?? undefined } };
-  });
+  return rows.map((row) => ({ RangeVar: rangeOf(row) }));
 }
 
 // A transaction may use the values that it adds to an enum of its own, but only if no savepoint was around either step.

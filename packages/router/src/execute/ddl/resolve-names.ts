@@ -5,7 +5,9 @@ import type { Site } from './site';
 
 export interface Resolved {
   readonly oid: number;
-  readonly temporary: boolean;
+  readonly isTemporary: boolean;
+  /** It is a catalog that all the databases of a server share. */
+  readonly isShared: boolean;
   /** For an index, that of its table. */
   readonly placement: Placement;
 }
@@ -13,7 +15,7 @@ export interface Resolved {
 export type Resolver = (name: QualifiedName) => Resolved | undefined;
 
 const RESOLVE_SQL = `
-  select wanted.name, c.oid, c.relpersistence, (
+  select wanted.name, c.oid, c.relpersistence, c.relisshared, (
     with recursive up(oid) as (
       select coalesce((select indrelid from pg_catalog.pg_index where indexrelid = c.oid), c.oid)
       union all select inhparent from up join pg_catalog.pg_inherits on inhrelid = up.oid)
@@ -30,13 +32,18 @@ export function quoted({ schema, name }: QualifiedName): string {
 export async function resolveNames(site: Site, map: ShardMap, names: readonly QualifiedName[]): Promise<Resolver> {
   const rows = names.length === 0 ? [] : await site.rows(RESOLVE_SQL, [[...new Set(names.map(quoted))]]);
   const found = new Map(
-    rows.map(([name, oid, persistence, lineage]) => {
+    rows.map(([name, oid, persistence, shared, lineage]) => {
       const placements = (JSON.parse(lineage ?? '[]') as [string, string][]).map((table) => map.placementOf(...table));
       const placement: Placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
-      return [name, { oid: Number(oid), temporary: persistence === 't', placement }];
+      return [name, { oid: Number(oid), isTemporary: persistence === 't', isShared: shared === 't', placement }];
     }),
   );
   return (name) => found.get(quoted(name));
+}
+
+/** Shards on one server would wait for each other's locks on a shared catalog. */
+export function isHomeOnly(relation: Resolved | undefined): boolean {
+  return relation !== undefined && (relation.isTemporary || relation.isShared);
 }
 
 export function isListed(relation: Resolved | undefined): boolean {

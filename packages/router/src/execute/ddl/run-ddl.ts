@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { NO_ROUTE } from '../../analyse/route';
+import { SERVER_ID_SQL } from '../../nodes/server-id';
 import type { DdlPlan } from '../../plan/ddl/ddl-plan';
 import { shardedMaterializedView } from '../../plan/ddl/prepare-table-as';
 import { databasesOf } from '../../plan/ddl/rewrite-ddl';
@@ -17,8 +18,6 @@ import { runMirrored } from './run-mirrored';
 import { runStepwise } from './run-stepwise';
 import { Site } from './site';
 
-// Servers that were cloned from one image share their system identifier.
-const SERVER_SQL = `select extract(epoch from pg_catalog.pg_postmaster_start_time()) || '/' || pg_catalog.current_setting('port')`;
 const VIEW_SQL = `select pg_catalog.pg_get_viewdef(pg_catalog.to_regclass($1))`;
 
 type RunRequest = (request: Request) => Promise<pg.QueryResult | undefined>;
@@ -31,6 +30,8 @@ export async function runDdl(plan: DdlPlan, access: StatementAccess, runRequest:
       'pass the text to query() itself.',
     );
   }
+  // Another sequence may come to have the name of one that goes.
+  if ('DropStmt' in plan.tree) access.session.sequences.forget();
   const run: DdlRun = { plan, access, home: await Site.open(access, access.home) };
   switch (plan.way) {
     case 'mirror':
@@ -83,7 +84,7 @@ async function otherServers({ plan, access }: DdlRun): Promise<Site[]> {
   const servers = new Map<string | undefined, Site>();
   for (const shard of plan.shards) {
     const site = await Site.open(access, shard);
-    const server = await site.value(SERVER_SQL);
+    const server = await site.value(`select ${SERVER_ID_SQL}`);
     if (!servers.has(server)) servers.set(server, site);
   }
   return [...servers.values()].slice(1);

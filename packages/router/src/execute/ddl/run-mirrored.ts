@@ -3,7 +3,7 @@ import { equipShard } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { runAtHome } from './ddl-run';
 import type { DdlRun } from './ddl-run';
-import { isForTemporary, repeatDdl } from './repeat-ddl';
+import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { Site } from './site';
 import { TableWatch } from './table-watch';
@@ -15,7 +15,7 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   const { plan, access, home } = run;
   const { map, names, block } = plan;
   const atHome = await resolveNames(home, map, names.all);
-  if (isForTemporary(run, atHome)) return runAtHome(run);
+  if (isForHomeOnly(run, atHome)) return runAtHome(run);
 
   const watch = new TableWatch(run);
   await watch.begin(atHome);

@@ -4,7 +4,7 @@ import { commandResult } from '../results';
 import { buildIndex } from './build-index';
 import { runAtHome } from './ddl-run';
 import type { DdlRun } from './ddl-run';
-import { isForTemporary, repeatDdl } from './repeat-ddl';
+import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { equip } from './run-mirrored';
 import { Site } from './site';
@@ -17,7 +17,7 @@ export async function runStepwise(run: DdlRun): Promise<pg.QueryResult> {
   // The server has the error for both.
   if (isConcurrent && (access.inTransaction || names.subjects.length > 1)) return runAtHome(run);
   const atHome = await resolveNames(home, map, names.all);
-  if (isForTemporary(run, atHome)) return runAtHome(run);
+  if (isForHomeOnly(run, atHome)) return runAtHome(run);
   const [subject] = names.subjects.map(atHome);
   if ('AlterTableStmt' in tree && isListed(subject)) {
     throw unsupported(

@@ -1,7 +1,7 @@
 import type { Gather } from '../../plan/read/read-plan';
 import type { ScatterRun, Session } from './scatter-run';
-import { columnArray, restoringSettings, withExactOutput } from './shipping';
-import type { RawRow, Wire } from './wire';
+import { columnArray } from './shipping';
+import type { BoundStatement, RawRow, Wire } from './wire';
 
 /** With more distinct values than this, a semi-join is given up and the whole table is fetched. */
 const MAX_SEMI_JOIN_KEYS = 50_000;
@@ -55,14 +55,8 @@ export async function gatherAll(
 async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, session: Session | undefined): Promise<RawRow[]> {
   const statement = await run.bindGather(wire, task.gather, 0, task.keys);
   const fields = await run.fieldsOf(task.gather);
-  if (!session?.lossy) return run.gatherRows(wire, statement, fields);
-  const exact = { ...statement, sql: withExactOutput(statement.sql) };
-  if (!run.access.inTransaction) return run.gatherRows(wire, exact, fields);
-  wire.beforeClosing = restoringSettings(session);
-  const rows = await run.gatherRows(wire, exact, fields);
-  await wire.run(wire.beforeClosing);
-  wire.beforeClosing = undefined;
-  return rows;
+  const read = (sent: BoundStatement): Promise<RawRow[]> => run.gatherRows(wire, sent, fields);
+  return session?.lossy ? run.exactly(wire, statement, read) : read(statement);
 }
 
 function distinctKeys(rows: readonly RawRow[], column: number): string[] | undefined {

@@ -8,7 +8,7 @@ import { gatherAll } from './gather-all';
 import { concatenate, type Batches } from './merge';
 import type { ScatterRun } from './scatter-run';
 import { shippedRowsSql, shippedValues } from './shipping';
-import type { RawRow } from './wire';
+import type { BoundStatement, RawRow, Reply } from './wire';
 
 const TEXT = 25;
 
@@ -49,7 +49,9 @@ export async function runFinish(
     values: [...(own.values ?? []), ...unused, ...data],
     binary: run.binary,
   };
-  const first = await (streaming ? finisher.open(statement, FIRST_BATCH_ROWS) : finisher.run(statement));
+  const read = (sent: BoundStatement): Promise<Reply> =>
+    streaming ? finisher.open(sent, FIRST_BATCH_ROWS) : finisher.run(sent);
+  const first = await (run.request.exact ? run.exactly(finisher, statement, read) : read(statement));
   if (!isAsDescribed(first.fields, run.known.description.fields)) throw run.changed(finisher.shard);
   run.lastFields = first.fields;
   return concatenate([new Feed(first, finisher, (error) => run.fanOut.fail(error))]);

@@ -20,6 +20,8 @@ export async function runMerge(
   const width = fields.length - strategy.hidden;
   if (!isAsDescribed(fields.slice(0, width), run.known.description.fields)) throw run.changed(run.finisher.shard);
 
+  if (run.request.exact && fields.some(isFragile)) return undefined;
+
   const keys = strategy.order.map((key) => ({
     ...key,
     column: key.column < 0 ? fields.length + key.column : key.column,

@@ -16,5 +16,7 @@ export interface ScatterRequest {
   readonly limits: GatherLimits;
   /** Leave out shards that cannot be reached, rather than fail. */
   readonly partial: boolean;
+  /** A server will read its rows back, and the settings would print them inexactly. */
+  readonly exact?: boolean;
   readonly ownedOnly?: OwnedOnly | undefined;
 }

@@ -5,6 +5,8 @@ import { prepareValue } from '../../nodes/exchange';
 import { highest } from '../../plan/read/generate';
 import { finisherAmong } from '../../plan/read/prepare-read';
 import { ExtraParameter, type Gather, type ScatterPlan, type ScatterRead } from '../../plan/read/read-plan';
+import { isLossy, OUTPUT_SETTINGS_SQL, restoringSettings, withExactOutput } from '../../sql/exact-output';
+import type { OutputSettings } from '../../sql/exact-output';
 import type { ShardAccess } from '../shard-access';
 import { describeColumns, describeRead, isAsDescribed, schemaChanged, typesOn } from './description';
 import type { Description, ShippedColumn } from './description';
@@ -33,11 +35,9 @@ interface Extras {
   readonly keys?: string | undefined;
 }
 
-export interface Session {
+export interface Session extends OutputSettings {
   readonly transactionTime: string;
   readonly statementTime: string;
-  readonly floatDigits: string;
-  readonly dateStyle: string;
   /** Under these settings some values do not print so that they can be read back. */
   readonly lossy: boolean;
 }
@@ -53,6 +53,7 @@ export class ScatterRun {
   private session: Promise<Session> | undefined;
   /** `known` is from an earlier run. */
   private remembered = false;
+  private transactionTime: string | undefined;
   private differing: ShardName | undefined;
   private gatheredRows = 0;
   private gatheredBytes = 0;
@@ -78,9 +79,10 @@ export class ScatterRun {
 
   async start(): Promise<void> {
     const { read, shards } = this.plan;
-    const { home, inTransaction } = this.access;
+    const { home } = this.access;
     const known = knownByRead.get(read);
-    await this.fanOut.connect(!known || (inTransaction && read.usesClock) ? [home, ...shards] : shards);
+    await this.fanOut.connect(known ? shards : [home, ...shards]);
+    if (read.usesClock) this.transactionTime = await this.access.transactionTime();
     this.remembered = known !== undefined;
     this.known = known ?? (await this.describe());
     if (this.values.length !== this.known.description.parameterTypes.length) {
@@ -90,19 +92,19 @@ export class ScatterRun {
     }
   }
 
-  /** Settings are the same on every connection. In a transaction the home shard's clock serves each statement. */
+  /** Settings are the same on every connection. */
   readSession(): Promise<Session> {
     this.session ??= this.fanOut
       .first([this.access.home, ...this.plan.shards])
       .run({
         sql: `SELECT pg_catalog.to_json(pg_catalog.now()), pg_catalog.to_json(pg_catalog.statement_timestamp()),
-          pg_catalog.current_setting('extra_float_digits'), pg_catalog.current_setting('DateStyle')`,
+          ${OUTPUT_SETTINGS_SQL}`,
       })
       .then(({ rows }) => {
         const [now, statement, floatDigits, dateStyle] = rows[0] as [string, string, string, string];
-        const lossy = Number(floatDigits) < 1 || !dateStyle.startsWith('ISO');
+        const lossy = isLossy({ floatDigits, dateStyle });
         return {
-          transactionTime: now.slice(1, -1),
+          transactionTime: this.transactionTime ?? now.slice(1, -1),
           statementTime: statement.slice(1, -1),
           floatDigits,
           dateStyle,
@@ -191,6 +193,17 @@ export class ScatterRun {
       batches.push(reply.rows);
     }
     return batches.length > 1 ? batches.flat() : reply.rows;
+  }
+
+  /** Reads all of a statement's rows, printed so that a server can read them back whatever the settings are. */
+  async exactly<T>(wire: Wire, statement: BoundStatement, read: (exact: BoundStatement) => Promise<T>): Promise<T> {
+    const exact = { ...statement, sql: withExactOutput(statement.sql) };
+    if (!this.access.inTransaction) return read(exact);
+    const restoring = (wire.beforeClosing = restoringSettings(await this.readSession()));
+    const rows = await read(exact);
+    await wire.run(restoring);
+    wire.beforeClosing = undefined;
+    return rows;
   }
 
   check(wire: Wire, { fields }: Reply, described: readonly pg.FieldDef[]): void {

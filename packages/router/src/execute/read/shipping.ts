@@ -1,6 +1,6 @@
 import { gatheredColumnName, type SortKey } from '../../plan/read/read-plan';
 import type { ShippedColumn } from './description';
-import type { BoundStatement, RawRow } from './wire';
+import type { RawRow } from './wire';
 
 const NEEDS_ESCAPE = /["\\]/;
 
@@ -32,29 +32,6 @@ export function rankingSql(keys: readonly SortKey[], columns: readonly ShippedCo
     return `${columns[column]?.restore?.(`c${index}`)} ${descending ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`;
   });
   return `SELECT pg_catalog.array_agg(n - 1 ORDER BY ${order.join(', ')}, n) FROM ${unnested(keys.length, 1, true)}`;
-}
-
-/**
- * The statement with its rows printed so that they can be read back. The settings change only after its last row has
- * been worked out, so that its own casts to text are not touched. They last until the transaction ends.
- */
-export function withExactOutput(sql: string): string {
-  return `WITH pgyard_exact AS MATERIALIZED (${sql}\n) SELECT * FROM pgyard_exact WHERE (
-    SELECT pg_catalog.set_config('extra_float_digits', '3', true) || pg_catalog.set_config('DateStyle', 'ISO', true)
-    FROM (SELECT pg_catalog.count(*) AS n FROM pgyard_exact) counted WHERE n >= 0) IS NOT NULL`;
-}
-
-export function restoringSettings({
-  floatDigits,
-  dateStyle,
-}: {
-  floatDigits: string;
-  dateStyle: string;
-}): BoundStatement {
-  return {
-    sql: `SELECT pg_catalog.set_config('extra_float_digits', $1, true), pg_catalog.set_config('DateStyle', $2, true)`,
-    values: [floatDigits, dateStyle],
-  };
 }
 
 function unnested(count: number, first: number, numbered: boolean): string {

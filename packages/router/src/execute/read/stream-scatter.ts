@@ -30,6 +30,7 @@ export async function streamScatter(
   submittable: pg.Submittable,
   request: ScatterRequest,
   access: ShardAccess,
+  onOpen: () => void,
 ): Promise<void> {
   const reader = submittable as unknown as Reader;
   const connection = new StandInConnection();
@@ -38,6 +39,7 @@ export async function streamScatter(
     const refused = reader.submit(connection);
     if (refused) throw refused;
     rows = await openScatter(plan, request, access);
+    onOpen();
     if (request.partial && reader._result) Object.assign(reader._result, { missingShards: rows.missingShards });
     rows.failure.catch((error: unknown) => connection.interrupt(error));
     await serve(reader, connection, rows);

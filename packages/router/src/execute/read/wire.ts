@@ -42,6 +42,8 @@ interface Request {
   readonly reply: Reply;
   readonly watch: RowWatcher | undefined;
   readonly settle: (error?: Error) => void;
+  /** It only asks for a statement's columns. */
+  readonly describes: boolean;
   dropping: boolean;
 }
 
@@ -79,11 +81,12 @@ export class Wire {
   }
 
   describe({ sql, types }: BoundStatement): Promise<Reply> {
-    return this.enqueue((protocol) => {
+    const send = (protocol: Protocol): void => {
       this.listen(protocol);
       protocol.parse({ text: sql, types });
       protocol.describe({ type: 'S', name: '' });
-    });
+    };
+    return this.enqueue(send, undefined, true);
   }
 
   /** Runs a statement to its end. */
@@ -152,7 +155,10 @@ export class Wire {
   }
 
   handleRowDescription({ fields }: { fields: pg.FieldDef[] }): void {
-    if (this.request) this.request.reply.fields = fields;
+    if (!this.request) return;
+    this.request.reply.fields = fields;
+    // Beside an open portal no Sync was sent, so nothing follows the description.
+    if (this.request.describes && this.state === 'attached') this.settle(undefined);
   }
 
   handleDataRow({ fields }: { fields: RawRow }): void {
@@ -217,13 +223,14 @@ export class Wire {
     this.settle(this.request?.dropping ? this.failure : undefined);
   }
 
-  private enqueue(send: Request['send'], watch?: RowWatcher): Promise<Reply> {
+  private enqueue(send: Request['send'], watch?: RowWatcher, describes = false): Promise<Reply> {
     return new Promise<Reply>((resolve, reject) => {
       const reply: Reply = { fields: [], parameterTypes: [], rows: [], done: false };
       this.waiting.push({
         send,
         reply,
         watch,
+        describes,
         dropping: false,
         settle: (error) => (error ? reject(error) : resolve(reply)),
       });

@@ -1,25 +1,12 @@
 import { YardError } from '@pgyard/errors';
-import { OWNERSHIP_CONSTRAINT } from '@pgyard/shard-map';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import type { Insert, KeyChange, PartsPlan, RowMove } from '../../plan/write/write-plan';
+import type { Insert, KeyChange, RowMove } from '../../plan/write/write-plan';
 import { SqlBuilder } from '../../sql/pieces';
+import { sameOnEach, tryInPlace } from './in-place';
 import { insertRows } from './insert-rows';
-import { AS_TEXT_ROWS } from './write-run';
 import type { WriteRun } from './write-run';
-
-export function sameOnEach(
-  shards: readonly ShardName[],
-  { text, values }: { text: string; values: unknown[] | undefined },
-): Omit<PartsPlan, 'kind' | 'reason'> {
-  return {
-    parts: shards.map((shard) => ({ shard, text, values })),
-    numbered: false,
-    inTurn: true,
-    reference: undefined,
-  };
-}
 
 /** Most UPDATEs that set the key leave each row where it is. So it is tried as it is, and the guards tell if not. */
 export async function changeKeys(
@@ -29,17 +16,9 @@ export async function changeKeys(
 ): Promise<pg.QueryResult> {
   const { table } = change.destination;
   const move = change.move();
-  if (table.equipped) {
-    if (typeof move !== 'string') await run.control('savepoint pgyard_key_change');
-    try {
-      const result = await run.send(sameOnEach(shards, run.job.request));
-      if (typeof move !== 'string') await run.control('release pgyard_key_change');
-      return result;
-    } catch (error) {
-      if ((error as pg.DatabaseError).constraint !== OWNERSHIP_CONSTRAINT) throw error;
-      if (typeof move !== 'string') await run.control('rollback to pgyard_key_change; release pgyard_key_change');
-    }
-  } else await run.check();
+  if (!table.equipped) await run.check();
+  const result = table.equipped ? await tryInPlace(run, shards, typeof move !== 'string') : undefined;
+  if (result) return result;
   if (typeof move !== 'string') return moveRows(run, shards, change, move);
   throw new YardError(
     'PGYARD_KEY_CHANGE',
@@ -54,8 +33,7 @@ async function moveRows(
   { destination }: KeyChange,
   move: RowMove,
 ): Promise<pg.QueryResult> {
-  await run.checkExactText();
-  const taken = await run.send(sameOnEach(shards, new SqlBuilder(run.values).add(move.take)), AS_TEXT_ROWS);
+  const taken = await run.take(sameOnEach(shards, new SqlBuilder(run.values).add(move.take)));
   // The rows' locks now keep the table as it is. A column or a foreign key that we did not know of would lose data.
   if (!(await run.session.schema.isCurrent(destination.table))) {
     throw new YardError(

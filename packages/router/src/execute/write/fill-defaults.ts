@@ -38,10 +38,11 @@ export async function drawDefaults(
   }
   const { session } = run;
   const source = idSource(table, column, routed.kind === 'sequence' ? routed.sequence : undefined);
+  session.sequences.reportHomeDraws();
   // Only the transaction that made or restarted a sequence can see that.
   const ids = await (session.transaction?.changedSchema
     ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
-    : session.router.ids.take(source, count));
+    : session.running.wait(`ids from ${source.sequence}`, session.router.ids.take(source, count)));
   const { map } = session.router.topology;
   if (
     map &&
@@ -55,6 +56,6 @@ export async function drawDefaults(
       'set it back to the highest id below those, or widen the column (docs/sharding.md#ids).',
     );
   }
-  session.drawnIds.note(source.regclass, ids.at(-1));
+  session.sequences.routerDrew(source.sequence, ids.at(-1) ?? '');
   return ids;
 }

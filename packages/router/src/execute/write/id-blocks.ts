@@ -5,8 +5,8 @@ import type { Column, Relation } from '../../schema/schema';
 
 /** Where ids come from: a sequence by name, or an identity column's. */
 export interface IdSource {
-  /** SQL for the sequence, as a regclass. It also tells one source from another. */
-  readonly regclass: string;
+  /** Ready for a cast to regclass. It also tells one source from another. */
+  readonly sequence: string;
   draw(count: number, query: Query): Promise<string[]>;
 }
 
@@ -17,6 +17,8 @@ interface Block {
   size: number;
   drawnAt: number;
   drawing: Promise<void> | undefined;
+  /** A client has had a higher id from the server since these were asked for. */
+  isOvertaken: boolean;
 }
 
 /** Ids that were drawn ahead are dropped after this, so that a restart of the sequence soon reaches every process. */
@@ -28,13 +30,13 @@ export function idSource(table: Relation, column: Column, sequence: string | und
   if (sequence !== undefined) {
     const sql = 'select pg_catalog.nextval($1) from pg_catalog.generate_series(1, $2)';
     return {
-      regclass: `${pg.escapeLiteral(sequence)}::regclass`,
+      sequence,
       draw: async (count, query) => ids(await query(sql, [sequence, count])),
     };
   }
   const name = `${pg.escapeIdentifier(table.schema)}.${pg.escapeIdentifier(table.name)}`;
   return {
-    regclass: `pg_catalog.pg_get_serial_sequence(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(column.name)})::regclass`,
+    sequence: column.sequences?.[0] ?? pg.escapeIdentifier(`${name} ${column.name}`),
     draw: async (count, query) =>
       ids(await query('select pgyard.next_identities($1, $2, $3)', [name, column.name, count])),
   };
@@ -47,15 +49,28 @@ export class IdBlocks {
   constructor(private readonly query: Query) {}
 
   async take(source: IdSource, count: number): Promise<string[]> {
-    let block = this.blocks.get(source.regclass);
+    let block = this.blocks.get(source.sequence);
     if (!block)
-      this.blocks.set(source.regclass, (block = { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined }));
+      this.blocks.set(
+        source.sequence,
+        (block = { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false }),
+      );
     if (!block.drawing && performance.now() - block.drawnAt > KEEP_MS) {
       block.size = block.ids.length > 0 ? 0 : block.size >> 1;
       block.ids = [];
     }
+    while (block.isOvertaken && block.drawing) await block.drawing.catch(() => undefined);
+    if (block.isOvertaken) Object.assign(block, { ids: [], size: 0, isOvertaken: false });
     while (block.ids.length < count) await (block.drawing ??= this.refill(block, source, count));
     return block.ids.splice(0, count);
+  }
+
+  /** After a client's own draws on the home shard, so that its next ids are higher still. */
+  overtaken(sequences: Iterable<string> | 'any'): void {
+    for (const sequence of sequences === 'any' ? this.blocks.keys() : sequences) {
+      const block = this.blocks.peek(sequence);
+      if (block) block.isOvertaken = true;
+    }
   }
 
   /** After a statement of this pool's that may have set a sequence. */

@@ -86,12 +86,16 @@ async function evaluate(
   if (wanted.length === 0) return;
   await run.check();
   const sql = new SqlBuilder(run.values).add(insert.text().prefix, ' VALUES ');
+  // A cast to text would follow the client's settings, so each of the table's columns has one of its own here.
+  const indexes = [...new Set(wanted.map(({ index }) => index))];
   for (const [at, { row, index }] of wanted.entries()) {
     const column = insert.columns[index];
     if (!column) throw unsupported('this INSERT sets part of a column from another shard.', 'read the value first.');
     const cell = insert.cells()[row]?.[index] ?? '';
-    sql.add(at > 0 ? ', ' : '', '(CAST(CAST(', cell, ` AS ${column.baseTypeSql}) AS pg_catalog.text))`);
+    const place = indexes.indexOf(index);
+    sql.add(at > 0 ? ', (' : '(', 'NULL, '.repeat(place), 'CAST(', cell, ` AS ${column.baseTypeSql})`);
+    sql.add(', NULL'.repeat(indexes.length - place - 1), ')');
   }
   const { rows } = await run.read(sql);
-  wanted.forEach(({ row, index }, at) => worked[row]?.set(index, rows[at]?.[0] ?? null));
+  wanted.forEach(({ row, index }, at) => worked[row]?.set(index, rows[at]?.[indexes.indexOf(index)] ?? null));
 }

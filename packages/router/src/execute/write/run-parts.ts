@@ -1,6 +1,8 @@
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
 import type { Part, PartsPlan } from '../../plan/write/write-plan';
+import { pinnedClock } from '../clock';
+import type { Pin } from '../clock';
 import { commandResult, parsedResult } from '../results';
 import { send } from '../send';
 import type { StatementAccess } from '../statement-access';
@@ -12,10 +14,13 @@ export async function runParts(plan: PartsPlan, access: StatementAccess): Promis
   const { session, job } = access;
   const { request } = job;
   const options = plan.numbered ? { ...AS_TEXT_ROWS, binary: request.options?.binary } : request.options;
+  let pin: Pin | undefined;
   const run = async ({ shard, text, values }: Part): Promise<pg.QueryResult> => {
     const lease = await access.lease(shard);
+    session.running.check();
     try {
-      return (await send(session, lease, { ...request, text, values, options }, () => undefined)) ?? commandResult('');
+      const own = { ...request, text, values, options };
+      return (await send(session, lease, pin?.(own, lease) ?? own, () => undefined)) ?? commandResult('');
     } catch (error) {
       throw Object.assign(error as Error, { shard });
     }
@@ -23,7 +28,10 @@ export async function runParts(plan: PartsPlan, access: StatementAccess): Promis
   const parts = [...plan.parts].sort((a, b) => (a.shard < b.shard ? -1 : 1));
   // Every shard is joined before any gets its part, so that one which turns the plan away finds nothing done.
   if (!plan.reference) await (plan.inTurn ? inTurn : atOnce)(parts, ({ shard }) => access.lease(shard));
-  const runAll = (): Promise<pg.QueryResult[]> => (plan.inTurn ? inTurn(parts, run) : atOnce(parts, run));
+  const runAll = async (): Promise<pg.QueryResult[]> => {
+    pin = await pinnedClock(access);
+    return plan.inTurn ? inTurn(parts, run) : atOnce(parts, run);
+  };
   const results = await (plan.reference ? withReferenceCopies(access, plan.reference, runAll) : runAll());
 
   const [result = commandResult('')] = results;

@@ -1,7 +1,9 @@
+import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { WritePlan } from '../../plan/write/write-plan';
+import type { StagedWrite, WritePlan } from '../../plan/write/write-plan';
 import { serverError } from '../../session/server-error';
-import { changeKeys, sameOnEach } from './change-keys';
+import { changeKeys } from './change-keys';
+import { sameOnEach, tryInPlace } from './in-place';
 import { insertSelect } from './insert-rows';
 import { insertValues } from './insert-values';
 import { runStages } from './run-stages';
@@ -9,6 +11,7 @@ import type { WriteRun } from './write-run';
 
 /** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
 export function needsTransaction({ write }: WritePlan): boolean {
+  if (write.kind === 'each') return write.otherwise !== undefined;
   return write.kind === 'select' || write.kind === 'key-change' || write.kind === 'staged';
 }
 
@@ -23,7 +26,7 @@ export function runWrite(run: WriteRun, { shards, write }: WritePlan): Promise<p
   }
   switch (write.kind) {
     case 'each':
-      return run.send(sameOnEach(shards, request));
+      return write.otherwise ? inPlaceOrStaged(run, shards, write.otherwise) : run.send(sameOnEach(shards, request));
     case 'reference':
       return run.send({ ...sameOnEach([run.session.router.topology.home.name], request), reference: write });
     case 'values':
@@ -35,4 +38,12 @@ export function runWrite(run: WriteRun, { shards, write }: WritePlan): Promise<p
     case 'key-change':
       return changeKeys(run, shards, write);
   }
+}
+
+async function inPlaceOrStaged(
+  run: WriteRun,
+  shards: readonly ShardName[],
+  staged: StagedWrite,
+): Promise<pg.QueryResult> {
+  return (await tryInPlace(run, shards)) ?? runStages(run, staged);
 }

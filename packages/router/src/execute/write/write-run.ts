@@ -2,12 +2,13 @@ import type pg from 'pg';
 import { overlayRoute } from '../../analyse/route';
 import { AS_TEXT } from '../../nodes/connection';
 import type { TextRows } from '../../nodes/connection';
-import { unsupported } from '../../plan/refusals';
 import type { PartsPlan } from '../../plan/write/write-plan';
 import { FIRST_USER_OID } from '../../schema/schema';
 import { unnamed } from '../../session/request';
 import type { Request } from '../../session/request';
 import type { Session } from '../../session/session';
+import { isLossy, OUTPUT_SETTINGS_SQL } from '../../sql/exact-output';
+import type { OutputSettings } from '../../sql/exact-output';
 import type { SqlBuilder } from '../../sql/pieces';
 import type { Job } from '../job';
 
@@ -26,8 +27,6 @@ export interface TypedRows {
 
 const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
 
-const TEXT_SETTINGS_SQL = `select pg_catalog.current_setting('extra_float_digits'), pg_catalog.current_setting('DateStyle')`;
-
 export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 
 /** One run of a write that the router takes apart. */
@@ -44,8 +43,8 @@ export class WriteRun {
 
   /** Runs a statement of ours as the caller's, on primaries, to get values that a shard will read back. */
   async read({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
-    await this.checkExactText();
-    const { request, route } = this.job;
+    const { route } = this.job;
+    const request = { ...this.job.request, exactDespite: await this.lossySettings() };
     const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
     const result = await this.runner.request({ ...request, text, values, options: AS_TEXT_ROWS, route: onPrimary });
     return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
@@ -83,10 +82,19 @@ export class WriteRun {
     await this.session.schema.onHome((connection) => connection.parseOnly(this.job.request.text));
   }
 
-  async send(plan: Omit<PartsPlan, 'kind' | 'reason'>, options = this.job.request.options): Promise<pg.QueryResult> {
-    const { job } = this;
+  /** Like `send`, for rows that a shard will read back. */
+  async take(plan: Omit<PartsPlan, 'kind' | 'reason'>): Promise<pg.QueryResult> {
+    return this.send(plan, { ...this.job.request, options: AS_TEXT_ROWS, exactDespite: await this.lossySettings() });
+  }
+
+  async send(plan: Omit<PartsPlan, 'kind' | 'reason'>, given = this.job.request): Promise<pg.QueryResult> {
+    const write = this.job.plan.kind === 'write' ? this.job.plan.write : undefined;
+    const job = {
+      ...this.job,
+      hasIds: write !== undefined && 'destination' in write && write.destination.key !== undefined,
+    };
     const [only, another] = plan.parts;
-    const request = { ...job.request, options: unnamed(options) };
+    const request = { ...given, options: unnamed(given.options) };
     const result = await this.runner.job(
       only && !another && !plan.reference && !plan.numbered
         ? {
@@ -99,12 +107,10 @@ export class WriteRun {
     return result as pg.QueryResult;
   }
 
-  async checkExactText(): Promise<void> {
-    const [digits, style] = (await this.session.schema.ask(TEXT_SETTINGS_SQL, [], false))[0] ?? [];
-    if (Number(digits) >= 1 && style?.startsWith('ISO')) return;
-    throw unsupported(
-      'this write carries values from one server to another as text, which DateStyle or extra_float_digits make inexact.',
-      'reset those settings for this statement.',
-    );
+  private async lossySettings(): Promise<OutputSettings | undefined> {
+    const [floatDigits, dateStyle] =
+      (await this.session.schema.ask(`select ${OUTPUT_SETTINGS_SQL}`, [], false))[0] ?? [];
+    const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
+    return isLossy(settings) ? settings : undefined;
   }
 }

@@ -7,6 +7,7 @@ import { placementOf } from '../placement';
 import type { PlanContext } from '../plan-context';
 import { staticKeyType } from './constant';
 import type { Cte, NamedTerm, Query, RelationSource, Scan, Source, Term } from './bound';
+import { checkKnownSyntax, unknownSyntax } from './known-syntax';
 import { outputName } from './output-name';
 import { findCte, newTerm, use, type RangeItem, type Scope } from './scope';
 import { tooComplex } from './too-complex';
@@ -51,6 +52,7 @@ export class FromBinder {
       this.binder.expression([args, repeatable], scope);
       if (relation && 'RangeVar' in relation) return this.named(node, relation.RangeVar, scope);
     }
+    if (!('JsonTable' in node || 'RangeTableFunc' in node)) throw unknownSyntax(`${Object.keys(node)[0]} in FROM`);
     this.binder.expression(Object.values(node), scope);
     const { alias } = Object.values(node)[0] as { alias?: Alias };
     const name = alias?.aliasname ?? ('JsonTable' in node ? 'json_table' : 'xmltable');
@@ -83,6 +85,7 @@ export class FromBinder {
       open: relation === undefined,
       policies: [],
       wholeRow: false,
+      usesSystemColumn: false,
       irreplaceable: undefined,
     };
     this.binder.sources.set(range, source);
@@ -114,6 +117,7 @@ export class FromBinder {
       rest = [];
     }
     const columns = renamed([...merged, ...rest], join.alias?.colnames);
+    for (const { term } of columns.slice(0, join.alias?.colnames?.length ?? 0)) term.isPositional = true;
     const source: Source = { kind: 'join', node, join, left: left.source, right: right.source, using, columns, open };
     const sides = [...left.items, ...right.items];
     this.binder.expression(join.quals, { ...scope, items: sides }, join);
@@ -177,6 +181,7 @@ export class FromBinder {
       throw tooComplex(`reaches views and row security policies more than ${MAX_EXPANSIONS} times`);
     }
     this.expanding.add(oid);
+    trees.forEach(checkKnownSyntax);
     const queries = trees.map((tree) => this.binder.query(structuredClone(tree), scope));
     this.expanding.delete(oid);
     return queries;

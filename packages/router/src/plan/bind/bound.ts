@@ -29,6 +29,8 @@ export interface Term {
   readonly parts?: readonly Term[];
   /** How often the statement refers to it. */
   uses: number;
+  /** The alias of a join above names columns by position, so this one must keep its place even if it is not used. */
+  isPositional?: boolean;
 }
 
 export interface NamedTerm {
@@ -66,6 +68,7 @@ export interface RelationSource extends SourceBase {
   readonly view: Query | undefined;
   readonly policies: Query[];
   wholeRow: boolean;
+  usesSystemColumn: boolean;
   /** Why no subquery can stand in for it. */
   irreplaceable: string | undefined;
 }

@@ -18,7 +18,7 @@ export interface RangeItem {
   readonly unqualified: boolean;
 }
 
-const SYSTEM_COLUMNS = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid']);
+export const SYSTEM_COLUMNS: ReadonlySet<string> = new Set(['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid']);
 
 let lastTermId = 0;
 
@@ -114,6 +114,7 @@ function columnOf(item: RangeItem, name: string): Term | undefined {
   const term = item.columns.find((column) => column.name === name)?.term;
   if (term) use(term);
   else if (item.source.kind === 'relation' && SYSTEM_COLUMNS.has(name)) {
+    item.source.usesSystemColumn = true;
     item.source.irreplaceable = `it uses the system column ${name}`;
   }
   return term;

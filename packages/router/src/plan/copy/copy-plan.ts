@@ -21,6 +21,8 @@ export interface SplitLoad {
   readonly columns: readonly Column[];
   /** Those that the router puts in front of them, with values drawn from their defaults. */
   readonly added: readonly Column[];
+  /** Those of `added` whose default asks for the time, and so has one value for all rows. */
+  readonly timed: readonly Column[];
   /** The caller's statement, with the added columns. */
   readonly sql: string;
   /** The server may leave rows out, so a row without an owner need not be an error. */

@@ -1,11 +1,14 @@
-import type { CopyStmt } from 'libpg-query';
+import type { CopyStmt, Node } from 'libpg-query';
 import pg from 'pg';
 import type { Statement } from '../../analyse/analysis';
-import type { Column, Relation } from '../../schema/schema';
+import type { Column, Relation, Schema } from '../../schema/schema';
 import { relationName, strings } from '../../sql/names';
 import { parse } from '../../sql/parse';
 import type { ParsedStatement } from '../../sql/parse';
 import { Tokens } from '../../sql/pieces';
+import { referencesOf } from '../../sql/references';
+import { clockDefaults } from '../clock/clock-defaults';
+import { CLOCK_WORDS } from '../clock/pin-clock';
 import { placementOf } from '../placement';
 import type { Plan } from '../plan';
 import type { PlanContext } from '../plan-context';
@@ -51,7 +54,7 @@ export function prepareCopy(statement: Statement, context: PlanContext, usage: U
   const columns = table && columnsOf(copy, table);
   if (!table || !columns || (table.view && !(copy.is_from && table.triggers.length > 0)))
     return onHome('the server will refuse it');
-  if (copy.is_from) return always(planIn(tokens, copy, new Destination(table, map), columns, usage));
+  if (copy.is_from) return always(planIn(tokens, copy, new Destination(table, map), columns, usage, schema));
   const list = columns.map(({ name }) => quote(name)).join(', ');
   const select = `SELECT ${list} FROM ${table.hasChildren ? 'ONLY ' : ''}${quote(table.schema)}.${quote(table.name)}`;
   // The old syntax has BINARY in front of the table.
@@ -60,7 +63,14 @@ export function prepareCopy(statement: Statement, context: PlanContext, usage: U
   return prepareOut(parseOne(select), copy, tokens.is(1, 'binary') ? 'TO STDOUT BINARY' : rest, context);
 }
 
-function planIn(tokens: Tokens, copy: CopyStmt, destination: Destination, columns: Column[], usage: Usage): Plan {
+function planIn(
+  tokens: Tokens,
+  copy: CopyStmt,
+  destination: Destination,
+  columns: Column[],
+  usage: Usage,
+  schema: Schema,
+): Plan {
   const { table, key, map, defaults } = destination;
   if (destination.isReference) {
     if (map.shards.length === 1) return { kind: 'single', shard: map.home, reason: 'there is one shard' };
@@ -85,14 +95,24 @@ function planIn(tokens: Tokens, copy: CopyStmt, destination: Destination, column
       'leave out REJECT_LIMIT, and compare rowCount with the number of rows sent.',
     );
   }
-  const added = [...defaults.keys()].filter((column) => !columns.includes(column) && !column.generated);
+  const missing = table.columns.filter((column) => !columns.includes(column) && !column.generated);
+  const timed = missing.filter(
+    (column) => !defaults.has(column) && isFixedTime(clockDefaults(table, schema).get(column.name)),
+  );
+  const added = missing.filter((column) => defaults.has(column) || timed.includes(column));
   // Columns can be left out only by a list, and its bracket is the statement's first.
   const list = tokens.all.findIndex(({ text }) => text === '(') + 1;
   const names = added.map(({ name }) => `${quote(name)}, `).join('');
   const sql = `${tokens.text(0, list)}${names}${tokens.text(list, tokens.all.length)}`;
   const filters = copy.whereClause !== undefined || options.skipsErrors;
-  const load = { kind: 'split', destination, options, columns, added, sql, filters } as const;
+  const load = { kind: 'split', destination, options, columns, added, timed, sql, filters } as const;
   return { kind: 'copy-in', shards: destination.shards, reason: 'each row goes to its owner', load };
+}
+
+/** Any other function could be volatile. */
+function isFixedTime(value: Node | undefined): boolean {
+  const steady = [...CLOCK_WORDS, 'timezone', 'date_trunc', 'date_part', 'extract'];
+  return value !== undefined && referencesOf(value).functions.every(({ name }) => steady.includes(name));
 }
 
 function prepareOut(query: ParsedStatement, copy: CopyStmt, tail: string, context: PlanContext): Planning {
@@ -113,6 +133,7 @@ function ownRowsSql({ read }: ScatterPlan): string | undefined {
 function prepareWritingQuery(query: ParsedStatement, context: PlanContext): Planning {
   const plan = prepareWrite(query, context)([]);
   if (plan.kind === 'single') return always(plan);
+  if (plan.kind === 'write' && plan.asItIs) return always(plan.asItIs);
   throw unsupported(
     'the query of this COPY is a write that pgyard must take apart.',
     'run the write by itself, and read the rows of its RETURNING clause.',

@@ -1,5 +1,5 @@
 import type { Node } from 'libpg-query';
-import { dottedName, type QualifiedName } from '../../sql/names';
+import { dottedName, isTemporarySchema, type QualifiedName } from '../../sql/names';
 import { visit } from '../../sql/tree';
 import type { Bound, Cte, Query, Reference, RelationSource, Scan } from '../bind/bound';
 
@@ -40,6 +40,8 @@ export function survey(bound: Bound, tree: unknown, level?: Query): Survey {
       if ('A_Expr' in node) {
         for (const routine of schema.operators(dottedName(node.A_Expr.name))) noteCall(node, routine);
       }
+      if ('TypeCast' in node && isTemporarySchema(dottedName(node.TypeCast.typeName?.names).schema))
+        found.home ??= 'a temporary type';
       if ('RangeTableSample' in node && isSampleOfCopies(bound, node.RangeTableSample.relation)) {
         found.volatileCalls.push(node);
       }
@@ -49,6 +51,9 @@ export function survey(bound: Bound, tree: unknown, level?: Query): Survey {
       found.relations.push(source);
       if (source.scan) found.scans.push(source.scan);
       if (source.placement?.kind === 'home') found.home ??= `the home table "${source.range.relname}"`;
+      // The copies of a row differ in these, and writes go by the home shard's.
+      if (source.placement?.kind === 'reference' && source.usesSystemColumn)
+        found.home ??= `a system column of "${source.range.relname}"`;
       enter(source.view?.body, inPolicy);
       for (const policy of source.policies) enter(policy.body, true);
     });

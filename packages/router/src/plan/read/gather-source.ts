@@ -1,5 +1,5 @@
 import type { Node, SelectStmt } from 'libpg-query';
-import { callBuiltIn, cast, column, combine, nameList, rewrite, select, target, visit } from '../../sql/tree';
+import { callBuiltIn, cast, column, combine, nameList, NULL, rewrite, select, target, visit } from '../../sql/tree';
 import {
   leavesOf,
   termOf,
@@ -71,6 +71,10 @@ export function gatherLeaf(
 
   const used = source.columns.filter(({ term }) => term.uses > filtered.filter((other) => other === term).length);
   const values = used.map(({ name }) => gathered.column(gathered.add(column(alias, name))));
+  const outputs = source.columns.flatMap((entry) => {
+    const value = values[used.indexOf(entry)] ?? (entry.term.isPositional ? NULL : undefined);
+    return value ? [target(value, entry.name)] : [];
+  });
   const rows = (targetList: Node[]): Node => ({ SelectStmt: select({ targetList, fromClause: [gathered.table()] }) });
   return {
     filters,
@@ -83,7 +87,7 @@ export function gatherLeaf(
     standIn:
       source.kind === 'relation' && source.wholeRow
         ? typedRows(source, rows([target(rowOf(source, values))]))
-        : subquery(rows(values.map((value, index) => target(value, used[index]?.name))), alias),
+        : subquery(rows(outputs), alias),
   };
 }
 

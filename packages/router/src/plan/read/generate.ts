@@ -1,10 +1,11 @@
 import { scanSync, type Node, type SelectStmt } from 'libpg-query';
 import { deparse } from '../../sql/deparse';
-import { visit } from '../../sql/tree';
+import { parameter, visit } from '../../sql/tree';
+import { momentsIn, pinClock } from '../clock/pin-clock';
 import type { Footprint } from '../reach/footprint';
 import type { Drivers } from '../reach/locality';
-import { pinClock } from './pin-clock';
 import type { Gather, RowWindowReader, SemiJoin } from './read-plan';
+import { ExtraParameter } from './read-plan';
 import { refusal } from './refusal';
 
 /** A statement that each of the drivers' shards can run alone. */
@@ -24,7 +25,7 @@ export class Generator {
   constructor(readonly footprint: Footprint) {
     const { root, context } = footprint.bound;
     this.parameters = highest(parametersOf(root.body));
-    this.usesClock = highest(parametersOf(pinClock(root.body, context.schema, this.parameters))) > this.parameters;
+    this.usesClock = momentsIn(root.body, context.schema).size > 0;
   }
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
@@ -47,7 +48,9 @@ export class Generator {
   }
 
   pinned(select: SelectStmt): SelectStmt {
-    return pinClock(select, this.footprint.bound.context.schema, this.parameters);
+    return pinClock(select, this.footprint.bound.context.schema, (moment) =>
+      parameter(this.parameters + ExtraParameter[moment]),
+    );
   }
 }
 

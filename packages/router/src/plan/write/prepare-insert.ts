@@ -117,6 +117,16 @@ export function prepareOwners(
   return (values) => constantOwners(rows, 0, destination, values);
 }
 
+/** Whether it is a VALUES list in which some row leaves out a value that the router would draw. */
+export function lacksIds(insert: InsertStmt, destination: Destination): boolean {
+  const columns = columnsOf(insert, destination);
+  const lacks = (row: readonly Node[], column: Column): boolean =>
+    'SetToDefault' in (row[columns.indexOf(column)] ?? { SetToDefault: {} });
+  return (plainValues(insert) ?? []).some((row) =>
+    [...destination.defaults.keys()].some((column) => lacks(row, column)),
+  );
+}
+
 function constantOwners(
   rows: readonly (readonly Cell[])[],
   keyIndex: number,

@@ -5,10 +5,11 @@ import { Tokens } from '../../sql/pieces';
 import type { Pieces } from '../../sql/pieces';
 import { strings } from '../../sql/names';
 import { referencesOf } from '../../sql/references';
-import { column, parameter, rewrite, select, target, visit } from '../../sql/tree';
+import { column, NULL, parameter, rewrite, select, target, visit } from '../../sql/tree';
 import { bind } from '../bind/bind';
 import { leavesOf } from '../bind/bound';
 import type { Bound, RelationSource } from '../bind/bound';
+import { SYSTEM_COLUMNS } from '../bind/scope';
 import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../plan-context';
 import { survey } from '../reach/survey';
@@ -22,8 +23,6 @@ interface Input {
   readonly alias?: string;
   readonly isAtHome: boolean;
 }
-
-const SYSTEM_COLUMNS = ['ctid', 'xmin', 'xmax', 'cmin', 'cmax', 'tableoid'];
 
 /**
  * For a write that needs rows of other shards: the parts to run first, so that the rest stays on each shard.
@@ -58,7 +57,7 @@ export function prepareStages(tree: Node, context: PlanContext): StagedWrite | u
 function usesSystemColumn(tree: Node): boolean {
   let found = false;
   visit(tree, (node) => {
-    found ||= 'ColumnRef' in node && SYSTEM_COLUMNS.includes(strings(node.ColumnRef.fields).at(-1) ?? '');
+    found ||= 'ColumnRef' in node && SYSTEM_COLUMNS.has(strings(node.ColumnRef.fields).at(-1) ?? '');
   });
   return found;
 }
@@ -118,7 +117,9 @@ function copyOf(bound: Bound, source: RelationSource): Input | undefined {
   const { node, range, placement, columns, irreplaceable, wholeRow } = source;
   if (!placement || placement.kind === 'reference' || irreplaceable || wholeRow) return undefined;
   if (!('RangeVar' in node) || hasCollation(bound, node)) return undefined;
-  const targetList = columns.filter(({ term }) => term.uses > 0).map(({ name }) => target(column(name)));
+  const targetList = columns.flatMap(({ name, term }) =>
+    term.uses > 0 ? [target(column(name))] : term.isPositional ? [target(NULL, name)] : [],
+  );
   const query = { SelectStmt: select({ targetList, fromClause: [node] }) };
   return { node, query, alias: range.alias?.aliasname ?? range.relname ?? '', isAtHome: placement.kind === 'home' };
 }

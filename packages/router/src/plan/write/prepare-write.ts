@@ -14,9 +14,10 @@ import { prepareReach } from '../reach/prepare-reach';
 import type { Reach } from '../reach/prepare-reach';
 import { unsupported } from '../refusals';
 import { Destination } from './destination';
-import { once, prepareInsert, prepareOwners } from './prepare-insert';
+import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
 import { prepareStages } from './prepare-stages';
+import type { StagedWrite } from './write-plan';
 
 /** Plans an INSERT, UPDATE, DELETE or MERGE, or a SELECT with one in its WITH clause. */
 export function prepareWrite(statement: ParsedStatement, context: PlanContext): Planning {
@@ -61,6 +62,11 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   const moved = arrivals.find(({ node }) => node === update);
   const move = once(() => (update && moved ? planRowMove(statement.text, update, moved.destination.table) : ''));
   const stages = once(() => prepareStages(tree, context));
+  // Run by itself, a write inside WITH has its rows placed, and its ids drawn, like any other.
+  const writesInWith = arrivals.some(({ node }) => node !== Object.values(tree)[0]) && !('MergeStmt' in tree);
+  const stagesFor = (unplaced: readonly Relation[]): StagedWrite | undefined =>
+    writesInWith && unplaced.length > 0 ? stages() : undefined;
+  const needsIds = 'SelectStmt' in tree && arrivals.length === 1 && arrivals.every(({ lacksIds }) => lacksIds);
   const staged = (why: string): Plan => {
     const write = stages();
     if (!write) throw spread(why);
@@ -85,7 +91,8 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     const unplaced = arrivals.filter((_, index) => !owners[index]).map(({ destination }) => destination.table);
     if (read.kind === 'local' && copies.length === 0 && unplaced.length === arrivals.length) {
       requireGuards(unplaced);
-      return { kind: 'write', shards: read.shards, reason: 'each shard changes its own rows', write: { kind: 'each' } };
+      const write = { kind: 'each', otherwise: stagesFor(unplaced) } as const;
+      return { kind: 'write', shards: read.shards, reason: 'each shard changes its own rows', write };
     }
     for (const shard of [...owners.flatMap((list) => list ?? []), ...(copies.length > 0 ? [map.home] : [])])
       shards.add(shard);
@@ -97,7 +104,12 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     }
     requireGuards(unplaced);
     if (copies.length > 0) return referencePlan(copies, context);
-    return { kind: 'single', shard: shard ?? map.home, reason: 'all its rows are there' };
+    const asItIs = { kind: 'single', shard: shard ?? map.home, reason: 'all its rows are there' } as const;
+    const inSteps = { kind: 'write', shards: [asItIs.shard], asItIs } as const;
+    const withIds = needsIds && asItIs.shard !== map.home ? stages() : undefined;
+    if (withIds) return { ...inSteps, reason: 'its ids are drawn first', write: withIds };
+    const otherwise = stagesFor(unplaced);
+    return otherwise ? { ...inSteps, reason: asItIs.reason, write: { kind: 'each', otherwise } } : asItIs;
   };
 }
 
@@ -111,6 +123,8 @@ export function referencePlan(tables: readonly Relation[], { map }: PlanContext)
 interface Arrival {
   readonly node: object;
   readonly destination: Destination;
+  /** It is a VALUES list that leaves a column to a sequence. */
+  readonly lacksIds?: boolean;
   /** Undefined if only the server will know. */
   readonly owners: (values: readonly unknown[]) => ShardName[] | undefined;
 }
@@ -128,7 +142,12 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
       const destination = destinationOf(node.relation, context);
       if (!destination || destination.table.view) return unseen(node);
       checkUpsert(node, destination);
-      arrivals.push({ node, destination, owners: prepareOwners(node, destination) });
+      arrivals.push({
+        node,
+        destination,
+        owners: prepareOwners(node, destination),
+        lacksIds: lacksIds(node, destination),
+      });
     },
     MergeStmt: (node) => {
       const key = destinationOf(node.relation, context)?.key?.name ?? '';

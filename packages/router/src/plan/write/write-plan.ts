@@ -12,6 +12,8 @@ export interface WritePlan {
   readonly shards: readonly ShardName[];
   readonly reason: string;
   readonly write: Write;
+  /** Set if the caller's text could also run whole on one shard, for a cursor or the like that takes no steps. */
+  readonly asItIs?: { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string };
 }
 
 export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite;
@@ -19,6 +21,8 @@ export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | K
 /** The caller's own text, on each of the plan's shards. */
 export interface EachShard {
   readonly kind: 'each';
+  /** The way to go if a shard turns out not to own one of its new rows. */
+  readonly otherwise?: StagedWrite | undefined;
 }
 
 /** The caller's own text on the home shard, and what that changed in reference tables on all the others. */
@@ -56,6 +60,10 @@ export interface InsertValues extends Insert {
   readonly kind: 'values';
   readonly rows: readonly (readonly Cell[])[];
   readonly cells: () => readonly (readonly Pieces[])[];
+}
+
+export function hasRemote({ rows }: InsertValues): boolean {
+  return rows.some((cells) => cells.some(({ kind }) => kind === 'remote'));
 }
 
 /** The SELECT runs as a statement of its own, and its rows are then placed. */

@@ -1,14 +1,15 @@
 import type { Node, TypeName } from 'libpg-query';
 import { dottedName } from '../../sql/names';
-import { builtInType, cast, integer, parameter, rewrite } from '../../sql/tree';
+import { builtInType, cast, integer, NULL, rewrite } from '../../sql/tree';
 import type { Schema } from '../../schema/schema';
 import { outputName } from '../bind/output-name';
-import { ExtraParameter } from './read-plan';
 
-const CALLS: ReadonlyMap<string, number> = new Map([
-  ['now', ExtraParameter.transactionTime],
-  ['transaction_timestamp', ExtraParameter.transactionTime],
-  ['statement_timestamp', ExtraParameter.statementTime],
+export type Moment = 'transactionTime' | 'statementTime';
+
+const CALLS: ReadonlyMap<string, Moment> = new Map([
+  ['now', 'transactionTime'],
+  ['transaction_timestamp', 'transactionTime'],
+  ['statement_timestamp', 'statementTime'],
 ]);
 
 const KEYWORDS: ReadonlyMap<string, string> = new Map([
@@ -19,10 +20,23 @@ const KEYWORDS: ReadonlyMap<string, string> = new Map([
   ['SVFOP_LOCALTIMESTAMP', 'timestamp'],
 ]);
 
-/** Puts parameters in place of `now()` and its kin, so that every shard uses one reading of one clock. */
-export function pinClock<T>(tree: T, schema: Schema, parameters: number): T {
-  const reading = (extra: number): Node => cast(parameter(parameters + extra), builtInType('timestamptz'));
-  const nowAs = (type: TypeName): Node => cast(reading(ExtraParameter.transactionTime), type);
+/** The words by which a function's body may ask for the time. */
+export const CLOCK_WORDS = [
+  ...CALLS.keys(),
+  ...[...KEYWORDS.keys()].map((op) => op.slice('SVFOP_'.length).toLowerCase()),
+];
+
+/** The moments that a tree asks for. */
+export function momentsIn(tree: unknown, schema: Schema): Set<Moment> {
+  const moments = new Set<Moment>();
+  pinClock(tree, schema, (moment) => (moments.add(moment), NULL));
+  return moments;
+}
+
+/** Puts given values in place of `now()` and its kin, so that every shard uses one reading of one clock. */
+export function pinClock<T>(tree: T, schema: Schema, valueOf: (moment: Moment) => Node): T {
+  const reading = (moment: Moment): Node => cast(valueOf(moment), builtInType('timestamptz'));
+  const nowAs = (type: TypeName): Node => cast(reading('transactionTime'), type);
 
   const replace = (node: Node): Node | undefined => {
     if ('ResTarget' in node && node.ResTarget.name === undefined) {
@@ -44,8 +58,8 @@ export function pinClock<T>(tree: T, schema: Schema, parameters: number): T {
     }
     if (!('FuncCall' in node) || node.FuncCall.args) return undefined;
     const name = dottedName(node.FuncCall.funcname);
-    const extra = CALLS.get(name.name);
-    return extra && schema.routines(name).every(({ builtIn }) => builtIn) ? reading(extra) : undefined;
+    const moment = CALLS.get(name.name);
+    return moment && schema.routines(name).every(({ builtIn }) => builtIn) ? reading(moment) : undefined;
   };
   return rewrite(tree, replace);
 }
