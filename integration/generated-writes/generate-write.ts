@@ -187,6 +187,7 @@ export class WriteGenerator {
     const write = random.one(
       () => `delete from o t where ${this.condition()} and t.id % 3 = 0 returning *`,
       () => `update o t set ${this.assignments()} where ${this.condition()} returning *`,
+      () => `update o t set tenant = t.tenant + ${this.nextId++} where ${this.condition()} returning *`,
       () =>
         `insert into o (tenant, id) values ${random.several(1, 2, () => `(${this.tenant()}, ${this.nextId++})`)} returning *`,
     );
@@ -240,6 +241,16 @@ export class WriteGenerator {
       ['tag s', 's.name = t.name'],
       ['(select tenant, count(*) amt, max(name) as name from o group by tenant) s', 's.tenant = t.tenant'],
       ['(select name, count(*) amt from o group by name) s', 's.name = t.name'],
+      [
+        '(item i join plan p on p.id = i.amt) s (tenant, id, amt, item_name, plan)',
+        's.tenant = t.tenant and s.id = t.id',
+      ],
+      ['(report r join tag g using (name)) s (name, tenant, amt, tag_amt)', 's.tenant = t.tenant'],
+      ['only report s (tenant) tablesample system (100)', 's.tenant = t.tenant'],
+      [
+        `rows from (unnest(array[1, 2, 5]), generate_series(7, 9), unnest(array['x'])) s (tenant, amt, name)`,
+        's.tenant = t.tenant',
+      ],
       [`(values (1, 7, 'x'), (2, 8, 'y'), (5, 9, 'z')) s (tenant, amt, name)`, 's.tenant = t.tenant'],
     ]);
   }
@@ -266,6 +277,8 @@ export class WriteGenerator {
           () =>
             `t.name ${not()} in (select name from ${random.pick(['tag', 'item', 'report'])} where amt > ${this.value(1)})`,
           () => `t.tenant ${not()} in (select tenant from item where amt > 3)`,
+          () => `t.id in (select i.id from o join item i on i.amt = o.plan where o.tenant = ${this.tenant()})`,
+          () => `t.id in (select b from (item join tag using (name)) j (a, x, b) where x > ${this.value(2)})`,
           () => `(t.tenant, t.id) in (select tenant, id from o order by id, tenant limit 4)`,
           () => `${not()} exists (select from item i where i.tenant = t.tenant and i.id = t.id)`,
           () => `${not()} exists (select from report r where r.tenant = t.tenant)`,

@@ -1,10 +1,9 @@
-import { OWNERSHIP_CONSTRAINT } from '@pgyard/shard-map';
 import { isDeepStrictEqual } from 'node:util';
 import type pg from 'pg';
 import { Random } from '../scatter/random';
 import { copyIn } from '../support/copy-streams';
+import { modesFor, unlessHung, type Mode } from '../support/modes';
 import { useTwins } from '../support/twins';
-import { withClient } from '../support/yard';
 import { COMPARED, EMPTY, KEYS, SCHEMA, SEED, TABLES } from './dataset';
 import { WriteGenerator, type Step } from './generate-write';
 
@@ -12,7 +11,12 @@ const CASES = Number(process.env.PGYARD_CASES ?? 150);
 const FIRST_SEED = Number(process.env.PGYARD_SEED ?? 1);
 const CASES_FOR_EACH_SEED = 10;
 
-const twins = useTwins(SCHEMA, TABLES);
+const SETTINGS = ['', '', '', '-c DateStyle=German'];
+/** Any other error of ours, such as that of a wait, is a difference. */
+const REFUSALS = ['PGYARD_WRITE_SPREAD', 'PGYARD_KEY_CHANGE', 'PGYARD_KEY_MISSING', 'PGYARD_UNSUPPORTED'];
+
+const servers = useTwins(SCHEMA, TABLES);
+const databases = useTwins(SCHEMA, TABLES, { onOneServer: true });
 
 interface Outcome {
   code?: string;
@@ -27,10 +31,7 @@ async function outcomeOf(client: pg.PoolClient, { text, values, data, ordered }:
     const columns = fields.map(({ name, dataTypeID }) => `${name} ${dataTypeID}`);
     return { command, rowCount, columns, rows: ordered ? shown : shown.sort() } as Outcome;
   } catch (error) {
-    const { code = String(error), constraint } = error as pg.DatabaseError;
-    // A shard's guard refuses the rows whose keys the router could not see.
-    const isUnseen = constraint === OWNERSHIP_CONSTRAINT && text.startsWith('merge');
-    return { code: isUnseen ? 'PGYARD_GUARD' : code };
+    return { code: (error as pg.DatabaseError).code ?? String(error) };
   }
 }
 
@@ -45,7 +46,7 @@ const CONTENTS = Object.entries(COMPARED)
   .join(' union all ');
 
 /** The rows that a shard lacks, or has and should not. */
-async function misplacedRows() {
+async function misplacedRows(twins: typeof servers) {
   const [{ rows: all }, held] = await Promise.all([twins.plain.query(CONTENTS), twins.onEachShard(CONTENTS)]);
   const belongsOn = (shard: string, { table, key }) => {
     const placement = twins.map.placementOf('public', table);
@@ -66,42 +67,56 @@ async function misplacedRows() {
   });
 }
 
+const differences: object[] = [];
+const tally: Record<string, number> = {};
+const note = (what: string) => (tally[what] = (tally[what] ?? 0) + 1);
+const control = (text: string): Step => ({ kind: 'control', text });
+
+/** The first step whose outcome is not one server's. */
+async function firstDifference(steps: readonly Step[], ours: pg.PoolClient, theirs: pg.PoolClient) {
+  for (const step of steps) {
+    const actual = (await unlessHung(outcomeOf(ours, step))) as Outcome;
+    const isRefused = REFUSALS.includes(actual.code);
+    // A refusal fails the transaction like any other error.
+    const expected = await outcomeOf(theirs, isRefused ? control('select 1 / 0') : step);
+    if (!isRefused && !isDeepStrictEqual(actual, expected) && !(isAboutData(actual) && isAboutData(expected)))
+      return { ...step, actual, expected };
+    if (step.kind === 'control' || actual.code === '25P02') continue;
+    note('writes');
+    if (isRefused) note(`${actual.code} ${step.kind}`);
+    note(isRefused ? 'refused' : actual.code ? 'failed' : actual.rowCount ? 'with rows' : 'without rows');
+  }
+}
+
+async function runSeed(seed: number, mode: Mode) {
+  const twins = mode.onOneServer ? databases : servers;
+  const generator = new WriteGenerator(new Random(seed));
+  const open = () => twins.pool({ max: mode.max, options: SETTINGS[seed % SETTINGS.length] });
+  let pool = open();
+  await Promise.all([twins.plain.query(EMPTY), twins.onEachShard(EMPTY)]);
+  await Promise.all([twins.plain.query(SEED), pool.query(SEED)]);
+  for (let index = 0; index < CASES_FOR_EACH_SEED; index++) {
+    const own = generator.steps();
+    const steps = own.length > 1 ? own : [...mode.before.map(control), ...own, ...mode.after.map(control)];
+    if (mode.newPool) pool = await pool.end().then(open);
+    const [ours, theirs] = await Promise.all([pool.connect(), twins.plain.connect()]);
+    const difference = await firstDifference(steps, ours, theirs);
+    for (const client of [ours, theirs]) client.release(difference !== undefined);
+    const rows = difference ? [] : await misplacedRows(twins);
+    if (!difference && rows.length === 0) continue;
+    differences.push({ seed, mode: mode.name, ...(difference ?? { steps, rows }) });
+    break;
+  }
+  await pool.end();
+  const serials = (await twins.onEachShard('select serial from ticket')).flat().map(({ serial }) => serial);
+  expect(new Set(serials).size).toBe(serials.length);
+}
+
 test(
   `shards take ${CASES} generated writes and transactions as one server does`,
   async () => {
-    const differences: object[] = [];
-    const tally: Record<string, number> = {};
-    const note = (what: string) => (tally[what] = (tally[what] ?? 0) + 1);
-    const pool = twins.pool();
-
-    const runSeed = async (seed: number, ours: pg.PoolClient, theirs: pg.PoolClient) => {
-      const generator = new WriteGenerator(new Random(seed));
-      await Promise.all([theirs.query(EMPTY), twins.onEachShard(EMPTY)]);
-      await Promise.all([theirs.query(SEED), ours.query(SEED)]);
-      for (let index = 0; index < CASES_FOR_EACH_SEED; index++) {
-        const steps = generator.steps();
-        for (const step of steps) {
-          const actual = await outcomeOf(ours, step);
-          const isRefused = actual.code?.startsWith('PGYARD_');
-          // A refusal fails the transaction like any other error.
-          const expected = await outcomeOf(theirs, isRefused ? { kind: 'control', text: 'select 1 / 0' } : step);
-          if (!isRefused && !isDeepStrictEqual(actual, expected) && !(isAboutData(actual) && isAboutData(expected))) {
-            await Promise.all([ours.query('rollback'), theirs.query('rollback')]);
-            return differences.push({ seed, ...step, actual, expected });
-          }
-          if (step.kind === 'control' || actual.code === '25P02') continue;
-          note('writes');
-          if (isRefused) note(`${actual.code} ${step.kind}`);
-          note(isRefused ? 'refused' : actual.code ? 'failed' : actual.rowCount ? 'with rows' : 'without rows');
-        }
-        const rows = await misplacedRows();
-        if (rows.length > 0) return differences.push({ seed, steps, rows });
-      }
-      const serials = (await twins.onEachShard('select serial from ticket')).flat().map(({ serial }) => serial);
-      expect(new Set(serials).size).toBe(serials.length);
-    };
     for (let seed = FIRST_SEED; seed < FIRST_SEED + CASES / CASES_FOR_EACH_SEED; seed++) {
-      await withClient(pool, (ours) => withClient(twins.plain as never, (theirs) => runSeed(seed, ours, theirs)));
+      for (const mode of modesFor(seed)) await runSeed(seed, mode);
     }
 
     if (process.env.PGYARD_CASES) console.info(tally, JSON.stringify(differences, null, 1));
@@ -110,5 +125,5 @@ test(
     expect(tally['with rows']).toBeGreaterThan(tally.writes / 2);
     expect(tally.refused ?? 0).toBeLessThan(tally.writes / 5);
   },
-  CASES * 1000,
+  CASES * modesFor(0).length * 1000,
 );

@@ -1,16 +1,8 @@
 import { Expressions, type Selected, type Value } from './generate-expression';
+import { aliased, functionItem, renamed, tableItem, type Features, type From } from './generate-from-item';
 import type { Column, Table, Type } from './generate-schema';
 import type { Random } from './random';
 import type { Case } from './shards-and-one';
-
-interface From {
-  sql: string;
-  /** Its columns, by qualified name. */
-  values: Value[];
-  /** What `*` gives. */
-  star: Column[];
-  tables: { alias: string; table: Table }[];
-}
 
 interface Wish {
   outer: Value[];
@@ -20,8 +12,8 @@ interface Wish {
 }
 
 /** A SELECT with one right answer: wherever rows are cut off or picked, their order is total. */
-export function generateQuery(random: Random, tables: readonly Table[]): Case {
-  const maker = new QueryMaker(random, [...tables], true);
+export function generateQuery(random: Random, tables: readonly Table[], features: Features): Case {
+  const maker = new QueryMaker(random, [...tables], features, true);
   const { sql } = maker.query({ outer: [], top: true });
   // A parameter that was made and then left out would have no type.
   const used = [...new Set(sql.match(/\$\d+/g))];
@@ -32,8 +24,13 @@ export function generateQuery(random: Random, tables: readonly Table[]): Case {
   };
 }
 
-export function generateView(random: Random, tables: readonly Table[], name: string): { sql: string; table: Table } {
-  const { sql, columns } = new QueryMaker(random, [...tables], false).query({ outer: [] });
+export function generateView(
+  random: Random,
+  tables: readonly Table[],
+  features: Features,
+  name: string,
+): { sql: string; table: Table } {
+  const { sql, columns } = new QueryMaker(random, [...tables], features, false).query({ outer: [] });
   const named = distinctNames(columns);
   return {
     sql: `CREATE VIEW ${name} (${named.map(({ name }) => name)}) AS ${sql}`,
@@ -51,6 +48,7 @@ class QueryMaker {
   constructor(
     private readonly random: Random,
     private tables: Table[],
+    private readonly features: Features,
     withParameters: boolean,
   ) {
     this.budget = random.pick([0, 1, 1, 2, 2, 3, 4]);
@@ -107,7 +105,7 @@ class QueryMaker {
       columns = distinctNames(body.columns);
       definition = `${name} (${columns.map(({ name }) => name)}) AS ${random.pick(['', '', 'MATERIALIZED '])}(${body.sql})`;
     }
-    const cte = { name, columns, primaryKey: [] };
+    const cte = { name, columns, primaryKey: [], isCte: true };
     this.tables = [...tables.filter((table) => table.name !== name), ...new Array(tables.length).fill(cte)];
     const main = this.select(wish);
     this.tables = tables;
@@ -115,28 +113,29 @@ class QueryMaker {
   }
 
   private item(outer: Value[], left: Value[]): From {
-    const { random } = this;
+    const { random, expressions, features } = this;
     const alias = `x${++this.names}`;
-    const from = (sql: string, star: Column[], tables: From['tables'] = []): From => ({
-      ...{ sql, star, tables },
-      values: star.map(({ name, type, key }) => ({ sql: `${alias}.${name}`, type, key })),
-    });
     if (this.spend(0.3)) {
       const lateral = left.length > 0 && random.chance(0.6);
       const inner = this.query({ outer: lateral ? left : outer });
       const columns = distinctNames(inner.columns);
-      return from(`${lateral ? 'LATERAL ' : ''}(${inner.sql}) ${alias}(${columns.map(({ name }) => name)})`, columns);
+      const sql = features.version >= 16 && random.chance(0.1) ? `SELECT * FROM (${inner.sql})` : inner.sql;
+      return aliased(
+        `${lateral ? 'LATERAL ' : ''}(${sql}) ${alias}(${columns.map(({ name }) => name)})`,
+        alias,
+        columns,
+      );
     }
-    if (left.length > 0 && random.chance(0.08)) {
-      const { type } = this.expressions.column(left, undefined, 1);
-      const listed = random.chance(0.5) || !['int', 'text', 'uuid'].includes(type);
-      const rows = listed
-        ? `(VALUES ${random.several(1, 3, () => `(${this.expressions.typed(type)})`)})`
-        : `unnest(${this.expressions.array(type)})`;
-      return from(`${rows} ${alias}(v)`, [{ name: 'v', type, key: true }]);
+    if (random.chance(left.length > 0 ? 0.14 : 0.02)) {
+      const rows = () => (this.spend(0.8) ? this.query({ outer: left, types: ['int'] }) : undefined);
+      return functionItem(random, expressions, features, alias, left, rows);
     }
-    const table = random.pick(random.chance(0.4) ? this.tables.slice(0, 2) : this.tables);
-    return from(`${table.name} ${alias}`, table.columns, [{ alias, table }]);
+    if (left.length > 0 && random.chance(0.04)) {
+      const { type } = expressions.column(left, undefined, 1);
+      const rows = random.several(1, 3, () => `(${expressions.typed(type)})`);
+      return aliased(`(VALUES ${rows}) ${alias}(v)`, alias, [{ name: 'v', type, key: true }]);
+    }
+    return tableItem(random, random.pick(random.chance(0.4) ? this.tables.slice(0, 2) : this.tables), alias);
   }
 
   /** `conditions` receives those that join the items of a list. */
@@ -145,40 +144,63 @@ class QueryMaker {
     let left = this.item(outer, []);
     while (this.spend(nested ? 1 : 0.5)) {
       const type = random.pick([
-        'JOIN',
-        'JOIN',
-        'JOIN',
-        'LEFT JOIN',
-        'LEFT JOIN',
-        'RIGHT JOIN',
-        'FULL JOIN',
+        ...['JOIN', 'JOIN', 'JOIN', 'LEFT JOIN', 'LEFT JOIN', 'RIGHT JOIN', 'FULL JOIN'],
         nested ? 'JOIN' : ',',
       ]);
       const lateral = type === 'RIGHT JOIN' || type === 'FULL JOIN' ? [] : left.values;
       const right =
         this.budget > 0 && random.chance(0.15) ? this.from(outer, conditions, true) : this.item(outer, lateral);
-      const values = [...left.values, ...right.values];
-      const tables = [...left.tables, ...right.tables];
-      const only = (side: From, name: string) => {
-        const found = side.star.filter((column) => column.name === name);
-        return found.length === 1 ? found[0] : undefined;
-      };
-      const shared = random.pick(['k', 'k', 'k', 'n']);
-      const merged = only(left, shared);
-      if (type !== ',' && merged && merged.type === only(right, shared)?.type && random.chance(0.3)) {
-        const rest = [...left.star, ...right.star].filter(({ name }) => name !== shared);
-        left = { sql: `${left.sql} ${type} ${right.sql} USING (${shared})`, values, tables, star: [merged, ...rest] };
-      } else {
-        let on = expressions.match(left.values, right.values);
-        if (random.chance(0.3)) on += ` AND ${expressions.condition(values, 1)}`;
-        if (type === ',') conditions.push(on);
-        const sql = type === ',' ? `${left.sql}, ${right.sql}` : `${left.sql} ${type} ${right.sql} ON ${on}`;
-        left = { sql, values, tables, star: [...left.star, ...right.star] };
+      if (type === ',') {
+        conditions.push(expressions.match(left.values, right.values));
+        return { ...sideBySide(left, right), sql: `${left.sql}, ${right.sql}` };
       }
-      if (nested) return { ...left, sql: `(${left.sql})` };
-      if (type === ',') break;
+      left = this.join(left, type, right);
+      if (random.chance(0.2)) left = this.named(left);
+      else if (nested) left = { ...left, sql: `(${left.sql})` };
+      if (nested) break;
     }
     return left;
+  }
+
+  private join(left: From, type: string, right: From): From {
+    const { random, expressions } = this;
+    const both = sideBySide(left, right);
+    const only = (side: From, name: string) => {
+      const found = side.star.filter((column) => column.name === name);
+      return found.length === 1 ? found[0] : undefined;
+    };
+    const canMerge = (name: string) => !!only(left, name) && only(left, name).type === only(right, name)?.type;
+    const merging = (names: string[], sql: string): From => ({
+      ...both,
+      sql,
+      star: [...names.map((name) => only(left, name)), ...both.star.filter(({ name }) => !names.includes(name))],
+    });
+    const shared = random.pick(['k', 'k', 'k', 'n']);
+    if (canMerge(shared) && random.chance(0.3)) {
+      const using = merging([shared], `${left.sql} ${type} ${right.sql} USING (${shared})`);
+      if (random.chance(0.7)) return using;
+      const alias = `x${++this.names}`;
+      const { values } = aliased('', alias, [using.star[0]]);
+      return { ...using, sql: `${using.sql} AS ${alias}`, values: [...using.values, ...values] };
+    }
+    const common = left.star.map(({ name }) => name).filter((name) => right.star.some((other) => other.name === name));
+    if (common.every(canMerge) && random.chance(0.08))
+      return merging(common, `${left.sql} NATURAL ${type} ${right.sql}`);
+    if (type === 'JOIN' && random.chance(0.06)) return { ...both, sql: `${left.sql} CROSS JOIN ${right.sql}` };
+    const more = random.chance(0.3) ? ` AND ${expressions.condition(both.values, 1)}` : '';
+    return {
+      ...both,
+      sql: `${left.sql} ${type} ${right.sql} ON ${expressions.match(left.values, right.values)}${more}`,
+    };
+  }
+
+  /** A join with an alias, which hides its tables and may rename its columns. */
+  private named(join: From): From {
+    const alias = `x${++this.names}`;
+    const plain = aliased(`(${join.sql}) ${alias}`, alias, join.star);
+    if (plain.values.length > 0 && this.random.chance(0.3)) return plain;
+    const { list, star } = renamed(this.random, alias, join.star);
+    return aliased(`${plain.sql} ${list}`, alias, star);
   }
 
   private select(wish: Wish): Selected {
@@ -322,6 +344,14 @@ class QueryMaker {
         : '';
     return `${order}${limit}${random.chance(0.15) ? ` OFFSET ${count(0)}` : ''}`;
   }
+}
+
+function sideBySide(left: From, right: From): Omit<From, 'sql'> {
+  return {
+    values: [...left.values, ...right.values],
+    tables: [...left.tables, ...right.tables],
+    star: [...left.star, ...right.star],
+  };
 }
 
 function distinctNames(columns: readonly Column[]): Column[] {

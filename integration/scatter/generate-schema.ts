@@ -14,6 +14,7 @@ export interface Table {
   name: string;
   columns: Column[];
   primaryKey: string[];
+  isCte?: boolean;
 }
 
 const uuid = (n: number) => `${n.toString(16).repeat(8)}-0000-4000-8000-00000000000${n.toString(16)}`;

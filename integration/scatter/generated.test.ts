@@ -1,8 +1,12 @@
+import type { Pool } from '@pgyard/router';
 import { isDeepStrictEqual } from 'node:util';
+import { HUNG, modesFor, unlessHung, type Mode } from '../support/modes';
+import { withClient } from '../support/yard';
+import type { Features } from './generate-from-item';
 import { generateQuery, generateView } from './generate-query';
 import { generateSchema } from './generate-schema';
 import { Random } from './random';
-import { outcomeOf, ShardsAndOne } from './shards-and-one';
+import { outcomeOf, ShardsAndOne, type Case } from './shards-and-one';
 
 const CASES = Number(process.env.PGYARD_CASES ?? 400);
 const FIRST_SEED = Number(process.env.PGYARD_SEED ?? 1);
@@ -14,55 +18,88 @@ const SETTINGS = [
   '-c TimeZone=Asia/Kolkata -c DateStyle=SQL,DMY -c extra_float_digits=-12',
 ];
 
-let servers;
+let servers: ShardsAndOne, databases: ShardsAndOne, features: Features;
 beforeAll(async () => {
-  servers = await ShardsAndOne.start();
+  [servers, databases] = await Promise.all([ShardsAndOne.start(), ShardsAndOne.start({}, true)]);
+  const one = servers.cluster.node('one');
+  const { rows } = await one.query(`select current_setting('server_version_num')::int / 10000 as version`);
+  features = { version: rows[0].version, xml: await one.query(`select xml '<a/>'`).then(Boolean, () => false) };
 });
-afterAll(() => servers?.stop());
+afterAll(() => Promise.all([servers?.stop(), databases?.stop()]));
+
+async function loadSchema(random: Random) {
+  const { dataset, tables } = generateSchema(random);
+  await Promise.all([servers.load(dataset), databases.load(dataset)]);
+  for (const name of ['v1', 'v2']) {
+    const view = generateView(random, tables, features, name);
+    // A view that one server cannot read whole, for a FULL JOIN that it cannot plan, fails in every gather.
+    const made = await Promise.allSettled(
+      [servers, databases].map((cluster) => cluster.everywhere(`${view.sql}; EXPLAIN TABLE ${name}`)),
+    );
+    if (made.every(({ status }) => status === 'fulfilled')) tables.push(view.table);
+  }
+  return tables;
+}
+
+async function outcomeIn({ before, after }: Mode, pool: Pool, query: Case) {
+  if (before.length === 0) return outcomeOf(pool, query);
+  return withClient(pool, async (client) => {
+    for (const text of before) await client.query(text);
+    const outcome = await outcomeOf(client, query);
+    for (const text of outcome.error ? ['rollback'] : after) await client.query(text);
+    return outcome;
+  });
+}
 
 test(
   `shards answer ${CASES} generated queries as one server does`,
   async () => {
     const differences = [];
-    const tally = { single: 0, 'tier 1': 0, 'tier 2': 0, 'tier 3': 0, 'with rows': 0, invalid: 0 };
+    const tally = { runs: 0, single: 0, 'tier 1': 0, 'tier 2': 0, 'tier 3': 0, 'with rows': 0, invalid: 0, hung: 0 };
 
     for (let seed = FIRST_SEED; seed < FIRST_SEED + CASES / CASES_FOR_EACH_SCHEMA; seed++) {
       const random = new Random(seed);
-      const { dataset, tables } = generateSchema(random);
-      await servers.load(dataset);
-      for (const name of ['v1', 'v2']) {
-        const view = generateView(random, tables, name);
-        // A view that one server cannot read whole, for a FULL JOIN that it cannot plan, fails in every gather.
-        const created = await servers.everywhere(`${view.sql}; EXPLAIN TABLE ${name}`).then(
-          () => true,
-          () => false,
-        );
-        if (created) tables.push(view.table);
-      }
-      const { pool, one } = await servers.connect({ options: SETTINGS[seed % SETTINGS.length] });
+      const tables = await loadSchema(random);
+      const options = SETTINGS[seed % SETTINGS.length];
+      const { pool: explaining, one } = await servers.connect({ options });
+      // A pool for each mode, since what an earlier run has left in a cache can hide a fault.
+      const pools = new Map<Mode, Pool>();
 
       for (let index = 0; index < CASES_FOR_EACH_SCHEMA; index++) {
-        const query = generateQuery(random, tables);
+        const query = generateQuery(random, tables, features);
         // On one server too, the type modifiers after these depend on the plan.
         query.modifiers = !/EXCEPT|INTERSECT/.test(query.text);
-        const [actual, expected] = await Promise.all([outcomeOf(pool, query), outcomeOf(one, query)]);
-        if (!isDeepStrictEqual(actual, expected)) differences.push({ seed, ...query, actual, expected });
-        else if (expected.error) tally.invalid++;
-        else {
-          const plan = await pool.explain(query.text, query.values);
+        const expected = await outcomeOf(one, query);
+        let isSame = true;
+        for (const mode of modesFor(index)) {
+          const pool = pools.get(mode) ?? (mode.onOneServer ? databases : servers).newPool({ options, max: mode.max });
+          const actual = await unlessHung(outcomeIn(mode, pool, query));
+          pools.delete(mode);
+          if (actual === HUNG) tally.hung++;
+          else if (mode.newPool) await pool.end();
+          else pools.set(mode, pool);
+          tally.runs++;
+          if (isDeepStrictEqual(actual, expected)) continue;
+          isSame = false;
+          differences.push({ seed, mode: mode.name, ...query, actual, expected });
+        }
+        if (expected.error) tally.invalid++;
+        else if (isSame) {
+          const plan = await explaining.explain(query.text, query.values);
           tally[plan.tier ? `tier ${plan.tier}` : plan.kind]++;
           if (expected.rowCount > 0) tally['with rows']++;
         }
       }
-      await servers.disconnect();
+      await Promise.all([servers.disconnect(), ...[...pools.values()].map((pool) => pool.end())]);
     }
 
-    if (process.env.PGYARD_CASES) console.info({ ...tally, different: differences.length });
+    if (process.env.PGYARD_CASES)
+      console.info({ ...tally, different: differences.length }, JSON.stringify(differences));
     expect(differences).toEqual([]);
     // The generator must go on reaching every tier, with queries that are valid and find rows.
     for (const kind of ['single', 'tier 1', 'tier 2', 'tier 3']) expect(tally[kind]).toBeGreaterThan(CASES / 25);
     expect(tally['with rows']).toBeGreaterThan(CASES / 3);
     expect(tally.invalid).toBeLessThan(CASES / 20);
   },
-  CASES * 500,
+  CASES * modesFor(0).length * 500,
 );

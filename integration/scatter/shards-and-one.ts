@@ -3,6 +3,7 @@ import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox
 import { canonicalKey, createCatalog, keyTypeOf, ShardMap, writeIdentity } from '@pgyard/shard-map';
 import type { DistributionDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
+import { startDatabases } from '../support/databases';
 import { MULTIPLEX } from '../support/yard';
 
 export interface Dataset {
@@ -34,9 +35,14 @@ export class ShardsAndOne {
 
   private constructor(readonly cluster: Cluster) {}
 
-  static async start(options: Partial<ClusterOptions> = {}): Promise<ShardsAndOne> {
+  static async start(options: Partial<ClusterOptions> = {}, onOneServer = false): Promise<ShardsAndOne> {
     const shards = { a: {}, b: {}, c: {}, one: {}, ...options.shards };
-    const cluster = await startCluster({ icuLocale: 'en-US', settings: { jit: 'off' }, ...options, shards });
+    const cluster = await (onOneServer ? startDatabases : startCluster)({
+      icuLocale: 'en-US',
+      settings: { jit: 'off' },
+      ...options,
+      shards,
+    });
     // So that user-defined types get other OIDs on each shard.
     await cluster.node('b').query('CREATE TEMP TABLE spent ()');
     await cluster.node('c').query('CREATE TEMP TABLE spent (a text)');
@@ -84,12 +90,17 @@ export class ShardsAndOne {
     await cluster.caughtUp();
   }
 
+  /** The caller ends it. */
+  newPool(config: PoolConfig = {}): Pool {
+    const pool = new Pool({ ...this.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...config });
+    return pool.on('error', () => undefined);
+  }
+
   /** A pool on the shards and a client of `one`, with the same options. */
   async connect(config: PoolConfig = {}): Promise<{ pool: Pool; one: pg.Client }> {
-    const pool = new Pool({ ...this.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...config });
+    const pool = this.newPool(config);
     const { options, user, password, types } = { ...this.cluster.node('one').options, ...config };
     const one = new pg.Client({ ...this.cluster.node('one').options, options, user, password, types });
-    pool.on('error', () => undefined);
     this.open.push(pool, one);
     await one.connect();
     return { pool, one };
