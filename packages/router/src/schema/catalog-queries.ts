@@ -67,6 +67,9 @@ const RELATIONS = `(
     'primaryKey', array(
       select a.attname from pg_constraint k, unnest(k.conkey) with ordinality u(number, position), pg_attribute a
       where k.conrelid = c.oid and k.contype = 'p' and a.attrelid = c.oid and a.attnum = u.number order by u.position),
+    'deferrable', array(
+      select json_build_object('name', conname, 'isPrimary', contype = 'p') from pg_constraint
+      where conrelid = c.oid and condeferrable and contype in ('p', 'u', 'x')),
     'rowSecurity', c.relrowsecurity,
     'ancestors', array(
       with recursive up(oid, depth) as (

@@ -29,6 +29,8 @@ export interface Relation {
   readonly primaryKey: readonly string[];
   /** The columns of each unique index other than the primary key. Expressions are left out. */
   readonly uniqueColumns: readonly (readonly string[])[];
+  /** Its deferrable primary key, unique and exclusion constraints. */
+  readonly deferrable: readonly { readonly name: string; readonly isPrimary: boolean }[];
   readonly rowSecurity: boolean;
   /** The tables that this one is a partition or child of, nearest first. It is placed as they are. */
   readonly ancestors: readonly Required<QualifiedName>[];
