@@ -2,6 +2,7 @@ import { YardError } from '@pgyard/errors';
 
 import { CATALOG_FORMAT, type Queryable, type ShardIdentity } from './catalog';
 import type { ShardMap } from './shard-map';
+import { correctRights } from './support/schema-rights';
 
 const ONE_ROW = 'singleton boolean PRIMARY KEY DEFAULT true CHECK (singleton)';
 
@@ -34,11 +35,9 @@ export async function createCatalog(db: Queryable, map: ShardMap): Promise<void>
   ]);
 }
 
-// Routers connect as the application's role, so every role may read.
 async function createTable(db: Queryable, name: 'identity' | 'map', columns: string): Promise<void> {
-  await db.query(`
-    CREATE SCHEMA IF NOT EXISTS pgyard;
-    GRANT USAGE ON SCHEMA pgyard TO PUBLIC;
-    CREATE TABLE IF NOT EXISTS pgyard.${name} (${ONE_ROW}, ${columns});
-    GRANT SELECT ON pgyard.${name} TO PUBLIC`);
+  await db.query(
+    `CREATE SCHEMA IF NOT EXISTS pgyard; CREATE TABLE IF NOT EXISTS pgyard.${name} (${ONE_ROW}, ${columns})`,
+  );
+  await correctRights(db);
 }

@@ -27,17 +27,20 @@ export type {
   Slice,
   TableDefinition,
 } from './map-document';
+export { splitNodeUrl } from './node-url';
 export { proposeAssignment } from './ring';
 export { ShardMap, type MapOptions } from './shard-map';
 export { equipShard } from './support/equip-shard';
 export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER, tablesToEquip } from './support/equip-tables';
 export { installSupport, writeOwnership } from './support/install-support';
-export { OWNERSHIP_CONSTRAINT, REFERENCE_MODE } from './support/support-sql';
+export { DECISION_SECRET } from './support/decision-sql';
+export { REFERENCE_MODE } from './support/reference-sql';
+export { supportFaults } from './support/support-faults';
+export { OWNERSHIP_CONSTRAINT } from './support/support-sql';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';
 export {
   lacksShardKey,
   unenforceableConstraints,
   type UnenforceableConstraint,
 } from './support/unenforceable-constraints';
-export { slicedIds } from './support/slice-sequences';
-export { isInIdSlices } from './support/slice-sequences';
+export { followSequences, isInIdSlices, slicedIds } from './support/slice-sequences';

@@ -6,7 +6,7 @@ import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { watchForDeadlock } from './deadlock-watch';
 import { onEach } from './on-each';
-import { REFERENCE_LOCK } from './reference-lock';
+import { holdReferenceLock } from './reference-lock';
 import { commitInTwoPhases } from './two-phase';
 
 // Deferred constraints are checked now, so that no later step can wait for a lock or fail over one.
@@ -19,7 +19,7 @@ export async function commit(session: Session, transaction: Transaction): Promis
   session.trace?.committing(participants);
   let writers = participants.filter(({ shard }) => wrote.has(shard));
   if (writers.length > 1) {
-    const checked = watchForDeadlock(session, trueWriters(writers, transaction));
+    const checked = watchForDeadlock(session, trueWriters(session, writers, transaction));
     writers = await (session.trace?.acrossShards(writers, checked, false) ?? checked);
   }
   // The home shard cannot always be prepared: it has the temporary tables, LISTEN and NOTIFY.
@@ -41,12 +41,16 @@ export async function commit(session: Session, transaction: Transaction): Promis
 }
 
 /** Those on which something did change. */
-async function trueWriters(candidates: readonly Lease[], { wroteReference }: Transaction): Promise<Lease[]> {
+async function trueWriters(
+  { router }: Session,
+  candidates: readonly Lease[],
+  { wroteReference }: Transaction,
+): Promise<Lease[]> {
   const answers = await onEach(candidates, async (lease) => {
     const [xid, slots] = (await lease.connection.rows(CHECK_SQL))[0] ?? [];
     return { lease, wrote: xid !== null, canPrepare: slots !== '0' };
   });
-  if (wroteReference) await lockReferences(candidates);
+  if (wroteReference) await lockReferences(candidates, router.options.nodeWaitMs);
   const writers = answers.filter(({ wrote }) => wrote);
   const unable = writers.filter(({ canPrepare }) => !canPrepare).map(({ lease }) => `"${lease.shard.name}"`);
   if (writers.length <= 1 || unable.length === 0) return writers.map(({ lease }) => lease);
@@ -58,10 +62,9 @@ async function trueWriters(candidates: readonly Lease[], { wroteReference }: Tra
 }
 
 /** In one order, or two commits could each hold one shard and queue for the other behind a writer who waits for both. */
-async function lockReferences(leases: readonly Lease[]): Promise<void> {
-  const sql = `select pg_catalog.pg_advisory_xact_lock_shared(${REFERENCE_LOCK})`;
+async function lockReferences(leases: readonly Lease[], nodeWaitMs: number): Promise<void> {
   for (const lease of leases.toSorted((a, b) => (a.shard.name < b.shard.name ? -1 : 1)))
-    await onEach([lease], ({ connection }) => connection.rows(sql));
+    await onEach([lease], () => holdReferenceLock(lease, nodeWaitMs));
 }
 
 async function commitPlainly({ router }: Session, lease: Lease): Promise<void> {

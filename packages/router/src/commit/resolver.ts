@@ -31,8 +31,10 @@ const MIN_AGE_MS = 1000;
 const FORGET_EVERY_MS = 60_000;
 const RETRY_MS = 100;
 
-const PREPARED_SQL = `select gid, (extract(epoch from pg_catalog.clock_timestamp() - prepared) * 1000)::int8
+const PREPARED_SQL = `select gid, owner, extract(epoch from pg_catalog.clock_timestamp() - prepared)
   from pg_catalog.pg_prepared_xacts where database = pg_catalog.current_database() and gid like 'pgyard:%'`;
+// Asked each time, since init can replace the functions at any moment.
+const JUDGES_ROLES_SQL = `select pg_catalog.to_regprocedure('pgyard.outcome_of(pg_catalog.uuid, pg_catalog.name)')`;
 const NO_SUCH_TRANSACTION = '42704';
 const NOT_ITS_OWNER = '42501';
 
@@ -108,11 +110,17 @@ export class Resolver {
     return undefined;
   }
 
-  private async decisionOf({ decider, transaction }: PreparedId): Promise<boolean | undefined> {
+  /** `preparer` is the prepared transaction's owner, to whom a decision without a secret must belong. */
+  private async decisionOf(
+    { decider, transaction }: PreparedId,
+    preparer?: string | null,
+  ): Promise<boolean | undefined> {
     const { primary } = this.topology.shard(decider);
     if (!primary) throw new Error(`shard "${decider}", which decides it, has no primary`);
-    const rows = await withControl(primary, (connection) =>
-      connection.rows('select pgyard.was_committed($1)', [transaction]),
+    const rows = await withControl(primary, async (connection) =>
+      preparer && (await connection.rows(JUDGES_ROLES_SQL))[0]?.[0]
+        ? connection.rows('select pgyard.outcome_of($1, $2)', [transaction, preparer])
+        : connection.rows('select pgyard.was_committed($1)', [transaction]),
     );
     const answer = rows[0]?.[0];
     return answer ? answer === 't' : undefined;
@@ -121,12 +129,13 @@ export class Resolver {
   private async sweepShard(shard: Shard, { inBackground, dryRun }: Sweep): Promise<Recovered[]> {
     const node = await shard.waitForPrimary(performance.now());
     const found: Recovered[] = [];
-    for (const [gid, ageMs] of await withControl(node, (connection) => connection.rows(PREPARED_SQL))) {
+    for (const [gid, owner, seconds] of await withControl(node, (connection) => connection.rows(PREPARED_SQL))) {
       const id = parsePreparedId(gid ?? '', this.topology.map?.clusterId ?? '', shard.name);
       if (!id) continue;
       const entry: Recovered = { shard: shard.name, gid: formatPreparedId(id), outcome: 'open' };
       try {
-        const committed = inBackground && Number(ageMs) < MIN_AGE_MS ? undefined : await this.decisionOf(id);
+        const committed =
+          inBackground && Number(seconds) * 1000 < MIN_AGE_MS ? undefined : await this.decisionOf(id, owner);
         if (committed !== undefined && !dryRun)
           await withControl(node, (connection) => finish(connection, id, committed));
         found.push(committed === undefined ? entry : { ...entry, outcome: committed ? 'committed' : 'rolled-back' });

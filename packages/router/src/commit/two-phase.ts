@@ -1,5 +1,5 @@
 import { YardError } from '@pgyard/errors';
-import { randomUUID } from 'node:crypto';
+import { DECISION_SECRET } from '@pgyard/shard-map';
 import pg from 'pg';
 import { located, outcomeUnknown } from '../execute/failures';
 import { isConnectionFailure } from '../nodes/connection';
@@ -8,11 +8,14 @@ import type { Session } from '../session/session';
 import { onEach } from './on-each';
 import { formatPreparedId } from './prepared-id';
 import type { PreparedId } from './prepared-id';
+import { sealedId } from './sealed-id';
 
 /** A router that freezes between the phases is cut off after this, so that others can roll its work back. */
 const DECIDER_TIMEOUT = '15s';
 
-const DECIDE_SQL = `select pgyard.decide($1),
+// The secret goes in a setting, so that the same call suits a shard whose functions are those of an earlier release.
+const DECIDE_SQL = `select pgyard.decide(
+    case when pg_catalog.set_config('${DECISION_SECRET}', $2, true) is not null then $1::pg_catalog.uuid end),
   pg_catalog.set_config('idle_in_transaction_session_timeout', '${DECIDER_TIMEOUT}', true),
   case pg_catalog.current_setting('synchronous_commit') when 'off' then pg_catalog.set_config('synchronous_commit', 'on', true) end`;
 
@@ -22,7 +25,8 @@ const DECIDE_SQL = `select pgyard.decide($1),
  */
 export async function commitInTwoPhases({ router }: Session, decider: Lease, others: readonly Lease[]): Promise<void> {
   const { resolver, topology } = router;
-  const shared = { clusterId: topology.map?.clusterId ?? '', decider: decider.shard.name, transaction: randomUUID() };
+  const { transaction, secret } = sealedId();
+  const shared = { clusterId: topology.map?.clusterId ?? '', decider: decider.shard.name, transaction };
   const idOf = ({ shard }: Lease): PreparedId => ({ ...shared, shard: shard.name });
   const sqlFor = (command: string, lease: Lease): string =>
     `${command} ${pg.escapeLiteral(formatPreparedId(idOf(lease)))}`;
@@ -39,7 +43,7 @@ export async function commitInTwoPhases({ router }: Session, decider: Lease, oth
   };
 
   try {
-    await onEach([decider], ({ connection }) => connection.rows(DECIDE_SQL, [shared.transaction]));
+    await onEach([decider], ({ connection }) => connection.rows(DECIDE_SQL, [transaction, secret]));
     await onEach(others, async (lease) => {
       await lease.connection.run(sqlFor('prepare transaction', lease));
       prepared.push(lease);

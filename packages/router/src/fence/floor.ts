@@ -16,13 +16,20 @@ export interface Verdict {
   readonly keepsSnapshot: boolean;
 }
 
+// Any role can take an advisory lock, but only one that may change the fence can be a mover.
+const IS_OPEN_SQL = `select case when pg_catalog.pg_try_advisory_xact_lock_shared(${FENCE.gate}) then true else not exists (
+  select from pg_catalog.pg_locks l, pg_catalog.pg_stat_get_activity(l.pid) a, pg_catalog.pg_class c
+  where l.locktype = 'advisory' and l.mode = 'ExclusiveLock' and l.objsubid = 1 and l.pid is not null
+    and l.classid = '${FENCE.gate >> 32n}' and l.objid = '${FENCE.gate & 0xffff_ffffn}'
+    and c.oid = pg_catalog.to_regclass('pgyard.fence')::pg_catalog.oid and pg_catalog.pg_has_role(a.usesysid, c.relowner, 'MEMBER')) end`;
+
 const NO_FENCE = ['42P01', '3F000'];
 
 /** Runs `first`, tries the gate and reads the floor, in one round trip. The connection must be in no transaction. */
 export async function askFloor(connection: Connection, version: number, first = 'select'): Promise<Verdict> {
   // The floor needs a snapshot from after the gate was tried, hence a statement of its own and this isolation level.
   const text = `set transaction isolation level read committed; ${first};
-    select pg_catalog.pg_try_advisory_xact_lock_shared(${FENCE.gate});
+    ${IS_OPEN_SQL};
     select floor, case when floor > ${version} then document end, pg_catalog.pg_backend_pid(),
       pg_catalog.current_setting('default_transaction_isolation') from pgyard.fence`;
   let results: { rows: TextRows }[];

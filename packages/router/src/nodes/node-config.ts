@@ -1,3 +1,4 @@
+import { splitNodeUrl } from '@pgyard/shard-map';
 import type { ShardDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
 import { parse } from 'pg-connection-string';
@@ -41,13 +42,13 @@ export function replicaConfig(
   };
 }
 
-/** The nodes that the catalog lists for a shard, primary first, with the pool's credentials and TLS options. */
+/** The nodes that the catalog lists for a shard, primary first, with the pool's login and TLS options. */
 export function catalogConfigs(options: Options, shard: ShardDefinition): NodeConfig[] {
   const own = ownConnection(options);
   const override = Object.hasOwn(options.shards, shard.name) ? options.shards[shard.name] : undefined;
   const { host, port, ...shared } = flatten(override ?? {}, `shards.${shard.name}`);
   return [shard.primary, ...shard.replicas].map((url, index) => {
-    const listed = flatten({ connectionString: url }, `the address of shard "${shard.name}"`);
+    const listed = flatten({ connectionString: splitNodeUrl(url).server }, `the address of shard "${shard.name}"`);
     const address = index === 0 ? { host: host ?? listed.host, port: port ?? listed.port } : listed;
     return nodeConfig(options, {
       ...listed,

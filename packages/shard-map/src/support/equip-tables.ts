@@ -5,6 +5,7 @@ import { keyTypeOf } from '../key';
 import { SQL_TYPES } from '../key-sql';
 import type { Placement, ShardName } from '../map-document';
 import type { ShardMap } from '../shard-map';
+import { foundBy } from './catalog-path';
 
 // Triggers fire in the order of their names, and these must come before those of foreign keys, which start with "RI_".
 export const GUARD_TRIGGER = 'PGYARD_guard';
@@ -46,6 +47,17 @@ const TABLES_SQL = `
     AND n.nspname NOT IN ('pgyard', 'information_schema') AND ($2::name[] IS NULL OR c.relname = ANY ($2))
     AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')`;
 
+// Planning a query runs the functions in a table's indexes, policies and the like, which are its owner's code.
+const CONTENTS_SQL = `
+  WITH RECURSIVE tree(oid) AS (SELECT $1::regclass::oid UNION SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = tree.oid)
+  SELECT json_build_object(
+    'hasPages', bool_or(pg_relation_size(oid) > 0 OR relkind = 'f'),
+    'hasCode', bool_or(relrowsecurity OR relkind = 'f' OR relchecks > 0 AND oid <> $1::regclass
+      OR EXISTS (SELECT FROM pg_index WHERE indrelid = oid AND (indexprs IS NOT NULL OR indpred IS NOT NULL))
+      OR EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = oid AND partexprs IS NOT NULL)
+      OR EXISTS (SELECT FROM pg_statistic_ext WHERE stxrelid = tree.oid))
+  )::text AS found FROM tree JOIN pg_class USING (oid)`;
+
 /**
  * Gives each table the trigger that its placement calls for, and resolves to the tables that need a change which this
  * role may not make. It locks only the tables that it changes. `names` limits it to the tables of those names.
@@ -76,10 +88,8 @@ async function changesNeeded(
   names?: readonly string[],
 ): Promise<{ table: Table; statements: string[] }[]> {
   const keys = map.tables.flatMap(({ placement }) => (placement.kind === 'sharded' ? [placement.key] : []));
-  const { rows } = await db.query(TABLES_SQL, [keys, names ?? null]);
   const changes = [];
-  for (const row of rows) {
-    const table = JSON.parse(String((row as { found: unknown }).found)) as Table;
+  for (const table of await foundBy<Table>(db, TABLES_SQL, [keys, names ?? null])) {
     const placements = table.lineage.map(([schema, name]) => map.placementOf(schema, name));
     const placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
     const statements = changesFor(table, placement, shard === map.home);
@@ -133,6 +143,10 @@ function triggerFor(
   return trigger(GUARD_TRIGGER, 'INSERT OR UPDATE', `WHEN (NOT ${owned}) ${reject}`, [key, distribution]);
 }
 
+/** Where it is not safe to look, a table that has had rows counts as having them. */
 async function hasRows(db: Queryable, { sql }: Table): Promise<boolean> {
+  const [contents] = await foundBy<{ hasPages: boolean; hasCode: boolean }>(db, CONTENTS_SQL, [sql]);
+  if (!contents?.hasPages) return false;
+  if (contents.hasCode) return true;
   return (await db.query(`SELECT FROM ${sql} LIMIT 1`)).rows.length > 0;
 }

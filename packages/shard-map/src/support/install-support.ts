@@ -5,14 +5,26 @@ import type { KeyType } from '../key';
 import { SQL_TYPES } from '../key-sql';
 import { HASH_DISTRIBUTION, type ShardName } from '../map-document';
 import type { ShardMap } from '../shard-map';
+import { withCatalogPath } from './catalog-path';
+import { listedValues } from './listed-tables';
+import { correctRights } from './schema-rights';
 import { SUPPORT_SQL } from './support-sql';
 
 const KEY_TYPES: readonly KeyType[] = ['integer', 'text', 'uuid'];
 
+const LIST_SQL = `
+  WITH wanted AS (SELECT * FROM unnest($1::name[], $2::name[]) wanted(schema_name, table_name)),
+  dropped AS (DELETE FROM pgyard.listed WHERE (schema_name, table_name) NOT IN (TABLE wanted))
+  INSERT INTO pgyard.listed TABLE wanted ON CONFLICT DO NOTHING`;
+
 /** Gives a shard's primary the tables and functions that routers call. It must have its identity already. */
 export async function installSupport(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
   await writeOwnership(db, map, shard);
-  await db.query(SUPPORT_SQL);
+  await withCatalogPath(db, async () => {
+    await db.query(SUPPORT_SQL);
+    await db.query(LIST_SQL, listedValues(map));
+  });
+  await correctRights(db);
 }
 
 /** Makes `pgyard.owns(distribution, key)`, which the guards call, answer by this map. It locks no table. */

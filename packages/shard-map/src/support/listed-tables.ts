@@ -1,6 +1,7 @@
 import type { Queryable } from '../catalog';
 import type { Placement } from '../map-document';
 import type { ShardMap } from '../shard-map';
+import { foundBy } from './catalog-path';
 
 export interface ListedColumn {
   readonly number: number;
@@ -77,10 +78,4 @@ export async function listedTables(db: Queryable, map: ShardMap, names?: readonl
 
 export function placementAt(map: ShardMap, entry: number | null): Placement {
   return map.tables[entry ?? -1]?.placement ?? { kind: 'home' };
-}
-
-/** The JSON in the column `found` of each row. As text it reads the same whatever the connection's type parsers are. */
-export async function foundBy<T>(db: Queryable, sql: string, values: unknown[]): Promise<T[]> {
-  const { rows } = await db.query(sql, values);
-  return rows.map((row) => JSON.parse((row as { found: string }).found) as T);
 }

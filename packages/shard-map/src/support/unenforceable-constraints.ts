@@ -1,7 +1,8 @@
 import type { Queryable } from '../catalog';
 import type { Placement } from '../map-document';
 import type { ShardMap } from '../shard-map';
-import { foundBy, LISTED_SQL, listedValues, placementAt } from './listed-tables';
+import { foundBy } from './catalog-path';
+import { LISTED_SQL, listedValues, placementAt } from './listed-tables';
 
 /** A constraint that each shard can check only against its own rows. */
 export interface UnenforceableConstraint {
