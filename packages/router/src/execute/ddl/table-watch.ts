@@ -1,5 +1,12 @@
 import { YardError } from '@pgyard/errors';
-import { GUARD_TRIGGER, keyTypeOf, listedTables, REFERENCE_TRIGGER, unenforceableConstraints } from '@pgyard/shard-map';
+import {
+  followSequences,
+  GUARD_TRIGGER,
+  keyTypeOf,
+  listedTables,
+  REFERENCE_TRIGGER,
+  unenforceableConstraints,
+} from '@pgyard/shard-map';
 import type { ListedColumn, ListedTable, ShardMap, UnenforceableConstraint } from '@pgyard/shard-map';
 import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
@@ -56,10 +63,19 @@ export class TableWatch {
     this.before = await this.survey();
   }
 
-  /** Our triggers would stop a change of the key's type, and clash with those that a partition gets from its parent. */
+  /**
+   * Our triggers would stop a change of the key's type, and clash with those that a partition gets from its parent. The
+   * bounds of our sequences would stop a change to a narrower type.
+   */
   async clearTheWay(site: Site): Promise<void> {
-    const { tree, block } = this.run.plan;
-    const commands = (block?.trees ?? [tree]).flatMap(alterCommands);
+    const { home, plan } = this.run;
+    const { tree, block } = plan;
+    const trees = block?.trees ?? [tree];
+    const commands = trees.flatMap(alterCommands);
+    const retypes =
+      commands.some(({ subtype }) => subtype === 'AT_AlterColumnType') || trees.some((one) => 'AlterSeqStmt' in one);
+    if (site !== home && (retypes || block?.dynamic))
+      await followSequences(home.db, site.db, plan.map, site.shard, this.affected);
     const attached = commands.flatMap(({ subtype, def }) => {
       const name = subtype === 'AT_AttachPartition' && def && 'PartitionCmd' in def && def.PartitionCmd.name;
       return name ? [quoted(relationName(name))] : [];

@@ -2,7 +2,7 @@ import { YardError } from '@pgyard/errors';
 import { equipTables, REFERENCE_MODE } from '@pgyard/shard-map';
 import pg from 'pg';
 import { onEach } from '../../commit/on-each';
-import { REFERENCE_LOCK } from '../../commit/reference-lock';
+import { awaitReferenceCommits } from '../../commit/reference-lock';
 import { queryable } from '../../nodes/control';
 import type { ReferenceWrite } from '../../plan/write/write-plan';
 import type { Relation } from '../../schema/schema';
@@ -13,10 +13,6 @@ import { statementsFor } from './reference-statements';
 import type { Change, Repeat } from './reference-statements';
 
 const setMode = (mode: string): string => `select pg_catalog.set_config('${REFERENCE_MODE}', '${mode}', true)`;
-
-// Whatever the statement saw on the home shard may still be only prepared here. This waits until it is committed.
-const CATCH_UP_SQL = `select pg_catalog.pg_advisory_unlock(${REFERENCE_LOCK})
-  from (select pg_catalog.pg_advisory_lock(${REFERENCE_LOCK}) offset 0) locked`;
 
 /**
  * Runs `work` on the home shard while triggers record the rows that it changes in reference tables, then changes the
@@ -47,12 +43,17 @@ export async function withReferenceCopies<T>(
   const repeats = statementsFor(await withTables(access, changes, tables));
   if (access.session.transaction) access.session.transaction.wroteReference = true;
   const others = (await everyLease()).filter((lease) => lease !== home);
-  await onEach(others, (lease) => repeat(lease, repeats));
+  await onEach(others, (lease) => repeat(lease, repeats, access.session.router.options.nodeWaitMs));
   return result;
 }
 
-async function repeat({ connection, shard }: Lease, repeats: readonly Repeat[]): Promise<void> {
-  await connection.rows(`${CATCH_UP_SQL}; ${setMode('apply')}`);
+async function repeat(lease: Lease, repeats: readonly Repeat[], nodeWaitMs: number): Promise<void> {
+  const { connection, shard } = lease;
+  // The home shard has judged when each must hold. Here one statement may have become several.
+  const deferred = deferrableIn(repeats);
+  const defer = deferred && `set constraints ${deferred} deferred;`;
+  // Whatever the statement saw on the home shard may still be only prepared here.
+  await awaitReferenceCommits(lease, nodeWaitMs, `${defer} ${setMode('apply')}`);
   for (const { table, text, values, count } of repeats) {
     const { rowCount } = await connection.run(text, values);
     // A foreign key's action changes rows here by itself, before we come to them.
@@ -63,7 +64,20 @@ async function repeat({ connection, shard }: Lease, repeats: readonly Repeat[]):
       'Try again. If it keeps failing, the copies differ: "pgyard doctor" says where.',
     );
   }
-  await connection.rows(setMode(''));
+  await connection.rows(`${deferred && checkIfPossible(deferred)} ${setMode('')}`);
+}
+
+function deferrableIn(repeats: readonly Repeat[]): string {
+  const names = repeats.flatMap(({ table }) =>
+    table.deferrable.map(({ name }) => `${pg.escapeIdentifier(table.schema)}.${pg.escapeIdentifier(name)}`),
+  );
+  return [...new Set(names)].join(', ');
+}
+
+/** A check that is still pending would stop DDL on the table. One that fails is pending on the home shard too. */
+function checkIfPossible(constraints: string): string {
+  const block = `begin set constraints ${constraints} immediate; exception when unique_violation or exclusion_violation then null; end`;
+  return `do ${pg.escapeLiteral(block)};`;
 }
 
 async function withTables(

@@ -25,6 +25,7 @@ interface Batch {
   readonly table: Relation;
   readonly kind: 'insert' | 'update' | 'delete';
   readonly rows: { before: Row; after: Row }[];
+  /** Of the rows that it has changed. */
   readonly keys: Set<string>;
 }
 
@@ -37,7 +38,8 @@ export function statementsFor(changes: readonly Change[]): Repeat[] {
   for (const { table, before, after } of changes) {
     const kind = before === undefined ? 'insert' : after === undefined ? 'delete' : 'update';
     const row = { before: fieldsOf(before, table), after: fieldsOf(after, table) };
-    const keyOf = (fields: Row): string => JSON.stringify(table.primaryKey.map((name) => fields[indexOf(table, name)]));
+    const keyOf = (fields: Row): string =>
+      JSON.stringify(hasLooseKey(table) ? fields : table.primaryKey.map((name) => fields[indexOf(table, name)]));
     let batch = batches.at(-1);
     // A statement changes a row only once, and without a primary key it cannot tell equal rows apart.
     if (batch?.table !== table || batch.kind !== kind || (kind !== 'insert' && batch.keys.has(keyOf(row.before)))) {
@@ -45,11 +47,17 @@ export function statementsFor(changes: readonly Change[]): Repeat[] {
     }
     batch.rows.push(row);
     if (kind !== 'insert') batch.keys.add(keyOf(kind === 'update' ? row.after : row.before));
+    if (kind === 'update' && hasLooseKey(table)) batch.keys.add(keyOf(row.before));
   }
   return batches.flatMap((batch) => {
     const sql = statementFor(batch);
     return sql ? [{ table: batch.table, text: sql.text, values: sql.values, count: batch.rows.length }] : [];
   });
+}
+
+/** Two rows can share a deferrable key for a while, so there it takes all its values to name a row. */
+function hasLooseKey({ deferrable }: Relation): boolean {
+  return deferrable.some(({ isPrimary }) => isPrimary);
 }
 
 /** A row that changes partition is recorded as deleted and inserted. Repeated so, it would set off ON DELETE actions. */
@@ -89,14 +97,15 @@ function statementFor({ table, kind, rows }: Batch): SqlBuilder | undefined {
     );
   }
 
-  const byKey = columns
-    .filter((column) => primaryKey.includes(column.name))
-    .map((column) => `t.${quote(column.name)} = ${was(column)}`);
+  const byKey = (alias: string): string[] =>
+    columns
+      .filter((column) => primaryKey.includes(column.name))
+      .map((column) => `${alias}.${quote(column.name)} = ${was(column)}`);
   const alike = stored.map((column) => `o.${quote(column.name)}::text IS NOT DISTINCT FROM ${was(column)}::text`);
   const match =
-    byKey.length > 0
-      ? byKey.join(' AND ')
-      : `t.ctid = (SELECT ctid FROM ONLY ${name} o WHERE ${alike.join(' AND ')} LIMIT 1)`;
+    primaryKey.length > 0 && !hasLooseKey(table)
+      ? byKey('t').join(' AND ')
+      : `t.ctid = (SELECT ctid FROM ONLY ${name} o WHERE ${[...byKey('o'), ...alike].join(' AND ')} LIMIT 1)`;
   if (kind === 'delete')
     return source(new SqlBuilder().add(`DELETE FROM ONLY ${name} t USING `)).add(` WHERE ${match}`);
 
