@@ -1,4 +1,4 @@
-import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { splitNodeUrl, type ShardMap, type ShardName } from '@pgyard/shard-map';
 
 import type { ClusterSource } from './find-home';
 import { parseAddress, type NodeAddress } from './node-address';
@@ -17,19 +17,22 @@ export function layoutOf(source: ClusterSource, home: NodeAddress, map: ShardMap
   const shards = map.shards.toSorted((a, b) => Number(b.name === map.home) - Number(a.name === map.home));
   return shards.map(({ name, primary, replicas }) => {
     const own = listed.find((shard) => shard.name === name);
-    const address = (url: string): NodeAddress =>
-      withLogin(url, own?.replicas.find((replica) => replica.url === url) ?? own?.primary ?? home);
+    const address = (url: string): NodeAddress => {
+      const login = own?.replicas.find((replica) => replica.url === url) ?? own?.primary ?? home;
+      const options = (login.url.split('?')[1] ?? '').split('&').filter((option) => !/^(host=|port=|$)/.test(option));
+      return withLogin(url, login, options);
+    };
     return { name, nodes: [address(primary), ...replicas.map(address)] };
   });
 }
 
-function withLogin(url: string, login: NodeAddress): NodeAddress {
-  const node = parseAddress(url, {});
-  const options = (login.url.split('?')[1] ?? '').split('&').filter((option) => !/^(host=|port=|$)/.test(option));
+/** The server at one of the catalog's URLs, as the role of `login`. The URL's own user and options play no part. */
+export function withLogin(url: string, login: NodeAddress, options = splitNodeUrl(login.url).login): NodeAddress {
+  const node = parseAddress(splitNodeUrl(url).server, {});
   return {
     url: options.length === 0 ? node.url : `${node.url}${node.url.includes('?') ? '&' : '?'}${options.join('&')}`,
     location: node.location,
-    user: login.user ?? node.user,
+    user: login.user,
     password: login.password,
   };
 }

@@ -1,5 +1,5 @@
 import type { NodeStatus } from '@pgyard/router';
-import type { ShardDefinition, ShardMap } from '@pgyard/shard-map';
+import { splitNodeUrl, type ShardDefinition, type ShardMap } from '@pgyard/shard-map';
 import type { ClientConfig } from 'pg';
 import { parseIntoClientConfig } from 'pg-connection-string';
 
@@ -51,7 +51,7 @@ function isSilent({ healthy, error }: NodeStatus): boolean {
 
 // As a router connects: to the catalog's address, with its own credentials and TLS options.
 function nodeOptions(url: string, login: NodeAddress): ClientConfig {
-  const node = parseIntoClientConfig(url);
+  const node = parseIntoClientConfig(splitNodeUrl(url).server);
   const own = parseIntoClientConfig(connectionString(login));
   return { ...node, ...own, host: node.host, port: node.port ?? 5432, database: node.database };
 }

@@ -4,6 +4,7 @@ import { readIdentity, readMap, type ShardMap } from '@pgyard/shard-map';
 import type { Config } from './config/config';
 import type { NodeAddress } from './node-address';
 import { CONNECT_TIMEOUT_MS, NodeSession } from './node-session';
+import { checkSchemaIsPlain } from './schema-owner';
 
 export type ClusterSource =
   { readonly kind: 'url'; readonly address: NodeAddress } | { readonly kind: 'config'; readonly config: Config };
@@ -37,8 +38,11 @@ export async function findHome(source: ClusterSource, catalog?: 'optional'): Pro
 async function readMapAt(address: NodeAddress, needsCatalog: boolean): Promise<ShardMap | undefined> {
   const node = await NodeSession.open('the home shard', address, CONNECT_TIMEOUT_MS);
   try {
-    // One shard of a cluster must not be taken for a database of its own.
-    return await node.transaction(async () => (needsCatalog || (await readIdentity(node)) ? readMap(node) : undefined));
+    return await node.transaction(async () => {
+      await checkSchemaIsPlain(node);
+      // One shard of a cluster must not be taken for a database of its own.
+      return needsCatalog || (await readIdentity(node)) ? readMap(node) : undefined;
+    });
   } finally {
     await node.close();
   }

@@ -1,3 +1,4 @@
+export { withLogin } from './cluster-layout';
 export { clusterStatus, type NodeReport } from './cluster-status';
 export { parseConfig, type Config } from './config/config';
 export { decodeText } from './config/decode-text';
@@ -15,6 +16,7 @@ export { describePlacement } from './init/map-changes';
 export { migrate, MIGRATE_TIMEOUT_MS, type MigrateReport } from './migrate/migrate';
 export { connectionString, parseAddress, parsePeer, type Environment, type NodeAddress } from './node-address';
 export { NodeSession } from './node-session';
+export { catalogOwner, checkSchemaIsOurs, claimSchema } from './schema-owner';
 export { formatTableName, tableSql } from './table-name';
 export { ClusterWatch } from './watch/cluster-watch';
 export { describeMove } from './watch/describe-move';

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 
 import { YardError } from '@pgyard/errors';
@@ -11,8 +12,10 @@ const LOCK_TIMEOUT_MS = 10_000;
 // Lets the server's own timeout speak first.
 const SILENCE_MARGIN_MS = 2000;
 
-// Rows print alike on every server, and row security raises an error instead of hiding rows from a check.
+// Rows print alike on every server, and row security raises an error instead of hiding rows from a check. No other
+// role's function or operator can stand in for a built-in one.
 const SETTINGS = `
+  SET LOCAL search_path = pg_catalog, pg_temp;
   SET LOCAL row_security = off; SET LOCAL lock_timeout = ${LOCK_TIMEOUT_MS};
   SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO, YMD';
   SET LOCAL IntervalStyle = 'postgres'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex'`;
@@ -87,6 +90,10 @@ export class NodeSession {
   /** Pipes a COPY TO STDOUT on `source` into a COPY FROM STDIN here. */
   copy(source: NodeSession, toStdout: string, fromStdin: string): Promise<void> {
     return this.byDeadline(pipeline(source.client.query(copyTo(toStdout)), this.client.query(copyFrom(fromStdin))));
+  }
+
+  load(fromStdin: string, data: string): Promise<void> {
+    return this.byDeadline(pipeline(Readable.from([data]), this.client.query(copyFrom(fromStdin))));
   }
 
   async rows<Row>(text: string, values?: unknown[]): Promise<Row[]> {

@@ -2,6 +2,7 @@ import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
 
 import { eventually } from '../eventually';
 import type { Findings } from '../findings';
+import { claimSchema } from '../schema-owner';
 import { equipCluster } from './equip-cluster';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
@@ -16,6 +17,7 @@ export async function applyInit(shards: ClusterSessions, plan: InitPlan, finding
   if (plan.action === 'create') {
     for (const { name, primary } of shards) {
       await primary.transaction(async () => {
+        await claimSchema(primary);
         await writeIdentity(primary, { clusterId: plan.map.clusterId, shard: name });
         if (primary === home) await home.rows(`CREATE TABLE IF NOT EXISTS ${UNFINISHED_MARK} ()`);
       });

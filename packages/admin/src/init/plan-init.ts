@@ -9,7 +9,7 @@ import { checkWrites } from './check-writes';
 import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
 import { checkReferenceTable, type PendingCopy } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
-import { checkIdentities, readStoredState } from './stored-state';
+import { checkIdentities, checkOwners, readStoredState } from './stored-state';
 import { sameTable } from './table-facts';
 
 export interface InitPlan {
@@ -24,6 +24,7 @@ export interface InitPlan {
 export async function planInit(shards: ClusterSessions, wanted: ShardMap, findings: Findings): Promise<InitPlan> {
   const encoding = await checkNodes(shards, findings);
   findings.stopIfRefused();
+  await checkOwners(shards);
   const state = await readStoredState(shards[0].primary);
   const stored = state.kind === 'ready' ? state.map : undefined;
   if (stored?.document.move) throw moveUnderWay('"pgyard init" cannot run');

@@ -2,6 +2,7 @@ import { readIdentity, readMap, type ShardIdentity, type ShardMap } from '@pgyar
 
 import type { Findings } from '../findings';
 import type { NodeSession } from '../node-session';
+import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../schema-owner';
 import type { ClusterSessions } from './shard-sessions';
 
 /** An empty table that is on the home shard from the first change of a first init until its last. */
@@ -11,6 +12,14 @@ export type StoredState =
   | { readonly kind: 'none' }
   | { readonly kind: 'unfinished'; readonly clusterId: string }
   | { readonly kind: 'ready'; readonly clusterId: string; readonly map: ShardMap };
+
+/** Another role may have made a cluster that exists. The databases of a new one must hold nothing of anyone else's. */
+export async function checkOwners(shards: ClusterSessions): Promise<void> {
+  const home = shards[0].primary;
+  const exists = (await home.transaction(() => catalogOwner(home))) !== undefined;
+  for (const { primary } of shards)
+    await primary.transaction(() => (exists ? checkSchemaIsPlain(primary) : checkSchemaIsOurs(primary)));
+}
 
 export function readStoredState(home: NodeSession): Promise<StoredState> {
   return home.transaction(async () => {

@@ -1,4 +1,12 @@
-import { checkNodes, parseAddress, type Findings, type NodeAddress } from '@pgyard/admin';
+import {
+  catalogOwner,
+  checkNodes,
+  checkSchemaIsOurs,
+  claimSchema,
+  parseAddress,
+  type Findings,
+  type NodeAddress,
+} from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import { equipShard, installSupport, readIdentity, writeIdentity } from '@pgyard/shard-map';
 import type { Batch, ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
@@ -51,6 +59,8 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   const batch: Batch = { from: map.home, to: name, cargo: { kind: 'references', shard: definition } };
   const [home, target] = [await cluster.primary(map.home), await cluster.primary(name)];
 
+  const owner = await catalogOwner(home);
+  await checkSchemaIsOurs(target, owner);
   const wasOurs = await checkIdentity(target, map);
   const replicas = (await cluster.replicas(name)).map(({ session }) => session);
   await checkNodes(
@@ -77,6 +87,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   const prepare = (): Promise<void> =>
     cluster.using(name, (server) =>
       server.transaction(async () => {
+        await claimSchema(server, owner);
         await writeIdentity(server, { clusterId: map.clusterId, shard: name });
         await installSupport(server, joined, name);
         if (schema !== undefined) {

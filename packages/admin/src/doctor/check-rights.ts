@@ -1,0 +1,21 @@
+import { supportFaults } from '@pgyard/shard-map';
+
+import { readOnly, type Examination } from './examination';
+
+export async function checkRights({ map, primaries, onEach, report }: Examination): Promise<void> {
+  if (!map) return;
+  await onEach(primaries, async (session, { shard }) => {
+    const { functions, rights } = await readOnly(session, () => supportFaults(session));
+    const fix = 'run "pgyard init" again, with the same config. Routers can stay up.';
+    if (functions.length > 0) {
+      const message = `shard ${shard} has the functions of another release of pgyard, which may give roles rights that they were not granted.`;
+      report('error', message, fix);
+    } else if (rights.length > 0) {
+      report(
+        'error',
+        `the rights in schema pgyard on shard ${shard} are not as pgyard sets them: ${rights.join('; ')}.`,
+        fix,
+      );
+    }
+  });
+}

@@ -1,0 +1,65 @@
+import { YardError } from '@pgyard/errors';
+import type { Queryable } from '@pgyard/shard-map';
+
+interface Stranger {
+  readonly role: string;
+  /** It owns something of which a mere read could run its code. pgyard makes nothing of that kind. */
+  readonly hasCode: boolean;
+}
+
+// A role that can become this one, or a superuser, has nothing to gain.
+const STRANGERS_SQL = `
+  WITH home AS (SELECT oid, nspowner FROM pg_namespace WHERE nspname = 'pgyard'),
+  owned(owner, has_code) AS (
+    SELECT nspowner, false FROM home
+    UNION ALL SELECT proowner, false FROM pg_proc JOIN home ON pronamespace = home.oid
+    UNION ALL SELECT typowner, false FROM pg_type JOIN home ON typnamespace = home.oid
+    UNION ALL SELECT relowner, relkind NOT IN ('r', 'i') OR relhasrules OR relrowsecurity OR relhassubclass
+        OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid)
+        OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= 16384)
+        OR EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND (indexprs IS NOT NULL OR indpred IS NOT NULL))
+        OR EXISTS (SELECT FROM pg_statistic_ext WHERE stxrelid = c.oid)
+      FROM pg_class c JOIN home ON relnamespace = home.oid)
+  SELECT pg_get_userbyid(owner) AS role, bool_or(has_code) AS "hasCode" FROM owned
+  WHERE NOT pg_has_role(owner, current_user, 'MEMBER') GROUP BY owner ORDER BY 1`;
+
+const CATALOG_OWNER_SQL = `SELECT pg_get_userbyid(relowner) AS role FROM pg_class
+  WHERE relnamespace = to_regnamespace('pgyard') AND relname = 'map'`;
+
+/** A connection whose search_path is pg_catalog. */
+type Node = Queryable & { readonly label: string };
+
+/** The role that made the cluster, if this is its home shard. */
+export async function catalogOwner(node: Node): Promise<string | undefined> {
+  return ((await node.query(CATALOG_OWNER_SQL)).rows as { role: string }[])[0]?.role;
+}
+
+/** Before anything in schema `pgyard` is read. */
+export async function checkSchemaIsPlain(node: Node): Promise<void> {
+  const stranger = (await strangersIn(node)).find(({ hasCode }) => hasCode);
+  if (stranger) throw notOurs(node, stranger);
+}
+
+/** Before a database becomes a shard. Whoever owns the schema, or something in it, could replace pgyard's functions. */
+export async function checkSchemaIsOurs(node: Node, trustedRole?: string): Promise<void> {
+  const stranger = (await strangersIn(node)).find(({ role, hasCode }) => hasCode || role !== trustedRole);
+  if (stranger) throw notOurs(node, stranger);
+}
+
+/** In the transaction that first writes there, since another role may have made the schema after the checks. */
+export async function claimSchema(node: Node, trustedRole?: string): Promise<void> {
+  await node.query('CREATE SCHEMA IF NOT EXISTS pgyard');
+  await checkSchemaIsOurs(node, trustedRole);
+}
+
+async function strangersIn(node: Node): Promise<Stranger[]> {
+  return (await node.query(STRANGERS_SQL)).rows as Stranger[];
+}
+
+function notOurs({ label }: Node, { role }: Stranger): YardError {
+  return new YardError(
+    'PGYARD_RIGHTS',
+    `on ${label}, the role "${role}" has made schema "pgyard" or something in it, and could run code as this role through that.`,
+    'look at what is there and drop it, or run the command as that role.',
+  );
+}
