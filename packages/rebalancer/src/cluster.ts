@@ -1,4 +1,12 @@
-import { eventually, findHome, IS_FENCED_SQL, MAP_LOCK, parseAddress, type NodeAddress } from '@pgyard/admin';
+import {
+  eventually,
+  findHome,
+  IS_FENCED_SQL,
+  MAP_LOCK,
+  parseAddress,
+  withLogin,
+  type NodeAddress,
+} from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import { FENCE, readIdentity, readMap, updateMap } from '@pgyard/shard-map';
 import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
@@ -211,8 +219,8 @@ export class Cluster {
     const { primary, replicas } = this.definition(name);
     const isAtReplica = replicas.some((replica) => parseAddress(replica, env).location === home.location);
     if (name === this.map.home && url === primary && !isAtReplica) return home;
-    const user = given?.user ?? home.user ?? address.user;
-    return { ...address, user, password: user === home.user ? home.password : undefined };
+    const user = given?.user ?? home.user;
+    return { ...withLogin(url, given ?? home), user, password: user === home.user ? home.password : undefined };
   }
 }
 

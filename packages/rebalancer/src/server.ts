@@ -60,6 +60,13 @@ export class Server {
     }
   }
 
+  /** Runs a COPY FROM STDIN. */
+  async load(text: string, data: string): Promise<void> {
+    await this.session.load(text, data).catch((cause: unknown) => {
+      throw this.failure(cause, true);
+    });
+  }
+
   async rows<Row>(text: string, values?: unknown[]): Promise<Row[]> {
     return (await this.query(text, values)).rows as Row[];
   }
