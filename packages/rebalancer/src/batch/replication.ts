@@ -9,6 +9,7 @@ import { conninfo, keywords, passwordOf } from '../conninfo';
 import { stateOf, type Server } from '../server';
 import { carriedBy, readTables, rowFilter, type Table } from '../tables';
 import { BatchFailure, waitOut, type BatchRun } from './batch-run';
+import { runUnlogged } from './run-unlogged';
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
@@ -38,13 +39,6 @@ export async function sourceConninfo(cluster: Cluster, shard: ShardName): Promis
   return `${conninfo(server, url, cluster.definition(shard).peers?.[url])} ${password}`;
 }
 
-/** Within a transaction. Keeps statements that hold a password out of the server's log, where this role may. */
-async function muteLog(server: Server): Promise<void> {
-  await server.query(`SELECT set_config(name, value, true) FROM (VALUES ('log_statement', 'none'),
-    ('log_min_error_statement', 'panic'), ('log_min_duration_statement', '-1')) quiet(name, value)
-    WHERE has_parameter_privilege(name, 'SET')`);
-}
-
 /** Within a transaction. */
 export async function createSubscription(
   target: Server,
@@ -52,9 +46,11 @@ export async function createSubscription(
   connection: string,
   options: string,
 ): Promise<void> {
-  await muteLog(target);
-  await target.query(`CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
-    WITH (create_slot = false, ${options})`);
+  await runUnlogged(
+    target,
+    `CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
+    WITH (create_slot = false, ${options})`,
+  );
 }
 
 /** The logical replication of one batch. */
@@ -230,10 +226,9 @@ export async function dropReplication(run: BatchRun): Promise<void> {
     await target.query(`ALTER SUBSCRIPTION ${name} SET (slot_name = NONE)`);
     // In mid-copy the drop still calls on the source, and would wait minutes for a former primary whose host is gone.
     const connection = await sourceConninfo(cluster, move.from);
-    await target.transaction(async () => {
-      await muteLog(target);
-      await target.query(`ALTER SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)}`);
-    });
+    await target.transaction(() =>
+      runUnlogged(target, `ALTER SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)}`),
+    );
     await target.query(`DROP SUBSCRIPTION ${name}`);
   }
   const slotsSql = `FROM pg_replication_slots WHERE database = current_database() AND (slot_name = $1 OR slot_name LIKE $2)`;
