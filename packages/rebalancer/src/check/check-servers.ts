@@ -2,6 +2,7 @@ import type { Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
 import { createSubscription, sourceConninfo } from '../batch/replication';
+import { recordingSettings } from '../batch/run-unlogged';
 import type { Cluster } from '../cluster';
 import { isOutage, type Server } from '../server';
 
@@ -44,6 +45,8 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   const [source, target] = [await cluster.primary(from), await cluster.primary(to)];
   const gives = await checkEither(source, findings);
   const takes = await checkEither(target, findings);
+  const recording = await recordingSettings(target);
+  if (recording.length > 0) findings.warn(wouldRecordPassword(target, recording));
   const lacks = (server: Server, what: string, fix: string): void =>
     findings.refuse('PGYARD_SERVER_SETTING', `${server.label} ${what}.`, `${fix}, and restart the server.`);
   if (gives.walLevel !== 'logical') lacks(source, `has wal_level = ${gives.walLevel}`, 'set wal_level = logical');
@@ -67,12 +70,14 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   if (!gives.mayReplicate) mayNot(source, 'start replication', 'ALTER ROLE … REPLICATION', findings);
   if (!takes.maySubscribe)
     mayNot(target, 'create subscriptions', 'GRANT pg_create_subscription (16 and later)', findings);
+  // The trial holds the password too, and would come before that warning is shown.
   if (
     gives.mayReplicate &&
     gives.walLevel === 'logical' &&
     gives.freeSenders > 0 &&
     takes.maySubscribe &&
-    takes.mayCreate
+    takes.mayCreate &&
+    recording.length === 0
   ) {
     await checkReach(target, source, await sourceConninfo(cluster, from), findings);
   }
@@ -101,6 +106,10 @@ export function pooledRouters({ label }: Server): Parameters<Findings['refuse']>
     `a router has reached ${label} through a connection pooler, where a move cannot fence it.`,
     'have every router connect directly, then run this there: UPDATE pgyard.fence SET pooled_at = NULL',
   ];
+}
+
+function wouldRecordPassword({ label, facts }: Server, settings: readonly string[]): string {
+  return `${label} will record the source's password, since the role "${facts.user}" may not turn off ${settings.join(' and ')}. Use a superuser, or GRANT SET ON PARAMETER ${settings.join(', ')}.`;
 }
 
 function mayNot({ label, facts }: Server, what: string, fix: string, findings: Findings): void {
