@@ -23,6 +23,7 @@ const SLOW = [
   'moves/fence',
   'moves/live',
   'moves/tables',
+  'release',
   'sandbox-clean-up',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
 const onlySlow = Boolean(process.env.PGYARD_SLOW);

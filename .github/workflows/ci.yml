@@ -19,6 +19,8 @@ jobs:
         node: [20, 22, 24]
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # integration/release.test.ts builds an earlier commit.
       - uses: actions/setup-node@v4
         with:
           node-version: ${{ matrix.node }}
@@ -58,6 +60,8 @@ jobs:
       PGYARD_TEST_IMAGE: postgres:${{ matrix.postgres }}
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # integration/release.test.ts builds an earlier commit.
       - uses: actions/setup-node@v4
         with:
           node-version: ${{ matrix.node }}
