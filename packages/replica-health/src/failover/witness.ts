@@ -9,17 +9,24 @@ import type { ShardRecord } from './record';
 const FORMAT = 1;
 const MIN_TIMEOUT_MS = 3000;
 
-// The lock keeps monitors that start together from creating the table twice.
+// The lock keeps monitors that start together from creating the table twice. Default privileges could let
+// other roles write it.
 const SET_UP_SQL = `set synchronous_commit = on; set default_transaction_isolation = 'read committed';
   set application_name = 'pgyard monitor';
-  do $$ begin
+  do $$ declare other text; begin
     if to_regclass('pgyard_witness.shard') is not null then return; end if;
     perform pg_advisory_xact_lock(hashtext('pgyard_witness'));
     if to_regnamespace('pgyard_witness') is null then create schema if not exists pgyard_witness; end if;
+    select nspowner::regrole into other from pg_namespace where nspname = 'pgyard_witness'
+      and not pg_has_role(nspowner, current_user, 'MEMBER') and not pg_has_role(nspowner, 'pg_database_owner', 'MEMBER');
+    if found then raise 'the role % owns schema pgyard_witness, and could replace its records', other; end if;
     create table if not exists pgyard_witness.shard (
       system_id text, name text, format int not null, term bigint not null default 0, holder text,
       expires_at timestamptz not null default '-infinity', paused boolean not null default false, record jsonb,
       primary key (system_id, name));
+    for other in select case grantee when 0 then 'public' else grantee::regrole::text end from pg_class, aclexplode(relacl)
+      where oid = 'pgyard_witness.shard'::regclass and grantee <> relowner and privilege_type <> 'SELECT'
+    loop execute 'revoke insert, update, delete, truncate, trigger on pgyard_witness.shard from ' || other; end loop;
   end $$`;
 
 const THIS_SHARD = 'system_id = $1 and name = $2';
