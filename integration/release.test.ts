@@ -184,7 +184,7 @@ describe('on a cluster that the release made', () => {
     test('the new mover moves rows under both', () => moveUnderBoth('new'));
 
     test('doctor asks for init, which replaces the functions under commits that are half done', async () => {
-      expect(await cli('new', 'doctor', '--only', 'rights')).toEqual({
+      expect(await cli('new', 'doctor', '--only', 'guards')).toEqual({
         status: 1,
         out: expect.stringContaining('pgyard init'),
       });
@@ -200,7 +200,7 @@ describe('on a cluster that the release made', () => {
       resume();
       await Promise.all([update, init]);
       expect(await balances()).toEqual([n + 1, n + 1]);
-      await succeeds('new', 'doctor', '--only', 'rights,guards');
+      await succeeds('new', 'doctor', '--only', 'guards');
       expect((await readMap(cluster.node('a'))).version).toBe(version);
     });
 
@@ -238,8 +238,8 @@ describe('after the new init', () => {
   test('the old init puts its functions back, which both routers can use and doctor finds', async () => {
     await succeeds('old', 'init', '--yes');
     for (const version of VERSIONS) await poolOf(version).query(`UPDATE colour SET name = '${version}'`);
-    expect((await cli('new', 'doctor', '--only', 'rights')).status).toBe(1);
+    expect((await cli('new', 'doctor', '--only', 'guards')).status).toBe(1);
     await succeeds('new', 'init', '--yes');
-    await succeeds('new', 'doctor', '--only', 'rights');
+    await succeeds('new', 'doctor', '--only', 'guards');
   });
 });

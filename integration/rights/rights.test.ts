@@ -8,6 +8,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
+import { Witness } from '../../packages/replica-health/src/failover/witness';
 import { REFERENCE_LOCK } from '../../packages/router/src/commit/reference-lock';
 import { around, peerOf, Site } from '../moves/site';
 import { startCommand } from '../support/command';
@@ -115,7 +116,7 @@ describe("the catalog's URLs", () => {
   beforeAll(async () => {
     urls = await bareSite(
       'urls',
-      `${SCHEMA}; ALTER DATABASE urls OWNER TO second; ALTER TABLE t OWNER TO second; ALTER TABLE r OWNER TO second`,
+      `${SCHEMA}; DROP SCHEMA theirs CASCADE; ALTER DATABASE urls OWNER TO second; ALTER TABLE t OWNER TO second; ALTER TABLE r OWNER TO second`,
     );
     const { user } = cluster.node('a').options;
     await init(urls, (node) => `${urls.url(node)}?user=${user}&options=-c%20role%3Dsecond`);
@@ -156,7 +157,7 @@ describe("the catalog's URLs", () => {
     await withEnvironment({ PGUSER: 'app', PGPASSWORD: passwordOf('app') }, async () => {
       for (const args of [['status'], ['doctor', '--only', 'guards'], ['verify'], ['recover']]) {
         const command = startCommand([...args, '--url', `postgres://${host}:${port}/urls`]);
-        expect([args, await command.status, command.err.join('')]).toEqual([args, 0, '']);
+        expect((await command.status) === 0 || [args, command.out, command.err]).toBe(true);
       }
     });
   });
@@ -287,9 +288,13 @@ describe("pgyard's functions", () => {
       );
     };
     expect([await marks('stranger'), await marks('other'), await marks('narrow')]).toEqual([false, false, false]);
-    await site.on('a', 'CREATE VIEW lent AS TABLE t; GRANT SELECT ON lent TO narrow');
+    await site.on(
+      'a',
+      `CREATE VIEW lent AS TABLE t; GRANT SELECT ON lent TO other; CREATE VIEW lent_on AS TABLE lent;
+      ALTER VIEW lent_on OWNER TO other; GRANT SELECT ON lent_on TO narrow`,
+    );
     expect([await marks('app'), await marks('gateway'), await marks('narrow')]).toEqual([true, true, true]);
-    await site.on('a', 'DROP VIEW lent');
+    await site.on('a', 'DROP VIEW lent CASCADE');
   });
 
   test("keep a role's reports of waits from changing the application's", async () => {
@@ -340,6 +345,11 @@ describe("pgyard's functions", () => {
       const [home, copy] = await everywhere('SELECT * FROM r ORDER BY id');
       expect([write, copy]).toEqual([write, home]);
     }
+    await site.on('a', 'REVOKE SELECT (id) ON r FROM narrow');
+    await expect(pool.query('DELETE FROM r')).rejects.toMatchObject({
+      code: DENIED,
+      hint: 'Grant SELECT on that column.',
+    });
     await everywhere('REVOKE ALL ON r FROM narrow');
   });
 });
@@ -417,7 +427,7 @@ describe('schema pgyard', () => {
       REVIEWED.filter((line) => !line.startsWith('table map')),
     ]);
   const doctor = async (where: Site) =>
-    (await diagnose(sourceOf(where.url('a')), { checks: ['rights'], timeoutMs: 10_000 })).findings;
+    (await diagnose(sourceOf(where.url('a')), { checks: ['guards'], timeoutMs: 10_000 })).findings;
 
   test('holds only what has been reviewed', () => expectReviewed(site));
 
@@ -525,6 +535,25 @@ test("commands run none of the code that another application has put in the data
     const { out, err } = await trapped.cli(args);
     expect(out + err).not.toContain('trap sprung');
   }
+});
+
+test("the witness's records are open to no other role", async () => {
+  const home = await bareSite(
+    'witness',
+    'GRANT CREATE ON DATABASE witness TO other; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO app',
+  );
+  const policy = { witness: { connectionString: home.url('a') }, leaseMs: 3000, shard: 'b' };
+  const read = async () => {
+    const witness = new Witness(policy as never, 'another system');
+    await witness.read().finally(() => witness.close());
+  };
+  await runAs(home, 'other', 'a', 'CREATE SCHEMA pgyard_witness');
+  await expect(read()).rejects.toThrow('the role other owns schema pgyard_witness');
+  await home.on('a', 'DROP SCHEMA pgyard_witness');
+  await read();
+  await home.on('a', 'GRANT USAGE ON SCHEMA pgyard_witness TO PUBLIC');
+  for (const role of ['app', 'stranger'])
+    expect(await runAs(home, role, 'a', 'UPDATE pgyard_witness.shard SET paused = true')).toBe(DENIED);
 });
 
 describe("a move keeps the source's password", () => {

@@ -2,8 +2,8 @@ import { supportFaults } from '@pgyard/shard-map';
 
 import { readOnly, type Examination } from './examination';
 
-export async function checkRights({ map, primaries, onEach, report }: Examination): Promise<void> {
-  if (!map) return;
+/** Compares schema `pgyard` with what `init` would leave. */
+export async function checkRights({ primaries, onEach, report }: Examination): Promise<void> {
   await onEach(primaries, async (session, { shard }) => {
     const { functions, rights } = await readOnly(session, () => supportFaults(session));
     const fix = 'run "pgyard init" again, with the same config. Routers can stay up.';

@@ -1,5 +1,6 @@
 import { listedTables, tablesToEquip, unenforceableConstraints } from '@pgyard/shard-map';
 
+import { checkRights } from './check-rights';
 import { readOnly, type Examination } from './examination';
 import { lingering } from './lingering';
 
@@ -105,8 +106,10 @@ export function compareDefinitions(
   });
 }
 
-export async function checkGuards({ map, primaries, onEach, report }: Examination): Promise<void> {
+export async function checkGuards(examination: Examination): Promise<void> {
+  const { map, primaries, onEach, report } = examination;
   if (!map) return;
+  await checkRights(examination);
   await onEach(primaries, async (session, { shard }) => {
     for (const table of await readOnly(session, () => tablesToEquip(session, map, shard))) {
       report(

@@ -11,7 +11,6 @@ import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
 import { checkLocks } from './check-locks';
 import { checkReferences } from './check-references';
 import { checkReplication } from './check-replication';
-import { checkRights } from './check-rights';
 import { checkConstraints, checkGuards, checkSchema } from './check-schema';
 import { checkSettings } from './check-settings';
 import { checkBloat, checkIndexes, checkSkew } from './check-storage';
@@ -32,7 +31,6 @@ const CHECKS = {
   collations: checkCollations,
   schema: checkSchema,
   guards: checkGuards,
-  rights: checkRights,
   constraints: checkConstraints,
   references: checkReferences,
   skew: checkSkew,

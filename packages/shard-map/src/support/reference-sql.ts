@@ -9,28 +9,32 @@ const TAKE = 'DELETE FROM pgyard.reference_change WHERE transaction_id = pg_curr
 const callerMay = (right: string): string =>
   `EXISTS (SELECT FROM ${rolesOf('session_user')} r WHERE has_column_privilege(r.oid, attrelid, attnum, '${right}'))`;
 const COLUMNS = `SELECT attrelid, attname, row_number() OVER (PARTITION BY attrelid ORDER BY attnum) AS number,
-    ${callerMay('SELECT')} AS is_readable, ${callerMay('UPDATE')} AS is_writable
+    ${callerMay('SELECT')} AS is_readable, ${callerMay('UPDATE')} AS is_writable,
+    coalesce((SELECT attnum = ANY (conkey) OR condeferrable AND attgenerated = '' FROM pg_constraint
+      WHERE conrelid = attrelid AND contype = 'p'), attgenerated = '') AS names_row,
+    attgenerated <> '' AS is_generated
   FROM pg_attribute WHERE attrelid = ANY (changed) AND attnum > 0 AND NOT attisdropped`;
 
 /** The fields of a record as PostgreSQL prints them, quotes and all. An empty one is NULL. */
 const fieldsOf = (record: string): string =>
   `ARRAY(SELECT field[1] FROM regexp_matches(${record}, '[(,]((?:"[^"]*")+|[^,)"]*)', 'g') field)`;
 
-// A router needs to know which columns changed, and their new values. A stand-in that differs says so for the others.
+// A router needs what names a row, which columns changed, and their new values. Whatever else the role may not read
+// becomes NULL, or an old value that differs from the new one.
 const TAKE_MASKED = `
   WITH taken AS (${TAKE}), columns AS MATERIALIZED (${COLUMNS}),
   fields AS (
-    SELECT position, relation, number, attname, is_readable, is_writable, was, becomes,
+    SELECT position, relation, number, attname, is_readable, is_writable, names_row, is_generated, was, becomes,
       bool_or(was <> becomes) OVER (PARTITION BY relation, number) AS is_set,
       bool_or(was <> becomes) OVER (PARTITION BY relation, number, becomes) AS is_set_to_this
     FROM taken, unnest(${fieldsOf('taken.old_row')}, ${fieldsOf('taken.new_row')}) WITH ORDINALITY f(was, becomes, number)
     JOIN columns USING (number) WHERE attrelid = relation),
   masked AS (
     SELECT position, relation, number,
-      CASE WHEN is_readable OR was IS NULL THEN was
+      CASE WHEN is_readable OR was IS NULL THEN was WHEN names_row THEN pgyard.refuse_hidden(relation, attname)
         WHEN is_set AND is_writable AND becomes = '' THEN '""' ELSE '' END AS was,
       CASE WHEN is_readable OR was IS NULL OR becomes IS NULL THEN becomes
-        WHEN NOT is_set THEN '' WHEN NOT is_writable THEN '""' WHEN is_set_to_this THEN becomes
+        WHEN is_generated OR NOT is_set THEN '' WHEN is_writable AND is_set_to_this THEN becomes
         ELSE pgyard.refuse_hidden(relation, attname) END AS becomes
     FROM fields)
   SELECT nspname, relname, '(' || string_agg(was, ',' ORDER BY number) || ')', '(' || string_agg(becomes, ',' ORDER BY number) || ')'
@@ -77,9 +81,10 @@ export const REFERENCE_CHANGES: SupportPart = {
       attributes: `RETURNS text LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'private',
       body: `BEGIN
+        IF (SELECT jsonb_array_length(document -> 'shards') = 1 FROM pgyard.map) THEN RETURN '""'; END IF;
         RAISE insufficient_privilege USING
-          MESSAGE = format('this statement changes "%s" in only some of its rows of the reference table %s, and this role may not read the others', column_name, relation),
-          HINT = 'Grant SELECT on that column, or update those rows with a statement of their own.';
+          MESSAGE = format('copying this change of the reference table %s to the other shards takes its column "%s", which this role may not read', relation, column_name),
+          HINT = 'Grant SELECT on that column.';
       END`,
     },
     {

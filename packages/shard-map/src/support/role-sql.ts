@@ -55,11 +55,16 @@ export const ROLES: SupportPart = {
       parameters: 'login name',
       attributes: QUESTION,
       access: 'private',
-      body: `BEGIN
-        IF pgyard.has_listed_right(login, false) THEN RETURN true; END IF;
-        RETURN EXISTS (
-          SELECT FROM (SELECT DISTINCT owner FROM ${rolesOf('login')} r, LATERAL (${LENDERS}) lender OFFSET 0) owners
-          WHERE pgyard.has_listed_right(pg_get_userbyid(owner), false));
+      body: `DECLARE seen name[] := '{}'; pending name[] := ARRAY[login];
+      BEGIN
+        WHILE pending <> '{}' LOOP
+          IF EXISTS (SELECT FROM unnest(pending) one WHERE pgyard.has_listed_right(one, false)) THEN RETURN true; END IF;
+          seen := seen || pending;
+          pending := ARRAY(
+            SELECT pg_get_userbyid(owner) FROM unnest(pending) one, LATERAL ${rolesOf('one')} r, LATERAL (${LENDERS}) lender
+            EXCEPT SELECT unnest(seen));
+        END LOOP;
+        RETURN false;
       END`,
     },
     {

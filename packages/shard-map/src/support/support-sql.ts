@@ -68,7 +68,8 @@ const GUARD: SupportPart = {
   ],
 };
 
-const PARTS = [ROLES, DECISIONS, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES];
+// Decisions come last: commits across shards wait from the moment that their table is altered.
+const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, DECISIONS];
 
 export const SUPPORT_FUNCTIONS = PARTS.flatMap(({ functions }) => functions);
 
