@@ -21,7 +21,7 @@ const SESSION_NAME = 'pgyard monitor, term ';
 // Our statements can hold a standby's password, and our commits must not wait for standbys.
 const CONTROL_SQL = `set log_statement = none; set log_min_error_statement = panic; set log_min_duration_statement = -1;
   set log_min_duration_sample = -1; set log_transaction_sample_rate = 0; set track_activities = off;
-  set synchronous_commit = local; set default_transaction_read_only = off`;
+  set pg_stat_statements.track_utility = off; set synchronous_commit = local; set default_transaction_read_only = off`;
 
 const EARLIER_TERMS = `from pg_stat_activity where substring(application_name from '^${SESSION_NAME}(\\d+)$')::numeric < $1`;
 
