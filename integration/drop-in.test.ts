@@ -1,6 +1,6 @@
 import * as pgyard from '@pgyard/router';
 import { waitFor } from '@pgyard/sandbox';
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
@@ -28,6 +28,29 @@ test.each([
   );
 });
 
+/** Like pg.native.Client, it has pg.Client's methods and none of its protocol. */
+class WrappingClient extends EventEmitter {
+  readonly #inner;
+  constructor(config) {
+    super();
+    this.#inner = new pg.Client(config);
+  }
+  connect = (...args) => this.#inner.connect(...args);
+  query = (...args) => this.#inner.query(...args);
+  end = (...args) => this.#inner.end(...args);
+}
+
+test.each([{ replicas: ['postgres://127.0.0.1:1'] }, { sharding: true }, { multiplex: true }, { routing: true }])(
+  'a Client that cannot be routed is refused at once: %j',
+  (options) => {
+    for (const Client of [WrappingClient, () => undefined, 'pg']) {
+      expect(() => new pgyard.Pool({ host: '127.0.0.1', port: 1, ...options, Client })).toThrow(
+        expect.objectContaining({ code: 'PGYARD_OPTION_INVALID', hint: expect.stringContaining('extends pg.Client') }),
+      );
+    }
+  },
+);
+
 describe.each(MODES)('with %s', (mode) => {
   const yard = useYard(mode, { schema: `create table bulk (x int); create type mood as enum ('ok')`, tls: true });
 
@@ -43,6 +66,22 @@ describe.each(MODES)('with %s', (mode) => {
     const series = () =>
       `select g from generate_series(1, 250) g where (select count(*) from o where tenant = ${yard.tenant}) >= 0`;
     afterEach(() => Promise.all(others.splice(0).map((pool) => (pool.ending ? undefined : pool.end()))));
+
+    test('a Client of your own makes the connections, though it takes only callbacks', async () => {
+      class Named extends pg.Client {
+        constructor(config) {
+          super({ ...config, password: config.password, options: '-c app.made_by=named' });
+        }
+        connect(callback) {
+          setImmediate(() => super.connect(callback));
+        }
+      }
+      for (const Client of kind === 'routing' ? [Named] : [Named, WrappingClient]) {
+        const pool = open({ Client });
+        const { rows } = await pool.query(`select current_setting('app.made_by', true) as by`);
+        expect(rows).toEqual([{ by: Client === Named ? 'named' : null }]);
+      }
+    });
 
     test('is a pg.Pool of pg.Clients that keep their identity and hide the password', async () => {
       const pool = open({ max: 1 });

@@ -71,7 +71,10 @@ export class ProbeConnection {
     client.on('error', () => {
       if (forget()) this.onLost();
     });
-    const opened = client.connect();
+    // With a callback, as pg.Pool does it: an application's own Client may know no other way.
+    const opened = new Promise<void>((resolve, reject) => {
+      client.connect((error: Error | null) => (error ? reject(error) : resolve()));
+    });
     opened.catch(forget);
     (client as pg.Client & { unref(): void }).unref();
     return { client, opened, last: Promise.resolve() };

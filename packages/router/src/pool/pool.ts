@@ -11,6 +11,7 @@ import { answers, checkNeed, problemsOf } from '../observe/readiness';
 import type { Readiness, ReadinessOptions } from '../observe/readiness';
 import { Session } from '../session/session';
 import { AmbientStore } from './ambient';
+import { checkClient } from './check-client';
 import { explain } from './explain';
 import type { Explanation } from './explain';
 import { optionsOf } from './options';
@@ -76,6 +77,7 @@ export class Pool extends pg.Pool {
     super(config);
     const { replicas, sharding, multiplex } = optionsOf(this.options);
     if (replicas.length === 0 && !sharding && !multiplex && config?.routing !== true) return;
+    checkClient(this.options);
     this.#routed = new RoutedPool(this as unknown as PoolInternals, this.#ambient, (callback) =>
       (super.connect as AnyFunction).call(this, callback),
     );
