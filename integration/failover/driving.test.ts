@@ -1,4 +1,4 @@
-import { FailoverMonitor } from '@pgyard/replica-health';
+import { FailoverMonitor, switchover } from '@pgyard/replica-health';
 import { waitFor } from '@pgyard/sandbox';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -210,6 +210,54 @@ test('a switchover of a synchronous shard gives no caller an error, and one that
   expect([primary.name, codes]).toEqual(['a2', []]);
   expect(await pgyard('switchover', '--to', 'a2', '--yes')).toMatchObject({ exit: 0, applied: false });
   await waitFor(() => monitor.isLeading, 'the monitor to take its lease back');
+});
+
+test('an interrupted switchover reopens the primary, or finishes once its fence has begun', async () => {
+  const shard = await rig.start(QUORUM);
+  const { a, a1 } = shard;
+  const start = (...more) => {
+    const args = [MAIN, 'switchover', '--config', shard.configFile(), '--to', 'a1', '--yes', '--json', ...more];
+    const child = spawn(process.execPath, args, { env: { PGYARD_WITNESS_URL: shard.witness.url } });
+    rig.later(() => child.kill('SIGKILL'));
+    let out = '';
+    child.stdout.on('data', (text) => (out += text));
+    return { child, ended: once(child, 'close').then(([exit]) => ({ exit, ...JSON.parse(out || '{}') })) };
+  };
+  const expectOpen = async (id) => {
+    expect(await shard.status()).toMatchObject({ primary: peerOf(a), underWay: null });
+    expect((await shard.pool({ nodeWaitMs: 100 }).query(WRITE, [id])).rows).toEqual([{ node: 'a' }]);
+  };
+
+  const open = new pg.Client(a.options).on('error', () => undefined);
+  await open.connect();
+  rig.later(() => open.end());
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    await open.query(`begin; insert into t values ('open at ${signal}')`);
+    const { child, ended } = start('--drain', '3600');
+    const isClosed = async () => (await valueOn(a, `current_setting('default_transaction_read_only')`)) === 'on';
+    await waitFor(isClosed, 'the primary to be closed');
+    // A terminal that hangs up takes no more output, and npm passes on a signal that its child has had already.
+    if (signal === 'SIGHUP') child.stderr.destroy();
+    else child.stderr.on('data', (text) => String(text).includes('Interrupted') && child.kill(signal));
+    child.kill(signal);
+    expect(await ended).toMatchObject({ exit: 1, error: { code: 'PGYARD_INTERRUPTED' } });
+    await open.query('commit');
+    await expectOpen(signal);
+  }
+
+  for (const step of ['', 'Switching over', 'Detaching']) {
+    const stop = new AbortController();
+    if (step === '') stop.abort();
+    const onEvent = ({ message }) => message.startsWith(step) && stop.abort();
+    await expect(switchover({ ...shard.options, to: 'a1', signal: stop.signal, onEvent })).rejects.toMatchObject({
+      code: 'PGYARD_INTERRUPTED',
+    });
+    await expectOpen(`aborted at ${step}`);
+  }
+
+  expect(await start('--fence-command', 'kill -INT $PPID').ended).toMatchObject({ exit: 0, applied: true });
+  expect(await idsOn(a1)).toHaveLength(9);
+  expect(await isPrimary(a1)).toBe(true);
 });
 
 test('a monitor whose lease a switchover has taken raises no alarm over the fenced primary', async () => {

@@ -4,6 +4,7 @@ import { sharded, statusOf, tenantOn, withClient, writeCatalog } from '../suppor
 import { idsOn, isPrimary, useRig, valueOn, WRITE } from './rig';
 
 const rig = useRig();
+const OVERRIDING = { options: '-c synchronous_commit=off -c default_transaction_read_only=off' };
 const waitsForStandby = (node) =>
   waitFor(
     async () => (await valueOn(node, `exists (select from pg_stat_activity where wait_event = 'SyncRep')`)) === true,
@@ -79,22 +80,47 @@ test("a pool follows someone else's promotion, though the old primary still answ
   expect(await idsOn(a1)).toEqual(expect.arrayContaining(['alone', 'within']));
 });
 
-test('a transaction that asks for READ WRITE keeps off a fenced primary that the pool has not yet seen', async () => {
+test('no setting takes a write to a fenced primary that the pool has not yet seen', async () => {
   const shard = await rig.start(undefined);
+  await shard.a.query(`create role hasty login password 'hasty'; grant all on t to hasty;
+    alter role hasty set synchronous_commit = off; alter role hasty set default_transaction_read_only = off`);
+  await shard.cluster.caughtUp();
   const insert = (id) => `insert into t values ('${id}')`;
-  const forms = {
-    begin: ['begin read write', insert('begin'), 'commit'],
-    bound: ['begin read write', { text: WRITE, values: ['bound'] }, 'commit'],
-    open: [`start transaction read write; ${insert('open')}`, 'commit'],
-    script: [`begin read write; ${insert('script')}; commit`],
-    set: ['begin', 'set transaction read write', insert('set'), 'commit'],
-    setting: [`set transaction_read_only = off; ${insert('setting')}`],
-  };
   // With this, the fenced primary would acknowledge their commits.
-  const options = '-c synchronous_commit=off';
-  const pools = Object.keys(forms).map(() => shard.pool({ options, probeIntervalMs: 3_600_000 }));
+  const hasty = { options: '-c synchronous_commit=off' };
+  const login = { user: 'hasty', password: 'hasty' };
+  const forms = {
+    begin: [hasty, 'begin read write', insert('begin'), 'commit'],
+    bound: [hasty, 'begin read write', { text: WRITE, values: ['bound'] }, 'commit'],
+    changed: [
+      hasty,
+      'begin read only',
+      'set local work_mem = 999',
+      'set transaction read write',
+      insert('changed'),
+      'end',
+    ],
+    local: [{}, 'begin read write', 'set local synchronous_commit = off', insert('local'), 'commit'],
+    multiplex: [
+      { ...OVERRIDING, multiplex: true },
+      { text: WRITE, values: ['multiplex'] },
+    ],
+    open: [hasty, `start transaction read write; ${insert('open')}`, 'commit'],
+    options: [OVERRIDING, insert('options')],
+    prepared: [hasty, `commit prepared 'early'`],
+    role: [{ ...login, replicas: [shard.a1, shard.a2].map((node) => ({ ...node.options, ...login })) }, insert('role')],
+    script: [hasty, `begin read write; ${insert('script')}; commit`],
+    session: [{}, 'set synchronous_commit = off', 'set default_transaction_read_only = off', insert('session')],
+    set: [hasty, 'begin', 'set transaction read write', insert('set'), 'commit'],
+    setting: [hasty, `set transaction_read_only = off; ${insert('setting')}`],
+    transaction: [OVERRIDING, 'begin', { text: WRITE, values: ['transaction'] }, 'commit'],
+  };
+  const reported = [];
+  const pools = Object.values(forms).map(([config]) =>
+    shard.pool({ ...(config as object), probeIntervalMs: 3_600_000 }).on('error', (error) => reported.push(error)),
+  );
   for (const pool of pools) await pool.query('delete from t');
-  await shard.a.query('create role hasty; alter role hasty set synchronous_commit = off');
+  await shard.a.query(`begin; ${insert('prepared')}; prepare transaction 'early'`);
   const warnings = [];
   await switchover({
     ...shard.options,
@@ -102,12 +128,12 @@ test('a transaction that asks for READ WRITE keeps off a fenced primary that the
     onEvent: ({ kind, message }) => kind === 'warning' && warnings.push(message),
   });
   expect(warnings).toEqual([expect.stringContaining('turns synchronous_commit down')]);
-  for (const [at, statements] of Object.values(forms).entries()) {
+  for (const [at, [, ...statements]] of Object.values(forms).entries()) {
     await withClient(pools[at], async (client) => {
       for (const statement of statements) await client.query(statement);
     });
   }
-  expect([await idsOn(shard.a), await idsOn(shard.a1)]).toEqual([[], Object.keys(forms)]);
+  expect([await idsOn(shard.a), await idsOn(shard.a1), reported]).toEqual([[], Object.keys(forms), []]);
 });
 
 describe('with sharding', () => {
@@ -148,6 +174,51 @@ describe('with sharding', () => {
     expect(misled.status().mapVersion).toBeNull();
     await a1.reconnect();
     expect(await written).toBe('a1');
+  });
+
+  test('a switchover loses no commit and repeats no id of pools that override both of its settings', async () => {
+    const shard = await startSharded(undefined);
+    const { a1, b, onA, onB } = shard;
+    const open = () => shard.pool({ ...OVERRIDING, sharding: true, probeIntervalMs: 3_600_000 });
+    const [busy, idle, resting] = [open(), open(), open()];
+    await busy.query('alter table o add n serial');
+    await idle.ready();
+    const acknowledged = [];
+    const failures = [];
+    let [nextId, isWriting] = [0, true];
+    rig.later(() => (isWriting = false));
+    const write = async (pool, tenants) => {
+      const id = nextId++;
+      await pool.query(`insert into o values ${tenants.map((tenant) => `(${tenant}, ${id})`)}`);
+      acknowledged.push(...tenants.map((tenant) => `${tenant} ${id}`));
+    };
+    const writers = [[onA], [onA], [onA, onB]].map(async (tenants) => {
+      while (isWriting) await write(busy, tenants).catch(({ code }) => failures.push(code));
+    });
+    const writesGoOn = (count = acknowledged.length) => waitFor(() => acknowledged.length > count + 20, 'commits');
+    await writesGoOn();
+    await write(resting, [onA, onB]);
+    await switchover({ ...shard.options, to: 'a1' });
+    // Its ids come from the home shard, and are more than a sequence logs ahead.
+    await idle.query(`insert into o select ${onB}, -id from generate_series(1, 500) id`);
+    await write(resting, [onA, onB]);
+    await writesGoOn();
+    isWriting = false;
+    await Promise.all(writers);
+
+    await waitFor(async () => {
+      await busy.recover();
+      return (await b.query('select from pg_prepared_xacts')).rowCount === 0;
+    }, 'nothing to stay prepared');
+    const sql = `select tenant || ' ' || id as key, n from o`;
+    const rows = [...(await a1.query(sql)).rows, ...(await b.query(sql)).rows];
+    const kept = new Set(rows.map(({ key }) => key));
+    expect(acknowledged.filter((key) => !kept.has(key))).toEqual([]);
+    expect(Number(await valueOn(a1, 'last_value from o_n_seq'))).toBeGreaterThanOrEqual(
+      Math.max(...rows.map(({ n }) => n)),
+    );
+    expect(new Set(rows.map(({ n }) => n)).size).toBe(rows.length);
+    for (const code of failures) expect(code).toMatch(/^(PGYARD_(OUTCOME_UNKNOWN|CONNECTION_LOST)|57P01)$/);
   });
 
   test('a failover of the deciding shard leaves each commit across shards whole or undone', async () => {

@@ -1,5 +1,10 @@
 import { createInterface } from 'node:readline/promises';
 
+export interface InterruptOptions {
+  /** Otherwise the same signal ends the process the second time. npm passes on a Ctrl-C, so one can arrive twice. */
+  readonly ignoreRepeats?: boolean;
+}
+
 /** All that a command touches outside its arguments. */
 export interface Terminal {
   readonly env: Readonly<Record<string, string | undefined>>;
@@ -12,14 +17,16 @@ export interface Terminal {
   /** Resolves once nobody reads standard output any more. */
   readonly unread?: () => Promise<void>;
   /** Resolves on Ctrl-C, or when the process is asked to end. */
-  readonly interrupted: () => Promise<void>;
+  readonly interrupted: (options?: InterruptOptions) => Promise<void>;
 }
 
 export function processTerminal(): Terminal {
-  // A reader that has seen enough, such as `head`, must not stop a change halfway.
-  process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-    if (error.code !== 'EPIPE') throw error;
-  });
+  // A reader that has seen enough, such as `head`, must not stop a change halfway. Nor must a terminal that hangs up.
+  for (const stream of [process.stdout, process.stderr]) {
+    stream.on('error', (error: NodeJS.ErrnoException) => {
+      if (error.code !== 'EPIPE' && error.code !== 'EIO') throw error;
+    });
+  }
   return {
     env: process.env,
     out: (text) => void process.stdout.write(text),
@@ -27,9 +34,10 @@ export function processTerminal(): Terminal {
     ask: process.stdin.isTTY && process.stderr.isTTY ? ask : undefined,
     screen: () => (process.stdout.isTTY && process.stdout.rows > 0 ? process.stdout : undefined),
     unread: () => new Promise((resolve) => process.stdout.once('error', () => resolve())),
-    interrupted: () =>
+    interrupted: ({ ignoreRepeats } = {}) =>
       new Promise((resolve) => {
-        for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => resolve());
+        const listen = ignoreRepeats ? 'on' : 'once';
+        for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process[listen](signal, () => resolve());
       }),
   };
 }

@@ -29,15 +29,25 @@ export function addSwitchover(program: Command, context: Context): void {
 }
 
 async function run(options: SwitchoverArguments, context: Context): Promise<void> {
-  const { output } = context;
+  const { terminal, output } = context;
   const shard = await oneShardOf(options, context);
+  const stop = new AbortController();
+  const interrupt = (): void => {
+    stop.abort();
+    output.aside('Interrupted. Reopening the primary, or finishing if it is too late for that.');
+  };
   const result = await switchover({
     ...failoverOptions(shard, options, context),
     to: options.to,
     drainMs: options.drain,
-    approve: ({ from, to }) =>
-      from !== to &&
-      approved(`make ${to} the primary of shard ${shard.names.join(', ')} in place of ${from}`, options, context),
+    signal: stop.signal,
+    async approve({ from, to }) {
+      const action = `make ${to} the primary of shard ${shard.names.join(', ')} in place of ${from}`;
+      if (from === to || !(await approved(action, options, context))) return false;
+      // Until now nothing has changed, and a signal may simply end the process.
+      void terminal.interrupted({ ignoreRepeats: true }).then(interrupt);
+      return true;
+    },
     onEvent: (event) => output.aside(...eventLines(event)),
   });
   const { from, to, applied } = result;

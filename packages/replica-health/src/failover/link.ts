@@ -44,9 +44,10 @@ export class Link {
   }
 
   /** Whether an SQL condition comes to hold within `ms`. */
-  async comesTrue(condition: string, values: unknown[], ms: number): Promise<boolean> {
+  async comesTrue(condition: string, values: unknown[], ms: number, signal?: AbortSignal): Promise<boolean> {
     const deadline = performance.now() + ms;
     for (let pause = POLL_MS; ; pause = Math.min(pause * 1.3, LONGEST_POLL_MS)) {
+      signal?.throwIfAborted();
       const isLast = performance.now() >= deadline;
       if ((await this.row<{ holds: boolean | null }>(`select (${condition}) as holds`, values)).holds) return true;
       if (isLast) return false;
@@ -55,8 +56,8 @@ export class Link {
   }
 
   /** Fails unless the condition comes to hold by the link's deadline. `what` completes "it did not". */
-  async until(condition: string, values: unknown[], what: string): Promise<void> {
-    if (await this.comesTrue(condition, values, this.timeoutMs)) return;
+  async until(condition: string, values: unknown[], what: string, signal?: AbortSignal): Promise<void> {
+    if (await this.comesTrue(condition, values, this.timeoutMs, signal)) return;
     throw this.failure(`it did not ${what} within ${this.timeoutMs} ms`);
   }
 

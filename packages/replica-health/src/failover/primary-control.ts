@@ -18,6 +18,10 @@ const OTHERS = `from pg_stat_activity where backend_type = 'client backend' and 
   and application_name not like 'pgyard monitor%'`;
 // A transaction that began before the change may still write, though it has not yet.
 const WRITERS = `${OTHERS} and (backend_xid is not null or xact_start < $1::timestamptz)`;
+// A session can override both settings that close a primary. A pool probes the node before it uses a new connection,
+// so once those from before the mark are gone, it has none that could commit.
+const UNAWARE = `${OTHERS} and (backend_xid is not null
+  or backend_start < $1::timestamptz and application_name <> 'pgyard probe')`;
 
 /** Makes a primary that has been replaced useless to its clients. */
 export async function shutOut(link: Link, primary: View): Promise<void> {
@@ -34,17 +38,17 @@ export async function endStuckCommits(link: Link): Promise<void> {
   await link.rows(`select pg_terminate_backend(pid) ${OTHERS} and wait_event = 'SyncRep'`);
 }
 
-/** Lets open transactions finish for `graceMs` and ends the rest. Gives an LSN beyond every acknowledged commit. */
-export async function drain(link: Link, primary: View, graceMs: number): Promise<string> {
+/** Lets open transactions finish for `graceMs`, and ends the sessions. Gives an LSN beyond every acknowledged commit. */
+export async function drain(link: Link, primary: View, graceMs: number, signal?: AbortSignal): Promise<string> {
   await stopNewWrites(link, primary);
   // The postmaster takes this connection only once it has told every session of the reload.
   const trial = await Link.open(link.label, primary.member.connection, TRIAL_TIMEOUT_MS, TRIAL_SQL);
   try {
     const { now } = await link.row<{ now: string }>('select clock_timestamp()::text as now');
-    await link.comesTrue(`not exists (select ${WRITERS})`, [now], graceMs);
+    await link.comesTrue(`not exists (select ${WRITERS})`, [now], graceMs, signal);
     await stopCommits(link);
-    await untilCommitsWait(link, trial);
-    await link.until(`select count(pg_terminate_backend(pid)) = 0 ${WRITERS}`, [now], 'end its open transactions');
+    await untilCommitsWait(link, trial, signal);
+    await link.until(`select count(pg_terminate_backend(pid)) = 0 ${UNAWARE}`, [now], 'end its sessions');
   } finally {
     trial.close();
   }
@@ -67,7 +71,7 @@ function stopCommits(link: Link): Promise<void> {
 }
 
 /** An asynchronous primary goes on acknowledging commits until its checkpointer has reloaded, which disk writes delay. */
-async function untilCommitsWait(link: Link, trial: Link): Promise<void> {
+async function untilCommitsWait(link: Link, trial: Link, signal: AbortSignal | undefined): Promise<void> {
   const { pid } = await trial.row<{ pid: number }>('select pg_backend_pid() as pid');
   const keepCommitting = async (): Promise<void> => {
     for (; trial.isOpen; await sleep(TRIAL_EVERY_MS)) await flush(trial);
@@ -75,7 +79,7 @@ async function untilCommitsWait(link: Link, trial: Link): Promise<void> {
   // It always ends in an error, when its session is ended or closed.
   keepCommitting().catch(() => undefined);
   const waits = `select wait_event = 'SyncRep' from pg_stat_activity where pid = $1`;
-  if (await link.comesTrue(waits, [pid], TRIAL_TIMEOUT_MS)) return;
+  if (await link.comesTrue(waits, [pid], TRIAL_TIMEOUT_MS, signal)) return;
   throw blocked(
     `${link.label} did not begin to hold back commits within ${TRIAL_TIMEOUT_MS} ms, so some could be lost.`,
     'its checkpointer may be busy. Run CHECKPOINT there, and then the switchover again.',

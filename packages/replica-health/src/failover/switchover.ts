@@ -24,6 +24,8 @@ export interface SwitchoverOptions extends FailoverOptions {
   /** Called once the checks have passed. False makes it a dry run. */
   readonly approve?: ((plan: SwitchoverResult) => boolean | Promise<boolean>) | undefined;
   readonly onEvent?: ((event: FailoverEvent) => void) | undefined;
+  /** Gives the switchover up and reopens the primary. From the fence command on, it is finished instead. */
+  readonly signal?: AbortSignal | undefined;
 }
 
 export interface SwitchoverResult {
@@ -41,25 +43,36 @@ export async function switchover(options: SwitchoverOptions): Promise<Switchover
   const drainMs = whole('drainMs', options.drainMs, 0, 3_600_000) ?? 300;
   const report: Report = (kind, message, hint) =>
     options.onEvent?.({ kind, shard: options.shard, message, ...(hint !== undefined && { hint }) });
-  return visit(options, async (policy, watch, witness) => {
+  const { signal } = options;
+  const switched = visit(options, async (policy, watch, witness) => {
     const stored = (await witness.read()).record ?? undefined;
     const plan = planOf(stored, await watch.look(), policy, options.to);
     if (options.approve && !(await options.approve(plan))) return plan;
     if (plan.from === plan.to) return plan;
 
-    const term = new Term(policy, witness, await seize(witness, policy), report);
+    const term = new Term(policy, witness, await seize(witness, policy, signal), report);
     try {
       if (isUnsettled(term.record)) await settle(term, watch);
-      if (isUnsettled(term.record) || term.record?.primary !== plan.to) await handOver(term, watch, plan.to, drainMs);
+      if (isUnsettled(term.record) || term.record?.primary !== plan.to)
+        await handOver(term, watch, plan.to, drainMs, signal);
       await settle(term, watch);
       return { ...plan, applied: true };
     } catch (error) {
-      await backOut(term, watch, asError(error));
+      await backOut(term, watch, asError(explained(error, signal)));
       throw error;
     } finally {
       await term.release();
     }
   });
+  return switched.catch((error: unknown) => {
+    throw explained(error, signal);
+  });
+}
+
+function explained(error: unknown, signal: AbortSignal | undefined): unknown {
+  if (!signal?.aborted || error !== signal.reason) return error;
+  const hint = 'nobody was promoted. Run it again when you are ready.';
+  return new YardError('PGYARD_INTERRUPTED', 'the switchover was interrupted.', hint, { cause: error });
 }
 
 function isUnsettled(record: ShardRecord | undefined): boolean {
@@ -106,15 +119,22 @@ function named(wanted: string, views: readonly View[]): string {
 }
 
 /** Waits out the lease of a process that died in a handover. */
-async function seize(witness: Witness, { leaseMs }: Policy): Promise<Entry> {
+async function seize(witness: Witness, { leaseMs }: Policy, signal: AbortSignal | undefined): Promise<Entry> {
   for (const deadline = performance.now() + 2 * leaseMs; performance.now() < deadline; await sleep(SETTLE_POLL_MS)) {
+    signal?.throwIfAborted();
     const entry = await witness.acquire(true);
     if (entry) return entry;
   }
   throw blocked('another failover or switchover is under way.', 'see "pgyard monitor --status".');
 }
 
-async function handOver(term: Term, watch: Watch, to: string, drainMs: number): Promise<void> {
+async function handOver(
+  term: Term,
+  watch: Watch,
+  to: string,
+  drainMs: number,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   const views = await watch.look();
   const primary = livePrimary(term.record, views);
   const observed = await observe(term, primary, views);
@@ -123,24 +143,25 @@ async function handOver(term: Term, watch: Watch, to: string, drainMs: number): 
     term.report(
       'warning',
       'a role or a database turns synchronous_commit down, so the old primary cannot hold back its commits.',
-      'keep its clients from asking for READ WRITE there, unless they are pools.',
+      'keep its clients from overriding the read-only default there, unless they are pools that connect directly.',
     );
   }
   const link = await term.control(primary.member);
   // Connecting and catching up come first, while writes still flow.
   for (const { member } of standbysAmong(views)) await term.control(member);
   const targetLink = await term.control(target.member);
-  await targetLink.until(REPLAYED, [await flush(link)], 'catch up with the primary');
+  await targetLink.until(REPLAYED, [await flush(link)], 'catch up with the primary', signal);
 
   const record = await term.save(
     { ...observed, handover: { planned: true, step: 'draining' } },
     `Switching over to ${to}. Closing ${observed.primary} to writes.`,
   );
-  await targetLink.until(REPLAYED, [await drain(link, primary, drainMs)], 'replay the last commits');
-  // The primary is fenced now. Its idle sessions are left alone, since pools would report their loss as errors.
-  await carryOn(term, record, standbysAmong(views), (detached) =>
-    chooseForSwitchover(record, detached, to, term.policy),
-  );
+  await targetLink.until(REPLAYED, [await drain(link, primary, drainMs, signal)], 'replay the last commits', signal);
+  await carryOn(term, record, standbysAmong(views), (detached) => {
+    // The last moment to give up: the fence command comes next, and what that does cannot be undone.
+    signal?.throwIfAborted();
+    return chooseForSwitchover(record, detached, to, term.policy);
+  });
 }
 
 /** Does a monitor's work until the standbys that answer follow the primary. */
