@@ -105,7 +105,10 @@ async function nextAttempt(
   const { effects, statement, request } = job;
   const lostConnection = isConnectionFailure(error);
   // A procedure may have committed part of its work.
-  const evicted = statement.action.kind === 'query' && router.topology.fence.wasEvicted(culprit, error);
+  const evicted =
+    statement.action.kind === 'query' &&
+    (router.topology.fence.wasEvicted(culprit, error) ||
+      (lostConnection && !culprit.connection.hasCompleted && (await culprit.node.wasEndedByFence(error))));
   if (lostConnection && !culprit.onReplica && effects.writes && !evicted) throw outcomeUnknown(culprit, error);
   if (request.state !== 'waiting' || session.failure || session.transaction) return undefined;
   if (evicted && retries <= router.options.readRetries) return job;

@@ -12,7 +12,10 @@ const NOBODY: ConnectionOwner = { lost: () => undefined };
 
 /** Runs work of our own on one of a node's control connections, as the pool's own user and outside any transaction. */
 export async function withControl<T>(node: Node, work: (connection: Connection) => Promise<T>): Promise<T> {
+  const wasFenced = node.monitor.isFenced;
   const connection = await node.control.take(Settings.NONE, NOBODY);
+  // Opening the connection has shown that the node, which was chosen as the primary, is one no longer.
+  if (node.monitor.isFenced && !wasFenced) connection.destroy(new Error('a failover or a switchover has fenced it'));
   try {
     const result = await within(CONTROL_TIMEOUT_MS, work(connection), true);
     if (result !== TIMED_OUT) return result;

@@ -1,4 +1,4 @@
-import { within, YardError } from '@pgyard/errors';
+import { sqlStateOf, within, YardError } from '@pgyard/errors';
 import type { NodeMonitor } from '@pgyard/replica-health';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
@@ -11,6 +11,7 @@ export interface NodeHooks {
   idleError(error: Error, node: Node): void;
 }
 
+const TERMINATED = '57P01';
 const CONTROL_CONNECTIONS = 2;
 const PROBE_WAIT_MS = 1000;
 const MAX_BACKOFF_MS = 1000;
@@ -35,19 +36,26 @@ export class Node {
     hooks: NodeHooks,
   ) {
     const opened = async (connection: Connection): Promise<void> => {
-      // The server may have restarted since the last probe, in another role or having replayed less.
+      // The server may have restarted since the last probe, in another role or having replayed less. A switchover
+      // relies on this probe too: it ends the connections that were opened before its fence.
       await Promise.all([this.probe(), hooks.verify(connection, this)]);
       monitor.record(true);
     };
+    const controlOpened = async (connection: Connection): Promise<void> => {
+      await Promise.all([this.probe(), hooks.verify(connection, this)]);
+    };
+    const lostIdle = async (error: Error): Promise<void> => {
+      if (!(await this.wasEndedByFence(error))) hooks.idleError(error, this);
+    };
     this.pool = new NodePool(config, options, {
       opened,
-      failed: (error, idle) => (idle ? hooks.idleError(error, this) : void this.reportFailure()),
+      failed: (error, idle) => void (idle ? lostIdle(error) : this.reportFailure()),
     });
     const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
     this.control = new NodePool(
       { ...config, connection, max: CONTROL_CONNECTIONS },
       { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
-      { opened: (opening) => hooks.verify(opening, this), failed: () => undefined },
+      { opened: controlOpened, failed: () => undefined },
     );
   }
 
@@ -80,6 +88,13 @@ export class Node {
 
   async probe(): Promise<void> {
     await within(PROBE_WAIT_MS, this.monitor.probe(), true);
+  }
+
+  /** Whether a connection failed because this node is handing over to a new primary. */
+  async wasEndedByFence(error: unknown): Promise<boolean> {
+    if (sqlStateOf(error) !== TERMINATED) return false;
+    await this.probe();
+    return this.monitor.isFenced;
   }
 
   /** Acts on a change in what the probes say. */
