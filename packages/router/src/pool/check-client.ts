@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import pg from 'pg';
 
-type ClientClass = new (config?: pg.ClientConfig) => Partial<pg.Client & { unref: unknown }>;
+type ClientClass = new (config?: pg.ClientConfig) => Partial<pg.Client> & { unref?: unknown };
 
 /** Routing reads and writes the protocol's messages, which only pg's JavaScript client lets it do. */
 export function checkClient(config: pg.PoolConfig): void {
