@@ -151,7 +151,8 @@ export class Site {
       UNION ALL SELECT pubname FROM pg_publication
       UNION ALL SELECT subname FROM pg_subscription s JOIN pg_database d ON d.oid = subdbid WHERE datname = current_database()
       UNION ALL SELECT tgname FROM pg_trigger WHERE tgname LIKE '_PGYARD%'
-      UNION ALL SELECT relname FROM pg_class WHERE relname LIKE 'pgyard\\_move\\_%' OR relreplident IN ('f', 'i')`;
+      UNION ALL SELECT relname FROM pg_class WHERE relname LIKE 'pgyard\\_move\\_%' OR relreplident IN ('f', 'i')
+      UNION ALL SELECT proname FROM pg_proc WHERE proname LIKE 'pgyard\\_move\\_%'`;
     return (await Promise.all(this.cluster.shards.map(({ name }) => this.on(name, sql)))).flat();
   }
 

@@ -3,6 +3,7 @@ import type { Batch, ShardDefinition } from '@pgyard/shard-map';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { carryOut, firstOf, type Mover } from './batch/carry-out';
+import { checkRows, partings } from './check/check-rows';
 import { Cluster } from './cluster';
 import { DEFAULT_LIMITS, type BatchReport, type Limits, type MoveOptions, type MoveReport } from './options';
 import { Measures, total } from './plan/measure';
@@ -83,7 +84,8 @@ class Operation {
 
     const measures = new Measures(cluster);
     const proposal = await this.command.propose(cluster, measures, this.findings);
-    const batches = await sized(proposal.batches, measures, this.mover.limits);
+    await checkRows(cluster, proposal.batches, this.findings);
+    const batches = await this.sized(cluster, proposal.batches, measures);
     if (batches.length === 0 && !proposal.shards) return this.report(cluster, this.isApproved);
     if (!(await this.approve(cluster, measures, { ...proposal, batches }))) return this.report(cluster, false);
     await proposal.prepare?.();
@@ -92,6 +94,23 @@ class Operation {
     await proposal.finish?.();
     await carryOut(cluster, this.mover);
     return this.report(cluster, true);
+  }
+
+  private async sized(cluster: Cluster, batches: readonly Batch[], measures: Measures): Promise<Batch[]> {
+    const { limits } = this.mover;
+    const cut: Batch[] = [];
+    for (const batch of batches) {
+      const length = batch.cargo.kind === 'virtual-shards' ? batch.cargo.virtualShards.length : 1;
+      const { bytes } = await measures.batch(batch);
+      const parts = split(batch, Math.max(bytes / limits.batchBytes, length / limits.batchSize));
+      const staysWhole = parts.length > 1 && (await partings(cluster, parts)).length > 0;
+      if (staysWhole) {
+        const what = `${describeCargo(batch)} go from ${batch.from} to ${batch.to} in one batch`;
+        this.findings.warn(`${what}, since smaller ones would part rows that a foreign key joins.`);
+      }
+      cut.push(...(staysWhole ? [batch] : parts));
+    }
+    return cut;
   }
 
   private async approve(cluster: Cluster, measures: Measures, { batches, changes = [] }: Proposal): Promise<boolean> {
@@ -111,14 +130,4 @@ class Operation {
     const longestPauseMs = Math.ceil(this.mover.tracker.longestPauseMs);
     return { applied, changes, batches, warnings: [...new Set(this.findings.warnings)], longestPauseMs, map };
   }
-}
-
-async function sized(batches: readonly Batch[], measures: Measures, limits: Limits): Promise<Batch[]> {
-  const cut: Batch[] = [];
-  for (const batch of batches) {
-    const length = batch.cargo.kind === 'virtual-shards' ? batch.cargo.virtualShards.length : 1;
-    const { bytes } = await measures.batch(batch);
-    cut.push(...split(batch, Math.max(bytes / limits.batchBytes, length / limits.batchSize)));
-  }
-  return cut;
 }

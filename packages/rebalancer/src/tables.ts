@@ -24,11 +24,14 @@ interface Storage {
   readonly replicaTriggers: readonly string[];
 }
 
-/** A table that holds rows itself: a listed table, a partition or a child. */
-export interface Table extends ListedTable, Storage {
+/** A sharded or reference table, or a partition or child of one. */
+export interface Listed extends ListedTable {
   /** Missing for a reference table. */
   readonly key?: { readonly placement: ShardedPlacement; readonly type: KeyType; readonly sql: string };
 }
+
+/** One that holds rows itself. */
+export interface Table extends Listed, Storage {}
 
 const STORAGE_SQL = `
   SELECT c.oid::int8::float8 AS oid, relkind AS kind, relpersistence = 'p' AS "isLogged", relfilenode::int8::float8 AS file,
@@ -44,24 +47,27 @@ const STORAGE_SQL = `
     AND CASE relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END
   WHERE c.oid = ANY ($1::oid[]) AND relkind IN ('r', 'f')`;
 
+export async function readListed(server: Server, map: ShardMap): Promise<Listed[]> {
+  const listed = (await listedTables(server, map)).filter(({ placement }) => placement.kind !== 'home');
+  return listed.map((table): Listed => {
+    const { placement } = table;
+    if (placement.kind !== 'sharded') return table;
+    const type = keyTypeOf(table.columns.find(({ name }) => name === placement.key)?.baseTypeOid ?? 0);
+    return type ? { ...table, key: { placement, type, sql: escapeIdentifier(placement.key) } } : table;
+  });
+}
+
 /** The sharded and reference tables of one shard, by name. */
 export async function readTables(server: Server, map: ShardMap): Promise<Table[]> {
-  const listed = (await listedTables(server, map)).filter(({ placement }) => placement.kind !== 'home');
-  const byOid = new Map(listed.map((table) => [table.oid, table]));
+  const byOid = new Map((await readListed(server, map)).map((table) => [table.oid, table]));
   const stored = await server.rows<Storage & { oid: number }>(STORAGE_SQL, [[...byOid.keys()]]);
   return stored
-    .map((storage): Table => {
-      const table = { ...(byOid.get(storage.oid) as ListedTable), ...storage };
-      const { placement } = table;
-      if (placement.kind !== 'sharded') return table;
-      const type = keyTypeOf(table.columns.find(({ name }) => name === placement.key)?.baseTypeOid ?? 0);
-      return type ? { ...table, key: { placement, type, sql: escapeIdentifier(placement.key) } } : table;
-    })
+    .map((storage): Table => ({ ...(byOid.get(storage.oid) as Listed), ...storage }))
     .sort((a, b) => (a.sql < b.sql ? -1 : 1));
 }
 
 /** Those that a batch takes rows from. Co-located tables are all among them. */
-export function carriedBy({ cargo }: Batch, tables: readonly Table[]): Table[] {
+export function carriedBy<T extends Listed>({ cargo }: Batch, tables: readonly T[]): T[] {
   return tables.filter(({ placement, key }) => {
     if (cargo.kind === 'references') return placement.kind === 'reference';
     if (placement.kind !== 'sharded') return false;
@@ -71,13 +77,20 @@ export function carriedBy({ cargo }: Batch, tables: readonly Table[]): Table[] {
 }
 
 /** Gives SQL that is true for the rows of a table that a batch carries, and that a publication accepts. */
-export function rowFilter(map: ShardMap, batch: Batch): (table: Table) => string {
+export function rowFilter(map: ShardMap, batch: Batch): (table: Listed) => string {
   if (batch.cargo.kind === 'references') return () => '(true)';
   const [before, after] = sidesOf(map, batch.cargo, batch);
   return (table) => `(${ownedSql(before, table, batch.from)} AND ${ownedSql(after, table, batch.to)})`;
 }
 
-export function ownedSql(map: ShardMap, { key }: Table, shard: ShardName): string {
+/** Like `rowFilter`, for any table or none, and for a query that calls it `alias`. */
+export function carriedSql(map: ShardMap, batch: Batch, table: Listed | undefined, alias?: string): string {
+  if (!table || carriedBy(batch, [table]).length === 0) return 'false';
+  const { key } = table;
+  return rowFilter(map, batch)(key && alias ? { ...table, key: { ...key, sql: `${alias}.${key.sql}` } } : table);
+}
+
+export function ownedSql(map: ShardMap, { key }: Listed, shard: ShardName): string {
   return key ? map.ownershipSql(key.placement, key.type, shard, key.sql) : 'false';
 }
 

@@ -1,10 +1,11 @@
 import { Findings } from '@pgyard/admin';
-import { moveUnderWay, readMapVersion, type ShardName } from '@pgyard/shard-map';
+import { moveUnderWay, readMapVersion, type ShardMap, type ShardName } from '@pgyard/shard-map';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { replicationName } from './batch/replication';
 import { checkSchemaDrift } from './check/schema-drift';
 import { Cluster } from './cluster';
+import { danglingRows, readForeignKeys } from './constraints/foreign-keys';
 import type { Access } from './options';
 import type { Server } from './server';
 import { checksum, ownedSql, readTables, type Table } from './tables';
@@ -23,7 +24,7 @@ const LEFTOVERS_SQL = `SELECT 'slot' AS kind FROM pg_replication_slots WHERE slo
   UNION ALL SELECT 'publication' FROM pg_publication WHERE pubname = $1
   UNION ALL SELECT 'subscription' FROM pg_subscription WHERE subname = $1`;
 
-/** Reads every listed table on every shard. Throws unless each row is on its owner, and so only there. */
+/** Reads every listed table on every shard. Throws unless each row is on its owner, and so only there, with what it points to. */
 export function verify(access: Access): Promise<VerifyReport> {
   return Cluster.with(access, [], async (cluster) => {
     const { map } = cluster;
@@ -43,6 +44,7 @@ export function verify(access: Access): Promise<VerifyReport> {
           : await compareCopy(isLikeHome ? home : server, server, table, findings);
         tables.push({ shard, table: table.sql, rows });
       }
+      await checkParents(server, map, findings);
       for (const { kind } of await server.rows<{ kind: string }>(LEFTOVERS_SQL, [replicationName(cluster)])) {
         const message = `a move has left the ${kind} ${replicationName(cluster)} on ${server.label}.`;
         findings.refuse('PGYARD_MOVE_LEFTOVER', message, 'drop it.');
@@ -67,6 +69,21 @@ async function countOwned(server: Server, { sql, key }: Table, owned: string, fi
     );
   }
   return rows;
+}
+
+async function checkParents(server: Server, map: ShardMap, findings: Findings): Promise<void> {
+  for (const key of await readForeignKeys(server, map)) {
+    const rows = await danglingRows(server, key);
+    if (rows === undefined) continue;
+    const { name, child, parent } = key;
+    const message = `${child.sql} on ${server.label} has rows whose foreign key "${name}" points to no row of ${parent.sql} there: ${rows}.`;
+    // One server too may have such rows under a key that is NOT VALID.
+    if (!key.isValidated) findings.warn(message);
+    else {
+      const hint = 'give them the shard key of the row that they point to, point them at another, or delete them.';
+      findings.refuse('PGYARD_DANGLING_ROWS', message, hint);
+    }
+  }
 }
 
 async function compareCopy(home: Server, server: Server, table: Table, findings: Findings): Promise<number> {

@@ -14,6 +14,7 @@ import { cutOver } from './cut-over';
 import { purge } from './purge';
 import { readyTables, restoreTables } from './ready-tables';
 import { dropReplication, Replication } from './replication';
+import { RowWatch } from './row-watch';
 
 /** What lasts for one command, across lost connections. */
 export interface Mover {
@@ -68,6 +69,7 @@ async function deliver(run: BatchRun): Promise<void> {
   const replication = await Replication.of(run);
   await readyTables(run, move.from, replication.tables);
   await readyTables(run, move.to, replication.targetTables);
+  const watch = await RowWatch.start(run, replication);
   if (!(await replication.isIntact())) {
     await dropReplication(run);
     await purge(run, move.to);
@@ -82,10 +84,11 @@ async function deliver(run: BatchRun): Promise<void> {
   for (const { sql } of replication.targetTables) await replication.target.query(`ANALYZE ${sql}`);
   await replication.catchUp();
   await tracker.enter('compare', move);
+  await watch.checkAll();
   await compare(run, replication);
   await backOff(run, move.to);
   await tracker.enter('cut-over', move);
-  await cutOver(run, replication);
+  await cutOver(run, replication, watch);
 }
 
 /** The batches that are left once this one has been undone. Throws an error that is no reason to undo it. */

@@ -7,18 +7,21 @@ import type { Server } from '../server';
 import { assign } from '../slices';
 import type { BatchRun } from './batch-run';
 import type { Replication } from './replication';
+import type { RowWatch } from './row-watch';
 
 /**
  * Gives the batch's rows to the target. The source's commit decides it: from then on the source turns old maps away
  * and hands out the new one, whether or not this process lives to write the catalog.
  */
-export async function cutOver(run: BatchRun, replication: Replication): Promise<void> {
+export async function cutOver(run: BatchRun, replication: Replication, watch: RowWatch): Promise<void> {
   const { cluster, move } = run;
   const next = mapAfter(cluster.map, move);
-  const handOver = async (target: Server, receipt: Server): Promise<void> => {
+  const handOver = async (target: Server, receipt: Server, confirm: () => Promise<void>): Promise<void> => {
     await pause(run, replication, {
       async prepare(gate) {
         await replication.checkTables(gate);
+        // Also now, so that little is left for the pause itself.
+        await confirm();
         await writeRules(cluster, gate, move.from, next);
         await writeFloor(gate, next);
         // What routers write from then on, they write to the target themselves.
@@ -29,13 +32,18 @@ export async function cutOver(run: BatchRun, replication: Replication): Promise<
         await holdClaim(cluster, target);
         await writeHandover(target, { to: move.to, before: cluster.map, after: next, receipt: id });
       },
-      // This commit also makes all that the subscription has applied durable, on synchronous standbys too.
-      during: async () => void (await target.promptly('COMMIT')),
+      async during() {
+        await confirm();
+        // This commit also makes all that the subscription has applied durable, on synchronous standbys too.
+        await target.promptly('COMMIT');
+      },
       retreat: async () => void (await Promise.all([target.rollBack(), receipt.rollBack()])),
     });
     await receipt.promptly('COMMIT');
   };
-  await cluster.using(move.to, (target) => cluster.using(move.to, (receipt) => handOver(target, receipt)));
+  await cluster.using(move.to, (target) =>
+    cluster.using(move.to, (receipt) => watch.around((confirm) => handOver(target, receipt, confirm))),
+  );
   await cluster.store(next);
 }
 

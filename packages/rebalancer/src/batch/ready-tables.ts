@@ -2,7 +2,7 @@ import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import { isLockTimeout, type Server } from '../server';
-import type { Table } from '../tables';
+import type { Listed, Table } from '../tables';
 import { waitOut, type BatchRun } from './batch-run';
 
 /** How the WAL will identify a table's rows. A row filter may use only columns of that identity. */
@@ -12,7 +12,7 @@ export type Identity =
   | { readonly kind: 'none'; readonly problem: string; readonly hint: string };
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, strays: 4 } as const;
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, strays: 4, log: 5 } as const;
 
 interface Change {
   readonly step: keyof typeof UNDO_STEPS;
@@ -69,7 +69,15 @@ export async function readyTables(run: BatchRun, shard: ShardName, tables: reado
   }
 }
 
-/** Undoes all that `readyTables` has done on a shard. */
+/** Makes one more change that lasts for the length of the move. */
+export async function changeTable(run: BatchRun, shard: ShardName, table: Listed, change: Change): Promise<void> {
+  const server = await run.cluster.primary(shard);
+  await underLock(run, server, table.sql, async () => {
+    await server.query(`${change.sql}; ${recordSql(table, change)}`);
+  });
+}
+
+/** Undoes all that `readyTables` and `changeTable` have done on a shard. */
 export async function restoreTables(run: BatchRun, shard: ShardName): Promise<void> {
   const server = await run.cluster.primary(shard);
   const tables = await server.rows<{ relation: string; name: string; statements: string[] }>(`
@@ -82,6 +90,10 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
     });
   }
   // Those of tables that have been dropped.
+  const logsSql = 'SELECT statement FROM pgyard.move_undo WHERE step = $1';
+  for (const { statement } of await server.rows<{ statement: string }>(logsSql, [UNDO_STEPS.log])) {
+    await server.query(statement);
+  }
   await server.query('DELETE FROM pgyard.move_undo');
 }
 
@@ -138,7 +150,7 @@ function indexName({ oid }: Table): string {
   return `pgyard_move_${oid}`;
 }
 
-function recordSql({ oid }: Table, { step, undo }: Omit<Change, 'sql'>): string {
+function recordSql({ oid }: Listed, { step, undo }: Omit<Change, 'sql'>): string {
   return `INSERT INTO pgyard.move_undo VALUES (${oid}, ${UNDO_STEPS[step]}, ${escapeLiteral(undo)}) ON CONFLICT DO NOTHING`;
 }
 

@@ -23,7 +23,7 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     checkOwnTables(source, given, findings);
     checkOwnTables(target, taken, findings);
     await checkSchemaDrift(source, target, map, findings);
-    await checkForeignKeys(source, map, findings);
+    await checkForeignKeys(source, map, between, findings);
     await checkMaterializedViews(source, given, findings);
     await checkMaterializedViews(target, taken, findings);
     findings.stopIfRefused();

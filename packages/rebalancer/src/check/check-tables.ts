@@ -1,13 +1,10 @@
 import type { Findings } from '@pgyard/admin';
-import { listedTables, unenforceableConstraints, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { unenforceableConstraints, type Batch, type ShardMap, type ShardName } from '@pgyard/shard-map';
 
 import { identityFor } from '../batch/ready-tables';
+import { partedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
 import type { Server } from '../server';
 import { ownedSql, type Table } from '../tables';
-
-const LOOSE_KEYS_SQL = `SELECT conname AS name, conrelid::regclass::text AS "table", confrelid::regclass::text AS other
-  FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
-    AND (conrelid = ANY ($1::oid[]) AND confrelid <> ALL ($2::oid[]) OR confrelid = ANY ($1) AND conrelid <> ALL ($1))`;
 
 /** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
 export function checkSourceTables(source: Server, tables: readonly Table[], findings: Findings): void {
@@ -46,18 +43,21 @@ export function checkOwnTables(server: Server, tables: readonly Table[], finding
   }
 }
 
-/** Rows that a move would leave without the rows that they point to. */
-export async function checkForeignKeys(source: Server, map: ShardMap, findings: Findings): Promise<void> {
-  const listed = (await listedTables(source, map)).filter(({ placement }) => placement.kind !== 'home');
-  const sharded = listed.filter(({ placement }) => placement.kind === 'sharded');
-  const loose = await source.rows<{ name: string; table: string; other: string }>(
-    LOOSE_KEYS_SQL,
-    [sharded, listed].map((tables) => tables.map(({ oid }) => oid)),
-  );
-  for (const { name, table, other } of loose) {
+/** Foreign keys that could not hold on several shards, whatever their rows. */
+export async function checkForeignKeys(
+  source: Server,
+  map: ShardMap,
+  batches: readonly Batch[],
+  findings: Findings,
+): Promise<void> {
+  const isSharded = ({ table }: End): boolean => table?.placement.kind === 'sharded';
+  for (const key of await readForeignKeys(source, map)) {
+    const { name, child, parent } = key;
+    if (isSharded(child) ? parent.table : !isSharded(parent)) continue;
+    const rows = await partedRows(source, key, map, batches);
     findings.refuse(
       'PGYARD_TABLE_UNMOVABLE',
-      `the foreign key "${name}" from ${table} to ${other} would cross shards once rows have moved.`,
+      `the foreign key "${name}" from ${child.sql} to ${parent.sql} would cross shards once rows have moved${rows ? `, as for ${rows}` : ''}.`,
       'shard both tables by the same key, list the table that it points to as a reference table, or drop it.',
     );
   }

@@ -1,0 +1,21 @@
+/** How a constraint compares two values, as pieces of SQL. Its own operator knows that 1.0 is 1.00, and what citext ignores. */
+export interface Comparison {
+  readonly operator: string;
+  readonly leftType: string;
+  readonly rightType: string;
+  readonly collation: string | null;
+}
+
+/** SQL for a `Comparison` as JSON, from SQL for the two OIDs. */
+export function comparisonOf(operator: string, collation: string): string {
+  return `(SELECT json_build_object('operator', format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname),
+      'leftType', format_type(oprleft, -1), 'rightType', format_type(oprright, -1),
+      'collation', nullif(${collation}, 0)::regcollation::text)
+    FROM pg_operator WHERE oid = ${operator})`;
+}
+
+/** The casts keep any other operator of that name from being chosen. */
+export function compareSql(comparison: Comparison, left: string, right: string): string {
+  const { operator, leftType, rightType, collation } = comparison;
+  return `(${left})::${leftType} ${operator} (${right})::${rightType}${collation ? ` COLLATE ${collation}` : ''}`;
+}
