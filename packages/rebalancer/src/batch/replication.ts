@@ -4,6 +4,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 
+import { conflicts } from '../check/check-rows';
 import type { Cluster } from '../cluster';
 import { conninfo, keywords, passwordOf } from '../conninfo';
 import { stateOf, type Server } from '../server';
@@ -62,6 +63,7 @@ export class Replication {
   readonly name: string;
   readonly filter: (table: Table) => string;
   private errorsBefore: number | undefined;
+  private errorsExamined = 0;
   private checkedAt = -Infinity;
 
   private constructor(
@@ -208,12 +210,17 @@ export class Replication {
       'SELECT (apply_error_count + sync_error_count)::float8 AS errors FROM pg_stat_subscription_stats WHERE subname = $1',
       [name],
     );
+    if (stats && stats.errors > this.errorsExamined) {
+      this.errorsExamined = stats.errors;
+      const [conflict] = await conflicts(run.cluster, run.move, []);
+      if (conflict) throw new BatchFailure(...conflict);
+    }
     this.errorsBefore ??= stats?.errors;
     if (stats && stats.errors - (this.errorsBefore ?? 0) < MAX_ERRORS) return;
     throw new BatchFailure(
       'PGYARD_REPLICATION_FAILED',
       `the subscription on ${target.label} keeps failing. That server's log says why.`,
-      'the batch was undone. A common cause is a unique value, such as an id, that both shards have in different rows.',
+      'the batch was undone. If a unique value was on both shards for a moment, run the command again.',
     );
   }
 }
