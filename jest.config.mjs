@@ -20,6 +20,7 @@ const SLOW = [
   'commit-faults',
   'failover/driving',
   'failover/moving',
+  'moves/constraints',
   'moves/fence',
   'moves/live',
   'moves/tables',
