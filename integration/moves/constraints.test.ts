@@ -151,11 +151,11 @@ describe('rows that a foreign key joins', () => {
 describe('a unique value', () => {
   beforeAll(async () => {
     await create(
-      `CREATE EXTENSION citext;
+      `CREATE EXTENSION citext; CREATE TYPE mood AS ENUM ('glad'); CREATE DOMAIN temper AS mood;
       CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false);
       CREATE TABLE u (id int PRIMARY KEY, org int NOT NULL, a int, b char(3), mail text, code int, live bool, nick citext UNIQUE,
         price numeric UNIQUE, word text, kind int, sub int, place int UNIQUE DEFERRABLE, span int4range, tags text[] UNIQUE,
-        UNIQUE (a, b) INCLUDE (org), UNIQUE (org, live), EXCLUDE USING gist (span WITH &&));
+        temper temper UNIQUE, UNIQUE (a, b) INCLUDE (org), UNIQUE (org, live), EXCLUDE USING gist (span WITH &&));
       CREATE UNIQUE INDEX by_mail ON u (lower(mail)); CREATE UNIQUE INDEX by_code ON u (code) WHERE live;
       CREATE UNIQUE INDEX by_word ON u (word COLLATE loose);
       CREATE UNIQUE INDEX by_kind ON u (kind, sub) NULLS NOT DISTINCT WHERE kind > 0`,
@@ -185,6 +185,7 @@ describe('a unique value', () => {
       ['place', '2', '2', 'u_place_key', '(place)=(2)'],
       ['span', `'[1,5)'`, `'[4,9)'`, 'u_span_excl', '(span)=([1,5))'],
       ['span', `'[1,5)'`, `'[5,9)'`],
+      ['temper', `'glad'`, `'glad'`, 'u_temper_key', '(temper)=(glad)'],
       ['tags', `'{a,NULL}'`, `'{a,NULL}'`, 'u_tags_key', '(tags)=({a,NULL})'],
     ].map(([columns, ours, theirs, ...parts]) => [columns, ours, theirs, parts]),
   )('stops a move first, if one server would refuse (%s) = (%s) beside (%s)', async (columns, ours, theirs, parts) => {

@@ -201,6 +201,29 @@ test('a mover that freezes with the gate closed holds statements only for a mome
   }
 });
 
+test('Ctrl-C with the gate closed opens it, and the move can be finished', async () => {
+  const pool = site.pool();
+  const selection = around(onA);
+  const argument = { url: site.url('a'), selection, to: 'b', limits: { maxPauseMs: 20_000 }, stopAt: 'cut-over' };
+  const mover = fork(join(__dirname, 'mover.cjs'), [JSON.stringify(argument)]);
+  try {
+    await new Promise((resolve) => mover.once('message', resolve));
+    await withClient(pool, async (client) => {
+      await client.query(`BEGIN; SELECT FROM o WHERE tenant = ${onA}`);
+      mover.send('go on');
+      await waitFor(() => isGateClosed('a'), 'the gate to close');
+      mover.kill('SIGINT');
+      await waitFor(async () => !(await isGateClosed('a')), 'the gate to open', 10_000);
+      await client.query('COMMIT');
+    });
+    const [{ amt }] = (await pool.query(BUMP, [onA])).rows;
+    await move(selection, 'b', site.options());
+    expect(await amountOn('b', onA)).toBe(amt);
+  } finally {
+    mover.kill('SIGKILL');
+  }
+});
+
 test("a stamp pins no connection, and comes back after the application's own unlock_all", async () => {
   const pool = site.pool({ max: 1 });
   const stamps = `SELECT count(*)::int AS n FROM o, pg_locks WHERE ${IS_STAMP_SQL} AND pid = pg_backend_pid() AND tenant = ${onA}`;

@@ -163,7 +163,7 @@ async function underLock(run: BatchRun, server: Server, table: string, work: () 
     try {
       await server.transaction(async () => {
         await server.query(`SET LOCAL idle_in_transaction_session_timeout = 2000; SET LOCAL lock_timeout = ${VACUUM_WAIT_MS};
-          LOCK ONLY ${table} IN SHARE UPDATE EXCLUSIVE MODE; SET LOCAL lock_timeout = ${LOCK_WAIT_MS}`);
+          LOCK ${table} IN SHARE UPDATE EXCLUSIVE MODE; SET LOCAL lock_timeout = ${LOCK_WAIT_MS}`);
         await work();
       });
       return undefined;

@@ -110,7 +110,10 @@ export async function* sharedValues(
 /** Within a transaction: the values that the index finds among these rows. */
 async function heldBy(index: UniqueIndex, { server, filter }: Rows, all: readonly TextValues[]): Promise<TextValues[]> {
   const { table, parts, predicate } = index;
-  const types = parts.map(({ sql }) => `format_type(pg_typeof((SELECT ${sql} FROM ONLY ${table.sql} LIMIT 0)), -1)`);
+  // COALESCE gives the type under a domain. An enum's operators take no domain.
+  const types = parts.map(
+    ({ sql }) => `format_type(pg_typeof((SELECT coalesce(${sql}, NULL) FROM ONLY ${table.sql} LIMIT 0)), -1)`,
+  );
   const { names } = await server.row<{ names: string[] }>(
     `SELECT ARRAY[${types.join(', ')}] AS names, set_config('enable_seqscan', 'off', true)`,
   );
@@ -120,7 +123,7 @@ async function heldBy(index: UniqueIndex, { server, filter }: Rows, all: readonl
     const matches = parts.map(({ sql, comparison }, at) =>
       values[0]?.[at] === null
         ? `(${sql}) IS NOT DISTINCT FROM NULL`
-        : compareSql(comparison, sql, `pgyard_given.v${at}::${names[at]}`),
+        : compareSql(comparison, `(${sql})::${names[at]}`, `pgyard_given.v${at}::${names[at]}`),
     );
     const hits = await server.rows<{ at: number }>(
       `SELECT at::int FROM unnest(${parts.map((_, at) => `$${at + 1}::text[]`).join(', ')})
