@@ -47,7 +47,7 @@ export async function runScript(
   return scriptResult(results);
 }
 
-/** Sent whole, a text that asks for READ WRITE could commit on a fenced primary before anything showed the fence. */
+/** Behind a pooler a connection outlives a switchover. Sent whole, a text that asks for READ WRITE could commit there. */
 export function mayPassFence({ parts }: Statement, request: Request): boolean {
   return !request.submittable && parts.some(({ action }) => 'modes' in action && action.modes.readOnly === false);
 }
