@@ -1,4 +1,5 @@
-import { sqlStateOf, within, YardError } from '@pgyard/errors';
+import { sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { FENCED_SETTING } from '@pgyard/replica-health';
 import type { NodeMonitor } from '@pgyard/replica-health';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
@@ -35,14 +36,12 @@ export class Node {
     options: Options,
     hooks: NodeHooks,
   ) {
-    const opened = async (connection: Connection): Promise<void> => {
-      // The server may have restarted since the last probe, in another role or having replayed less. A switchover
-      // relies on this probe too: it ends the connections that were opened before its fence.
-      await Promise.all([this.probe(), hooks.verify(connection, this)]);
-      monitor.record(true);
+    const check = async (connection: Connection): Promise<void> => {
+      await Promise.all([this.probeFor(connection), hooks.verify(connection, this)]);
     };
-    const controlOpened = async (connection: Connection): Promise<void> => {
-      await Promise.all([this.probe(), hooks.verify(connection, this)]);
+    const opened = async (connection: Connection): Promise<void> => {
+      await check(connection);
+      monitor.record(true);
     };
     const lostIdle = async (error: Error): Promise<void> => {
       if (!(await this.wasEndedByFence(error))) hooks.idleError(error, this);
@@ -55,7 +54,7 @@ export class Node {
     this.control = new NodePool(
       { ...config, connection, max: CONTROL_CONNECTIONS },
       { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
-      { opened: controlOpened, failed: () => undefined },
+      { opened: check, failed: () => undefined },
     );
   }
 
@@ -123,5 +122,19 @@ export class Node {
 
   async close(reason: Error): Promise<void> {
     await Promise.all([this.pool.close(reason), this.control.close(reason)]);
+  }
+
+  /**
+   * Before a new connection is used. The server may have restarted since the last probe, in another role or having
+   * replayed less. Or a switchover has fenced it, which ends only the connections from before.
+   */
+  private async probeFor(connection: Connection): Promise<void> {
+    const wasFenced = this.monitor.isFenced;
+    if ((await within(PROBE_WAIT_MS, this.monitor.probe(), true)) !== TIMED_OUT) return;
+    if (wasFenced || this.monitor.identity?.role !== 'primary') return;
+    const [mark] = await connection.rows(`select pg_catalog.current_setting('${FENCED_SETTING}', true)`);
+    if (!mark?.[0]) return;
+    const message = `a failover or a switchover has fenced node "${this.name}".`;
+    connection.destroy(new YardError('PGYARD_CONNECTION_LOST', message, 'try again.'));
   }
 }
