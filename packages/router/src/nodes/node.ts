@@ -1,4 +1,5 @@
-import { within, YardError } from '@pgyard/errors';
+import { sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { FENCED_SETTING } from '@pgyard/replica-health';
 import type { NodeMonitor } from '@pgyard/replica-health';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
@@ -11,6 +12,7 @@ export interface NodeHooks {
   idleError(error: Error, node: Node): void;
 }
 
+const TERMINATED = '57P01';
 const CONTROL_CONNECTIONS = 2;
 const PROBE_WAIT_MS = 1000;
 const MAX_BACKOFF_MS = 1000;
@@ -34,20 +36,25 @@ export class Node {
     options: Options,
     hooks: NodeHooks,
   ) {
+    const check = async (connection: Connection): Promise<void> => {
+      await Promise.all([this.probeFor(connection), hooks.verify(connection, this)]);
+    };
     const opened = async (connection: Connection): Promise<void> => {
-      // The server may have restarted since the last probe, in another role or having replayed less.
-      await Promise.all([this.probe(), hooks.verify(connection, this)]);
+      await check(connection);
       monitor.record(true);
+    };
+    const lostIdle = async (error: Error): Promise<void> => {
+      if (!(await this.wasEndedByFence(error))) hooks.idleError(error, this);
     };
     this.pool = new NodePool(config, options, {
       opened,
-      failed: (error, idle) => (idle ? hooks.idleError(error, this) : void this.reportFailure()),
+      failed: (error, idle) => void (idle ? lostIdle(error) : this.reportFailure()),
     });
     const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
     this.control = new NodePool(
       { ...config, connection, max: CONTROL_CONNECTIONS },
       { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
-      { opened: (opening) => hooks.verify(opening, this), failed: () => undefined },
+      { opened: check, failed: () => undefined },
     );
   }
 
@@ -82,6 +89,13 @@ export class Node {
     await within(PROBE_WAIT_MS, this.monitor.probe(), true);
   }
 
+  /** Whether a connection failed because this node is handing over to a new primary. */
+  async wasEndedByFence(error: unknown): Promise<boolean> {
+    if (sqlStateOf(error) !== TERMINATED) return false;
+    await this.probe();
+    return this.monitor.isFenced;
+  }
+
   /** Acts on a change in what the probes say. */
   followLiveness(silence: () => Error): void {
     const { liveness } = this.monitor;
@@ -108,5 +122,19 @@ export class Node {
 
   async close(reason: Error): Promise<void> {
     await Promise.all([this.pool.close(reason), this.control.close(reason)]);
+  }
+
+  /**
+   * Before a new connection is used. The server may have restarted since the last probe, in another role or having
+   * replayed less. Or a switchover has fenced it, which ends only the connections from before.
+   */
+  private async probeFor(connection: Connection): Promise<void> {
+    const wasFenced = this.monitor.isFenced;
+    if ((await within(PROBE_WAIT_MS, this.monitor.probe(), true)) !== TIMED_OUT) return;
+    if (wasFenced || this.monitor.identity?.role !== 'primary') return;
+    const [mark] = await connection.rows(`select pg_catalog.current_setting('${FENCED_SETTING}', true)`);
+    if (!mark?.[0]) return;
+    const message = `a failover or a switchover has fenced node "${this.name}".`;
+    connection.destroy(new YardError('PGYARD_CONNECTION_LOST', message, 'try again.'));
   }
 }
