@@ -64,6 +64,16 @@ describe('a system column', () => {
     `delete from t using (values ('(0,1)'::tid)) s (place) where t.ctid = s.place`,
     'select count(distinct place) from placed',
     'select distinct ctid from t',
+    `delete from t where case ctid when '(0,1)' then true end`,
+    `delete from t where tideq(ctid, '(0,1)')`,
+    `delete from t where v < 0 or ctid::text ~ ',1\\)'`,
+    `delete from t where (array[ctid] <@ '{"(0,1)"}') is true`,
+    `select t.* from t join u on t.k = u.k and not tidne(t.ctid, '(0,1)')`,
+    'select count(*) from (select distinct on (ctid) k from t) x',
+    'select count(*) from (select from t group by ctid) x',
+    'select count(*) from (select ctid::text c from t group by 1) x',
+    'select count(distinct ctid) from t',
+    'select count(*) from (select ctid c from t) a join (select ctid c from t) b using (c)',
     `delete from t where xmin = '750'`,
     'delete from t where tableoid = 16400',
   ])('names no row across shards: %s', async (text) => {
@@ -86,6 +96,9 @@ describe('a system column', () => {
       'delete from u a using u b where a.k = b.k and a.ctid > b.ctid and a.k = 1',
       'delete from u a where ctid <> (select min(ctid) from u b where b.k = a.k)',
       `select k from u where tableoid = 'u'::regclass and xmax = 0`,
+      `select k from u where ctid is not null and age(xmin) >= 0 and tableoid::regclass::text ~ 'u'`,
+      'select count(*) from (select distinct on (k, ctid) k from u) x',
+      'select count(*) from (select k, ctid c from u) a join (select k, ctid c from u) b using (k, c)',
     ));
 
   test("of a reference table is the home shard's", () =>

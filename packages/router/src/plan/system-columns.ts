@@ -1,13 +1,15 @@
 import { YardError } from '@pgyard/errors';
-import type { Node } from 'libpg-query';
+import type { FuncCall, Node, WindowDef } from 'libpg-query';
 import { dottedName, strings } from '../sql/names';
 import { conjuncts, listItems, resTargets, visit } from '../sql/tree';
 import { innerQuery, leavesOf, termOf } from './bind/bound';
-import type { Bound, Query, Term } from './bind/bound';
+import type { Bound, Query, Source, Term } from './bind/bound';
+import { outputName } from './bind/output-name';
 import { SYSTEM_COLUMNS } from './bind/scope';
 import { operands } from './reach/facts';
 
 const COMPARISONS = new Set(['=', '<>', '<', '<=', '>', '>=', '~~', '!~~']);
+const CONDITIONS = ['whereClause', 'havingClause', 'quals', 'joinCondition', 'condition', 'agg_filter'];
 
 /** One side of a comparison. */
 interface Side {
@@ -27,7 +29,8 @@ export function checkSystemColumns(bound: Bound, finished: boolean): void {
   const sources = [...bound.sources.values()];
   if (!sources.some((source) => source.kind === 'relation' && source.scan && source.usesSystemColumn)) return;
   const values = new SystemValues(bound);
-  const name = values.comparedWithOutside() ?? (finished ? values.meetingAcrossShards() : undefined);
+  const name =
+    values.comparedWithOutside() ?? values.testedOtherwise() ?? (finished ? values.meetingAcrossShards() : undefined);
   if (name === undefined) return;
   throw new YardError(
     'PGYARD_SCATTER_TABLE',
@@ -69,21 +72,53 @@ class SystemValues {
     return found;
   }
 
+  /** A condition that is worked out from such a value by a function, a CASE or an operator that is not known here. */
+  testedOtherwise(): string | undefined {
+    let found: string | undefined;
+    const test = (node: Node | undefined): string | undefined =>
+      node && 'BoolExpr' in node ? node.BoolExpr.args?.map(test).find(Boolean) : this.of(node);
+    for (const query of this.bound.queries.values()) {
+      visit(query.body, (fields) => {
+        for (const name of CONDITIONS) found ??= test(Reflect.get(fields, name) as Node | undefined);
+      });
+    }
+    return found;
+  }
+
   /** Only `ctid`, which a statement may take for a row's identity. To pass it on or sort by it is harmless. */
   meetingAcrossShards(): string | undefined {
     let meets = false;
     for (const query of this.bound.queries.values()) {
-      const { distinctClause, all, targetList } = query.select;
+      const { distinctClause, groupClause, all, targetList } = query.select;
       const isDistinct = distinctClause !== undefined || (query.kind === 'set' && !all);
       meets ||= isDistinct && query.outputs.some((_output, index) => this.ofOutput(query, index) === 'ctid');
+      for (const list of [distinctClause, groupClause])
+        meets ||= this.groupsByCtid((list ?? []).map((item) => outputNamedBy(item, targetList) ?? item));
+      meets ||= query.from.some((source) => this.joinsByCtid(source));
       const computed = resTargets(targetList).filter(({ val }) => !termOf(this.bound, val));
       visit({ ...query.select, targetList: computed, sortClause: undefined }, (node) => {
+        const { agg_distinct: isOfDistinct, args = [], partitionClause = [] } = node as FuncCall & WindowDef;
+        meets ||= this.groupsByCtid(isOfDistinct ? args : partitionClause);
         const term = termOf(this.bound, node);
         meets ||= term !== undefined && this.ofTerm(term) === 'ctid';
         return !this.bound.queries.has(node);
       });
     }
     return meets ? 'ctid' : undefined;
+  }
+
+  private groupsByCtid(list: readonly Node[]): boolean {
+    return (
+      list.some((node) => this.of(node) === 'ctid') && !list.some((node) => termOf(this.bound, node)?.origins.length)
+    );
+  }
+
+  private joinsByCtid(source: Source): boolean {
+    if (source.kind !== 'join') return false;
+    const { using, left, right } = source;
+    const hasKey = using.some((pair) => pair.every(({ origins }) => origins.length > 0));
+    const isLoose = !hasKey && using.flat().some((term) => this.ofTerm(term) === 'ctid');
+    return isLoose || this.joinsByCtid(left) || this.joinsByCtid(right);
   }
 
   /** What a condition compares: for each row of values that it tests, the pairs of their fields. */
@@ -122,8 +157,12 @@ class SystemValues {
     if ('A_Expr' in node) return isComparison(node) ? undefined : this.ofAny([node.A_Expr.lexpr, node.A_Expr.rexpr]);
     if ('FuncCall' in node && ['count', 'age'].includes(dottedName(node.FuncCall.funcname).name)) return undefined;
     if ('BoolExpr' in node) return undefined;
-    const { args, elements } = Object.values(node)[0] as { args?: Node[]; elements?: Node[] };
-    return this.ofAny(args ?? elements ?? []);
+    if ('BooleanTest' in node) return this.of(node.BooleanTest.arg);
+    if ('CaseExpr' in node)
+      return this.ofAny([node.CaseExpr.arg, ...(node.CaseExpr.args ?? []), node.CaseExpr.defresult]);
+    if ('CaseWhen' in node) return this.ofAny([node.CaseWhen.expr, node.CaseWhen.result]);
+    const { args, elements, content } = (Object.values(node)[0] ?? {}) as Partial<Record<string, Node[]>>;
+    return this.ofAny(args ?? elements ?? content ?? []);
   }
 
   private ofAny(nodes: readonly (Node | undefined)[]): string | undefined {
@@ -143,6 +182,16 @@ class SystemValues {
   private queryOf(node: Node | undefined): Query | undefined {
     return node && this.bound.queries.get(Object.values(node)[0] as object);
   }
+}
+
+/** The output that an item of GROUP BY or DISTINCT ON names by its position or name. */
+function outputNamedBy(item: Node, targetList: Node[] | undefined): Node | undefined {
+  const targets = resTargets(targetList);
+  if ('A_Const' in item) return targets[(item.A_Const.ival?.ival ?? 0) - 1]?.val;
+  const [name, more] = 'ColumnRef' in item ? strings(item.ColumnRef.fields) : [];
+  return name === undefined || more
+    ? undefined
+    : targets.find((target) => (target.name ?? outputName(target.val, () => undefined)) === name)?.val;
 }
 
 /** The system column that one of the pairs compares with an outside value, unless `beside` narrows down the row. */
