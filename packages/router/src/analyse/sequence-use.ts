@@ -19,6 +19,8 @@ export interface SequenceUse {
   /** It may draw from any. */
   readonly any: boolean;
   readonly sets: boolean;
+  /** It calls setval() and draws nothing, so lastval() stays with the sequence that it was. */
+  readonly onlySets: boolean;
   /** The more demanding of the two that it may call, anywhere. */
   readonly reads: 'currval' | 'lastval' | undefined;
 }
@@ -29,6 +31,7 @@ export const NO_SEQUENCES: SequenceUse = {
   others: [],
   any: false,
   sets: false,
+  onlySets: false,
   reads: undefined,
 };
 export const ANY_SEQUENCE: SequenceUse = { ...NO_SEQUENCES, any: true };
@@ -73,7 +76,9 @@ export function sequenceUseOf(statement: Statement, schema: SchemaSnapshot, hidd
     },
   });
   const reads = calls('lastval') ? 'lastval' : calls('currval') ? 'currval' : undefined;
-  const use = { ownDefaults, named, others, any: any || isUnnamed, sets: calls('setval'), reads } as const;
+  const sets = calls('setval');
+  const onlySets = sets && !calls('nextval') && !hidden.isDynamic && ownDefaults.length + others.length === 0;
+  const use = { ownDefaults, named, others, any: any || isUnnamed, sets, onlySets, reads } as const;
   return use.any || reads || drawnBy(use).length > 0 ? use : NO_SEQUENCES;
 }
 

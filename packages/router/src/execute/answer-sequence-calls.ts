@@ -1,3 +1,4 @@
+import type { FuncCall, Node } from 'libpg-query';
 import pg from 'pg';
 import type { Statement } from '../analyse/analysis';
 import type { Route } from '../analyse/route';
@@ -6,6 +7,7 @@ import { LAST } from '../session/read-sequences';
 import type { Session } from '../session/session';
 import { dottedName } from '../sql/names';
 import { Tokens } from '../sql/pieces';
+import { withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { loadPrepared, peekPrepared } from './make-job';
 
@@ -18,7 +20,9 @@ export async function answerSequenceCalls(
   statement: Statement,
   route: Route,
 ): Promise<string | undefined> {
-  const { parsed, references } = statement;
+  const { parsed, references, action } = statement;
+  // A definition keeps its calls for later.
+  if (action.kind === 'utility' || action.kind === 'prepare') return undefined;
   const { effects } = peekPrepared(session, statement, route) ?? (await loadPrepared(session, statement, route));
   const { reads, ownDefaults, named } = effects.sequences;
   const values = new Map(reads ? await session.sequences.values() : []);
@@ -35,25 +39,45 @@ export async function answerSequenceCalls(
   }
   values.delete(LAST);
   const tokens = new Tokens(parsed.text);
+  const found: FuncCall[] = [];
+  walk(parsed.tree, { FuncCall: (call) => found.push(call) });
   const edits: { from: number; to: number; sql: string }[] = [];
-  walk(parsed.tree, {
-    FuncCall: ({ funcname, location = 0 }) => {
-      const { name } = dottedName(funcname);
-      if (name !== 'currval' && (name !== 'lastval' || !last)) return;
-      const from = tokens.all.findIndex(({ start }) => start === location - parsed.offset);
-      const open = tokens.is(from + 1, '.') ? from + 3 : from + 1;
-      const { end } = tokens.list(open);
-      // Both forms keep the column's name: a CASE takes it from its ELSE.
-      const sql =
-        name === 'lastval'
-          ? `(SELECT (${BigInt(last ?? 0)})::pg_catalog.int8 AS lastval)`
-          : currval(`${tokens.text(open, end)}::regclass`, values, redrawn);
-      edits.push({ from, to: end, sql });
-    },
-  });
+  for (const { funcname, args: [argument] = [], location = 0 } of found) {
+    const { name } = dottedName(funcname);
+    if (name !== 'currval' && (name !== 'lastval' || !last)) continue;
+    const from = tokens.all.findIndex(({ start }) => start === location - parsed.offset);
+    const open = tokens.is(from + 1, '.') ? from + 3 : from + 1;
+    const { end } = tokens.list(open);
+    const sequence = tokens.text(open, end);
+    // CALL takes no subquery.
+    const mayBeConstant = action.kind !== 'call' && redrawn.length === 0 && isConstant(argument);
+    const id = name === 'lastval' ? last : mayBeConstant ? await valueOf(session, sequence, values) : undefined;
+    // Both forms keep the column's name, which a CASE takes from its ELSE. A CAST may also stand in FROM.
+    const sql = id ? `(SELECT ${BigInt(id)} AS ${name})` : currval(`${sequence}::regclass`, values, redrawn);
+    edits.push({ from, to: end, sql: `CAST(${sql} AS pg_catalog.int8)` });
+  }
   edits.sort((a, b) => a.from - b.from);
   const between = edits.map(({ from, sql }, index) => `${tokens.text(edits[index - 1]?.to ?? 0, from)} ${sql} `);
   return between.join('') + tokens.text(edits.at(-1)?.to ?? 0, tokens.all.length);
+}
+
+function isConstant(node: Node | undefined): boolean {
+  const bare = node && withoutCasts(node);
+  if (!bare || !('FuncCall' in bare)) return bare !== undefined && 'A_Const' in bare;
+  const { funcname, args = [] } = bare.FuncCall;
+  return dottedName(funcname).name === 'pg_get_serial_sequence' && args.every(isConstant);
+}
+
+/** With the value in its place, the statement no longer needs the home shard. */
+async function valueOf(
+  session: Session,
+  sequence: string,
+  values: ReadonlyMap<string, string>,
+): Promise<string | undefined> {
+  const sql = `SELECT id FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) known (name, id)
+    WHERE pg_catalog.to_regclass(name) = ${sequence}::pg_catalog.regclass`;
+  const rows = await session.schema.ask(sql, [[...values.keys()], [...values.values()]], true);
+  return rows[0]?.[0] ?? undefined;
 }
 
 /** What the statement itself draws, only its server knows. */

@@ -16,6 +16,8 @@ interface Place {
   any: boolean;
   /** When it last may have. */
   turn: number;
+  /** The same, but for setval(). */
+  drawTurn: number;
   /** What the connection had when it was last asked. A value that differs from this has been drawn since. */
   before: ReadonlyMap<string, string>;
 }
@@ -30,6 +32,8 @@ export class SequenceState {
   /** The connections, and perhaps the router, that it has drawn from since it was checked out. */
   private readonly sources = new Set<object>();
   private turn = 0;
+  /** The one that lastval() reads. */
+  private lastSequence: string | undefined;
   private drawnAtHome: Set<string> | 'any' | undefined;
 
   constructor(
@@ -51,7 +55,8 @@ export class SequenceState {
   routerDrew(sequence: string, id: string): void {
     this.sources.add(ROUTER);
     this.turn++;
-    for (const name of [sequence, LAST]) this.learn(name, id, this.turn);
+    this.learn(sequence, id, this.turn);
+    this.learnLast(sequence, id, this.turn);
   }
 
   mustPrepare({ connection }: Lease, use: SequenceUse): boolean {
@@ -70,7 +75,7 @@ export class SequenceState {
     }
     if (!this.needsBaseline(connection, use)) return;
     const place = this.placeOn(lease);
-    const values = await readSequences(connection, [...place.sequences, ...drawnBy(use)], place.any || use.any);
+    const values = await readSequences(connection, [...place.sequences, ...this.namesIn(use)], place.any || use.any);
     this.takeIn(place, values);
   }
 
@@ -78,11 +83,12 @@ export class SequenceState {
   mayDraw(lease: Lease, use: SequenceUse): void {
     if (!draws(use)) return;
     const place = this.placeOn(lease);
-    const names = drawnBy(use);
+    const names = this.namesIn(use);
     if (place.sequences.size > MAX_SEQUENCES) place.any = true;
     else for (const name of names) place.sequences.add(name);
     place.any ||= use.any;
     place.turn = ++this.turn;
+    if (!use.onlySets) place.drawTurn = place.turn;
     this.sources.add(lease.connection);
     // On the home shard any write keeps its connection anyway.
     if (!lease.shard.isHome) lease.kept = true;
@@ -118,11 +124,16 @@ export class SequenceState {
     for (const [connection, { shard }] of this.places) if (!shard.isHome) this.places.delete(connection);
   }
 
+  /** setval() may spell the name of lastval()'s sequence in another way. */
+  private namesIn(use: SequenceUse): string[] {
+    return use.sets && this.lastSequence !== undefined ? [...drawnBy(use), this.lastSequence] : drawnBy(use);
+  }
+
   private placeOn({ connection, shard }: Lease): Place {
     const old = this.places.get(connection);
     if (old && connection.drawnBy === this) return old;
     for (const [other, place] of this.places) if (other.failure || other.drawnBy !== this) this.lose(other, place);
-    const place = { shard, sequences: new Set<string>(), any: false, turn: 0, before: new Map() };
+    const place = { shard, sequences: new Set<string>(), any: false, turn: 0, drawTurn: 0, before: new Map() };
     this.places.set(connection, place);
     connection.drawnBy = this;
     return place;
@@ -131,7 +142,7 @@ export class SequenceState {
   private needsBaseline(connection: Connection, use: SequenceUse): boolean {
     if (!draws(use) || this.sources.size === (this.sources.has(connection) ? 1 : 0)) return false;
     const place = connection.drawnBy === this ? this.places.get(connection) : undefined;
-    if (place?.turn !== this.turn) return true;
+    if (place?.turn !== this.turn || use.onlySets) return true;
     return !place.any && (use.any || drawnBy(use).some((name) => !place.sequences.has(name)));
   }
 
@@ -153,14 +164,23 @@ export class SequenceState {
       ([name]) => name !== LAST && (place.any || place.sequences.has(name)) && isNew(name),
     );
     for (const [name, id] of drawn) this.learn(name, id, place.turn);
-    const last = values.get(LAST);
-    if (last !== undefined && drawn.some(([, id]) => id === last)) this.learn(LAST, last, place.turn);
+    const last = drawn.find(([, id]) => id === values.get(LAST));
+    if (last) this.learnLast(...last, place.drawTurn);
     place.before = values;
   }
 
   private learn(name: string, id: string, turn: number): void {
     if (this.known.size > MAX_SEQUENCES) this.known.clear();
-    if (turn >= (this.known.get(name)?.turn ?? 0)) this.known.set(name, { id, turn });
+    if (turn < (this.known.get(name)?.turn ?? 0)) return;
+    this.known.set(name, { id, turn });
+    const last = name === this.lastSequence ? this.known.get(LAST) : undefined;
+    if (last) this.known.set(LAST, { ...last, id });
+  }
+
+  private learnLast(sequence: string, id: string, turn: number): void {
+    if (turn < (this.known.get(LAST)?.turn ?? 1)) return;
+    this.known.set(LAST, { id, turn });
+    this.lastSequence = sequence;
   }
 
   /** The connection has gone on to another client, so what was known from before its draws may be out of date. */
