@@ -43,9 +43,9 @@ test('a transaction on one shard uses one connection, and no other shard', async
   const pool = twins.pool();
   await withClient(pool, async (client) => {
     await client.query('begin');
-    const first = await one(client, `update o set id = 2 where tenant = ${on.c} returning pg_backend_pid(), now()`);
+    const first = await one(client, `update o set id = 2 where tenant = ${on.c} returning ${NODE} node, now()`);
     await client.query('select from country');
-    expect(await one(client, 'select pg_backend_pid(), now()')).toEqual(first);
+    expect(await one(client, `select ${NODE} node, now()`)).toEqual(first);
     expect(pool.status().nodes.map(({ inFlight }) => inFlight)).toEqual([0, 0, 1]);
     await client.query('commit');
   });

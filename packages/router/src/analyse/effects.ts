@@ -1,8 +1,8 @@
-import type { FuncCall, Node } from 'libpg-query';
+import type { FuncCall } from 'libpg-query';
 import { definitionsOf } from '../schema/named-objects';
 import { readRoutineBody } from '../schema/routine-body';
 import { FIRST_USER_OID } from '../schema/schema';
-import type { Column, Relation, Routine, RoutineBody } from '../schema/schema';
+import type { Relation, Routine, RoutineBody } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';

@@ -10,19 +10,37 @@ import type { StatementAccess } from './statement-access';
 export type Pin = (request: Request, lease: Lease) => Request;
 
 /** Undefined if the statement needs no such change on any of the connections that it has. They must be idle. */
-export function pinnedClock({ session, job: { clock: use }, leases }: StatementAccess): Promise<Pin> | undefined {
-  const clock = session.transaction?.clock;
+export function pinnedClock(access: StatementAccess): Promise<Pin> | undefined {
+  return pinning(access)?.then(
+    ({ needsPin, pinned }) =>
+      (request, lease) =>
+        needsPin(lease) ? withText(request, pinned(request.text)) : request,
+  );
+}
+
+/** The same for one text that all the statement's connections get. */
+export async function pinnedText(access: StatementAccess, text: string): Promise<string> {
+  return (await pinning(access))?.pinned(text) ?? text;
+}
+
+interface Pinning {
+  readonly needsPin: (lease: Lease) => boolean;
+  readonly pinned: (text: string) => string;
+}
+
+function pinning({ session, job, leases }: StatementAccess): Promise<Pinning> | undefined {
+  const [clock, use] = [session.transaction?.clock, job.clock];
   if (!clock || !use?.canBePinned) return undefined;
-  const hasStatementTime = use.moments.has('statementTime');
+  const hasStatementTime = use.moments.has('statementTime') || use.defaultMoments.has('statementTime');
   const needsPin = ({ shard }: Lease): boolean =>
     clock.isElsewhere(shard.name) || (hasStatementTime && leases.length > 1);
   if (!leases.some(needsPin)) return undefined;
-  return clock
-    .read(hasStatementTime)
-    .then(
-      (times) => (request, lease) =>
-        times && needsPin(lease) ? withText(request, use.pinned(request.text, times)) : request,
-    );
+  // Its own text may have asked in an earlier step. Its defaults cannot have.
+  const isUnused = use.moments.size === 0 && clock.wasFirstAskedBy(job);
+  return (isUnused ? clock.takeEarliest(leases) : clock.read(hasStatementTime)).then((times) => ({
+    needsPin,
+    pinned: (text) => (times ? use.pinned(text, times) : text),
+  }));
 }
 
 /** An INSERT whose values are read first would otherwise ask for the time in two transactions. */

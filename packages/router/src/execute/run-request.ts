@@ -8,7 +8,7 @@ import { MapChanged } from '../fence/map-changed';
 import { runFenced } from '../fence/run-fenced';
 import { joinSourceEarly } from '../fence/spanning';
 import type { WritePlan } from '../plan/write/write-plan';
-import { unnamed, usesExtendedProtocol } from '../session/request';
+import { usesExtendedProtocol } from '../session/request';
 import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';

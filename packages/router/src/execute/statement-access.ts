@@ -148,7 +148,7 @@ export class StatementAccess implements ShardAccess {
     const { session, job } = this;
     session.running.sending(job.plan.kind === 'single' || job.plan.kind === 'anywhere');
     session.sequences.mayDraw(lease, sequenceUseOn(lease, job));
-    if (job.clock) session.transaction?.clock.askedOn(lease);
+    if (job.clock) session.transaction?.clock.askedOn(lease, job);
   }
 
   private fencingMap(shard: Shard): ShardMap | undefined {

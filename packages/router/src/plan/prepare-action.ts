@@ -4,6 +4,7 @@ import type { Statement } from '../analyse/analysis';
 import { referencesOf } from '../sql/references';
 import { queriesIn } from '../sql/tree';
 import { checkKnownSyntax } from './bind/known-syntax';
+import type { ClockUse } from './clock/clock-use';
 import { prepareCopy } from './copy/prepare-copy';
 import { planBlock } from './ddl/prepare-block';
 import { planDdl } from './ddl/prepare-ddl';
@@ -21,7 +22,7 @@ export type Planning = (values: readonly unknown[]) => Plan;
 const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it names no table' };
 
 /** Hands a statement to the planner for its kind. */
-export function prepareAction(statement: Statement, context: PlanContext, usage: Usage): Planning {
+export function prepareAction(statement: Statement, context: PlanContext, usage: Usage, clock?: ClockUse): Planning {
   const { action, parsed, references } = statement;
   const onHome = (reason: string): Planning => always({ kind: 'single', shard: context.map.home, reason });
   if (action.kind === 'unparsed') {
@@ -65,7 +66,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     case 'utility':
       return always(references.into ? planTableAs(parsed.tree, context, usage) : planDdl(parsed.tree, context.map));
     case 'copy':
-      return prepareCopy(statement, context, usage);
+      return prepareCopy(statement, context, usage, clock?.canBePinned === true);
     default:
       return onHome('it is about the session');
   }

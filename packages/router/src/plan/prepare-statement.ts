@@ -70,6 +70,7 @@ export function prepareSharded(
     map,
     functionHome: (name) => (usageOf().call(name).home ? 'home' : 'anywhere'),
   };
+  const clock = ClockUse.of(statement, context, hidden);
   const targets = statement.references.targets.flatMap((name) => schema.relation(name) ?? []);
   const tree = statement.parsed?.tree;
   const usesTemporaryView = statement.references.relations.some((name) => {
@@ -102,7 +103,7 @@ export function prepareSharded(
         checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
     }
     if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
-    const own = (planning ??= prepareAction(statement, context, usage))(values);
+    const own = (planning ??= prepareAction(statement, context, usage, clock))(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key);
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
@@ -148,7 +149,7 @@ export function prepareSharded(
     !usage.hidden &&
     !usage.writesReference &&
     targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
-  const [basis, clock] = [new MapBasis(map, schema, staysHome), ClockUse.of(statement, context, hidden)];
+  const basis = new MapBasis(map, schema, staysHome);
   return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, plan };
 }
 

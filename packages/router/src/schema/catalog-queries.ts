@@ -17,6 +17,8 @@ const FINGERPRINT = `md5(concat(
   (select string_agg(concat(c.oid, c.xmin, n.xmin,
      (select string_agg(xmin::text, ',' order by attnum) from pg_attribute where attrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_attrdef where adrelid = c.oid),
+     (select string_agg(xmin::text, ',' order by oid) from pg_type where oid = any(array(
+       select atttypid from pg_attribute where attrelid = c.oid and atttypid >= ${FIRST_USER_OID}))),
      (select string_agg(xmin::text, ',' order by oid) from pg_constraint where conrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
@@ -42,6 +44,11 @@ const COLUMNS = `(
     'maxLength', case when base.oid = 'varchar'::regtype then nullif(base.modifier, -1) - 4 end,
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
+    'domainDefaultSql', (select pg_get_expr(typdefaultbin, 0) from pg_type where oid = a.atttypid and not a.atthasdef),
+    'insertWithheld', (
+      select true from pg_attribute other, aclexplode(other.attacl) acl
+      where other.attrelid = c.oid and not other.attisdropped and acl.privilege_type = 'INSERT'
+        and not has_column_privilege(acl.grantee, c.oid, a.attnum, 'INSERT') limit 1),
     'identity', case a.attidentity when 'a' then 'always' when 'd' then 'by-default' end,
     'sequences', case when a.atthasdef or a.attidentity <> '' then array(
       select s.oid::regclass::text from pg_class s where s.relkind = 'S' and s.oid = any(array(
@@ -112,6 +119,10 @@ const RELATIONS = `(
     'uniqueColumns', array(
       select to_json(array(select attname from pg_attribute where attrelid = c.oid and attnum = any(indkey::int2[])))
       from pg_index where indrelid = c.oid and (indisunique or indisexclusion) and not indisprimary),
+    'checkSql', array(
+      select pg_get_expr(conbin, c.oid) from pg_constraint where conrelid = c.oid and contype = 'c'
+      union all select pg_get_expr(conbin, 0) from pg_attribute a join pg_constraint on contypid = a.atttypid
+        where a.attrelid = c.oid and a.atttypid >= ${FIRST_USER_OID} and contype = 'c'),
     'hasChildren', c.relkind = 'r' and c.relhassubclass,
     'viewSql', case when c.relkind = 'v' and not ${SYSTEM} then pg_get_viewdef(c.oid) end,
     'securityInvoker', coalesce(

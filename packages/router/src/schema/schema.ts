@@ -38,6 +38,8 @@ export interface Relation {
   readonly view?: { readonly tree: Node; readonly securityInvoker: boolean };
   /** The expressions of its row security policies, as `SELECT <expression>`, qualified likewise. */
   readonly policies: readonly Node[];
+  /** The expressions of its check constraints, those of its columns' domains too. */
+  readonly checkSql: readonly string[];
   /** The functions of the application's own triggers on it. */
   readonly triggers: readonly Required<QualifiedName>[];
   /** The functions that its defaults, generated columns and checks call, those of its columns' domains too. */
@@ -75,6 +77,10 @@ export interface Column {
   readonly notNull: boolean;
   /** The default as SQL, if there is one. */
   readonly defaultSql?: string;
+  /** That of its domain, if it has none of its own. */
+  readonly domainDefaultSql?: string;
+  /** Some role may insert other columns of the table, but may not name this one. */
+  readonly insertWithheld?: true;
   readonly identity?: 'always' | 'by-default';
   /** The sequences that its default or its identity draws from, ready for a cast to regclass. */
   readonly sequences?: readonly string[];

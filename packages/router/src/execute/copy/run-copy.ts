@@ -4,6 +4,7 @@ import type pg from 'pg';
 import type { CopyInPlan, CopyOutPlan } from '../../plan/copy/copy-plan';
 import { unsupported } from '../../plan/refusals';
 import { QUERY_CANCELED, serverError } from '../../session/server-error';
+import { pinnedText } from '../clock';
 import { commandResult } from '../results';
 import type { StatementAccess } from '../statement-access';
 import { withReferenceCopies } from '../write/reference-copies';
@@ -23,11 +24,11 @@ export async function relayCopy(
   access: StatementAccess,
   copy: CopySource | CopySink,
 ): Promise<pg.QueryResult> {
-  const { text, ownedOnly } = access.job.request;
-  const rowCount = await (copy instanceof CopySink
-    ? copyOut(access, [shard], () => ownedOnly?.(text, shard) ?? text, copy)
-    : copyIn(shard, access, copy));
-  return commandResult('COPY', rowCount);
+  if (copy instanceof CopySource) return commandResult('COPY', await copyIn(shard, access, copy));
+  const { request } = access.job;
+  await access.lease(shard);
+  const text = await pinnedText(access, request.text);
+  return commandResult('COPY', await copyOut(access, [shard], () => request.ownedOnly?.(text, shard) ?? text, copy));
 }
 
 export async function runCopyIn({ load }: CopyInPlan, access: StatementAccess): Promise<pg.QueryResult> {
@@ -58,7 +59,8 @@ async function copyIn(
   maxMb = Infinity,
 ): Promise<number> {
   const { request } = access.job;
-  const loads = new ShardLoads([await access.lease(shard)], request.text, source);
+  const lease = await access.lease(shard);
+  const loads = new ShardLoads([lease], await pinnedText(access, request.text), source);
   return loads.run(async () => {
     // From here on it cannot be tried again on another node.
     request.state = 'submitted';

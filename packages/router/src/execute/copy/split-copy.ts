@@ -6,6 +6,7 @@ import type { Column } from '../../schema/schema';
 import type { Lease } from '../../session/lease';
 import { serverError } from '../../session/server-error';
 import type { SqlBuilder } from '../../sql/pieces';
+import { pinnedText } from '../clock';
 import type { StatementAccess } from '../statement-access';
 import { drawDefaults } from '../write/fill-defaults';
 import { BinaryRows } from './binary-rows';
@@ -41,7 +42,8 @@ export async function splitCopy(load: SplitLoad, access: StatementAccess, source
   }
   const reader = await readerFor(load, first, dialect);
   const times = await timedDefaults(load, access, first);
-  return new Split(load, access, source, new ShardLoads(leases, load.sql, source), reader, dialect, times).run();
+  const sql = await pinnedText(access, load.sql);
+  return new Split(load, access, source, new ShardLoads(leases, sql, source), reader, dialect, times).run();
 }
 
 async function readerFor({ options, columns, timed }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {

@@ -11,10 +11,11 @@ import { momentsIn } from './pin-clock';
 
 const known = new WeakMap<Relation, ReadonlyMap<string, Node>>();
 
-/** The defaults of a table that ask for the time, by the column's name. */
+/** The defaults of a table that ask for the time and that any writer may spell out, by the column's name. */
 export function clockDefaults(table: Relation, schema: Schema): ReadonlyMap<string, Node> {
-  const entryOf = ({ name, defaultSql }: Column): [string, Node][] => {
-    const tree = defaultSql === undefined ? undefined : expressionOf(defaultSql);
+  const entryOf = ({ name, defaultSql, domainDefaultSql, insertWithheld }: Column): [string, Node][] => {
+    const sql = insertWithheld ? undefined : (defaultSql ?? domainDefaultSql);
+    const tree = sql === undefined ? undefined : expressionOf(sql);
     return tree && momentsIn(tree, schema).size > 0 ? [[name, tree]] : [];
   };
   const defaults = known.get(table) ?? new Map(table.columns.flatMap(entryOf));

@@ -3,13 +3,15 @@ import { LRUCache } from 'lru-cache';
 import { randomUUID } from 'node:crypto';
 import type { Statement } from '../../analyse/analysis';
 import type { HiddenCode } from '../../analyse/hidden-code';
+import type { Relation } from '../../schema/schema';
 import { deparse } from '../../sql/deparse';
 import { treeOf } from '../../sql/parse';
 import { visit } from '../../sql/tree';
 import type { PlanContext } from '../plan-context';
 import { unsupported } from '../refusals';
 import { clockDefaults, spellOutClockDefaults } from './clock-defaults';
-import { CLOCK_WORDS, momentsIn, pinClock } from './pin-clock';
+import { hiddenAsksTime, isTestedByOwnClock } from './own-clock';
+import { momentsIn, pinClock } from './pin-clock';
 import type { Moment } from './pin-clock';
 
 export type Times = Readonly<Record<Moment, string>>;
@@ -27,7 +29,9 @@ export class ClockUse {
     private readonly context: PlanContext,
     /** Those that its own text asks for. */
     readonly moments: ReadonlySet<Moment>,
-    /** False if only its views, functions or triggers ask, which cannot be told another time. */
+    /** The same for the defaults that it may use. */
+    readonly defaultMoments: ReadonlySet<Moment>,
+    /** False if only its views, functions or triggers ask, which cannot be told another time, or if they test its rows. */
     readonly canBePinned: boolean,
   ) {}
 
@@ -36,10 +40,12 @@ export class ClockUse {
     const { schema } = context;
     const moments = momentsIn(parsed.tree, schema);
     const tables = references.targets.flatMap((name) => schema.relation(name) ?? []);
-    const hasDefaults = (table: (typeof tables)[number]): boolean => clockDefaults(table, schema).size > 0;
-    const canBePinned = moments.size > 0 || (tables.some(hasDefaults) && usesDefaults(parsed.tree));
-    const isHidden = CLOCK_WORDS.some((word) => hidden.words.has(word)) || [...hidden.written].some(hasDefaults);
-    return canBePinned || isHidden ? new ClockUse(context, moments, canBePinned) : undefined;
+    const defaultsOf = (table: Relation): Node[] => [...clockDefaults(table, schema).values()];
+    const defaults = tables.flatMap(defaultsOf);
+    const defaultMoments = momentsIn(defaults.length > 0 && usesDefaults(parsed.tree) ? defaults : [], schema);
+    const asks = moments.size + defaultMoments.size > 0;
+    if (!asks && !hiddenAsksTime(hidden) && [...hidden.written].flatMap(defaultsOf).length === 0) return undefined;
+    return new ClockUse(context, moments, defaultMoments, asks && !isTestedByOwnClock(tables, schema, hidden));
   }
 
   /** The statement, or a shard's part of it, with these times written into it. */

@@ -1,7 +1,7 @@
 import type { CopyStmt, Node } from 'libpg-query';
 import pg from 'pg';
 import type { Statement } from '../../analyse/analysis';
-import type { Column, Relation, Schema } from '../../schema/schema';
+import type { Column, Relation } from '../../schema/schema';
 import { relationName, strings } from '../../sql/names';
 import { parse } from '../../sql/parse';
 import type { ParsedStatement } from '../../sql/parse';
@@ -23,7 +23,7 @@ import { copyOptionsOf } from './copy-options';
 
 const quote = pg.escapeIdentifier;
 
-export function prepareCopy(statement: Statement, context: PlanContext, usage: Usage): Planning {
+export function prepareCopy(statement: Statement, context: PlanContext, usage: Usage, pinsClock: boolean): Planning {
   const { schema, map } = context;
   const tree = statement.parsed?.tree;
   const copy = tree && 'CopyStmt' in tree ? tree.CopyStmt : {};
@@ -54,7 +54,10 @@ export function prepareCopy(statement: Statement, context: PlanContext, usage: U
   const columns = table && columnsOf(copy, table);
   if (!table || !columns || (table.view && !(copy.is_from && table.triggers.length > 0)))
     return onHome('the server will refuse it');
-  if (copy.is_from) return always(planIn(tokens, copy, new Destination(table, map), columns, usage, schema));
+  if (copy.is_from) {
+    const times = pinsClock ? clockDefaults(table, schema) : new Map<string, Node>();
+    return always(planIn(tokens, copy, new Destination(table, map), columns, usage, times));
+  }
   const list = columns.map(({ name }) => quote(name)).join(', ');
   const select = `SELECT ${list} FROM ${table.hasChildren ? 'ONLY ' : ''}${quote(table.schema)}.${quote(table.name)}`;
   // The old syntax has BINARY in front of the table.
@@ -69,7 +72,7 @@ function planIn(
   destination: Destination,
   columns: Column[],
   usage: Usage,
-  schema: Schema,
+  times: ReadonlyMap<string, Node>,
 ): Plan {
   const { table, key, map, defaults } = destination;
   if (destination.isReference) {
@@ -96,9 +99,7 @@ function planIn(
     );
   }
   const missing = table.columns.filter((column) => !columns.includes(column) && !column.generated);
-  const timed = missing.filter(
-    (column) => !defaults.has(column) && isFixedTime(clockDefaults(table, schema).get(column.name)),
-  );
+  const timed = missing.filter((column) => !defaults.has(column) && isFixedTime(times.get(column.name)));
   const added = missing.filter((column) => defaults.has(column) || timed.includes(column));
   // Columns can be left out only by a list, and its bracket is the statement's first.
   const list = tokens.all.findIndex(({ text }) => text === '(') + 1;
