@@ -20,7 +20,8 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
       }
     }
     const pool = yard.pool({ Client, ...options }).on('error', () => undefined);
-    await insert(pool, yard.nextId++);
+    // A client that is checked out also opens one to the home shard.
+    await withClient(pool, (client) => insert(client, yard.nextId++));
     const { client: connection } = sent.at(-1);
     sent.length = 0;
     return { pool, connection, texts: () => sent.map(({ text }) => text) };

@@ -34,12 +34,17 @@ test.each([
   ['insert into ruled values (1)', 'PGYARD_TRIGGER_REACH'],
   ['select padded()', 'PGYARD_KEY_REQUIRED'],
   ['update kind set id = 11', 'PGYARD_KEY_CHANGE'],
-  ['set local extra_float_digits = -5; update o set tenant = $B', 'PGYARD_UNSUPPORTED'],
   [`select setval('o_id_seq', 2147000000); insert into o (tenant) values ($B)`, 'PGYARD_ID_RANGE'],
 ])('%s would be wrong on shards, and is refused', async (text, code) => {
   const pool = twins.pool();
   await expect(pool.query(text.replace('$B', on.b))).rejects.toMatchObject({ code });
   expect([await count(pool, 'o where f = pi()'), await count(pool, 'thing')]).toEqual([3, 3]);
+});
+
+test('a row that changes shard keeps the digits that the session does not show', async () => {
+  const pool = twins.pool();
+  await pool.query(`set local extra_float_digits = -5; update o set tenant = ${on.b}`);
+  expect(await count(pool, `o where f = pi() and tenant = ${on.b}`)).toBe(3);
 });
 
 test('WHERE CURRENT OF goes to the shard of its cursor', () =>

@@ -40,9 +40,11 @@ test('generated reads see each row once', async () => {
   const random = new Random(Number(process.env.PGYARD_SEED ?? 8));
   const { dataset, tables } = generateSchema(random);
   await servers.load(dataset, { inMidMove: true });
-  const view = generateView(random, tables, 'v1');
+  const features = await servers.features();
+  const view = generateView(random, tables, features, 'v1');
   await servers.everywhere(view.sql);
   tables.push(view.table);
   const count = Number(process.env.PGYARD_CASES ?? 100);
-  expect(await differences(Array.from({ length: count }, () => generateQuery(random, tables)))).toEqual([]);
+  const cases = Array.from({ length: count }, () => generateQuery(random, tables, features));
+  expect(await differences(cases)).toEqual([]);
 });

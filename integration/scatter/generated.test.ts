@@ -21,9 +21,7 @@ const SETTINGS = [
 let servers: ShardsAndOne, databases: ShardsAndOne, features: Features;
 beforeAll(async () => {
   [servers, databases] = await Promise.all([ShardsAndOne.start(), ShardsAndOne.start({}, true)]);
-  const one = servers.cluster.node('one');
-  const { rows } = await one.query(`select current_setting('server_version_num')::int / 10000 as version`);
-  features = { version: rows[0].version, xml: await one.query(`select xml '<a/>'`).then(Boolean, () => false) };
+  features = await servers.features();
 });
 afterAll(() => Promise.all([servers?.stop(), databases?.stop()]));
 

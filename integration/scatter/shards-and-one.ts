@@ -5,6 +5,7 @@ import type { DistributionDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
 import { startDatabases } from '../support/databases';
 import { MULTIPLEX } from '../support/yard';
+import type { Features } from './generate-from-item';
 
 export interface Dataset {
   /** Run on every server. */
@@ -47,6 +48,12 @@ export class ShardsAndOne {
     await cluster.node('b').query('CREATE TEMP TABLE spent ()');
     await cluster.node('c').query('CREATE TEMP TABLE spent (a text)');
     return new ShardsAndOne(cluster);
+  }
+
+  async features(): Promise<Features> {
+    const one = this.cluster.node('one');
+    const { rows } = await one.query(`select current_setting('server_version_num')::int / 10000 as version`);
+    return { version: rows[0].version, xml: await one.query(`select xml '<a/>'`).then(Boolean, () => false) };
   }
 
   /** Replaces whatever was loaded before. Rows go straight to their owners, not through a pool. */
