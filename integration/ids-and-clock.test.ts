@@ -274,6 +274,7 @@ describe('now()', () => {
       expect(await copyIn(client, 'copy event (k) from stdin where at = now()', rows)).toBe(3);
       expect(await copyIn(client, 'copy listed (k) from stdin', rows)).toBe(3);
       expect(await value(client, 'select count(*) from listed where at = array[now()]')).toBe('3');
+      expect(await copyIn(client, 'copy listed (k) from stdin where said = statement_timestamp()', rows)).toBe(3);
       await client.query('rollback');
     }));
 

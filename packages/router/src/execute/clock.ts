@@ -18,14 +18,16 @@ export function pinnedClock(access: StatementAccess): Promise<Pin> | undefined {
   );
 }
 
-/** The same for one text that all the statement's connections get. */
-export async function pinnedText(access: StatementAccess, text: string): Promise<string> {
-  return (await pinning(access))?.pinned(text) ?? text;
+export type TextPin = (text: string) => string;
+
+/** The same for texts that all the statement's connections get. Each call may read the statement's time anew. */
+export async function textPin(access: StatementAccess): Promise<TextPin> {
+  return (await pinning(access))?.pinned ?? ((text) => text);
 }
 
 interface Pinning {
   readonly needsPin: (lease: Lease) => boolean;
-  readonly pinned: (text: string) => string;
+  readonly pinned: TextPin;
 }
 
 function pinning({ session, job, leases }: StatementAccess): Promise<Pinning> | undefined {

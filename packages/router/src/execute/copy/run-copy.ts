@@ -4,7 +4,7 @@ import type pg from 'pg';
 import type { CopyInPlan, CopyOutPlan } from '../../plan/copy/copy-plan';
 import { unsupported } from '../../plan/refusals';
 import { QUERY_CANCELED, serverError } from '../../session/server-error';
-import { pinnedText } from '../clock';
+import { textPin } from '../clock';
 import { commandResult } from '../results';
 import type { StatementAccess } from '../statement-access';
 import { withReferenceCopies } from '../write/reference-copies';
@@ -27,7 +27,7 @@ export async function relayCopy(
   if (copy instanceof CopySource) return commandResult('COPY', await copyIn(shard, access, copy));
   const { request } = access.job;
   await access.lease(shard);
-  const text = await pinnedText(access, request.text);
+  const text = (await textPin(access))(request.text);
   return commandResult('COPY', await copyOut(access, [shard], () => request.ownedOnly?.(text, shard) ?? text, copy));
 }
 
@@ -60,7 +60,8 @@ async function copyIn(
 ): Promise<number> {
   const { request } = access.job;
   const lease = await access.lease(shard);
-  const loads = new ShardLoads([lease], await pinnedText(access, request.text), source);
+  const pin = await textPin(access);
+  const loads = new ShardLoads([lease], pin(request.text), source);
   return loads.run(async () => {
     // From here on it cannot be tried again on another node.
     request.state = 'submitted';

@@ -6,7 +6,7 @@ import type { Column } from '../../schema/schema';
 import type { Lease } from '../../session/lease';
 import { serverError } from '../../session/server-error';
 import type { SqlBuilder } from '../../sql/pieces';
-import { pinnedText } from '../clock';
+import { textPin } from '../clock';
 import type { StatementAccess } from '../statement-access';
 import { drawDefaults } from '../write/fill-defaults';
 import { BinaryRows } from './binary-rows';
@@ -41,9 +41,9 @@ export async function splitCopy(load: SplitLoad, access: StatementAccess, source
     throw unsupported(`data in the encoding ${dialect.encoding} cannot be split by shard.`, 'convert it to UTF-8.');
   }
   const reader = await readerFor(load, first, dialect);
-  const times = await timedDefaults(load, access, first);
-  const sql = await pinnedText(access, load.sql);
-  return new Split(load, access, source, new ShardLoads(leases, sql, source), reader, dialect, times).run();
+  const pin = await textPin(access);
+  const times = await timedDefaults(load, pin, first);
+  return new Split(load, access, source, new ShardLoads(leases, pin(load.sql), source), reader, dialect, times).run();
 }
 
 async function readerFor({ options, columns, timed }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {

@@ -3,8 +3,7 @@ import pg from 'pg';
 import type { SplitLoad } from '../../plan/copy/copy-plan';
 import type { Column } from '../../schema/schema';
 import type { Lease } from '../../session/lease';
-import { pinnedText } from '../clock';
-import type { StatementAccess } from '../statement-access';
+import type { TextPin } from '../clock';
 
 /** A record's binary form has the number of its fields, and a type and a length before each. */
 const RECORD_HEADER_BYTES = 12;
@@ -14,7 +13,7 @@ const TIME_TYPES: readonly number[] = [DATE, TIME, TIMETZ, TIMESTAMP, TIMESTAMPT
 /** The one value of each default that asks for the time. In the binary format, most come as the hex of their bytes. */
 export async function timedDefaults(
   { timed, options }: SplitLoad,
-  access: StatementAccess,
+  pin: TextPin,
   lease: Lease,
 ): Promise<Map<Column, string | null>> {
   if (timed.length === 0) return new Map();
@@ -25,7 +24,6 @@ export async function timedDefaults(
     // As JSON a time can be read back under any DateStyle.
     return TIME_TYPES.includes(baseTypeOid) ? `pg_catalog.to_json(${value}) #>> '{}'` : value;
   });
-  const text = await pinnedText(access, `SELECT ${list.join(', ')}`);
-  const [values = []] = await lease.connection.rows(text);
+  const [values = []] = await lease.connection.rows(pin(`SELECT ${list.join(', ')}`));
   return new Map(timed.map((column, index) => [column, values[index] ?? null]));
 }
