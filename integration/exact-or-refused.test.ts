@@ -72,6 +72,8 @@ describe('a system column', () => {
     'select count(*) from (select distinct on (ctid) k from t) x',
     'select count(*) from (select from t group by ctid) x',
     'select count(*) from (select ctid::text c from t group by 1) x',
+    'select count(*) from (select 1 as ctid from t group by ctid) x',
+    `select count(*) from (select distinct on (c) f.*, t.ctid::text c from t, json_each_text('{"a": 1}') f) x`,
     'select count(distinct ctid) from t',
     'select count(*) from (select ctid c from t) a join (select ctid c from t) b using (c)',
     `delete from t where xmin = '750'`,

@@ -2,9 +2,8 @@ import { YardError } from '@pgyard/errors';
 import type { FuncCall, Node, WindowDef } from 'libpg-query';
 import { dottedName, strings } from '../sql/names';
 import { conjuncts, listItems, resTargets, visit } from '../sql/tree';
-import { innerQuery, leavesOf, termOf } from './bind/bound';
+import { innerQuery, leavesOf, outputIndexOf, termOf } from './bind/bound';
 import type { Bound, Query, Source, Term } from './bind/bound';
-import { outputName } from './bind/output-name';
 import { SYSTEM_COLUMNS } from './bind/scope';
 import { operands } from './reach/facts';
 
@@ -92,8 +91,9 @@ class SystemValues {
       const { distinctClause, groupClause, all, targetList } = query.select;
       const isDistinct = distinctClause !== undefined || (query.kind === 'set' && !all);
       meets ||= isDistinct && query.outputs.some((_output, index) => this.ofOutput(query, index) === 'ctid');
-      for (const list of [distinctClause, groupClause])
-        meets ||= this.groupsByCtid((list ?? []).map((item) => outputNamedBy(item, targetList) ?? item));
+      const expressionOf = (item: Node): Node =>
+        query.outputs[outputIndexOf(this.bound, item) ?? -1]?.expression ?? item;
+      for (const list of [distinctClause, groupClause]) meets ||= this.groupsByCtid(list?.map(expressionOf) ?? []);
       meets ||= query.from.some((source) => this.joinsByCtid(source));
       const computed = resTargets(targetList).filter(({ val }) => !termOf(this.bound, val));
       visit({ ...query.select, targetList: computed, sortClause: undefined }, (node) => {
@@ -182,16 +182,6 @@ class SystemValues {
   private queryOf(node: Node | undefined): Query | undefined {
     return node && this.bound.queries.get(Object.values(node)[0] as object);
   }
-}
-
-/** The output that an item of GROUP BY or DISTINCT ON names by its position or name. */
-function outputNamedBy(item: Node, targetList: Node[] | undefined): Node | undefined {
-  const targets = resTargets(targetList);
-  if ('A_Const' in item) return targets[(item.A_Const.ival?.ival ?? 0) - 1]?.val;
-  const [name, more] = 'ColumnRef' in item ? strings(item.ColumnRef.fields) : [];
-  return name === undefined || more
-    ? undefined
-    : targets.find((target) => (target.name ?? outputName(target.val, () => undefined)) === name)?.val;
 }
 
 /** The system column that one of the pairs compares with an outside value, unless `beside` narrows down the row. */

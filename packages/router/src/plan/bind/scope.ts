@@ -36,7 +36,10 @@ export function findCte(name: string, scope: Scope | undefined): Cte | undefined
 }
 
 export function hasInputColumn(name: string, scope: Scope): boolean {
-  return scope.items.some((item) => item.unqualified && item.columns.some((column) => column.name === name));
+  const has = ({ source, columns }: RangeItem): boolean =>
+    columns.some((column) => column.name === name) ||
+    (SYSTEM_COLUMNS.has(name) && source.kind === 'relation' && source.relation?.kind !== 'view');
+  return scope.items.some((item) => item.unqualified && has(item));
 }
 
 /** Finds what a name means, and notes that the columns behind it are used. */
