@@ -20,7 +20,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # integration/release.test.ts builds an earlier commit.
+          fetch-depth: 0 # integration/release/release.test.ts builds an earlier commit.
       - uses: actions/setup-node@v4
         with:
           node-version: ${{ matrix.node }}
@@ -61,7 +61,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # integration/release.test.ts builds an earlier commit.
+          fetch-depth: 0 # integration/release/release.test.ts builds an earlier commit.
       - uses: actions/setup-node@v4
         with:
           node-version: ${{ matrix.node }}
