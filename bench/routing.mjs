@@ -13,7 +13,7 @@ const INT4 = { typeOid: 23, baseTypeOid: 23, typeSql: 'integer', baseTypeSql: 'i
 const ACCOUNT = {
   ...{ oid: 20_000, schema: 'public', name: 'account', kind: 'table', persistence: 'permanent', primaryKey: ['id'] },
   ...{ columns: ['id', 'balance'].map((name) => ({ name, ...INT4 })), uniqueColumns: [], ancestors: [], policySql: [] },
-  ...{ triggers: [], impliedCalls: [], ruleTables: [], rowFunctions: [], viewSql: null, equipped: true },
+  ...{ triggers: [], impliedCalls: [], ruleTables: [], rowFunctions: [], viewSql: null, hasPlacementTrigger: true },
 };
 
 /** Stands in for the home shard's answer to the one look-up, which is not timed. */

@@ -1,7 +1,7 @@
 import pg from 'pg';
-import { prepareReach } from '../../packages/router/src/plan/reach/prepare-reach';
+import { preparePruning } from '../../packages/planner/src/prune/prepare-pruning';
 import { SchemaCache } from '../../packages/router/src/schema/schema-cache';
-import { loadParser, parse } from '../../packages/router/src/sql/parse';
+import { loadParser, parse } from '../../packages/planner/src/sql/parse';
 import { AS_TEXT, ShardsAndOne } from './shards-and-one';
 import { SHOP } from './shop';
 
@@ -23,7 +23,7 @@ afterAll(async () => {
 async function reachOf(text: string) {
   const [{ tree }] = parse(text).statements;
   const schema = await schemas.schemaFor(tree, ['pg_catalog', 'public']);
-  return prepareReach(tree, { schema, map: servers.map, functionHome: () => 'anywhere' }).reach([]);
+  return preparePruning(tree, { schema, map: servers.map, functionHome: () => 'anywhere' }).shardsFor([]);
 }
 
 /** What the statement returns on these nodes together, and what `o` then holds, all rolled back. */

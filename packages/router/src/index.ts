@@ -3,7 +3,7 @@ import pg from 'pg';
 import { Pool } from './pool/pool';
 
 export { YardError, type YardErrorCode } from '@pgyard/errors';
-export type { Consistency, Route } from './analyse/route';
+export { redactSql, type Consistency, type Route } from '@pgyard/planner';
 export type { Recovered } from './commit/resolver';
 export type {
   BreakerEvent,
@@ -20,7 +20,6 @@ export type {
   StatementEvent,
 } from './observe/events';
 export type { Readiness, ReadinessOptions } from './observe/readiness';
-export { redactSql } from './observe/redact-sql';
 export { driverFor } from './pool/driver';
 export type { Explanation } from './pool/explain';
 export type { PoolConfig, ReplicaConfig } from './pool/options';

@@ -1,11 +1,10 @@
-import { sqlStateOf, YardError } from '@pgyard/errors';
 import { randomBytes } from 'node:crypto';
+import { sqlStateOf, YardError } from '@pgyard/errors';
 import { withControl } from '../nodes/control';
 import { SERVER_ID_SQL } from '../nodes/server-id';
 import { QUERY_CANCELED, serverError } from '../session/server-error';
 import type { Session } from '../session/session';
-import { mustYield } from './wait-graph';
-import type { Backend } from './wait-graph';
+import { mustYield, type Backend } from './wait-graph';
 
 /** As the server's deadlock_timeout: most waits end by themselves before anyone need look. */
 const FIRST_LOOK_MS = 1000;

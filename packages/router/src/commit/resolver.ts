@@ -1,13 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { asError, describeError, sqlStateOf, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
-import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import type { Connection } from '../nodes/connection';
 import { withControl } from '../nodes/control';
 import type { Shard } from '../nodes/shard';
 import type { Topology } from '../nodes/topology';
-import { formatPreparedId, parsePreparedId } from './prepared-id';
-import type { PreparedId } from './prepared-id';
+import { formatPreparedId, parsePreparedId, type PreparedId } from './prepared-id';
 
 /** A prepared transaction of ours that was found on a shard. */
 export interface Recovered {

@@ -6,8 +6,7 @@ import { isConnectionFailure } from '../nodes/connection';
 import type { Lease } from '../session/lease';
 import type { Session } from '../session/session';
 import { onEach } from './on-each';
-import { formatPreparedId } from './prepared-id';
-import type { PreparedId } from './prepared-id';
+import { formatPreparedId, type PreparedId } from './prepared-id';
 import { sealedId } from './sealed-id';
 
 /** A router that freezes between the phases is cut off after this, so that others can roll its work back. */

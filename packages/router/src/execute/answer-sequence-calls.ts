@@ -1,14 +1,8 @@
+import { dottedName, Tokens, unsupported, walk, withoutCasts, type Route, type Statement } from '@pgyard/planner';
 import type { FuncCall, Node } from 'libpg-query';
 import pg from 'pg';
-import type { Statement } from '../analyse/analysis';
-import type { Route } from '../analyse/route';
-import { unsupported } from '../plan/refusals';
 import { LAST } from '../session/read-sequences';
 import type { Session } from '../session/session';
-import { dottedName } from '../sql/names';
-import { Tokens } from '../sql/pieces';
-import { withoutCasts } from '../sql/tree';
-import { walk } from '../sql/walk';
 import { loadPrepared, peekPrepared } from './make-job';
 
 /**

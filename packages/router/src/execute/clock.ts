@@ -1,5 +1,4 @@
-import { hasRemote } from '../plan/write/write-plan';
-import type { WritePlan } from '../plan/write/write-plan';
+import { hasRemote, type WritePlan } from '@pgyard/planner';
 import type { Lease } from '../session/lease';
 import type { Request } from '../session/request';
 import type { Job } from './job';

@@ -1,6 +1,5 @@
+import type { Action, Route, TransactionAction } from '@pgyard/planner';
 import type pg from 'pg';
-import type { Action, TransactionAction } from '../analyse/action';
-import type { Route } from '../analyse/route';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 import { Transaction } from '../session/transaction';

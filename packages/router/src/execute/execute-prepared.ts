@@ -1,12 +1,8 @@
+import { cast, deparse, rewrite, select, target, typeNameOf, unsupported } from '@pgyard/planner';
 import type { Node } from 'libpg-query';
 import pg from 'pg';
-import { unsupported } from '../plan/refusals';
-import { unnamed } from '../session/request';
-import type { Request } from '../session/request';
+import { unnamed, type Request } from '../session/request';
 import type { Session } from '../session/session';
-import { deparse } from '../sql/deparse';
-import { typeNameOf } from '../sql/fragments';
-import { cast, rewrite, select, target } from '../sql/tree';
 
 /**
  * With sharding, SQL PREPARE runs on the home shard alone. EXECUTE becomes the prepared query with its arguments as

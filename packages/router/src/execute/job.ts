@@ -1,9 +1,4 @@
-import type { Statement } from '../analyse/analysis';
-import type { Effects } from '../analyse/effects';
-import type { Route } from '../analyse/route';
-import type { MapBasis } from '../fence/map-basis';
-import type { ClockUse } from '../plan/clock/clock-use';
-import type { Plan } from '../plan/plan';
+import type { ClockUse, Effects, MapBasis, Plan, RoleChoice, Route, Statement } from '@pgyard/planner';
 import type { Request } from '../session/request';
 
 /** A statement that is ready to run. */
@@ -23,10 +18,4 @@ export interface Job {
   readonly clock: ClockUse | undefined;
   /** The router has put the ids of its INSERT into the text. */
   readonly hasIds?: boolean;
-}
-
-export interface RoleChoice {
-  /** `either` is the primary while there is one. */
-  readonly role: 'primary' | 'replica' | 'either';
-  readonly reason: string;
 }

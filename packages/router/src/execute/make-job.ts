@@ -1,14 +1,18 @@
-import type { Statement } from '../analyse/analysis';
-import { leavesNothing } from '../analyse/effects';
-import type { Match } from '../analyse/patterns';
-import { NO_ROUTE } from '../analyse/route';
-import type { Route } from '../analyse/route';
+import {
+  chooseRole,
+  InvalidSql,
+  leavesNothing,
+  NO_ROUTE,
+  type Match,
+  type Plan,
+  type Prepared,
+  type Route,
+  type Statement,
+} from '@pgyard/planner';
 import { mindMove } from '../fence/spanning';
-import { chooseRole } from '../plan/choose-role';
-import type { Plan } from '../plan/plan';
-import type { SchemaView } from '../plan/planner';
-import type { Prepared } from '../plan/prepare-statement';
+import type { SchemaView } from '../pipeline/plan-cache';
 import type { Request } from '../session/request';
+import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import type { Job } from './job';
 
@@ -24,7 +28,7 @@ export function peekJob(session: Session, request: Request, statement: Statement
 export function peekMatchedJob(session: Session, request: Request, match: Match, route: Route): Job | undefined {
   const prepared = peekPrepared(session, match.general, route);
   if (!prepared || !leavesNothing(prepared.effects) || prepared.effects.runsGivenSql) return undefined;
-  if (prepared.basis?.map.document.move ?? session.transaction?.withStrays) return undefined;
+  if (prepared.basis?.map.document.move ?? session.transaction?.withUnownedRows) return undefined;
   const job = jobOf(session, request, match.example, route, prepared, match.values);
   return job.plan.kind === 'single' || job.plan.kind === 'anywhere' ? job : undefined;
 }
@@ -71,7 +75,7 @@ function jobOf(
   const { guess, values } = request;
   const guessed =
     guess?.prepared === prepared && guess.values === values && route === NO_ROUTE ? guess.plan : undefined;
-  const own = guessed ?? prepared.plan(matched ?? values ?? NO_VALUES, route);
+  const own = guessed ?? planOf(prepared, matched ?? values ?? NO_VALUES, route);
   const plan = onCursorsShard(session, statement, (request.submittable && own.kind === 'write' && own.asItIs) || own);
   const job = {
     request,
@@ -86,6 +90,14 @@ function jobOf(
   };
   mindMove(session, job);
   return job;
+}
+
+function planOf(prepared: Prepared, values: readonly unknown[], route: Route): Plan {
+  try {
+    return prepared.plan(values, route);
+  } catch (error) {
+    throw error instanceof InvalidSql ? serverError(error.sqlState, error.message) : error;
+  }
 }
 
 function onCursorsShard({ cursors, transaction }: Session, { action, references }: Statement, plan: Plan): Plan {

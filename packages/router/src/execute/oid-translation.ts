@@ -1,5 +1,5 @@
+import { FIRST_USER_OID } from '@pgyard/planner';
 import type pg from 'pg';
-import { FIRST_USER_OID } from '../schema/schema';
 import type { OidTable } from '../schema/home-oids';
 import type { Lease } from '../session/lease';
 import type { Request } from '../session/request';

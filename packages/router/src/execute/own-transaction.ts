@@ -1,4 +1,4 @@
-import { isAtomic } from '../plan/ddl/prepare-ddl';
+import { isAtomic } from '@pgyard/planner';
 import type { Session } from '../session/session';
 import { beginTransaction } from './control-transaction';
 import { endTransaction } from './end-transaction';

@@ -1,10 +1,8 @@
+import { dottedName, keyOfConstant, resTargets } from '@pgyard/planner';
 import type { Node } from 'libpg-query';
 import type pg from 'pg';
-import { keyOfConstant } from '../plan/bind/constant';
 import { liveSessions } from '../session/live-sessions';
 import type { Session } from '../session/session';
-import { dottedName } from '../sql/names';
-import { resTargets } from '../sql/tree';
 import type { Job } from './job';
 
 /**

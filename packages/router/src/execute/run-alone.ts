@@ -1,7 +1,7 @@
-import { sqlStateOf } from '@pgyard/errors';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sqlStateOf } from '@pgyard/errors';
+import { NO_ROUTE } from '@pgyard/planner';
 import type pg from 'pg';
-import { NO_ROUTE } from '../analyse/route';
 import { MapChanged } from '../fence/map-changed';
 import { repeatOf } from '../multiplex/repeat';
 import { isConnectionFailure } from '../nodes/connection';

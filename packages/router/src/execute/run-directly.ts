@@ -1,5 +1,5 @@
+import { leavesNothing } from '@pgyard/planner';
 import type pg from 'pg';
-import { leavesNothing } from '../analyse/effects';
 import type { ExchangeCallback } from '../nodes/exchange';
 import type { Opening } from '../nodes/opening-exchange';
 import type { Lease } from '../session/lease';

@@ -1,15 +1,10 @@
 import { YardError } from '@pgyard/errors';
+import { NO_ROUTE, overlayRoute, unparsed, type Route, type Statement, type WritePlan } from '@pgyard/planner';
 import type pg from 'pg';
-import { unparsed } from '../analyse/analysis';
-import type { Statement } from '../analyse/analysis';
-import { NO_ROUTE, overlayRoute } from '../analyse/route';
-import type { Route } from '../analyse/route';
 import { MapChanged } from '../fence/map-changed';
 import { runFenced } from '../fence/run-fenced';
 import { joinSourceEarly } from '../fence/spanning';
-import type { WritePlan } from '../plan/write/write-plan';
-import { usesExtendedProtocol } from '../session/request';
-import type { Request } from '../session/request';
+import { usesExtendedProtocol, type Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
 import { answerSequenceCalls } from './answer-sequence-calls';
@@ -19,6 +14,7 @@ import { hasCopyStream, withCopyStream } from './copy/with-copy-stream';
 import { expandExecute } from './execute-prepared';
 import type { Job } from './job';
 import { loadJob, peekJob } from './make-job';
+import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
 import { withCancelRelayed } from './relay-cancel';
 import { commandResult } from './results';
 import { runAlone } from './run-alone';
@@ -26,11 +22,9 @@ import { runInTransaction } from './run-in-transaction';
 import { mayPassFence, runScript } from './run-script';
 import { withText } from './send';
 import { explainRejection } from './write/in-place';
-import { undoneIfTurnedAway } from './write/undo-steps';
 import { needsTransaction, runWrite } from './write/run-write';
-import { WriteRun } from './write/write-run';
-import type { Runner } from './write/write-run';
-import { runsOnItsOwn, withinOwnTransaction } from './own-transaction';
+import { undoneIfTurnedAway } from './write/undo-steps';
+import { WriteRun, type Runner } from './write/write-run';
 
 /** A statement's way: analyse, plan, execute. It gives no result if a submittable has reported one itself. */
 export function runRequest(session: Session, request: Request): Promise<pg.QueryResult | undefined> {

@@ -1,7 +1,5 @@
+import type { Action, Route, Statement } from '@pgyard/planner';
 import type pg from 'pg';
-import type { Action } from '../analyse/action';
-import type { Statement } from '../analyse/analysis';
-import type { Route } from '../analyse/route';
 import type { Request } from '../session/request';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';

@@ -1,12 +1,9 @@
+import { queryWithExactOutput, restoringSettings, unsupported, type OutputSettings } from '@pgyard/planner';
 import type pg from 'pg';
 import { runPrepared } from '../multiplex/run-prepared';
-import { unsupported } from '../plan/refusals';
 import type { Lease } from '../session/lease';
-import { onlyShapesRows, unnamed } from '../session/request';
-import type { Request } from '../session/request';
+import { onlyShapesRows, unnamed, type Request } from '../session/request';
 import type { Session } from '../session/session';
-import { queryWithExactOutput, restoringSettings } from '../sql/exact-output';
-import type { OutputSettings } from '../sql/exact-output';
 import { OidTranslation } from './oid-translation';
 
 type Outcome = pg.QueryResult | undefined;

@@ -1,14 +1,12 @@
 import { asError } from '@pgyard/errors';
+import type { Match, Statement } from '@pgyard/planner';
 import type pg from 'pg';
-import type { Statement } from '../analyse/analysis';
-import type { Match } from '../analyse/patterns';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 import type { Job } from './job';
 import { peekJob, peekMatchedJob } from './make-job';
 import { attempt } from './run-alone';
-import { DirectRun, isDirect } from './run-directly';
-import type { Recipient } from './run-directly';
+import { DirectRun, isDirect, type Recipient } from './run-directly';
 import { runInTransaction } from './run-in-transaction';
 import { dispatch, isMisread, routeOf, runOnShards, runRequest } from './run-request';
 import type { StatementAccess } from './statement-access';

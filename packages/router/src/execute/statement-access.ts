@@ -1,7 +1,6 @@
+import { NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import { NO_SEQUENCES } from '../analyse/sequence-use';
-import type { SequenceUse } from '../analyse/sequence-use';
 import { followMap, sourceToJoinFirst } from '../fence/spanning';
 import type { Connection } from '../nodes/connection';
 import type { Node } from '../nodes/node';

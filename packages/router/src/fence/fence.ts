@@ -1,15 +1,13 @@
-import { sqlStateOf, YardError } from '@pgyard/errors';
-import { FENCE } from '@pgyard/shard-map';
-import type { ShardMap } from '@pgyard/shard-map';
 import { randomInt } from 'node:crypto';
+import { sqlStateOf, YardError } from '@pgyard/errors';
+import { FENCE, type ShardMap } from '@pgyard/shard-map';
 import { isConnectionFailure } from '../nodes/connection';
 import { withControl } from '../nodes/control';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import type { Lease } from '../session/lease';
 import type { RunningStatement } from '../session/running-statement';
-import { askFloor } from './floor';
-import type { Verdict } from './floor';
+import { askFloor, type Verdict } from './floor';
 import { MapChanged } from './map-changed';
 import { MoveListener } from './move-listener';
 import { Stamp } from './stamp';

@@ -1,9 +1,7 @@
 import { sqlStateOf } from '@pgyard/errors';
-import { FENCE, ShardMap } from '@pgyard/shard-map';
-import type { MapDocument } from '@pgyard/shard-map';
+import { FENCE, ShardMap, type MapDocument } from '@pgyard/shard-map';
 import type pg from 'pg';
-import { AS_TEXT } from '../nodes/connection';
-import type { Connection, TextRows } from '../nodes/connection';
+import { AS_TEXT, type Connection, type TextRows } from '../nodes/connection';
 
 /** What a node says to work that was planned on some version of the map. */
 export interface Verdict {

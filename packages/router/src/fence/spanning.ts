@@ -1,8 +1,7 @@
+import { hasRemote, type WritePlan } from '@pgyard/planner';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Job } from '../execute/job';
 import type { Shard } from '../nodes/shard';
-import { hasRemote } from '../plan/write/write-plan';
-import type { WritePlan } from '../plan/write/write-plan';
 import type { Lease } from '../session/lease';
 import { serverError } from '../session/server-error';
 import type { Session } from '../session/session';
@@ -13,14 +12,14 @@ import type { Session } from '../session/session';
 /** Gives a new job's request the filter that it needs, if a move is under way or was during its transaction. */
 export function mindMove({ transaction }: Session, { basis, plan, route, request, statement }: Job): void {
   const move = basis?.map.document.move;
-  if (!basis || !(move ?? transaction?.withStrays ?? request.ownedOnly)) return;
+  if (!basis || !(move ?? transaction?.withUnownedRows ?? request.ownedOnly)) return;
   if (plan.kind === 'ddl') basis.checkDdl(plan);
-  const withStrays = transaction ? (transaction.withStrays ??= new Set()) : new Set<ShardName>();
-  if (move && move.cargo.kind !== 'references') withStrays.add(move.from).add(move.to);
+  const withUnownedRows = transaction ? (transaction.withUnownedRows ??= new Set()) : new Set<ShardName>();
+  if (move && move.cargo.kind !== 'references') withUnownedRows.add(move.from).add(move.to);
   const shards = plan.kind === 'single' ? [plan.shard] : 'shards' in plan ? plan.shards : [];
-  if (statement.references.targets.length > 0 && shards.some((shard) => withStrays.has(shard)))
+  if (statement.references.targets.length > 0 && shards.some((shard) => withUnownedRows.has(shard)))
     basis.checkUpserts(statement.parsed?.tree);
-  request.ownedOnly = basis.filterFor(plan, route, withStrays);
+  request.ownedOnly = basis.filterFor(plan, route, withUnownedRows);
 }
 
 /** The source, if the transaction must join it before it sends anything for this job to `shard`. */

@@ -1,10 +1,9 @@
-import { TIMED_OUT, within } from '@pgyard/errors';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { TIMED_OUT, within } from '@pgyard/errors';
 import { balance } from '../nodes/balance';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
-import { isBeyondReach } from './requirement';
-import type { Requirement } from './requirement';
+import { isBeyondReach, type Requirement } from './requirement';
 
 /** How much longer than `catchUpMs` a read waits if it is the probes themselves that are slow. */
 const PROBE_ALLOWANCE_MS = 250;

@@ -1,11 +1,10 @@
+import type { Route } from '@pgyard/planner';
 import type { Lsn } from '@pgyard/replica-health';
 import type { ShardName } from '@pgyard/shard-map';
 import { LRUCache } from 'lru-cache';
-import type { Route } from '../analyse/route';
 import type { Shard } from '../nodes/shard';
 import type { Scope } from './scope';
-import { digest, EVERY_SHARD } from './token';
-import type { TokenEntry } from './token';
+import { digest, EVERY_SHARD, type TokenEntry } from './token';
 import type { WriteMarks } from './write-marks';
 
 /** How fresh a replica must be to serve one read. */

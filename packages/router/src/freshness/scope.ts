@@ -1,6 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
-import { decodeToken } from './token';
-import type { TokenEntry } from './token';
+import { decodeToken, type TokenEntry } from './token';
 import { WriteMarks } from './write-marks';
 
 /** One request's or user's writes, with those that a token brought from elsewhere. */

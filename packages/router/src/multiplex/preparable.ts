@@ -1,9 +1,6 @@
+import { dottedName, walk, type Effects, type Statement } from '@pgyard/planner';
 import type { TypeName } from 'libpg-query';
 import pg from 'pg';
-import type { Statement } from '../analyse/analysis';
-import type { Effects } from '../analyse/effects';
-import { dottedName } from '../sql/names';
-import { walk } from '../sql/walk';
 
 const RELATIVE_TIMES = /\b(now|today|tomorrow|yesterday)\b/i;
 

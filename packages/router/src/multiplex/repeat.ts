@@ -1,5 +1,4 @@
-import type { Statement } from '../analyse/analysis';
-import type { Effects } from '../analyse/effects';
+import type { Effects, Statement } from '@pgyard/planner';
 import type { Job } from '../execute/job';
 import { isPreparable } from './preparable';
 

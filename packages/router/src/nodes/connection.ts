@@ -1,14 +1,12 @@
-import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import { connect } from 'node:net';
+import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
 import type { ShardConnection } from '../execute/shard-access';
 import type { Stamp } from '../fence/stamp';
 import { millisecondsOf, Settings } from '../session/settings';
-import { Exchange } from './exchange';
-import type { ExchangeCallback, RowFormat, Stored } from './exchange';
+import { Exchange, type ExchangeCallback, type RowFormat, type Stored } from './exchange';
 import type { NodeConfig } from './node-config';
-import { OpeningExchange } from './opening-exchange';
-import type { Opening } from './opening-exchange';
+import { OpeningExchange, type Opening } from './opening-exchange';
 
 /** Whoever has a connection at the moment. */
 export interface ConnectionOwner {

@@ -1,8 +1,14 @@
 import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { Queryable } from '@pgyard/shard-map';
 import { Settings } from '../session/settings';
-import { AS_TEXT, connectionLost, isConnectionFailure } from './connection';
-import type { Connection, ConnectionOwner, TextRows } from './connection';
+import {
+  AS_TEXT,
+  connectionLost,
+  isConnectionFailure,
+  type Connection,
+  type ConnectionOwner,
+  type TextRows,
+} from './connection';
 import type { Node } from './node';
 import type { Shard } from './shard';
 

@@ -1,8 +1,6 @@
 import pg from 'pg';
-import { encodeStatement } from './messages';
-import type { Parameter } from './messages';
-import { addFields, copyField, Result } from './result-shape';
-import type { ResultBuilder } from './result-shape';
+import { encodeStatement, type Parameter } from './messages';
+import { addFields, copyField, Result, type ResultBuilder } from './result-shape';
 
 export type ExchangeCallback = (error: Error | null, result: pg.QueryResult) => void;
 

@@ -1,9 +1,7 @@
-import { splitNodeUrl } from '@pgyard/shard-map';
-import type { ShardDefinition } from '@pgyard/shard-map';
+import { splitNodeUrl, type ShardDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
 import { parse } from 'pg-connection-string';
-import { amount, invalidOption } from '../pool/options';
-import type { Options, ReplicaConfig } from '../pool/options';
+import { amount, invalidOption, type Options, type ReplicaConfig } from '../pool/options';
 import { openSocket } from './socket';
 
 /** How to reach one node. */

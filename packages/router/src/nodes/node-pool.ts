@@ -1,8 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import type { Options } from '../pool/options';
 import type { Settings } from '../session/settings';
-import { Connection } from './connection';
-import type { ConnectionOwner } from './connection';
+import { Connection, type ConnectionOwner } from './connection';
 import type { NodeConfig } from './node-config';
 
 export interface NodePoolHooks {

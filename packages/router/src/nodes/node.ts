@@ -1,6 +1,5 @@
 import { sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
-import { FENCED_SETTING } from '@pgyard/replica-health';
-import type { NodeMonitor } from '@pgyard/replica-health';
+import { FENCED_SETTING, type NodeMonitor } from '@pgyard/replica-health';
 import type { Options } from '../pool/options';
 import type { Connection } from './connection';
 import type { NodeConfig } from './node-config';

@@ -1,6 +1,5 @@
 import type pg from 'pg';
-import { Exchange } from './exchange';
-import type { ExchangeCallback, RowFormat } from './exchange';
+import { Exchange, type ExchangeCallback, type RowFormat } from './exchange';
 import { encodeUnsynced } from './messages';
 
 /** A BEGIN that travels with the first statement of its transaction. */

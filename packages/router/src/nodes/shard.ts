@@ -3,8 +3,7 @@ import { ShardMonitor } from '@pgyard/replica-health';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Options } from '../pool/options';
-import { Node } from './node';
-import type { NodeHooks } from './node';
+import { Node, type NodeHooks } from './node';
 import type { NodeConfig } from './node-config';
 
 /** How often the nodes are probed while a statement is waiting for one. */

@@ -1,5 +1,4 @@
-import { Socket } from 'node:net';
-import type { OnReadOpts, SocketConstructorOpts } from 'node:net';
+import { Socket, type OnReadOpts, type SocketConstructorOpts } from 'node:net';
 
 /** All sockets can share it, since each read is copied out before the next. */
 const landing = Buffer.allocUnsafeSlow(64 * 1024);

@@ -1,15 +1,19 @@
 import { YardError } from '@pgyard/errors';
-import { readIdentity, readMap, readMapVersion } from '@pgyard/shard-map';
-import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
+import {
+  readIdentity,
+  readMap,
+  readMapVersion,
+  type ShardDefinition,
+  type ShardMap,
+  type ShardName,
+} from '@pgyard/shard-map';
 import { Fence } from '../fence/fence';
-import { invalidOption } from '../pool/options';
-import type { Options } from '../pool/options';
+import { invalidOption, type Options } from '../pool/options';
 import { millisecondsOf } from '../session/settings';
 import type { Connection } from './connection';
 import { queryable, withControl } from './control';
 import type { Node } from './node';
-import { catalogConfigs, primaryConfig, replicaConfig } from './node-config';
-import type { NodeConfig } from './node-config';
+import { catalogConfigs, primaryConfig, replicaConfig, type NodeConfig } from './node-config';
 import { Shard } from './shard';
 
 /** The name of the only shard of a pool without sharding. */

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Statement } from '../analyse/analysis';
+import { redacted, type Statement } from '@pgyard/planner';
 import type { Job } from '../execute/job';
 import type { StatementAccess } from '../execute/statement-access';
 import type { MapChanged } from '../fence/map-changed';
@@ -12,7 +12,6 @@ import type { Audience } from './audience';
 import { errorCodeOf } from './error-code';
 import type { CommitEvent, NodeVisit, PoolEvents, StatementEvent } from './events';
 import { fallbackCause } from './fallback-cause';
-import { redacted } from './redact-sql';
 import { placeOf, Visit } from './visit';
 
 type Traced = 'route' | 'statement' | 'slow' | 'retry' | 'fallback' | 'commit';

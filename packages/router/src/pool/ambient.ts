@@ -1,6 +1,6 @@
-import { YardError } from '@pgyard/errors';
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { checkRoute, NO_ROUTE, overlayRoute } from '../analyse/route';
+import { YardError } from '@pgyard/errors';
+import { checkRoute, NO_ROUTE, overlayRoute } from '@pgyard/planner';
 import { Scope } from '../freshness/scope';
 import type { Ambient } from '../session/request';
 

@@ -1,8 +1,8 @@
+import { unsupported } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Job } from '../execute/job';
 import { loadJob } from '../execute/make-job';
 import { routeOf } from '../execute/run-request';
-import { unsupported } from '../plan/refusals';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 

@@ -1,5 +1,4 @@
-import { FOREVER_MS } from './routed-client';
-import type { RoutedClient } from './routed-client';
+import { FOREVER_MS, type RoutedClient } from './routed-client';
 
 export interface IdleItem {
   readonly client: RoutedClient;

@@ -1,6 +1,6 @@
+import type { Plan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import { queueFull } from '../nodes/node-pool';
-import type { Plan } from '../plan/plan';
 
 /** A lane in which nothing has ended for this long no longer counts against the pool's `max`. */
 const STALL_MS = 250;

@@ -1,7 +1,6 @@
 import { YardError } from '@pgyard/errors';
+import { CONSISTENCIES, TARGETS, type Consistency, type Target } from '@pgyard/planner';
 import type pg from 'pg';
-import { CONSISTENCIES, TARGETS } from '../analyse/route';
-import type { Consistency, Target } from '../analyse/route';
 
 const BALANCINGS = ['least-in-flight', 'round-robin', 'latency'] as const;
 export type Balancing = (typeof BALANCINGS)[number];

@@ -1,29 +1,24 @@
-import { within, YardError } from '@pgyard/errors';
 import type { EventEmitter } from 'node:events';
+import { within, YardError } from '@pgyard/errors';
+import type { Route } from '@pgyard/planner';
 import pg from 'pg';
-import type { Route } from '../analyse/route';
 import type { Recovered } from '../commit/resolver';
 import { issueToken } from '../freshness/issue-token';
 import { encodeToken, EVERY_SHARD, tokenEntry } from '../freshness/token';
 import { DEFAULT_SHARD } from '../nodes/topology';
 import type { PoolEvents } from '../observe/events';
-import { answers, checkNeed, problemsOf } from '../observe/readiness';
-import type { Readiness, ReadinessOptions } from '../observe/readiness';
+import { answers, checkNeed, problemsOf, type Readiness, type ReadinessOptions } from '../observe/readiness';
 import { Session } from '../session/session';
 import { AmbientStore } from './ambient';
 import { checkClient } from './check-client';
-import { explain } from './explain';
-import type { Explanation } from './explain';
-import { optionsOf } from './options';
-import type { PoolConfig, ReplicaConfig } from './options';
+import { explain, type Explanation } from './explain';
+import { optionsOf, type PoolConfig, type ReplicaConfig } from './options';
 import { readQueryCall } from './query-call';
 import { addReplica, drainReplica, removeReplica } from './replica-admin';
 import { FOREVER_MS } from './routed-client';
-import { RoutedPool } from './routed-pool';
-import type { PoolInternals } from './routed-pool';
+import { RoutedPool, type PoolInternals } from './routed-pool';
 import type { Router } from './router';
-import { statusOf } from './status';
-import type { PoolStatus } from './status';
+import { statusOf, type PoolStatus } from './status';
 
 declare module 'pg' {
   // eslint-disable-next-line @typescript-eslint/no-explicit-any, @typescript-eslint/no-unused-vars -- must repeat pg's own type parameter

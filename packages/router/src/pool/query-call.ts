@@ -1,5 +1,5 @@
+import { checkRoute } from '@pgyard/planner';
 import type pg from 'pg';
-import { checkRoute } from '../analyse/route';
 import { prepareValue } from '../nodes/exchange';
 import type { StatementTrace } from '../observe/statement-trace';
 import type { Ambient, QueryOptions, Request, Submittable } from '../session/request';

@@ -8,8 +8,7 @@ import type { Request } from '../session/request';
 import { Session } from '../session/session';
 import { StallWatch } from '../session/stall-watch';
 import type { AmbientStore } from './ambient';
-import { readQueryCall, withCallersStack } from './query-call';
-import type { QueryCall, QueryCallback } from './query-call';
+import { readQueryCall, withCallersStack, type QueryCall, type QueryCallback } from './query-call';
 import type { Router } from './router';
 import { deliver, welcome } from './submittables';
 

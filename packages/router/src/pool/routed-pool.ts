@@ -1,17 +1,13 @@
+import { NO_ROUTE, overlayRoute } from '@pgyard/planner';
 import type pg from 'pg';
-import { NO_ROUTE, overlayRoute } from '../analyse/route';
 import { Audience } from '../observe/audience';
 import type { Ambient, Guess, Request } from '../session/request';
 import type { AmbientStore } from './ambient';
-import { IdleClients } from './idle-clients';
-import type { IdleHolder } from './idle-clients';
-import { laneName, Lanes } from './lanes';
-import type { Lane } from './lanes';
+import { IdleClients, type IdleHolder } from './idle-clients';
+import { laneName, Lanes, type Lane } from './lanes';
 import { optionsOf } from './options';
-import { readQueryCall, withCallersStack } from './query-call';
-import type { QueryCall, QueryCallback } from './query-call';
-import { RoutedClient } from './routed-client';
-import type { ClientHost } from './routed-client';
+import { readQueryCall, withCallersStack, type QueryCall, type QueryCallback } from './query-call';
+import { RoutedClient, type ClientHost } from './routed-client';
 import { Router } from './router';
 
 type Client = RoutedClient & { release(error?: Error | boolean | null): void };

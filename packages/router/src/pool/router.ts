@@ -1,3 +1,4 @@
+import { loadParser } from '@pgyard/planner';
 import { Resolver } from '../commit/resolver';
 import { RetryBudget } from '../execute/retry-budget';
 import { IdBlocks } from '../execute/write/id-blocks';
@@ -8,18 +9,16 @@ import { Topology } from '../nodes/topology';
 import type { Audience } from '../observe/audience';
 import { StatementTrace } from '../observe/statement-trace';
 import { TopologyWatch } from '../observe/topology-watch';
-import { Planner } from '../plan/planner';
-import type { SchemaView } from '../plan/planner';
+import { PlanCache, type SchemaView } from '../pipeline/plan-cache';
 import { NO_SEARCH_PATH, SharedSchema } from '../schema/shared-schema';
 import type { Request } from '../session/request';
-import { loadParser } from '../sql/parse';
 import type { Options } from './options';
 
 /** What all the clients of one pool share. */
 export class Router {
   readonly topology: Topology;
   readonly schema: SharedSchema;
-  readonly planner: Planner;
+  readonly planner: PlanCache;
   readonly resolver: Resolver;
   readonly ids: IdBlocks;
   readonly multiplexer = new Multiplexer();
@@ -44,7 +43,7 @@ export class Router {
       // A replica must have the change too, before it is sent what was planned on it.
       for (const shard of this.topology.shards.values()) shard.changedAt = performance.now();
     });
-    this.planner = new Planner(options, this.topology, this.schema);
+    this.planner = new PlanCache(options, this.topology, this.schema);
     const { home } = this.topology;
     this.ids = new IdBlocks((text, values) =>
       askAgainIfLost(home, () => home.waitForPrimary(performance.now()), text, values),

@@ -1,5 +1,5 @@
+import { FIRST_USER_OID } from '@pgyard/planner';
 import { GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map';
-import { FIRST_USER_OID } from './schema';
 
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';
@@ -94,7 +94,7 @@ const RELATIONS = `(
       select json_build_object('schema', fn.nspname, 'name', f.proname)
       from pg_trigger g join pg_proc f on f.oid = g.tgfoid join pg_namespace fn on fn.oid = f.pronamespace
       where g.tgrelid = c.oid and not g.tgisinternal and g.tgenabled <> 'D' and fn.nspname <> 'pgyard'),
-    'equipped', exists (
+    'hasPlacementTrigger', exists (
       select from pg_trigger where tgrelid = c.oid and tgname in ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') and tgenabled <> 'D'),
     'referenced', exists (select from pg_trigger where tgrelid = c.oid and tgconstraint in (
       select oid from pg_constraint where oid = tgconstraint and confrelid = c.oid)),

@@ -1,8 +1,8 @@
+import { FIRST_USER_OID } from '@pgyard/planner';
 import type { ShardMap } from '@pgyard/shard-map';
 import { withControl } from '../nodes/control';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
-import { FIRST_USER_OID } from './schema';
 
 // Of the row types, only those of the tables that the map lists: a database may have very many others.
 const OIDS_SQL = `

@@ -1,10 +1,7 @@
+import { bareNames, readNamedObjects, referencesOf, SchemaSnapshot, type NamedObjects } from '@pgyard/planner';
 import type { Node } from 'libpg-query';
 import { LRUCache } from 'lru-cache';
-import { bareNames, referencesOf } from '../sql/references';
 import { FINGERPRINTS_SQL, LOOKUP_SQL } from './catalog-queries';
-import { readNamedObjects } from './named-objects';
-import type { NamedObjects } from './named-objects';
-import { SchemaSnapshot } from './schema-snapshot';
 
 /** Runs SQL on the home shard and gives each row as an array of unparsed text. */
 export type CatalogQuery = (text: string, values: unknown[]) => Promise<(string | null)[][]>;

@@ -1,5 +1,5 @@
-import { within } from '@pgyard/errors';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { within } from '@pgyard/errors';
 import type { Connection } from '../nodes/connection';
 import { withControl } from '../nodes/control';
 import { listenerOn, openToListen } from '../nodes/listener';

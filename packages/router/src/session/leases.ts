@@ -2,14 +2,11 @@ import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import type { Fence } from '../fence/fence';
 import { MapChanged } from '../fence/map-changed';
 import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
-import { isBeyondReach } from '../freshness/requirement';
-import type { Requirement } from '../freshness/requirement';
-import { connectionLost, isConnectionFailure } from '../nodes/connection';
-import type { Connection } from '../nodes/connection';
+import { isBeyondReach, type Requirement } from '../freshness/requirement';
+import { connectionLost, isConnectionFailure, type Connection } from '../nodes/connection';
 import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
-import { Lease } from './lease';
-import type { LeaseEvents } from './lease';
+import { Lease, type LeaseEvents } from './lease';
 import type { RunningStatement } from './running-statement';
 import { Settings } from './settings';
 

@@ -1,15 +1,9 @@
-import type { ShardName } from '@pgyard/shard-map';
+import type { Match, OutputSettings, OwnedOnly, Plan, Prepared, Route, Statement } from '@pgyard/planner';
 import type pg from 'pg';
-import type { Statement } from '../analyse/analysis';
-import type { Match } from '../analyse/patterns';
-import type { Route } from '../analyse/route';
 import type { CopySink } from '../execute/copy/copy-sink';
 import type { CopySource } from '../execute/copy/copy-source';
 import type { Scope } from '../freshness/scope';
 import type { Repeat } from '../multiplex/repeat';
-import type { Plan } from '../plan/plan';
-import type { Prepared } from '../plan/prepare-statement';
-import type { OutputSettings } from '../sql/exact-output';
 
 /** What `withRoute` and `scope` have set around a call. */
 export interface Ambient {
@@ -32,9 +26,6 @@ export interface QueryOptions {
 export interface Submittable extends pg.Submittable {
   handleError(error: Error, connection: unknown): void;
 }
-
-/** SQL as it must be sent to a shard during a move, so that it meets only the rows which that shard owns. */
-export type OwnedOnly = (text: string, shard: ShardName) => string;
 
 /** What has been worked out about a call, as `pool.query` must to choose a queue. It is used again while it applies. */
 export interface Guess {

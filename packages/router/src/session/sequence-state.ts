@@ -1,5 +1,4 @@
-import { drawnBy, NO_SEQUENCES } from '../analyse/sequence-use';
-import type { SequenceUse } from '../analyse/sequence-use';
+import { drawnBy, NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
 import type { Connection } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';
 import type { Lease } from './lease';

@@ -1,9 +1,7 @@
+import type { Route, Statement } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { Statement } from '../analyse/analysis';
-import type { Route } from '../analyse/route';
-import { requirementOf } from '../freshness/requirement';
-import type { Requirement } from '../freshness/requirement';
+import { requirementOf, type Requirement } from '../freshness/requirement';
 import { WriteMarks } from '../freshness/write-marks';
 import { connectionLost, isConnectionFailure } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';

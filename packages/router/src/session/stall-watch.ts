@@ -1,5 +1,5 @@
-import { YardError } from '@pgyard/errors';
 import type { Socket } from 'node:net';
+import { YardError } from '@pgyard/errors';
 import { withControl } from '../nodes/control';
 import type { Lease } from './lease';
 import type { Session } from './session';

@@ -1,7 +1,6 @@
 import { asError, sqlStateOf } from '@pgyard/errors';
+import { ANY_LISTED, COMPUTED_NAME, settingsSetBy, type Effects, type SettingChange } from '@pgyard/planner';
 import { IS_STAMP_SQL } from '@pgyard/shard-map';
-import { ANY_LISTED, COMPUTED_NAME, settingsSetBy } from '../analyse/effects';
-import type { Effects, SettingChange } from '../analyse/effects';
 import type { Connection } from '../nodes/connection';
 import type { Lease } from './lease';
 import type { Leases } from './leases';

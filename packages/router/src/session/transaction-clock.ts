@@ -1,7 +1,7 @@
 import { asError } from '@pgyard/errors';
+import type { Times } from '@pgyard/planner';
 import { connectionLost, isConnectionFailure } from '../nodes/connection';
 import type { Shard } from '../nodes/shard';
-import type { Times } from '../plan/clock/clock-use';
 import type { Lease } from './lease';
 
 /** JSON has one format, whatever DateStyle is. */

@@ -1,9 +1,7 @@
 import { asError, YardError } from '@pgyard/errors';
+import { ANY_LISTED, COMPUTED_NAME, type Route, type TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { TransactionModes } from '../analyse/action';
-import { ANY_LISTED, COMPUTED_NAME } from '../analyse/effects';
-import type { Route } from '../analyse/route';
 import type { Job } from '../execute/job';
 import { catchUp, isFresh } from '../freshness/choose-replica';
 import type { Requirement } from '../freshness/requirement';
@@ -12,8 +10,7 @@ import type { Node } from '../nodes/node';
 import type { Shard } from '../nodes/shard';
 import type { Lease } from './lease';
 import type { Leases } from './leases';
-import { readSettings, settingNames } from './state-tracker';
-import type { StateTracker } from './state-tracker';
+import { readSettings, settingNames, type StateTracker } from './state-tracker';
 import { TransactionClock } from './transaction-clock';
 
 /**
@@ -61,8 +58,8 @@ export class Transaction {
   redefined = false;
   changedSettings = false;
   wroteReference = false;
-  /** Shards whose strays its snapshots may show, even once they have been deleted. */
-  withStrays: Set<ShardName> | undefined;
+  /** Shards whose unowned rows its snapshots may show, even once they have been deleted. */
+  withUnownedRows: Set<ShardName> | undefined;
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
   readonly clock = new TransactionClock();

@@ -1,7 +1,5 @@
-import { canonicalKey, keyTypeOf } from '@pgyard/shard-map';
-import type { KeyType } from '@pgyard/shard-map';
-import { unsupported } from '../../plan/refusals';
-import type { Column } from '../../schema/schema';
+import { unsupported, type Column } from '@pgyard/planner';
+import { canonicalKey, keyTypeOf, type KeyType } from '@pgyard/shard-map';
 import { serverError } from '../../session/server-error';
 import type { FieldKind, RecordKind, RowReader } from './row-reader';
 

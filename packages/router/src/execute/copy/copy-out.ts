@@ -1,5 +1,5 @@
+import type { CopyOptions } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
-import type { CopyOptions } from '../../plan/copy/copy-options';
 import type { StatementAccess } from '../statement-access';
 import { BINARY_HEADER_BYTES, BINARY_TRAILER } from './binary-rows';
 import type { CopySink } from './copy-sink';

@@ -1,4 +1,4 @@
-import { EventEmitter, errorMonitor } from 'node:events';
+import { errorMonitor, EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
 
 /** What is used of the `to` stream of pg-copy-streams. */

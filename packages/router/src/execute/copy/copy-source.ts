@@ -1,4 +1,4 @@
-import { EventEmitter, errorMonitor, once } from 'node:events';
+import { errorMonitor, EventEmitter, once } from 'node:events';
 import type { Writable } from 'node:stream';
 import { QUERY_CANCELED, serverError } from '../../session/server-error';
 

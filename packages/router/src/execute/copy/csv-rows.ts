@@ -1,6 +1,4 @@
-import { isChosen } from '../../plan/copy/copy-options';
-import type { CopyOptions } from '../../plan/copy/copy-options';
-import type { Column } from '../../schema/schema';
+import { isChosen, type Column, type CopyOptions } from '@pgyard/planner';
 import { BACKSLASH, CR, DOT, LF, LineRows } from './line-rows';
 import { csvQuoter } from './print-rows';
 import type { FieldKind } from './row-reader';

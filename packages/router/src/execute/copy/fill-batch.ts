@@ -1,5 +1,4 @@
-import type { SplitLoad } from '../../plan/copy/copy-plan';
-import type { Column } from '../../schema/schema';
+import type { Column, SplitLoad } from '@pgyard/planner';
 import type { RowBatch } from './row-batch';
 import type { RowPlacer } from './row-placer';
 import type { RowReader } from './row-reader';

@@ -1,7 +1,5 @@
 import { once } from 'node:events';
-import type { CopyOutPlan } from '../../plan/copy/copy-plan';
-import { finisherAmong } from '../../plan/read/prepare-read';
-import { unsupported } from '../../plan/refusals';
+import { finisherAmong, unsupported, type CopyOutPlan } from '@pgyard/planner';
 import { openScatter } from '../read/scatter-rows';
 import type { StatementAccess } from '../statement-access';
 import { copyOut } from './copy-out';

@@ -1,6 +1,5 @@
+import type { Column, CopyOptions } from '@pgyard/planner';
 import type { KeyType } from '@pgyard/shard-map';
-import type { CopyOptions } from '../../plan/copy/copy-options';
-import type { Column } from '../../schema/schema';
 import { serverError } from '../../session/server-error';
 import type { FieldKind, RecordKind, RowReader } from './row-reader';
 

@@ -1,5 +1,4 @@
-import { isChosen } from '../../plan/copy/copy-options';
-import type { CopyOptions } from '../../plan/copy/copy-options';
+import { isChosen, type CopyOptions } from '@pgyard/planner';
 import type { RawRow } from '../read/wire';
 
 const LETTERS: Record<string, string> = { '\b': 'b', '\f': 'f', '\n': 'n', '\r': 'r', '\t': 't', '\v': 'v' };

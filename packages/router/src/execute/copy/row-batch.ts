@@ -1,4 +1,4 @@
-import type { Column } from '../../schema/schema';
+import type { Column } from '@pgyard/planner';
 
 /** A field that says DEFAULT, in a column whose default the router draws. */
 export interface Hole {

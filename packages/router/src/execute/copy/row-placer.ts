@@ -1,10 +1,7 @@
-import { asError, YardError } from '@pgyard/errors';
-import { canonicalKey } from '@pgyard/shard-map';
-import type { KeyType, ShardKey, ShardName } from '@pgyard/shard-map';
 import { isAscii } from 'node:buffer';
-import type { SplitLoad } from '../../plan/copy/copy-plan';
-import { unsupported } from '../../plan/refusals';
-import type { Column } from '../../schema/schema';
+import { asError, YardError } from '@pgyard/errors';
+import { unsupported, type Column, type SplitLoad } from '@pgyard/planner';
+import { canonicalKey, type KeyType, type ShardKey, type ShardName } from '@pgyard/shard-map';
 import { RowBatch, UNPLACED } from './row-batch';
 import type { RowReader } from './row-reader';
 
@@ -108,7 +105,7 @@ export class RowPlacer {
       return this.places.get(destination.ownerOf(key)) ?? JUDGE;
     } catch (error) {
       // If the row is not left out after all, the shard's guard rejects it.
-      if (filters && destination.table.equipped) return JUDGE;
+      if (filters && destination.table.hasPlacementTrigger) return JUDGE;
       throw this.located(error, line);
     }
   }

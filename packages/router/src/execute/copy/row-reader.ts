@@ -1,5 +1,5 @@
+import type { Column } from '@pgyard/planner';
 import type { KeyType } from '@pgyard/shard-map';
-import type { Column } from '../../schema/schema';
 
 /** `header` goes to every shard. `end` marks the end of the data, and holds no row. */
 export type RecordKind = 'header' | 'row' | 'end';

@@ -1,8 +1,7 @@
 import { YardError } from '@pgyard/errors';
+import { unsupported, type CopyInPlan, type CopyOutPlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { CopyInPlan, CopyOutPlan } from '../../plan/copy/copy-plan';
-import { unsupported } from '../../plan/refusals';
 import { QUERY_CANCELED, serverError } from '../../session/server-error';
 import { textPin } from '../clock';
 import { commandResult } from '../results';

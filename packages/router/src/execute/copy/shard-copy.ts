@@ -1,6 +1,6 @@
-import { asError, TIMED_OUT, within } from '@pgyard/errors';
 import { once } from 'node:events';
 import type { Duplex } from 'node:stream';
+import { asError, TIMED_OUT, within } from '@pgyard/errors';
 import type pg from 'pg';
 import type { Lease } from '../../session/lease';
 

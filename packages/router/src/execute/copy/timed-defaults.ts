@@ -1,7 +1,6 @@
+import type { Column, SplitLoad } from '@pgyard/planner';
 import { keyTypeOf } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { SplitLoad } from '../../plan/copy/copy-plan';
-import type { Column } from '../../schema/schema';
 import type { Lease } from '../../session/lease';
 import type { TextPin } from '../clock';
 

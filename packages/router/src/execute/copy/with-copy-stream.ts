@@ -1,13 +1,9 @@
 import { asError } from '@pgyard/errors';
+import { unsupported, type Statement } from '@pgyard/planner';
 import type pg from 'pg';
-import type { Statement } from '../../analyse/analysis';
-import { unsupported } from '../../plan/refusals';
-import { isCopyStream } from '../../session/request';
-import type { Request } from '../../session/request';
-import { CopySink } from './copy-sink';
-import type { CopyToStream } from './copy-sink';
-import { CopySource } from './copy-source';
-import type { CopyFromStream } from './copy-source';
+import { isCopyStream, type Request } from '../../session/request';
+import { CopySink, type CopyToStream } from './copy-sink';
+import { CopySource, type CopyFromStream } from './copy-source';
 
 type Run = () => Promise<pg.QueryResult | undefined>;
 

@@ -1,6 +1,6 @@
+import { unsupported } from '@pgyard/planner';
 import type { ListedColumn, ListedTable } from '@pgyard/shard-map';
 import pg from 'pg';
-import { unsupported } from '../../plan/refusals';
 import type { Site } from './site';
 
 const BATCH_ROWS = 5000;

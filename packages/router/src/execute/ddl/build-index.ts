@@ -1,15 +1,12 @@
+import { relationName, sqlOf } from '@pgyard/planner';
 import { lacksShardKey } from '@pgyard/shard-map';
 import type { IndexStmt } from 'libpg-query';
 import type pg from 'pg';
-import { sqlOf } from '../../plan/ddl/rewrite-ddl';
 import { serverError } from '../../session/server-error';
-import { relationName } from '../../sql/names';
 import { commandResult } from '../results';
-import { runAtHome } from './ddl-run';
-import type { DdlRun } from './ddl-run';
+import { runAtHome, type DdlRun } from './ddl-run';
 import { reportConstraints } from './report-constraints';
-import { isListed, quoted } from './resolve-names';
-import type { Resolved } from './resolve-names';
+import { isListed, quoted, type Resolved } from './resolve-names';
 import type { Site } from './site';
 
 interface Index {

@@ -1,5 +1,5 @@
+import type { DdlPlan } from '@pgyard/planner';
 import type pg from 'pg';
-import type { DdlPlan } from '../../plan/ddl/ddl-plan';
 import { send } from '../send';
 import type { StatementAccess } from '../statement-access';
 import type { Site } from './site';

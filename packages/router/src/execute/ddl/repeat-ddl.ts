@@ -1,12 +1,18 @@
+import {
+  databasesOf,
+  dottedName,
+  listedObjects,
+  relationOf,
+  sqlOf,
+  withDatabase,
+  withObjects,
+  withoutSequenceValues,
+} from '@pgyard/planner';
 import type { Node, RangeVar } from 'libpg-query';
 import pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import { databasesOf, sqlOf, withDatabase, withoutSequenceValues } from '../../plan/ddl/rewrite-ddl';
-import { listedObjects, relationOf, withObjects } from '../../plan/ddl/statement-parts';
-import { dottedName } from '../../sql/names';
 import type { DdlRun } from './ddl-run';
-import { isHomeOnly, quoted, resolveNames } from './resolve-names';
-import type { Resolver } from './resolve-names';
+import { isHomeOnly, quoted, resolveNames, type Resolver } from './resolve-names';
 import type { Site } from './site';
 
 // Partitions come with their parents.

@@ -1,6 +1,6 @@
+import type { QualifiedName } from '@pgyard/planner';
 import type { Placement, ShardMap } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { QualifiedName } from '../../sql/names';
 import type { Site } from './site';
 
 export interface Resolved {

@@ -1,16 +1,11 @@
+import { databasesOf, NO_ROUTE, shardedMaterializedView, unsupported, type DdlPlan } from '@pgyard/planner';
 import type pg from 'pg';
-import { NO_ROUTE } from '../../analyse/route';
 import { SERVER_ID_SQL } from '../../nodes/server-id';
-import type { DdlPlan } from '../../plan/ddl/ddl-plan';
-import { shardedMaterializedView } from '../../plan/ddl/prepare-table-as';
-import { databasesOf } from '../../plan/ddl/rewrite-ddl';
-import { unsupported } from '../../plan/refusals';
 import type { Request } from '../../session/request';
 import { loadJob } from '../make-job';
 import { commandResult } from '../results';
 import type { StatementAccess } from '../statement-access';
-import { runAtHome } from './ddl-run';
-import type { DdlRun } from './ddl-run';
+import { runAtHome, type DdlRun } from './ddl-run';
 import { repeatDdl } from './repeat-ddl';
 import { quoted } from './resolve-names';
 import { runLock } from './run-lock';

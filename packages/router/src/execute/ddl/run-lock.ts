@@ -1,9 +1,6 @@
+import { listedObjects, placementOf, relationOf, sqlOf, withObjects } from '@pgyard/planner';
 import type pg from 'pg';
-import { sqlOf } from '../../plan/ddl/rewrite-ddl';
-import { listedObjects, relationOf, withObjects } from '../../plan/ddl/statement-parts';
-import { placementOf } from '../../plan/placement';
-import { runAtHome } from './ddl-run';
-import type { DdlRun } from './ddl-run';
+import { runAtHome, type DdlRun } from './ddl-run';
 import { Site } from './site';
 
 /** LOCK TABLE. It asks the pool's cache about the names, since a query would take the transaction's snapshot too early. */

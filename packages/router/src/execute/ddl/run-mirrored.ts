@@ -1,8 +1,7 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import { equipShard } from '@pgyard/shard-map';
 import type pg from 'pg';
-import { runAtHome } from './ddl-run';
-import type { DdlRun } from './ddl-run';
+import { runAtHome, type DdlRun } from './ddl-run';
 import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { Site } from './site';

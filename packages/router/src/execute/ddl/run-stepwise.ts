@@ -1,9 +1,8 @@
+import { unsupported } from '@pgyard/planner';
 import type pg from 'pg';
-import { unsupported } from '../../plan/refusals';
 import { commandResult } from '../results';
 import { buildIndex } from './build-index';
-import { runAtHome } from './ddl-run';
-import type { DdlRun } from './ddl-run';
+import { runAtHome, type DdlRun } from './ddl-run';
 import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { equip } from './run-mirrored';

@@ -1,4 +1,6 @@
+import { isDeepStrictEqual } from 'node:util';
 import { YardError } from '@pgyard/errors';
+import { alterCommands, relationName, unsupported } from '@pgyard/planner';
 import {
   followSequences,
   GUARD_TRIGGER,
@@ -6,19 +8,17 @@ import {
   listedTables,
   REFERENCE_TRIGGER,
   unenforceableConstraints,
+  type ListedColumn,
+  type ListedTable,
+  type ShardMap,
+  type UnenforceableConstraint,
 } from '@pgyard/shard-map';
-import type { ListedColumn, ListedTable, ShardMap, UnenforceableConstraint } from '@pgyard/shard-map';
-import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
-import { alterCommands } from '../../plan/ddl/statement-parts';
-import { unsupported } from '../../plan/refusals';
-import { relationName } from '../../sql/names';
 import { alignCopies, renumberRows } from './align-rows';
 import { hasRows, withAllRows } from './all-rows';
 import type { DdlRun } from './ddl-run';
 import { reportConstraints } from './report-constraints';
-import { isListed, quoted } from './resolve-names';
-import type { Resolver } from './resolve-names';
+import { isListed, quoted, type Resolver } from './resolve-names';
 import type { Site } from './site';
 
 interface Survey {

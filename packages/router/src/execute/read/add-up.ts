@@ -1,4 +1,4 @@
-import type { RowWindow, Total, Totals } from '../../plan/read/read-plan';
+import type { RowWindow, Total, Totals } from '@pgyard/planner';
 import type { ShippedColumn } from './description';
 import { comparisonOf, rowOrder } from './ordering';
 import type { RawRow } from './wire';

@@ -1,6 +1,6 @@
 import { YardError } from '@pgyard/errors';
+import type { ScatterRead } from '@pgyard/planner';
 import type pg from 'pg';
-import type { ScatterRead } from '../../plan/read/read-plan';
 import type { BoundStatement, Wire } from './wire';
 
 /** Lower OIDs are fixed in PostgreSQL's source, so they are the same in every version. */

@@ -1,4 +1,4 @@
-import type { Gather } from '../../plan/read/read-plan';
+import type { Gather } from '@pgyard/planner';
 import type { ScatterRun, Session } from './scatter-run';
 import { columnArray } from './shipping';
 import type { BoundStatement, RawRow, Wire } from './wire';

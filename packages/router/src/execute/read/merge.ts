@@ -1,4 +1,4 @@
-import type { RowWindow } from '../../plan/read/read-plan';
+import type { RowWindow } from '@pgyard/planner';
 import type { Feed } from './feed';
 import type { RowOrder } from './ordering';
 import type { RawRow } from './wire';

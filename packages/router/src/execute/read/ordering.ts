@@ -1,4 +1,4 @@
-import type { SortKey } from '../../plan/read/read-plan';
+import type { SortKey } from '@pgyard/planner';
 import type { RawRow } from './wire';
 
 /** Compares the text of two values that differ, as the server compares the values. */

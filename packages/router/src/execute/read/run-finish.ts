@@ -1,6 +1,4 @@
-import { withColumnTypes } from '../../plan/read/gathered';
-import { sqlOf } from '../../plan/read/generate';
-import { ExtraParameter, type FinishStrategy, type Gather } from '../../plan/read/read-plan';
+import { ExtraParameter, selectSql, withColumnTypes, type FinishStrategy, type Gather } from '@pgyard/planner';
 import { addUp } from './add-up';
 import { isAsDescribed, type ShippedColumn } from './description';
 import { Feed, FIRST_BATCH_ROWS } from './feed';
@@ -89,7 +87,7 @@ function finishingSql(run: ScatterRun, strategy: FinishStrategy, shipments: read
   });
   const typeOf = (name: string, index: number): number | undefined =>
     shipments.find(({ gather }) => gather.name === name)?.columns[index]?.typeOid;
-  const body = sqlOf(withColumnTypes(strategy.select, typeOf));
+  const body = selectSql(withColumnTypes(strategy.select, typeOf));
   const { withClause } = strategy.select;
   const keyword = withClause?.recursive ? 'WITH RECURSIVE' : 'WITH';
   const rest = withClause ? `,${body.slice(keyword.length)}` : ` ${body}`;

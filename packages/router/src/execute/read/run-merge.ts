@@ -1,5 +1,5 @@
+import type { MergeStrategy, SortKey } from '@pgyard/planner';
 import type pg from 'pg';
-import type { MergeStrategy, SortKey } from '../../plan/read/read-plan';
 import { isAsDescribed, isFragile } from './description';
 import { Feed, FIRST_BATCH_ROWS } from './feed';
 import { concatenate, mergeByRank, mergeInProcess, trim, type Batches } from './merge';

@@ -1,7 +1,7 @@
+import type { ScatterPlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { addFields, Result } from '../../nodes/result-shape';
-import type { ScatterPlan } from '../../plan/read/read-plan';
 import type { ShardAccess } from '../shard-access';
 import type { ScatterRequest } from './scatter-request';
 import { openScatter } from './scatter-rows';

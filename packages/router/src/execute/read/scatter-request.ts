@@ -1,5 +1,5 @@
+import type { OwnedOnly } from '@pgyard/planner';
 import type pg from 'pg';
-import type { OwnedOnly } from '../../session/request';
 
 export interface GatherLimits {
   readonly maxRows: number;

@@ -1,8 +1,7 @@
+import { refusal, type ScatterPlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { copyField } from '../../nodes/result-shape';
-import type { ScatterPlan } from '../../plan/read/read-plan';
-import { refusal } from '../../plan/read/refusal';
 import type { ShardAccess } from '../shard-access';
 import type { Batches } from './merge';
 import { runFinish } from './run-finish';

@@ -1,15 +1,30 @@
 import { YardError } from '@pgyard/errors';
+import {
+  ExtraParameter,
+  finisherAmong,
+  highest,
+  isLossy,
+  OUTPUT_SETTINGS_SQL,
+  restoringSettings,
+  withExactOutput,
+  type Gather,
+  type OutputSettings,
+  type ScatterPlan,
+  type ScatterRead,
+} from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { prepareValue } from '../../nodes/exchange';
-import { highest } from '../../plan/read/generate';
-import { finisherAmong } from '../../plan/read/prepare-read';
-import { ExtraParameter, type Gather, type ScatterPlan, type ScatterRead } from '../../plan/read/read-plan';
-import { isLossy, OUTPUT_SETTINGS_SQL, restoringSettings, withExactOutput } from '../../sql/exact-output';
-import type { OutputSettings } from '../../sql/exact-output';
 import type { ShardAccess } from '../shard-access';
-import { describeColumns, describeRead, isAsDescribed, schemaChanged, typesOn } from './description';
-import type { Description, ShippedColumn } from './description';
+import {
+  describeColumns,
+  describeRead,
+  isAsDescribed,
+  schemaChanged,
+  typesOn,
+  type Description,
+  type ShippedColumn,
+} from './description';
 import { FanOut } from './fan-out';
 import { sizeOf } from './feed';
 import type { ScatterRequest } from './scatter-request';

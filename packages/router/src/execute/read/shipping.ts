@@ -1,4 +1,4 @@
-import { gatheredColumnName, type SortKey } from '../../plan/read/read-plan';
+import { gatheredColumnName, type SortKey } from '@pgyard/planner';
 import type { ShippedColumn } from './description';
 import type { RawRow } from './wire';
 

@@ -1,7 +1,7 @@
-import { sqlStateOf, YardError } from '@pgyard/errors';
 import { EventEmitter } from 'node:events';
+import { sqlStateOf, YardError } from '@pgyard/errors';
+import type { ScatterPlan } from '@pgyard/planner';
 import type pg from 'pg';
-import type { ScatterPlan } from '../../plan/read/read-plan';
 import type { ShardAccess } from '../shard-access';
 import type { ScatterRequest } from './scatter-request';
 import { openScatter, type ScatterRows } from './scatter-rows';

@@ -1,9 +1,8 @@
 import { YardError } from '@pgyard/errors';
+import { SqlBuilder, type Insert, type KeyChange, type RowMove } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import type { Insert, KeyChange, RowMove } from '../../plan/write/write-plan';
-import { SqlBuilder } from '../../sql/pieces';
 import { sameOnEach, tryInPlace } from './in-place';
 import { insertRows } from './insert-rows';
 import type { WriteRun } from './write-run';
@@ -16,8 +15,8 @@ export async function changeKeys(
 ): Promise<pg.QueryResult> {
   const { table } = change.destination;
   const move = change.move();
-  if (!table.equipped) await run.check();
-  const result = table.equipped ? await tryInPlace(run, shards, typeof move !== 'string') : undefined;
+  if (!table.hasPlacementTrigger) await run.check();
+  const result = table.hasPlacementTrigger ? await tryInPlace(run, shards, typeof move !== 'string') : undefined;
   if (result) return result;
   if (typeof move !== 'string') return moveRows(run, shards, change, move);
   throw new YardError(

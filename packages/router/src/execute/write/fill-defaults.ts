@@ -1,11 +1,9 @@
-import { YardError } from '@pgyard/errors';
-import { isInIdSlices } from '@pgyard/shard-map';
 import { randomUUID } from 'node:crypto';
+import { YardError } from '@pgyard/errors';
+import { SqlBuilder, type Column, type Relation, type RoutedDefault } from '@pgyard/planner';
+import { isInIdSlices } from '@pgyard/shard-map';
 import type { TextRows } from '../../nodes/connection';
-import type { RoutedDefault } from '../../plan/write/defaults';
-import type { Column, Relation } from '../../schema/schema';
 import type { Session } from '../../session/session';
-import { SqlBuilder } from '../../sql/pieces';
 import { idSource } from './id-blocks';
 
 /** Who the defaults are for, and how to run a SELECT as that client. */

@@ -1,7 +1,7 @@
+import type { Column, Relation } from '@pgyard/planner';
 import { LRUCache } from 'lru-cache';
 import pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import type { Column, Relation } from '../../schema/schema';
 
 /** Where ids come from: a sequence by name, or an identity column's. */
 export interface IdSource {

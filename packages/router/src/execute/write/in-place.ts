@@ -1,8 +1,7 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { OWNERSHIP_CONSTRAINT } from '@pgyard/shard-map';
-import type { ShardName } from '@pgyard/shard-map';
+import type { PartsPlan } from '@pgyard/planner';
+import { OWNERSHIP_CONSTRAINT, type ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { PartsPlan } from '../../plan/write/write-plan';
 import type { Job } from '../job';
 import type { WriteRun } from './write-run';
 

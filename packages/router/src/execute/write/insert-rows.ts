@@ -1,7 +1,6 @@
+import { SqlBuilder, type Insert, type InsertSelect } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import type { Insert, InsertSelect } from '../../plan/write/write-plan';
-import { SqlBuilder } from '../../sql/pieces';
 import { drawDefaults } from './fill-defaults';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import { addTextRows, textColumn } from './text-rows';

@@ -1,10 +1,6 @@
+import { SqlBuilder, unsupported, type Column, type InsertValues, type KeyValue } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { KeyValue } from '../../plan/bind/constant';
-import { unsupported } from '../../plan/refusals';
-import type { InsertValues } from '../../plan/write/write-plan';
-import type { Column } from '../../schema/schema';
-import { SqlBuilder } from '../../sql/pieces';
 import { drawDefaults } from './fill-defaults';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import type { WriteRun } from './write-run';

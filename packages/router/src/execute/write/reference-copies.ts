@@ -1,16 +1,14 @@
 import { YardError } from '@pgyard/errors';
+import type { ReferenceWrite, Relation } from '@pgyard/planner';
 import { equipTables, REFERENCE_MODE } from '@pgyard/shard-map';
 import pg from 'pg';
 import { onEach } from '../../commit/on-each';
 import { awaitReferenceCommits } from '../../commit/reference-lock';
 import { queryable } from '../../nodes/control';
-import type { ReferenceWrite } from '../../plan/write/write-plan';
-import type { Relation } from '../../schema/schema';
-import { serverError } from '../../session/server-error';
 import type { Lease } from '../../session/lease';
+import { serverError } from '../../session/server-error';
 import type { StatementAccess } from '../statement-access';
-import { statementsFor } from './reference-statements';
-import type { Change, Repeat } from './reference-statements';
+import { statementsFor, type Change, type Repeat } from './reference-statements';
 
 const setMode = (mode: string): string => `select pg_catalog.set_config('${REFERENCE_MODE}', '${mode}', true)`;
 
@@ -28,7 +26,7 @@ export async function withReferenceCopies<T>(
   // A shard that turned the write away later would find it half done.
   if (topology.map?.document.move) await everyLease();
   const home = await access.lease(access.home);
-  if (tables.some(({ equipped }) => !equipped)) await equip(access, await everyLease());
+  if (tables.some(({ hasPlacementTrigger }) => !hasPlacementTrigger)) await equip(access, await everyLease());
   await home.connection.rows(setMode('capture'));
   const result = await work();
   const rows = await home.connection.rows(`${setMode('')}; select * from pgyard.take_changes()`);

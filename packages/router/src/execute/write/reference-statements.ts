@@ -1,7 +1,6 @@
 import { YardError } from '@pgyard/errors';
+import { SqlBuilder, type Column, type Relation } from '@pgyard/planner';
 import pg from 'pg';
-import type { Column, Relation } from '../../schema/schema';
-import { SqlBuilder } from '../../sql/pieces';
 import { addTextRows, textColumn } from './text-rows';
 
 /** One row's change on the home shard, as the text of a record. */

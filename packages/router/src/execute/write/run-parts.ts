@@ -1,8 +1,7 @@
+import type { Part, PartsPlan } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../nodes/connection';
-import type { Part, PartsPlan } from '../../plan/write/write-plan';
-import { pinnedClock } from '../clock';
-import type { Pin } from '../clock';
+import { pinnedClock, type Pin } from '../clock';
 import { commandResult, parsedResult } from '../results';
 import { send } from '../send';
 import type { StatementAccess } from '../statement-access';

@@ -1,7 +1,6 @@
 import { YardError } from '@pgyard/errors';
+import { SqlBuilder, type StagedWrite } from '@pgyard/planner';
 import pg from 'pg';
-import type { StagedWrite } from '../../plan/write/write-plan';
-import { SqlBuilder } from '../../sql/pieces';
 import { addTextRows, textColumn } from './text-rows';
 import type { TypedRows, WriteRun } from './write-run';
 

@@ -1,6 +1,6 @@
+import type { StagedWrite, WritePlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { StagedWrite, WritePlan } from '../../plan/write/write-plan';
 import { serverError } from '../../session/server-error';
 import { changeKeys } from './change-keys';
 import { sameOnEach, tryInPlace } from './in-place';

@@ -1,9 +1,6 @@
+import { SqlBuilder, tailElsewhere, type Column, type Insert } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
-import { tailElsewhere } from '../../plan/write/prepare-insert';
-import type { Insert } from '../../plan/write/write-plan';
-import type { Column } from '../../schema/schema';
-import { SqlBuilder } from '../../sql/pieces';
 import type { WriteRun } from './write-run';
 
 /**

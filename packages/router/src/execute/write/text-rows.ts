@@ -1,5 +1,5 @@
+import type { SqlBuilder } from '@pgyard/planner';
 import type { TextRows } from '../../nodes/connection';
-import type { SqlBuilder } from '../../sql/pieces';
 
 /** Adds a FROM item that gives the rows, as text columns `c0`, `c1` and so on of the table `pgyard_rows`. */
 export function addTextRows(sql: SqlBuilder, rows: TextRows, width: number): SqlBuilder {

@@ -1,15 +1,16 @@
+import {
+  FIRST_USER_OID,
+  isLossy,
+  OUTPUT_SETTINGS_SQL,
+  overlayRoute,
+  type OutputSettings,
+  type PartsPlan,
+  type SqlBuilder,
+} from '@pgyard/planner';
 import type pg from 'pg';
-import { overlayRoute } from '../../analyse/route';
-import { AS_TEXT } from '../../nodes/connection';
-import type { TextRows } from '../../nodes/connection';
-import type { PartsPlan } from '../../plan/write/write-plan';
-import { FIRST_USER_OID } from '../../schema/schema';
-import { unnamed } from '../../session/request';
-import type { Request } from '../../session/request';
+import { AS_TEXT, type TextRows } from '../../nodes/connection';
+import { unnamed, type Request } from '../../session/request';
 import type { Session } from '../../session/session';
-import { isLossy, OUTPUT_SETTINGS_SQL } from '../../sql/exact-output';
-import type { OutputSettings } from '../../sql/exact-output';
-import type { SqlBuilder } from '../../sql/pieces';
 import type { Job } from '../job';
 
 /** How a write runs the statements that it is made of. */

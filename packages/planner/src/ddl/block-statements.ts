@@ -1,0 +1,74 @@
+import { parsePlPgSQLSync, type Node } from 'libpg-query';
+import { textOf } from '../analyse/action';
+import { dottedName } from '../sql/names';
+import { parse } from '../sql/parse';
+import { resTargets, visit } from '../sql/tree';
+
+/** The SQL in a DO block. Its expressions are given as SELECTs. */
+export interface BlockStatements {
+  readonly trees: readonly Node[];
+  /** It builds statements at run time. Among `trees`, the parts that it fills in are stand-ins. */
+  readonly dynamic: boolean;
+  /** It has something that could not be read, or that ends the transaction. */
+  readonly opaque: boolean;
+}
+
+interface Expression {
+  readonly PLpgSQL_expr?: { readonly query: string; readonly parseMode?: number };
+}
+
+const STAND_IN = 'pgyard_any';
+const WHOLE_STATEMENT = 0;
+const OPAQUE = ['commit', 'rollback', 'dynfors', 'open'].map((kind) => `PLpgSQL_stmt_${kind}`);
+
+/** Undefined if PostgreSQL's PL/pgSQL parser rejects the block. */
+export function blockStatements(sql: string): BlockStatements | undefined {
+  let block: unknown;
+  try {
+    block = parsePlPgSQLSync(sql);
+  } catch {
+    return undefined;
+  }
+  const found = { trees: [] as Node[], dynamic: false, opaque: false };
+  const add = (trees: Node[] | undefined): void => {
+    if (trees) found.trees.push(...trees);
+    else found.opaque = true;
+  };
+  visit(block, (visited) => {
+    const node = visited as Expression & { PLpgSQL_stmt_dynexecute?: { query: Expression } };
+    if (OPAQUE.some((kind) => kind in node)) found.opaque = true;
+    if (node.PLpgSQL_expr) add(treesOf(node));
+    if (!node.PLpgSQL_stmt_dynexecute) return;
+    found.dynamic = true;
+    const [select] = treesOf(node.PLpgSQL_stmt_dynexecute.query) ?? [];
+    add(
+      select && 'SelectStmt' in select ? parsed(pattern(resTargets(select.SelectStmt.targetList)[0]?.val)) : undefined,
+    );
+  });
+  return found;
+}
+
+function treesOf({ PLpgSQL_expr: expression }: Expression): Node[] | undefined {
+  const { query = '', parseMode = WHOLE_STATEMENT } = expression ?? {};
+  // An assignment reads as a comparison.
+  return parsed(parseMode === WHOLE_STATEMENT ? query : `select ${query.replace(':=', '=')}`);
+}
+
+function parsed(sql: string): Node[] | undefined {
+  const result = parse(sql);
+  return result.kind === 'parsed' ? result.statements.map(({ tree }) => tree) : undefined;
+}
+
+/** The text that an expression builds, as far as its literals tell. */
+function pattern(node: Node | undefined): string {
+  if (node && 'A_Expr' in node && dottedName(node.A_Expr.name).name === '||') {
+    return pattern(node.A_Expr.lexpr) + pattern(node.A_Expr.rexpr);
+  }
+  if (!node || !('FuncCall' in node)) return textOf(node) ?? STAND_IN;
+  const { name } = dottedName(node.FuncCall.funcname);
+  if (name === 'quote_literal') return `'${STAND_IN}'`;
+  if (name !== 'format') return STAND_IN;
+  const fill = (_all: string, type: string): string =>
+    type === '%' ? type : type === 'L' ? `'${STAND_IN}'` : STAND_IN;
+  return pattern(node.FuncCall.args?.[0]).replace(/%(?:\d+\$)?([sIL%])/g, fill);
+}

@@ -1,0 +1,75 @@
+import { YardError } from '@pgyard/errors';
+import { canonicalKey, type ShardKey, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { placementOf } from '../placement/placement';
+import { keySpaceOf, type KeySpace } from '../placement/usage';
+import type { Column, Relation } from '../schema/schema';
+import { routedDefaults, type RoutedDefault } from './defaults';
+
+const NO_DEFAULTS: ReadonlyMap<Column, RoutedDefault> = new Map();
+
+/** A table as a place for new rows. Those of a table that is not sharded all go to the home shard. */
+export class Destination {
+  readonly key: Column | undefined;
+  readonly space: KeySpace | undefined;
+  readonly isReference: boolean;
+  readonly defaults: ReadonlyMap<Column, RoutedDefault>;
+  readonly shards: readonly ShardName[];
+
+  constructor(
+    readonly table: Relation,
+    readonly map: ShardMap,
+  ) {
+    const placement = placementOf(table, map);
+    this.isReference = placement.kind === 'reference';
+    this.space = keySpaceOf(table, map);
+    this.key = placement.kind === 'sharded' ? table.columns.find(({ name }) => name === placement.key) : undefined;
+    if (placement.kind === 'sharded' && !this.space) {
+      throw new YardError(
+        'PGYARD_KEY_TYPE',
+        `"${table.name}" has no column "${placement.key}" of a type that can be a shard key.`,
+        'use an integer, text or uuid column, or correct the key in pgyard.json.',
+      );
+    }
+    this.defaults = this.key ? routedDefaults(table, this.key.name) : NO_DEFAULTS;
+    this.shards = this.space ? map.ownersOf(this.space.placement) : [map.home];
+  }
+
+  /** For a key as the server prints it. */
+  ownerOfText(text: string | null | undefined): ShardName {
+    if (!this.space || text === null || text === undefined) return this.ownerOf(null);
+    const key = canonicalKey(this.space.type, text);
+    if (key !== undefined) return this.ownerOf(key);
+    throw new YardError(
+      'PGYARD_KEY_TYPE',
+      `a value for the shard key "${this.key?.name}" of "${this.table.name}" is not of its type.`,
+      `cast it to ${this.key?.baseTypeSql}.`,
+    );
+  }
+
+  ownerOf(key: ShardKey | null): ShardName {
+    if (!this.space) return this.map.home;
+    if (key === null) throw this.keyMissing('gives NULL');
+    const owner = this.map.ownerOf(this.space.placement, this.space.type, this.asStored(key));
+    if (owner !== undefined) return owner;
+    throw new YardError(
+      'PGYARD_KEY_UNOWNED',
+      `no shard owns a key that this statement gives to "${this.table.name}"."${this.key?.name}".`,
+      `add a range or an entry to the distribution "${this.space.placement.distribution}".`,
+    );
+  }
+
+  keyMissing(what: 'gives NULL' | 'gives no value'): YardError {
+    return new YardError(
+      'PGYARD_KEY_MISSING',
+      `this statement ${what} for the shard key "${this.key?.name}" of "${this.table.name}".`,
+      'give the column a value, or a default (docs/sharding.md#keys).',
+    );
+  }
+
+  /** A varchar(n) column drops spaces past its length, and refuses anything else there. */
+  private asStored(key: ShardKey): ShardKey {
+    const limit = this.key?.maxLength;
+    if (typeof key !== 'string' || limit === undefined || key.length <= limit) return key;
+    return [...key].slice(0, limit).join('');
+  }
+}

@@ -1,0 +1,26 @@
+import type { ShardName } from '@pgyard/shard-map';
+import type { CopyInPlan, CopyOutPlan } from './copy-plan';
+import type { DdlPlan } from './ddl-plan';
+import type { ScatterPlan } from './read-plan';
+import type { PartsPlan, WritePlan } from './write-plan';
+
+/** Which shards a statement needs, and why. Which node of each is decided when it runs. */
+export type Plan =
+  /** The caller's own text runs there. */
+  | { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string }
+  /** Any one shard gives the same answer. */
+  | { readonly kind: 'anywhere'; readonly reason: string }
+  | ScatterPlan
+  | CopyInPlan
+  | CopyOutPlan
+  | DdlPlan
+  | WritePlan
+  /** What a write has become by the time that it is sent. */
+  | PartsPlan
+  /** Another text means the same, and is planned in its place. */
+  | { readonly kind: 'reworded'; readonly text: string; readonly reason: string }
+  /** Our parser rejected it: the server gives the error, or else it is refused. */
+  | { readonly kind: 'unparsed'; readonly reason: string };
+
+/** Gives the plan of a prepared statement for the values of its parameters. */
+export type Planning = (values: readonly unknown[]) => Plan;

@@ -1,0 +1,185 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import type { Statement } from '../analyse/analysis';
+import { COMPUTED_NAME, effectsOf, type Effects } from '../analyse/effects';
+import { HiddenCode } from '../analyse/hidden-code';
+import type { Route } from '../analyse/route';
+import { bind } from '../bind/bind';
+import { ClockUse } from '../clock/clock-use';
+import { changesSchema } from '../ddl/prepare-block';
+import { MapBasis } from '../move/map-basis';
+import { checkCalls, checkTriggers } from '../placement/check-triggers';
+import { placementOf } from '../placement/placement';
+import type { PlanContext } from '../placement/plan-context';
+import { ownerOfRouteKey } from '../placement/route-key';
+import { Usage, type Declarations, type KeySpace } from '../placement/usage';
+import type { Plan, Planning } from '../plan/plan';
+import type { WritePlan } from '../plan/write-plan';
+import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import { relationName } from '../sql/names';
+import { referencesOf } from '../sql/references';
+import { unsupported } from '../sql/refusals';
+import { queriesIn } from '../sql/tree';
+import { once } from '../write/prepare-insert';
+import { referencePlan } from '../write/prepare-write';
+import { prepareAction } from './prepare-action';
+import { checkSystemColumns } from './system-columns';
+import { withoutTemporaryViews } from './temporary-views';
+
+/** A statement as understood under one schema and one map. Planning it for given values is pure and quick. */
+export interface Prepared {
+  readonly effects: Effects;
+  /** It names no sharded table, so a route's key can only be read against all the tables in the map. */
+  readonly needsKeySpaces: boolean;
+  /** Missing without sharding. */
+  readonly basis?: MapBasis;
+  readonly clock?: ClockUse | undefined;
+  plan(values: readonly unknown[], route: Route): Plan;
+}
+
+export interface ShardingOptions {
+  readonly functions: Declarations;
+  readonly scatter: boolean;
+  /** Those of all the sharded tables, once they have been loaded. */
+  readonly keySpaces: () => readonly KeySpace[];
+}
+
+/** One server with replicas is the case of one shard that holds everything. */
+export function prepareUnsharded(effects: Effects, shard: ShardName): Prepared {
+  const plan: Plan = { kind: 'single', shard, reason: 'there is one shard' };
+  return { effects, needsKeySpaces: false, plan: () => plan };
+}
+
+export function prepareSharded(
+  statement: Statement,
+  schema: SchemaSnapshot,
+  map: ShardMap,
+  options: ShardingOptions,
+): Prepared {
+  const hidden = new HiddenCode(statement, schema);
+  const effects = effectsOf(statement, schema, hidden);
+  const usageOf = (): Usage => new Usage(schema, map, options.functions);
+  const usage = usageOf().references(statement.references);
+  if (statement.action.kind === 'do' && !changesSchema(statement, schema))
+    usage.body(statement.action.body, 'the DO block');
+  const context: PlanContext = {
+    schema,
+    map,
+    functionHome: (name) => (usageOf().call(name).home ? 'home' : 'anywhere'),
+  };
+  const clock = ClockUse.of(statement, context, hidden);
+  const targets = statement.references.targets.flatMap((name) => schema.relation(name) ?? []);
+  const tree = statement.parsed?.tree;
+  const usesTemporaryView = statement.references.relations.some((name) => {
+    const relation = schema.relation(name);
+    return relation?.view && relation.persistence === 'temporary';
+  });
+  const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
+  const checkedAs = new Set<boolean>();
+  let planning: Planning | undefined;
+
+  const plan = (values: readonly unknown[], route: Route): Plan => {
+    if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
+    if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
+    const text = usesTemporaryView ? reworded() : undefined;
+    if (text !== undefined) return { kind: 'reworded', text, reason: 'its temporary views are written out' };
+    if (usage.writesReference) {
+      const isAtHome =
+        !usage.hidden && usage.keySpaces.length === 0 && ['query', 'call', 'do'].includes(statement.action.kind);
+      if (!isAtHome) throw hiddenReferenceWrite(usage.writesReference);
+      return referencePlan(
+        [...usage.changedCopies, ...targets.filter((table) => placementOf(table, map).kind === 'reference')],
+        context,
+      );
+    }
+    if (!planning) {
+      for (const table of targets) checkTriggers(table, map, usageOf, !tree || !('DeleteStmt' in tree));
+      const altered =
+        tree && 'AlterTableStmt' in tree && schema.relation(relationName(tree.AlterTableStmt.relation ?? {}));
+      if (altered)
+        checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
+    }
+    if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
+    const own = (planning ??= prepareAction(statement, context, usage, clock))(values);
+    const narrowed = route.key === undefined ? own : narrow(own, route.key);
+    if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
+    if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
+      checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
+    }
+    return narrowed;
+  };
+
+  const checkAcrossShards = (finished: boolean): void => {
+    if (checkedAs.has(finished)) return;
+    for (const query of tree ? queriesIn(tree) : []) checkSystemColumns(bind(query, context), finished);
+    checkedAs.add(finished);
+  };
+
+  const narrow = (own: Plan, key: NonNullable<Route['key']>): Plan => {
+    // What the statement itself says about its rows is certain; the key only fills in where it says nothing.
+    const isWide = own.kind === 'scatter' || (own.kind === 'write' && own.write.kind === 'each');
+    const isOpen = own.kind === 'anywhere' || (isWide && usage.home === undefined);
+    if (!isOpen && !usage.hidden) return own;
+    const keySpaces = usage.keySpaces.length > 0 ? usage.keySpaces : options.keySpaces();
+    if (keySpaces.length === 0 && !usage.hidden) return own;
+    const shard = ownerOfRouteKey(key, keySpaces, map);
+    const fits =
+      own.kind === 'anywhere' ||
+      ('shards' in own
+        ? own.shards.includes(shard) && (isWide || own.shards.length === 1)
+        : own.kind === 'single' && own.shard === shard);
+    if (usage.hidden && (!fits || (usage.home !== undefined && shard !== map.home))) {
+      throw unsupported(
+        `${usage.hidden}, and the statement also needs rows that are not on the shard of the route's key${usage.home ? `: ${usage.home}` : ''}.`,
+        "split the statement, or declare the function with the pool option functions: { name: 'local' }.",
+      );
+    }
+    return fits && (isWide || own.kind === 'anywhere')
+      ? { kind: 'single', shard, reason: "it owns the route's key" }
+      : own;
+  };
+
+  const staysHome =
+    statement.action.kind === 'query' &&
+    usage.homeTables.length > 0 &&
+    usage.shardedTables.length === 0 &&
+    !usage.hidden &&
+    !usage.writesReference &&
+    targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
+  const basis = new MapBasis(map, schema, staysHome);
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, plan };
+}
+
+function isOnEachShard({ shards, write }: WritePlan): boolean {
+  return shards.length > 1 && (write.kind === 'each' || write.kind === 'key-change');
+}
+
+function hiddenTables(why: string): YardError {
+  return new YardError(
+    'PGYARD_KEY_REQUIRED',
+    `${why}, so it could see one shard's rows and miss the others'.`,
+    "give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/sharding.md#functions).",
+  );
+}
+
+function hiddenReferenceWrite(why: string): YardError {
+  return unsupported(
+    `${why}, a reference table, and would change only one of its copies.`,
+    'change the table with a statement of its own.',
+  );
+}
+
+function computedSetting(): YardError {
+  return unsupported(
+    'this statement changes a setting whose name it computes, so the setting cannot follow the client to other shards.',
+    'give set_config the name as a literal or a parameter.',
+  );
+}
+
+function scatterForbidden(reason: string): YardError {
+  return new YardError(
+    'PGYARD_SCATTER_FORBIDDEN',
+    `this read needs several shards (${reason}), and scatter is turned off.`,
+    'filter on the shard key, or allow it with the route { scatter: true }.',
+  );
+}

@@ -1,0 +1,167 @@
+import type { KeyType } from '@pgyard/shard-map';
+import type { A_Expr, Node } from 'libpg-query';
+import { termOf, type Bound, type Term } from '../bind/bound';
+import { castKeyType, keyListReader, keyReader } from '../bind/constant';
+import { dottedName } from '../sql/names';
+import { listItems, visit } from '../sql/tree';
+
+/**
+ * Something that is true of every row that passes a condition. No fact is true of a NULL, which is what lets facts
+ * reach the nullable side of an outer join.
+ */
+export type Fact =
+  | { readonly kind: 'equal'; readonly left: Term; readonly right: Term }
+  | { readonly kind: 'within'; readonly term: Term; readonly keys: KeySet }
+  | { readonly kind: 'either'; readonly branches: readonly (readonly Fact[])[] };
+
+/** A set of keys, in terms of literals and parameters. */
+export type KeySet =
+  | { readonly kind: 'value' | 'array'; readonly node: Node }
+  | { readonly kind: 'bound'; readonly operator: '<' | '<=' | '>' | '>='; readonly node: Node }
+  | { readonly kind: 'union' | 'intersection'; readonly parts: readonly KeySet[] };
+
+const MIRRORED = { '<': '>', '<=': '>=', '>': '<', '>=': '<=' } as const;
+
+/** What follows from a condition. Whatever is not understood yields no fact, and so prunes nothing. */
+export function factsOf(bound: Bound, condition: Node | undefined): Fact[] {
+  if (condition && 'A_Expr' in condition) return comparisonFacts(bound, condition.A_Expr);
+  if (!condition || !('BoolExpr' in condition)) return [];
+  const { boolop, args = [] } = condition.BoolExpr;
+  if (boolop === 'NOT_EXPR') return [];
+  const branches = args.map((arg) => factsOf(bound, arg));
+  return boolop === 'AND_EXPR' ? branches.flat() : either(branches);
+}
+
+export function equal(left: Term | undefined, right: Term | undefined): Fact[] {
+  if (!left?.keyType || left.keyType !== right?.keyType) return [];
+  return [{ kind: 'equal', left: underlying(left), right: underlying(right) }];
+}
+
+export function within(bound: Bound, term: Term | undefined, keys: KeySet & { node: Node }): Fact[] {
+  return term?.keyType && isReadable(bound, keys, term.keyType)
+    ? [{ kind: 'within', term: underlying(term), keys }]
+    : [];
+}
+
+/** The column that an operand is, under casts that change no value. */
+export function operandTerm(bound: Bound, node: Node | undefined): Term | undefined {
+  if (!node || !('TypeCast' in node)) return termOf(bound, node);
+  const term = operandTerm(bound, node.TypeCast.arg);
+  return term?.keyType === castKeyType(node.TypeCast.typeName) ? term : undefined;
+}
+
+/** The fields of a row constructor, or else the one operand. Empty if a `*` makes their positions unknown. */
+export function operands(node: Node | undefined): Node[] {
+  if (!node || !('RowExpr' in node)) return node ? [node] : [];
+  const args = node.RowExpr.args ?? [];
+  const last = (arg: Node): Node | undefined =>
+    'ColumnRef' in arg
+      ? arg.ColumnRef.fields?.at(-1)
+      : 'A_Indirection' in arg
+        ? arg.A_Indirection.indirection?.at(-1)
+        : arg;
+  return args.some((arg) => 'A_Star' in (last(arg) ?? {})) ? [] : args;
+}
+
+/** The operator's name, unless an operator of the user's own could be meant where its operands are keys. */
+export function builtInOperator(bound: Bound, name: readonly Node[] | undefined): string | undefined {
+  const operator = dottedName(name);
+  if (operator.schema !== undefined) return operator.schema === 'pg_catalog' ? operator.name : undefined;
+  return bound.context.schema.operators(operator).some((routine) => routine.takesKeys) ? undefined : operator.name;
+}
+
+/** The terms that the facts make equal to these, themselves included. */
+export function equalTerms(terms: Iterable<Term>, facts: readonly Fact[]): Set<Term> {
+  const found = new Set([...terms].map(underlying));
+  for (let size = 0; size < found.size;) {
+    size = found.size;
+    for (const fact of facts) {
+      if (fact.kind === 'equal' && (found.has(fact.left) || found.has(fact.right))) {
+        found.add(fact.left).add(fact.right);
+      }
+    }
+  }
+  return found;
+}
+
+/** The keys that the facts leave possible for a term, or undefined for any. */
+export function keysOf(term: Term, facts: readonly Fact[]): KeySet | undefined {
+  return narrow(new Set([term]), facts, []);
+}
+
+/** `outer` are facts from around an OR, already applied to the terms that are `known` to be equal. */
+function narrow(known: ReadonlySet<Term>, facts: readonly Fact[], outer: readonly Fact[]): KeySet | undefined {
+  const plain = [...outer, ...facts.filter(({ kind }) => kind !== 'either')];
+  const terms = equalTerms(known, plain);
+  const parts: KeySet[] = [];
+  for (const fact of [...outer.filter((fact) => fact.kind === 'within' && !known.has(fact.term)), ...facts]) {
+    if (fact.kind === 'within' && terms.has(fact.term)) parts.push(fact.keys);
+    if (fact.kind !== 'either') continue;
+    const branches = fact.branches.flatMap((branch) => narrow(terms, branch, plain) ?? []);
+    if (branches.length === fact.branches.length) parts.push({ kind: 'union', parts: branches });
+  }
+  return parts.length > 1 ? { kind: 'intersection', parts } : parts[0];
+}
+
+function underlying(term: Term): Term {
+  const [only, other] = term.parts ?? [];
+  return only && !other && term.keyType ? underlying(only) : term;
+}
+
+function either(branches: readonly Fact[][]): Fact[] {
+  return branches.every((branch) => branch.length > 0) ? [{ kind: 'either', branches }] : [];
+}
+
+function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node }, type: KeyType): boolean {
+  if (!(kind === 'array' ? keyListReader : keyReader)(node, type)) return false;
+  let certain = true;
+  if (retyped.size > 0) visit(node, (part) => (certain &&= !retyped.has(part)));
+  return certain;
+}
+
+function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {
+  const operator = builtInOperator(bound, name);
+  const term = operandTerm(bound, lexpr);
+  if (!lexpr || !rexpr) return [];
+  if (kind === 'AEXPR_BETWEEN') {
+    const [low, high] = listItems(rexpr);
+    return [...boundFacts(bound, term, '>=', low), ...boundFacts(bound, term, '<=', high)];
+  }
+  if (kind === 'AEXPR_OP' && (operator === '<' || operator === '<=' || operator === '>' || operator === '>=')) {
+    return [
+      ...boundFacts(bound, term, operator, rexpr),
+      ...boundFacts(bound, operandTerm(bound, rexpr), MIRRORED[operator], lexpr),
+    ];
+  }
+  if (operator !== '=') return [];
+  if (kind === 'AEXPR_OP') return equalityFacts(bound, lexpr, rexpr);
+  if (kind === 'AEXPR_OP_ANY') return within(bound, term, { kind: 'array', node: rexpr });
+  if (kind !== 'AEXPR_IN') return [];
+  const items = listItems(rexpr);
+  const listed = within(bound, term, { kind: 'array', node: { A_ArrayExpr: { elements: items } } });
+  return listed.length > 0 ? listed : either(items.map((item) => equalityFacts(bound, lexpr, item)));
+}
+
+function boundFacts(bound: Bound, term: Term | undefined, operator: keyof typeof MIRRORED, node?: Node): Fact[] {
+  // Text is ordered by a collation, which the equal column of another table need not share.
+  if (!node || term?.keyType === 'text' || !builtInOperator(bound, [{ String: { sval: operator } }])) return [];
+  return within(bound, term, { kind: 'bound', operator, node });
+}
+
+function equalityFacts(bound: Bound, left: Node, right: Node): Fact[] {
+  if ('RowExpr' in left || 'RowExpr' in right) {
+    if (!('RowExpr' in left && 'RowExpr' in right)) return [];
+    const others = operands(right);
+    return operands(left).flatMap((field, index) => {
+      const other = others[index];
+      // Rows within rows are compared as records, in which NULLs are equal.
+      return other && !('RowExpr' in field) ? equalityFacts(bound, field, other) : [];
+    });
+  }
+  const [leftTerm, rightTerm] = [operandTerm(bound, left), operandTerm(bound, right)];
+  return [
+    ...equal(leftTerm, rightTerm),
+    ...within(bound, leftTerm, { kind: 'value', node: right }),
+    ...within(bound, rightTerm, { kind: 'value', node: left }),
+  ];
+}

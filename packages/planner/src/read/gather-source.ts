@@ -1,0 +1,153 @@
+import type { Node, SelectStmt } from 'libpg-query';
+import {
+  leavesOf,
+  termOf,
+  type JoinSource,
+  type Query,
+  type RelationSource,
+  type Source,
+  type Term,
+} from '../bind/bound';
+import { keysOf } from '../prune/facts';
+import type { Footprint } from '../prune/footprint';
+import type { Drivers } from '../prune/locality';
+import { survey } from '../prune/survey';
+import {
+  callBuiltIn,
+  cast,
+  column,
+  combine,
+  nameList,
+  NULL,
+  rewrite,
+  select,
+  subquery,
+  target,
+  visit,
+} from '../sql/tree';
+import type { Gathered } from './gathered';
+import { nameOf } from './select-list';
+import type { Leaf } from './semi-join';
+import { conditionFor, plainColumnsOf } from './source-filters';
+
+export interface SourceGather {
+  readonly select: SelectStmt;
+  /** The FROM item that takes its place. */
+  readonly standIn: Node;
+  /** The conditions that the shards have applied. */
+  readonly filters: readonly Node[];
+  readonly leaf?: Leaf;
+}
+
+/** The drivers with which shards can work out a FROM item alone. */
+export function driversOf({ bound, locality }: Footprint, source: Source, level: Query): Drivers | undefined {
+  const part = survey(bound, source.node);
+  const own = source.kind === 'join' ? termsWithin(source) : new Set<Term>();
+  const closed = part.outerReferences.every((reference) => reference.kind === 'column' && own.has(reference.term));
+  if (!closed || part.outerCtes.length > 0 || part.queries.has(level)) return undefined;
+  return locality.choose(locality.ofItem(level, source), part);
+}
+
+export function termsWithin(source: Source): Set<Term> {
+  const inner = source.kind === 'join' ? [...termsWithin(source.left), ...termsWithin(source.right)] : [];
+  return new Set([...source.columns.map(({ term }) => term), ...inner]);
+}
+
+/** Whether a subquery with the same name and column names can take its place. */
+export function canStandIn(source: Source): boolean {
+  const names = new Set(source.columns.map(({ name }) => name));
+  return !source.open && nameOf(source) !== undefined && names.size === source.columns.length;
+}
+
+/** Fetches the columns that are used of a table, view or subquery, for the rows that pass its conditions. */
+export function gatherLeaf(
+  footprint: Footprint,
+  source: Source,
+  conditions: readonly Node[],
+  gathered: Gathered,
+): SourceGather {
+  const { bound, constraints } = footprint;
+  const alias = nameOf(source) ?? '';
+  const named = new Map(source.columns.map(({ name, term }) => [term, column(alias, name)]));
+  const filters = conditions.filter((node) => plainColumnsOf(bound, node)?.every((term) => named.has(term)));
+  const filtered = filters.flatMap((node) => plainColumnsOf(bound, node) ?? []);
+  const facts = (source.kind === 'relation' && constraints.facts.get(source)) || [];
+  const implied = [...named].flatMap(([term, value]) => {
+    const keys = term.uses > 0 && !filtered.includes(term) ? keysOf(term, facts) : undefined;
+    return keys && term.keyType ? [conditionFor(keys, value, term.keyType)] : [];
+  });
+  const stated = rewrite(filters, (node) => {
+    const term = termOf(bound, node);
+    return term && named.get(term);
+  });
+
+  const used = source.columns.filter(({ term }) => term.uses > filtered.filter((other) => other === term).length);
+  const values = used.map(({ name }) => gathered.column(gathered.add(column(alias, name))));
+  const outputs = source.columns.flatMap((entry) => {
+    const value = values[used.indexOf(entry)] ?? (entry.term.isPositional ? NULL : undefined);
+    return value ? [target(value, entry.name)] : [];
+  });
+  const rows = (targetList: Node[]): Node => ({ SelectStmt: select({ targetList, fromClause: [gathered.table()] }) });
+  return {
+    filters,
+    leaf: { source, columns: used.map(({ name, term }) => ({ term, value: column(alias, name) })) },
+    select: select({
+      targetList: gathered.targets,
+      fromClause: [source.node],
+      whereClause: combine('AND_EXPR', [...stated, ...implied]),
+    }),
+    standIn:
+      source.kind === 'relation' && source.wholeRow
+        ? typedRows(source, rows([target(rowOf(source, values))]))
+        : subquery(rows(outputs), alias),
+  };
+}
+
+/** Fetches a join. The caller adds the columns that the rest of the statement uses. */
+export function gatherJoin(
+  footprint: Footprint,
+  source: JoinSource,
+  conditions: readonly Node[],
+  gathered: Gathered,
+): SourceGather {
+  const own = termsWithin(source);
+  const filters = conditions.filter((node) => plainColumnsOf(footprint.bound, node)?.every((term) => own.has(term)));
+  return {
+    select: select({
+      targetList: gathered.targets,
+      fromClause: [source.node],
+      whereClause: combine('AND_EXPR', filters),
+    }),
+    standIn: gathered.table(),
+    filters,
+  };
+}
+
+/** Whether all that the level says about a join's tables is said by references to single columns. */
+export function hasOnlyColumnReferences({ bound }: Footprint, level: Query, join: JoinSource | undefined): boolean {
+  const tables = join ? leavesOf(join) : [];
+  const inTargets = new Set((level.select.targetList ?? []).map((node) => 'ResTarget' in node && node.ResTarget.val));
+  let plain = !level.unsure && !tables.some((source) => source.open);
+  visit(level.body, (node) => {
+    const reference = 'ColumnRef' in node ? bound.references.get(node.ColumnRef) : undefined;
+    if (reference?.query !== level) return;
+    if (reference.kind === 'row' ? join : reference.kind === 'star' && !inTargets.has(node)) plain = false;
+  });
+  return plain;
+}
+
+function rowOf({ relation }: RelationSource, args: Node[]): Node {
+  const names = nameList(relation?.schema ?? '', relation?.name ?? '');
+  return cast({ RowExpr: { args, row_format: 'COERCE_EXPLICIT_CALL' } }, { names, typemod: -1 });
+}
+
+/** Unlike the rows of a subquery, those of `unnest` keep the table's own type. */
+function typedRows(source: RelationSource, rows: Node): Node {
+  const array: Node = { SubLink: { subLinkType: 'ARRAY_SUBLINK', subselect: rows } };
+  return {
+    RangeFunction: {
+      functions: [{ List: { items: [callBuiltIn('unnest', array), {} as Node] } }],
+      alias: { aliasname: nameOf(source), colnames: source.range.alias?.colnames },
+    },
+  };
+}

@@ -1,0 +1,100 @@
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { withinStack } from '../bind/too-complex';
+import type { PlanContext } from '../placement/plan-context';
+import type { ReadPlan, ScatterPlan, ScatterRead, ScatterStep, Strategy } from '../plan/read-plan';
+import { Footprint } from '../prune/footprint';
+import { inMapOrder } from '../prune/shards-of';
+import { dottedName } from '../sql/names';
+import type { ParsedStatement } from '../sql/parse';
+import { visit } from '../sql/tree';
+import { Generator } from './generate';
+import { refusal } from './refusal';
+import { lazyStrategies } from './strategies';
+
+export interface PreparedRead {
+  /** Throws a `YardError` if these values need several shards and no plan is exact. */
+  plan(values: readonly unknown[]): ReadPlan;
+}
+
+const ANYWHERE: ReadPlan = { kind: 'anywhere', reason: 'it reads only reference tables, or none' };
+
+/** Does all the planning of a SELECT that does not depend on its parameters. */
+export function prepareRead(statement: ParsedStatement, context: PlanContext): PreparedRead {
+  const footprint = withinStack(() => new Footprint(statement.tree, context));
+  const { map } = context;
+  const { scans, home } = footprint.whole;
+  if (scans.length === 0) {
+    const plan: ReadPlan =
+      home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` };
+    return { plan: () => plan };
+  }
+
+  const reason = `its shard key "${scans[0]?.placement.key}" leaves one shard`;
+  const nowhere: ReadPlan = { kind: 'single', shard: map.home, reason: 'no shard can hold a row with its shard key' };
+  let read: ScatterRead | undefined;
+  let withoutValues: ScatterPlan | undefined;
+  return {
+    plan(values) {
+      const shards = footprint.shards(values);
+      const [shard] = shards;
+      if (shards.length <= 1) return shard === undefined ? nowhere : { kind: 'single', shard, reason };
+      read ??= scatterRead(statement, footprint);
+      if (values.length > 0) return scatterPlan(read, map, inMapOrder(map, shards), values);
+      return (withoutValues ??= scatterPlan(read, map, inMapOrder(map, shards), values));
+    },
+  };
+}
+
+function scatterRead({ text }: ParsedStatement, footprint: Footprint): ScatterRead {
+  const levels = [...footprint.whole.queries];
+  if (levels.some(({ kind, select }) => kind === 'insert' || kind === 'write' || select.intoClause)) {
+    throw refusal('writes', 'it also writes');
+  }
+  const { schema } = footprint.bound.context;
+  let seesDomains = false;
+  visit(
+    levels.filter(({ kind }) => kind !== 'set').map(({ body }) => body),
+    (node) => {
+      if ('A_Expr' in node) seesDomains ||= schema.operators(dottedName(node.A_Expr.name)).some(({ body }) => body);
+      if (!('FuncCall' in node)) return;
+      const name = dottedName(node.FuncCall.funcname);
+      seesDomains ||= name.name === 'pg_typeof' || schema.routines(name).some(({ builtIn }) => !builtIn);
+    },
+  );
+  const generator = new Generator(footprint);
+  const locks = levels.some(({ select }) => select.lockingClause);
+  return {
+    ...{ text, parameters: generator.parameters, needsHome: footprint.whole.home !== undefined, seesDomains, locks },
+    usesClock: generator.usesClock,
+    strategies: lazyStrategies(generator, text, locks),
+  };
+}
+
+function scatterPlan(read: ScatterRead, map: ShardMap, shards: ShardName[], values: readonly unknown[]): ScatterPlan {
+  for (const strategy of read.strategies()) {
+    if (strategy.kind === 'merge' && !strategy.window(values)) continue;
+    const gathers = strategy.kind === 'merge' ? [strategy.gather] : strategy.gathers;
+    const steps: ScatterStep[] = gathers.map((gather) => ({
+      shards: inMapOrder(map, gather.shards(values)),
+      sql: gather.sql,
+    }));
+    if (strategy.kind === 'finish') steps.push({ shards: [finisherAmong(shards, map.home)], sql: strategy.sql });
+    const tier = strategy.kind === 'merge' ? 1 : strategy.tier;
+    return { kind: 'scatter', tier, shards, reason: reasonFor(strategy), steps, read };
+  }
+  throw refusal('locking', 'its LIMIT is not a plain number');
+}
+
+/** The shard whose server finishes a statement. */
+export function finisherAmong(shards: readonly ShardName[], home: ShardName): ShardName {
+  return shards.includes(home) ? home : (shards[0] ?? home);
+}
+
+function reasonFor(strategy: Strategy): string {
+  if (strategy.kind === 'merge') {
+    return `each shard answers for its own rows, which are ${strategy.order.length > 0 ? 'merged in order' : 'put together'}`;
+  }
+  return strategy.tier === 2
+    ? 'each shard sends a partial result, and one server finishes'
+    : 'shards send the rows and columns that are needed, and one server runs the rest';
+}

@@ -1,0 +1,222 @@
+import { YardError } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
+import type { InsertStmt, Node, RangeVar } from 'libpg-query';
+import { keyReader } from '../bind/constant';
+import type { PlanContext } from '../placement/plan-context';
+import { Destination } from '../plan/destination';
+import type { Plan, Planning } from '../plan/plan';
+import type { StagedWrite } from '../plan/write-plan';
+import { preparePruning, type NeededShards } from '../prune/prepare-pruning';
+import type { Relation } from '../schema/schema';
+import { relationName } from '../sql/names';
+import type { ParsedStatement } from '../sql/parse';
+import { referencesOf } from '../sql/references';
+import { unsupported } from '../sql/refusals';
+import { walk } from '../sql/walk';
+import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
+import { newKeyIn, planRowMove } from './prepare-key-change';
+import { prepareStages } from './prepare-stages';
+
+/** Plans an INSERT, UPDATE, DELETE or MERGE, or a SELECT with one in its WITH clause. */
+export function prepareWrite(statement: ParsedStatement, context: PlanContext): Planning {
+  const { tree } = statement;
+  const { map } = context;
+  const references = referencesOf(tree);
+  if (references.into) throw unsupported('with sharding, SELECT INTO needs a shard.', 'give the route { shard }.');
+  const targets = references.targets.map((name) => context.schema.relation(name));
+  // The home shard says that there is no such table.
+  if (targets.includes(undefined))
+    return () => ({ kind: 'single', shard: map.home, reason: 'it names an unknown table' });
+
+  const written = targets.flatMap((table) => (table ? tablesBehind(table, context) : []));
+  const copies = written.filter(({ isReference }) => isReference).map(({ table }) => table);
+  const general = once(() => prepareGeneral(statement, context, copies));
+  const insert = 'InsertStmt' in tree ? tree.InsertStmt : undefined;
+  const destination = insert && destinationOf(insert.relation, context);
+  if (!insert || !destination || destination.table.view) return general();
+  checkUpsert(insert, destination);
+
+  const placed = once(() => prepareInsert(statement, insert, destination, context));
+  if (destination.key && destination.shards.some((shard) => shard !== map.home)) return placed();
+  // All its new rows go to the home shard, so it runs there as it is unless it reads rows of other shards.
+  const pruning = preparePruning(tree, context);
+  const home: Plan = { kind: 'single', shard: map.home, reason: `"${destination.table.name}" is on the home shard` };
+  const owners =
+    destination.key && !destination.defaults.has(destination.key) ? prepareOwners(insert, destination) : undefined;
+  return (values) => {
+    owners?.(values);
+    if (!isOn(map.home, pruning.shardsFor(values))) return placed()(values);
+    return copies.length > 0 || references.targets.length > 1 ? general()(values) : home;
+  };
+}
+
+/** The statement's own text must do, on one shard or on each of several. */
+function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies: readonly Relation[]): Planning {
+  const { tree } = statement;
+  const { map } = context;
+  const pruning = preparePruning(tree, context);
+  const arrivals = arrivalsIn(tree, context);
+  const update = 'UpdateStmt' in tree ? tree.UpdateStmt : undefined;
+  const moved = arrivals.find(({ node }) => node === update);
+  const move = once(() => (update && moved ? planRowMove(statement.text, update, moved.destination.table) : ''));
+  const stages = once(() => prepareStages(tree, context));
+  // Run by itself, a write inside WITH has its rows placed, and its ids drawn, like any other.
+  const writesInWith = arrivals.some(({ node }) => node !== Object.values(tree)[0]) && !('MergeStmt' in tree);
+  const stagesFor = (unplaced: readonly Relation[]): StagedWrite | undefined =>
+    writesInWith && unplaced.length > 0 ? stages() : undefined;
+  const needsIds = 'SelectStmt' in tree && arrivals.length === 1 && arrivals.every(({ lacksIds }) => lacksIds);
+  const staged = (why: string): Plan => {
+    const write = stages();
+    if (!write) throw spread(why);
+    const reason = `${why}, so what it reads on other shards is fetched first`;
+    return { kind: 'write', shards: map.shards.map(({ name }) => name), reason, write };
+  };
+
+  return (values): Plan => {
+    const read = pruning.shardsFor(values);
+    if (read.kind === 'spread') return staged(read.why);
+    const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
+    const owners = arrivals.map((arrival) => arrival.owners(values));
+    if (moved && arrivals.length === 1 && !(read.kind === 'single' && owners[0]?.[0] === read.shard)) {
+      const reason = 'it may give rows to another shard';
+      return {
+        kind: 'write',
+        shards: [...shards],
+        reason,
+        write: { kind: 'key-change', destination: moved.destination, move },
+      };
+    }
+    const unplaced = arrivals.filter((_, index) => !owners[index]).map(({ destination }) => destination.table);
+    if (read.kind === 'local' && copies.length === 0 && unplaced.length === arrivals.length) {
+      requireGuards(unplaced);
+      const write = { kind: 'each', otherwise: stagesFor(unplaced) } as const;
+      return { kind: 'write', shards: read.shards, reason: 'each shard changes its own rows', write };
+    }
+    for (const shard of [...owners.flatMap((list) => list ?? []), ...(copies.length > 0 ? [map.home] : [])])
+      shards.add(shard);
+    const [shard, another] = shards;
+    if (another !== undefined) return staged('its parts read and write on different shards');
+    if (shard === undefined && unplaced[0]) {
+      if (stages()) return staged('the keys of its new rows are not known yet');
+      throw keyUnseen(unplaced[0]);
+    }
+    requireGuards(unplaced);
+    if (copies.length > 0) return referencePlan(copies, context);
+    const asItIs = { kind: 'single', shard: shard ?? map.home, reason: 'all its rows are there' } as const;
+    const inSteps = { kind: 'write', shards: [asItIs.shard], asItIs } as const;
+    const withIds = needsIds && asItIs.shard !== map.home ? stages() : undefined;
+    if (withIds) return { ...inSteps, reason: 'its ids are drawn first', write: withIds };
+    const otherwise = stagesFor(unplaced);
+    return otherwise ? { ...inSteps, reason: asItIs.reason, write: { kind: 'each', otherwise } } : asItIs;
+  };
+}
+
+export function referencePlan(tables: readonly Relation[], { map }: PlanContext): Plan {
+  if (map.shards.length === 1) return { kind: 'single', shard: map.home, reason: 'there is one shard' };
+  const reason = 'it runs on the home shard, and what it changes in reference tables is repeated on the others';
+  return { kind: 'write', shards: map.shards.map(({ name }) => name), reason, write: { kind: 'reference', tables } };
+}
+
+/** A part of a statement that puts rows, or keys, into a table. */
+interface Arrival {
+  readonly node: object;
+  readonly destination: Destination;
+  /** It is a VALUES list that leaves a column to a sequence. */
+  readonly lacksIds?: boolean;
+  /** Undefined if only the server will know. */
+  readonly owners: (values: readonly unknown[]) => ShardName[] | undefined;
+}
+
+function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
+  const arrivals: Arrival[] = [];
+  const unseen = (node: { relation?: RangeVar }): void => {
+    const table = node.relation && context.schema.relation(relationName(node.relation));
+    for (const destination of table ? tablesBehind(table, context) : []) {
+      arrivals.push({ node: {}, destination, owners: () => (destination.key ? undefined : [context.map.home]) });
+    }
+  };
+  walk(tree, {
+    InsertStmt: (node) => {
+      const destination = destinationOf(node.relation, context);
+      if (!destination || destination.table.view) return unseen(node);
+      checkUpsert(node, destination);
+      arrivals.push({
+        node,
+        destination,
+        owners: prepareOwners(node, destination),
+        lacksIds: lacksIds(node, destination),
+      });
+    },
+    MergeStmt: (node) => {
+      const key = destinationOf(node.relation, context)?.key?.name ?? '';
+      const clauses = (node.mergeWhenClauses ?? []).flatMap((clause) =>
+        'MergeWhenClause' in clause ? [clause.MergeWhenClause] : [],
+      );
+      if (clauses.some(({ commandType, targetList }) => commandType === 'CMD_INSERT' || newKeyIn(targetList, key, [])))
+        unseen(node);
+    },
+    UpdateStmt: (node) => {
+      const destination = destinationOf(node.relation, context);
+      if (destination?.table.view) return unseen(node);
+      const { key, space, table } = destination ?? {};
+      const value = key && newKeyIn(node.targetList, key.name, [node.relation?.alias?.aliasname ?? table?.name ?? '']);
+      if (!destination || !space || !value) return;
+      const read = keyReader(value, space.type);
+      const owners = (values: readonly unknown[]): ShardName[] | undefined => {
+        const constant = read?.(values);
+        return constant === undefined ? undefined : [destination.ownerOf(constant)];
+      };
+      arrivals.push({ node, destination, owners });
+    },
+  });
+  return arrivals;
+}
+
+function checkUpsert({ onConflictClause, relation }: InsertStmt, { key, table }: Destination): void {
+  const sameAs = ['excluded', relation?.alias?.aliasname ?? table.name];
+  if (key && newKeyIn(onConflictClause?.targetList, key.name, sameAs)) requireGuards([table]);
+}
+
+function destinationOf(relation: RangeVar | undefined, { schema, map }: PlanContext): Destination | undefined {
+  const table = relation && schema.relation(relationName(relation));
+  return table && new Destination(table, map);
+}
+
+/** The table itself, or for a view the one that writes through it reach. */
+function tablesBehind(table: Relation, context: PlanContext): Destination[] {
+  if (!table.view) return [new Destination(table, context.map)];
+  const { tree } = table.view;
+  const from = 'SelectStmt' in tree ? tree.SelectStmt.fromClause : undefined;
+  const bases = referencesOf(from ?? []).relations.flatMap((name) => context.schema.relation(name) ?? []);
+  return bases.filter((base) => base !== table).flatMap((base) => tablesBehind(base, context));
+}
+
+function isOn(shard: ShardName, needed: NeededShards): boolean {
+  return needed.kind === 'anywhere' || (needed.kind === 'single' && needed.shard === shard);
+}
+
+/** A key that the router cannot see is safe only where the shard rejects a row that it does not own. */
+function requireGuards(tables: readonly Relation[]): void {
+  const bare = tables.find(({ hasPlacementTrigger }) => !hasPlacementTrigger);
+  if (!bare) return;
+  throw unsupported(
+    `pgyard cannot see the shard key that this statement gives rows of "${bare.name}", and the table has no guard.`,
+    'run "pgyard init" again to give it one, or write the key as a literal or a parameter in a plain INSERT.',
+  );
+}
+
+function keyUnseen({ name }: Relation): YardError {
+  return new YardError(
+    'PGYARD_KEY_MISSING',
+    `pgyard cannot see the shard key that this statement gives rows of "${name}".`,
+    'use a plain INSERT into the table, or name the shard with the route { shard }.',
+  );
+}
+
+function spread(why: string): YardError {
+  return new YardError(
+    'PGYARD_WRITE_SPREAD',
+    `this write needs several shards, and ${why}.`,
+    'in one transaction, SELECT what it needs and then write by key (docs/sharding.md#what-is-refused).',
+  );
+}
