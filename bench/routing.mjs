@@ -1,9 +1,8 @@
 // Times the routing of a cached keyed statement, from its text and values to its shard, on 2 and on 256 shards.
 // It needs no server. Usage: node bench/routing.mjs
-import { NO_ROUTE } from '../dist/router/analyse/route.js';
-import { Planner } from '../dist/router/plan/planner.js';
-import { SchemaCache } from '../dist/router/schema/schema-cache.js';
-import { loadParser } from '../dist/router/sql/parse.js';
+import { loadParser, NO_ROUTE } from '../dist/planner/index.js';
+import { PlanCache } from '../dist/router/pipeline/plan-cache.js';
+import { SchemaCache } from '../dist/router/cluster/schema/schema-cache.js';
 import { ShardMap } from '../dist/shard-map/index.js';
 import { median } from './throughput/measure.mjs';
 
@@ -30,7 +29,7 @@ async function routerFor(count) {
   const placement = { kind: 'sharded', key: 'id', distribution: 'hash' };
   const map = ShardMap.create({ shards, tables: [{ schema: 'public', name: 'account', placement }] });
   const view = { cache: new SchemaCache(lookUp), path: { schemas: ['public'], key: 'public' } };
-  const planner = new Planner({ functions: new Map(), scatter: true }, { map }, { isTrusted: () => true });
+  const planner = new PlanCache({ functions: new Map(), scatter: true }, { map }, { isTrusted: () => true });
   await view.cache.load(planner.statements.get(TEXT).names, view.path.schemas);
   const route = (id) => planner.peek(planner.statements.read(TEXT), view, NO_ROUTE, false).plan([id], NO_ROUTE).shard;
   const reached = new Set(Array.from({ length: 100_000 }, (_, id) => route(id)));

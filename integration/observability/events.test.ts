@@ -10,7 +10,7 @@ import { readMap, updateMap } from '@pgyard/shard-map';
 import Cursor from 'pg-cursor';
 import { Registry } from 'prom-client';
 
-import { StatementTrace } from '../../packages/router/src/observe/statement-trace';
+import { StatementTrace } from '../../packages/router/src/session/statement-trace';
 import { traceStatements } from '../../packages/telemetry/src/opentelemetry';
 import { collectMetrics } from '../../packages/telemetry/src/prometheus';
 import { NODE, statusOf, useYard, withClient, withCommitUnconfirmed, withReplayPaused } from '../support/yard';
@@ -79,10 +79,10 @@ describe('events', () => {
 
   test('reads that share a connection are each reported once', async () => {
     const { pool, seen } = await observed({ multiplex: true, consistency: 'eventual', maxLagMs: 50_000 });
-    const piped = jest.spyOn(StatementTrace.prototype, 'piped');
+    const pipelined = jest.spyOn(StatementTrace.prototype, 'pipelined');
     const read = () => pool.query('select name from o where tenant = $1 and id = 1', [yard.tenant]);
-    await waitFor(async () => (await Promise.all([read(), read(), read()])) && piped.mock.calls.length > 5, 'a pipe');
-    piped.mockRestore();
+    await waitFor(async () => (await Promise.all([read(), read(), read()])) && pipelined.mock.calls.length > 5, 'a pipe');
+    pipelined.mockRestore();
     expect(seen.statement).toMatchObject(seen.route.map(() => ({ nodes: [{ node: nameOf('b1'), role: 'replica' }] })));
   });
 

@@ -1,6 +1,6 @@
 import { waitFor } from '@pgyard/sandbox';
 import pg from 'pg';
-import { Connection } from '../../packages/router/src/nodes/connection';
+import { Connection } from '../../packages/router/src/driver/connection';
 import { MODES, NODE, useYard, withClient } from '../support/yard';
 
 describe.each(MODES)("a transaction's first statement, with %s", (mode) => {

@@ -1,5 +1,5 @@
 import { waitFor } from '@pgyard/sandbox';
-import { SHELF_SIZE } from '../../packages/router/src/multiplex/shelf';
+import { MAX_PREPARED_STATEMENTS } from '../../packages/router/src/executors/prepared/prepared-statement-cache';
 import { MODES, useYard, withClient, withReplayPaused } from '../support/yard';
 
 describe.each(MODES)('multiplex, with %s', (mode) => {
@@ -179,8 +179,8 @@ describe.each(MODES)('multiplex, with %s', (mode) => {
 
   test('a connection keeps a bounded number of them', () =>
     withClient(yard.pool({ multiplex: true, max: 1, readFrom: 'primary' }), async (client) => {
-      for (let n = 0; n < SHELF_SIZE + 20; n++) for (let run = 0; run < 3; run++) await client.query(`select ${n}`);
-      expect((await client.query('select from pg_prepared_statements')).rowCount).toBe(SHELF_SIZE);
+      for (let n = 0; n < MAX_PREPARED_STATEMENTS + 20; n++) for (let run = 0; run < 3; run++) await client.query(`select ${n}`);
+      expect((await client.query('select from pg_prepared_statements')).rowCount).toBe(MAX_PREPARED_STATEMENTS);
     }));
 
   test('a replica that dies under piped reads costs no error', async () => {

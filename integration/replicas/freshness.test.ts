@@ -106,7 +106,7 @@ describe.each(MODES)('fresh reads, with %s', (mode) => {
   });
 
   test('a forged or foreign token gets the primary', async () => {
-    const { encodeToken, decodeToken } = await import('../../packages/router/src/freshness/token');
+    const { encodeToken, decodeToken } = await import('../../packages/router/src/cluster/freshness/token');
     const pool = await warmPool();
     await yard.insert(pool);
     const real = await pool.token();

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { preparePruning } from '../../packages/planner/src/prune/prepare-pruning';
-import { SchemaCache } from '../../packages/router/src/schema/schema-cache';
+import { SchemaCache } from '../../packages/router/src/cluster/schema/schema-cache';
 import { loadParser, parse } from '../../packages/planner/src/sql/parse';
 import { AS_TEXT, ShardsAndOne } from './shards-and-one';
 import { SHOP } from './shop';

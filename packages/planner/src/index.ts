@@ -12,6 +12,7 @@ export {
 } from './analyse/effects';
 export type { Match } from './analyse/patterns';
 export { redacted, redactSql } from './analyse/redact-sql';
+export { redefines } from './analyse/redefines';
 export {
   checkRoute,
   CONSISTENCIES,

@@ -18,11 +18,11 @@ export type {
   RoleEvent,
   RouteEvent,
   StatementEvent,
-} from './observe/events';
-export type { Readiness, ReadinessOptions } from './observe/readiness';
-export { driverFor } from './pool/driver';
+} from './cluster/events/events';
+export type { Readiness, ReadinessOptions } from './pool/readiness';
+export { driverFor } from './pool/driver-for';
 export type { Explanation } from './pool/explain';
-export type { PoolConfig, ReplicaConfig } from './pool/options';
+export type { PoolConfig, ReplicaConfig } from './config/options';
 export { Pool, type ScopeOptions } from './pool/pool';
 export type { NodeStatus, PoolStatus } from './pool/status';
 

@@ -1,4 +1,4 @@
-import { balance } from '../src/nodes/balance';
+import { balance } from '../src/cluster/nodes/balance';
 
 test('by latency, the near replica is used until it is busy enough to be the slower', () => {
   const replica = (latencyMs) => ({ config: { weight: 1 }, monitor: { latencyMs }, inFlight: 0, credit: 0 });

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { decodeToken, encodeToken } from '../src/freshness/token';
+import { decodeToken, encodeToken } from '../src/cluster/freshness/token';
 
 const word = fc.nat(2 ** 32 - 1);
 const entries = fc.array(fc.record({ shard: word, system: word, timeline: word, lsn: fc.bigInt(0n, 2n ** 64n - 1n) }));

@@ -41,8 +41,8 @@ export function prepareInsert(
     : preparePruning({ InsertStmt: { ...insert, selectStmt: undefined, withClause } }, context);
   const text = once(() => cutInsert(statement.text, insert, statement.offset));
   const insertFor = (values: readonly unknown[]): Insert => {
-    const tail = tailPruning?.shardsFor(values);
-    if (tail && tail.kind !== 'anywhere' && tail.kind !== 'single') throw tailElsewhere();
+    const needed = tailPruning?.shardsFor(values);
+    if (needed && needed.kind !== 'anywhere' && needed.kind !== 'single') throw tailElsewhere();
     return {
       ...{ destination, text, columns, tailUsesPrefix },
       override:
@@ -53,7 +53,7 @@ export function prepareInsert(
             : undefined,
       returning: insert.returningClause !== undefined,
       upserts: insert.onConflictClause !== undefined,
-      tailShard: tail?.kind === 'single' ? tail.shard : undefined,
+      tailShard: needed?.kind === 'single' ? needed.shard : undefined,
     };
   };
 

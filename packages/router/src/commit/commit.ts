@@ -1,34 +1,37 @@
 import { YardError } from '@pgyard/errors';
-import { located, outcomeUnknown } from '../execute/failures';
-import { isConnectionFailure } from '../nodes/connection';
-import type { Lease } from '../session/lease';
+import type { Fence } from '../cluster/map/fence';
+import { located, outcomeUnknown } from '../cluster/nodes/failures';
+import type { Lease } from '../cluster/nodes/lease';
+import { onEach } from '../cluster/nodes/on-each';
+import type { Options } from '../config/options';
+import { isConnectionFailure } from '../driver/connection';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { watchForDeadlock } from './deadlock-watch';
-import { onEach } from './on-each';
 import { holdReferenceLock } from './reference-lock';
-import { commitInTwoPhases } from './two-phase';
+import { commitInTwoPhases, type CommitContext } from './two-phase';
 
 // Deferred constraints are checked now, so that no later step can wait for a lock or fail over one.
 const CHECK_SQL = `set constraints all immediate;
   select pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.current_setting('max_prepared_transactions')`;
 
 /** Commits on every node. Those that only read go last, so that their locks last until the writes are in. */
-export async function commit(session: Session, transaction: Transaction): Promise<void> {
+export async function commit(context: CommitContext, session: Session, transaction: Transaction): Promise<void> {
+  const { topology } = context;
   const { participants, wrote } = transaction;
   session.trace?.committing(participants);
   let writers = participants.filter(({ shard }) => wrote.has(shard));
   if (writers.length > 1) {
-    const checked = watchForDeadlock(session, trueWriters(session, writers, transaction));
+    const checked = watchForDeadlock(topology, session.leases, trueWriters(writers, transaction, session.options));
     writers = await (session.trace?.acrossShards(writers, checked, false) ?? checked);
   }
   // The home shard cannot always be prepared: it has the temporary tables, LISTEN and NOTIFY.
-  const decider = writers.find(({ shard }) => shard.isHome) ?? writers[0];
-  const others = writers.filter((lease) => lease !== decider);
-  if (decider && others.length > 0) {
-    const committed = commitInTwoPhases(session, decider, others);
+  const coordinator = writers.find(({ shard }) => shard.isHome) ?? writers[0];
+  const others = writers.filter((lease) => lease !== coordinator);
+  if (coordinator && others.length > 0) {
+    const committed = commitInTwoPhases(context, coordinator, others);
     await (session.trace?.acrossShards(writers, committed, true) ?? committed);
-  } else if (decider) await watchForDeadlock(session, commitPlainly(session, decider));
+  } else if (coordinator) await watchForDeadlock(topology, session.leases, commitPlainly(topology.fence, coordinator));
   if (participants.length === writers.length) return;
 
   const readers = participants.filter((lease) => !writers.includes(lease));
@@ -36,21 +39,21 @@ export async function commit(session: Session, transaction: Transaction): Promis
     await onEach(readers, ({ connection }) => connection.run('commit'));
   } catch (error) {
     // Once the writes are committed, an error would make the caller think that they are not.
-    if (!decider) throw error;
+    if (!coordinator) throw error;
   }
 }
 
 /** Those on which something did change. */
 async function trueWriters(
-  { router }: Session,
   candidates: readonly Lease[],
   { wroteReference }: Transaction,
+  { nodeWaitMs }: Options,
 ): Promise<Lease[]> {
   const answers = await onEach(candidates, async (lease) => {
     const [xid, slots] = (await lease.connection.rows(CHECK_SQL))[0] ?? [];
     return { lease, wrote: xid !== null, canPrepare: slots !== '0' };
   });
-  if (wroteReference) await lockReferences(candidates, router.options.nodeWaitMs);
+  if (wroteReference) await lockReferences(candidates, nodeWaitMs);
   const writers = answers.filter(({ wrote }) => wrote);
   const unable = writers.filter(({ canPrepare }) => !canPrepare).map(({ lease }) => `"${lease.shard.name}"`);
   if (writers.length <= 1 || unable.length === 0) return writers.map(({ lease }) => lease);
@@ -67,12 +70,12 @@ async function lockReferences(leases: readonly Lease[], nodeWaitMs: number): Pro
     await onEach([lease], () => holdReferenceLock(lease, nodeWaitMs));
 }
 
-async function commitPlainly({ router }: Session, lease: Lease): Promise<void> {
+async function commitPlainly(fence: Fence, lease: Lease): Promise<void> {
   if (lease.connection.failure) throw located(lease.connection.failure, lease);
   try {
     await lease.connection.run('commit');
   } catch (error) {
-    const isUnknown = isConnectionFailure(error) && !router.topology.fence.wasEvicted(lease, error);
+    const isUnknown = isConnectionFailure(error) && !fence.wasEvicted(lease, error);
     throw isUnknown ? outcomeUnknown(lease, error) : error;
   }
   if (lease.unconfirmed) throw outcomeUnknown(lease);

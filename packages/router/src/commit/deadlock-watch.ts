@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { withControl } from '../nodes/control';
-import { SERVER_ID_SQL } from '../nodes/server-id';
-import { QUERY_CANCELED, serverError } from '../session/server-error';
-import type { Session } from '../session/session';
+import type { Topology } from '../cluster/map/topology';
+import { withControl } from '../cluster/nodes/control';
+import { SERVER_ID_SQL } from '../cluster/nodes/server-id';
+import { QUERY_CANCELED, serverError } from '../driver/server-error';
+import type { Leases } from '../session/leases';
 import { mustYield, type Backend } from './wait-graph';
 
 /** As the server's deadlock_timeout: most waits end by themselves before anyone need look. */
@@ -21,8 +22,8 @@ const BLOCKERS_SQL = `select ${SERVER_ID_SQL}, pid, pg_catalog.unnest(pg_catalog
  * connections to several shards, says on the home shard which those are, and looks for a cycle through itself.
  * `mayGrow` if the work may yet take more connections.
  */
-export function watchForDeadlock<T>(session: Session, work: Promise<T>, mayGrow = false): Promise<T> {
-  if (session.router.topology.shards.size < 2 || (!mayGrow && session.leases.all.length < 2)) return work;
+export function watchForDeadlock<T>(topology: Topology, leases: Leases, work: Promise<T>, mayGrow = false): Promise<T> {
+  if (topology.shards.size < 2 || (!mayGrow && leases.all.length < 2)) return work;
   let id: string | undefined;
   let sightings = 0;
   let verdict: Error | undefined;
@@ -32,11 +33,11 @@ export function watchForDeadlock<T>(session: Session, work: Promise<T>, mayGrow 
   const look = async (): Promise<void> => {
     id ??= `${Date.now().toString().padStart(15, '0')}-${randomBytes(6).toString('hex')}`;
     // With the home shard away nothing can be seen. The wait then ends only as it would on one server.
-    const found = await findCycle(session, id).catch(() => undefined);
+    const found = await findCycle(topology, leases, id).catch(() => undefined);
     sightings = found ? sightings + 1 : 0;
     verdict = found ?? verdict;
     if (isOver) return;
-    const waiting = session.leases.all.filter(({ connection }) => connection.isRunning);
+    const waiting = leases.all.filter(({ connection }) => connection.isRunning);
     if (sightings >= SIGHTINGS) cancelling = Promise.all(waiting.map(({ connection }) => connection.cancel()));
     timer = setTimeout(() => void look(), LOOK_EVERY_MS).unref();
   };
@@ -55,8 +56,7 @@ export function watchForDeadlock<T>(session: Session, work: Promise<T>, mayGrow 
 }
 
 /** The error to end this client's statement with, if it is the one to give way. */
-async function findCycle({ leases, router }: Session, self: string): Promise<Error | undefined> {
-  const { topology } = router;
+async function findCycle(topology: Topology, leases: Leases, self: string): Promise<Error | undefined> {
   const own = leases.all.filter(({ onReplica }) => !onReplica);
   if (own.length < 2 || !topology.home.primary) return undefined;
   const backends = own.map(({ shard, connection }) => `${shard.name}:${connection.backendPid}`);

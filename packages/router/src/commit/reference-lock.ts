@@ -1,5 +1,6 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import type { Lease } from '../session/lease';
+import type { Lease } from '../cluster/nodes/lease';
+import { MAX_TIMER_MS } from '../config/options';
 
 /**
  * An advisory lock, "pgyardrf" in ASCII. A transaction that changed a reference table holds it shared from before its
@@ -9,7 +10,6 @@ export const REFERENCE_LOCK = 0x7067_7961_7264_7266n;
 
 /** Outlasts the search for deadlocks. Three times the default `nodeWaitMs` outlasts the recovery of a frozen router. */
 const MIN_WAIT_MS = 5000;
-const MAX_WAIT_MS = 2 ** 31 - 1;
 const LOCK_TIMEOUT = '55P03';
 
 /** Waits for the commits that hold the lock, and then runs `next` in the same round trip. */
@@ -25,7 +25,7 @@ export function holdReferenceLock(lease: Lease, nodeWaitMs: number): Promise<voi
 
 // Any role can take an advisory lock and keep it. A lock_timeout of the application's own stays in force.
 async function withDeadline({ connection, shard }: Lease, nodeWaitMs: number, sql: string, next = ''): Promise<void> {
-  const limitMs = Math.round(Math.min(MAX_WAIT_MS, Math.max(MIN_WAIT_MS, 3 * nodeWaitMs)));
+  const limitMs = Math.round(Math.min(MAX_TIMER_MS, Math.max(MIN_WAIT_MS, 3 * nodeWaitMs)));
   const startedAt = performance.now();
   try {
     await connection.rows(`

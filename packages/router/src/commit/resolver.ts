@@ -2,10 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { asError, describeError, sqlStateOf, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { Connection } from '../nodes/connection';
-import { withControl } from '../nodes/control';
-import type { Shard } from '../nodes/shard';
-import type { Topology } from '../nodes/topology';
+import type { Topology } from '../cluster/map/topology';
+import { withControl } from '../cluster/nodes/control';
+import type { NodeConnection } from '../cluster/nodes/node-connection';
+import { settleAll } from '../cluster/nodes/on-each';
+import type { Shard } from '../cluster/nodes/shard';
 import { formatPreparedId, parsePreparedId, type PreparedId } from './prepared-id';
 
 /** A prepared transaction of ours that was found on a shard. */
@@ -61,11 +62,7 @@ export class Resolver {
   /** Throws if a shard cannot be searched, after dealing with all the others. */
   async sweep(sweep: Sweep): Promise<Recovered[]> {
     const shards = [...this.topology.shards.values()].filter(({ primary }) => primary ?? !sweep.inBackground);
-    const outcomes = await Promise.allSettled(shards.map((shard) => this.sweepShard(shard, sweep)));
-    return outcomes.flatMap((outcome) => {
-      if (outcome.status === 'rejected') throw outcome.reason;
-      return outcome.value;
-    });
+    return (await settleAll(shards.map((shard) => this.sweepShard(shard, sweep)))).flat();
   }
 
   /** Notes an outcome that could not be carried out on the connection that prepared it. */
@@ -100,7 +97,7 @@ export class Resolver {
 
   /** After the connection was lost in mid-commit. Undefined if the deciding shard does not tell in time. */
   async awaitDecision(id: PreparedId): Promise<boolean | undefined> {
-    const deadline = this.topology.shard(id.decider).waitDeadline(performance.now());
+    const deadline = this.topology.shard(id.coordinator).waitDeadline(performance.now());
     while (!this.stopped && performance.now() < deadline) {
       const committed = await this.decisionOf(id).catch(() => undefined);
       if (committed !== undefined) return committed;
@@ -111,11 +108,11 @@ export class Resolver {
 
   /** `preparer` is the prepared transaction's owner, to whom a decision without a secret must belong. */
   private async decisionOf(
-    { decider, transaction }: PreparedId,
+    { coordinator, transaction }: PreparedId,
     preparer?: string | null,
   ): Promise<boolean | undefined> {
-    const { primary } = this.topology.shard(decider);
-    if (!primary) throw new Error(`shard "${decider}", which decides it, has no primary`);
+    const { primary } = this.topology.shard(coordinator);
+    if (!primary) throw new Error(`shard "${coordinator}", which decides it, has no primary`);
     const rows = await withControl(primary, async (connection) =>
       preparer && (await connection.rows(JUDGES_ROLES_SQL))[0]?.[0]
         ? connection.rows('select pgyard.outcome_of($1, $2)', [transaction, preparer])
@@ -164,7 +161,7 @@ export class Resolver {
   }
 }
 
-async function finish(connection: Connection, id: PreparedId, committed: boolean): Promise<void> {
+async function finish(connection: NodeConnection, id: PreparedId, committed: boolean): Promise<void> {
   const gid = formatPreparedId(id);
   const run = (): Promise<unknown> =>
     connection.run(`${committed ? 'commit' : 'rollback'} prepared ${pg.escapeLiteral(gid)}`).catch((error: unknown) => {

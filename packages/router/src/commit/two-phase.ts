@@ -1,31 +1,41 @@
 import { YardError } from '@pgyard/errors';
 import { DECISION_SECRET } from '@pgyard/shard-map';
 import pg from 'pg';
-import { located, outcomeUnknown } from '../execute/failures';
-import { isConnectionFailure } from '../nodes/connection';
-import type { Lease } from '../session/lease';
-import type { Session } from '../session/session';
-import { onEach } from './on-each';
+import type { Topology } from '../cluster/map/topology';
+import { located, outcomeUnknown } from '../cluster/nodes/failures';
+import type { Lease } from '../cluster/nodes/lease';
+import { onEach } from '../cluster/nodes/on-each';
+import { isConnectionFailure } from '../driver/connection';
 import { formatPreparedId, type PreparedId } from './prepared-id';
+import type { Resolver } from './resolver';
 import { sealedId } from './sealed-id';
 
+/** What a commit needs beside its own connections. */
+export interface CommitContext {
+  readonly topology: Topology;
+  readonly resolver: Resolver;
+}
+
 /** A router that freezes between the phases is cut off after this, so that others can roll its work back. */
-const DECIDER_TIMEOUT = '15s';
+const COORDINATOR_TIMEOUT = '15s';
 
 // The secret goes in a setting, so that the same call suits a shard whose functions are those of an earlier release.
 const DECIDE_SQL = `select pgyard.decide(
     case when pg_catalog.set_config('${DECISION_SECRET}', $2, true) is not null then $1::pg_catalog.uuid end),
-  pg_catalog.set_config('idle_in_transaction_session_timeout', '${DECIDER_TIMEOUT}', true),
+  pg_catalog.set_config('idle_in_transaction_session_timeout', '${COORDINATOR_TIMEOUT}', true),
   case pg_catalog.current_setting('synchronous_commit') when 'off' then pg_catalog.set_config('synchronous_commit', 'on', true) end`;
 
 /**
  * One shard decides: its transaction inserts a row that says "committed", the others prepare, and its plain COMMIT then
  * makes that true for all. Whoever finds a prepared transaction later need only look for the row.
  */
-export async function commitInTwoPhases({ router }: Session, decider: Lease, others: readonly Lease[]): Promise<void> {
-  const { resolver, topology } = router;
+export async function commitInTwoPhases(
+  { resolver, topology }: CommitContext,
+  coordinator: Lease,
+  others: readonly Lease[],
+): Promise<void> {
   const { transaction, secret } = sealedId();
-  const shared = { clusterId: topology.map?.clusterId ?? '', decider: decider.shard.name, transaction };
+  const shared = { clusterId: topology.map?.clusterId ?? '', coordinator: coordinator.shard.name, transaction };
   const idOf = ({ shard }: Lease): PreparedId => ({ ...shared, shard: shard.name });
   const sqlFor = (command: string, lease: Lease): string =>
     `${command} ${pg.escapeLiteral(formatPreparedId(idOf(lease)))}`;
@@ -42,7 +52,7 @@ export async function commitInTwoPhases({ router }: Session, decider: Lease, oth
   };
 
   try {
-    await onEach([decider], ({ connection }) => connection.rows(DECIDE_SQL, [transaction, secret]));
+    await onEach([coordinator], ({ connection }) => connection.rows(DECIDE_SQL, [transaction, secret]));
     await onEach(others, async (lease) => {
       await lease.connection.run(sqlFor('prepare transaction', lease));
       prepared.push(lease);
@@ -55,17 +65,17 @@ export async function commitInTwoPhases({ router }: Session, decider: Lease, oth
   }
 
   try {
-    await decider.connection.run('commit');
+    await coordinator.connection.run('commit');
   } catch (error) {
-    const committed = isConnectionFailure(error) ? await resolver.awaitDecision(idOf(decider)) : false;
-    if (committed === undefined) throw outcomeUnknown(decider, error);
+    const committed = isConnectionFailure(error) ? await resolver.awaitDecision(idOf(coordinator)) : false;
+    if (committed === undefined) throw outcomeUnknown(coordinator, error);
     if (!committed) {
       await finish(false);
-      throw located(error, decider);
+      throw located(error, coordinator);
     }
   }
   // A failover could still undo the decision, so the others are left to a sweep, whose look-up waits for a standby.
-  if (decider.unconfirmed) throw outcomeUnknown(decider);
+  if (coordinator.unconfirmed) throw outcomeUnknown(coordinator);
   await finish(true);
 }
 

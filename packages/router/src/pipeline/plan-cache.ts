@@ -1,6 +1,7 @@
 import {
   effectsOf,
   keySpaceOf,
+  loadParser,
   prepareSharded,
   prepareUnsharded,
   StatementCache,
@@ -12,16 +13,10 @@ import {
   type Statement,
 } from '@pgyard/planner';
 import type { ShardMap } from '@pgyard/shard-map';
-import type { Topology } from '../nodes/topology';
-import type { Options } from '../pool/options';
-import type { SchemaCache } from '../schema/schema-cache';
-import type { SearchPath, SharedSchema } from '../schema/shared-schema';
-
-/** Where one client's names are looked up. */
-export interface SchemaView {
-  readonly cache: SchemaCache;
-  readonly path: SearchPath;
-}
+import type { Topology } from '../cluster/map/topology';
+import type { SchemaCache } from '../cluster/schema/schema-cache';
+import type { SchemaView, SharedSchema } from '../cluster/schema/shared-schema';
+import type { Options } from '../config/options';
 
 interface Entry {
   readonly prepared: Prepared;
@@ -34,6 +29,8 @@ interface Entry {
 /** Fetches what planning needs to know, and keeps each prepared statement until the schema or the map changes. */
 export class PlanCache {
   readonly statements: StatementCache;
+  /** The parser is loaded and the map, if there is one, has been read. */
+  isReady = false;
   private readonly entries = new WeakMap<Statement, Entry>();
   private readonly refusedByReplicas = new WeakSet<Statement>();
   private keySpaces: { all: readonly KeySpace[]; version: number; map: ShardMap } | undefined;
@@ -44,6 +41,12 @@ export class PlanCache {
     private readonly schema: SharedSchema,
   ) {
     this.statements = new StatementCache(options.multiplex);
+  }
+
+  async makeReady(arrivedAt: number): Promise<void> {
+    await Promise.all([loadParser(), this.topology.loadMap(arrivedAt)]);
+    if (!this.isReady) await this.schema.changes?.listen();
+    this.isReady = true;
   }
 
   /** Undefined if a server must be asked first. With `lenient`, a name that was not found is not looked for again. */

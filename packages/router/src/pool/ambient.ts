@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { YardError } from '@pgyard/errors';
 import { checkRoute, NO_ROUTE, overlayRoute } from '@pgyard/planner';
-import { Scope } from '../freshness/scope';
+import { Scope } from '../cluster/freshness/scope';
 import type { Ambient } from '../session/request';
 
 const NOTHING: Ambient = { route: NO_ROUTE, scope: undefined };

@@ -1,8 +1,9 @@
 import { unsupported } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
-import type { Job } from '../execute/job';
-import { loadJob } from '../execute/make-job';
-import { routeOf } from '../execute/run-request';
+import type { Topology } from '../cluster/map/topology';
+import { loadJob, routeOf } from '../pipeline/make-job';
+import type { PlanCache } from '../pipeline/plan-cache';
+import type { Job } from '../session/job';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
 
@@ -20,21 +21,26 @@ export interface Explanation {
   readonly steps: readonly { readonly shards: readonly ShardName[]; readonly sql: string }[];
 }
 
-export async function explain(session: Session, request: Request): Promise<Explanation> {
-  const { router } = session;
-  await router.prepare(request.arrivedAt);
-  const statement = router.planner.statements.get(request.text);
-  if (statement.action.kind === 'script' && router.options.sharding) {
+export async function explain(
+  plans: PlanCache,
+  topology: Topology,
+  session: Session,
+  request: Request,
+): Promise<Explanation> {
+  await plans.makeReady(request.arrivedAt);
+  const statement = plans.statements.get(request.text);
+  if (statement.action.kind === 'script' && session.options.sharding) {
     throw unsupported('with sharding, each statement of a text has a plan of its own.', 'explain one at a time.');
   }
-  const job = await loadJob(session, request, statement, routeOf(session, request, statement));
-  if (job.plan.kind === 'reworded') return explain(session, { ...request, text: job.plan.text, route: job.route });
-  return explanationOf(job, session);
+  const job = await loadJob(plans, session, request, statement, routeOf(session, request, statement));
+  if (job.plan.kind === 'reworded')
+    return explain(plans, topology, session, { ...request, text: job.plan.text, route: job.route });
+  return explanationOf(job, topology);
 }
 
-function explanationOf({ plan, role: choice, statement }: Job, { router }: Session): Explanation {
+function explanationOf({ plan, role: choice, statement }: Job, topology: Topology): Explanation {
   const role = choice.role === 'replica' ? 'replica' : 'primary';
-  const reason = router.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
+  const reason = topology.home.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
   if (plan.kind === 'scatter')
     return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
   if (plan.kind === 'write' || plan.kind === 'copy-in')
@@ -45,6 +51,6 @@ function explanationOf({ plan, role: choice, statement }: Job, { router }: Sessi
     return { kind: 'ddl', role, shards, reason, steps };
   }
   if (plan.kind === 'unparsed') throw unsupported(`the SQL cannot be parsed: ${plan.reason}.`, 'correct it.');
-  const shards = [plan.kind === 'single' ? router.topology.shard(plan.shard).name : router.topology.home.name];
+  const shards = [plan.kind === 'single' ? topology.shard(plan.shard).name : topology.home.name];
   return { kind: 'single', role, shards, reason, steps: [{ shards, sql: statement.text }] };
 }

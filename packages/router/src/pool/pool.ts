@@ -2,21 +2,19 @@ import type { EventEmitter } from 'node:events';
 import { within, YardError } from '@pgyard/errors';
 import type { Route } from '@pgyard/planner';
 import pg from 'pg';
+import type { PoolEvents } from '../cluster/events/events';
+import { issueToken } from '../cluster/freshness/issue-token';
+import { encodeToken, EVERY_SHARD, tokenEntry } from '../cluster/freshness/token';
+import { DEFAULT_SHARD } from '../cluster/map/topology';
 import type { Recovered } from '../commit/resolver';
-import { issueToken } from '../freshness/issue-token';
-import { encodeToken, EVERY_SHARD, tokenEntry } from '../freshness/token';
-import { DEFAULT_SHARD } from '../nodes/topology';
-import type { PoolEvents } from '../observe/events';
-import { answers, checkNeed, problemsOf, type Readiness, type ReadinessOptions } from '../observe/readiness';
-import { Session } from '../session/session';
+import { MAX_TIMER_MS, optionsOf, type PoolConfig, type ReplicaConfig } from '../config/options';
+import { checkDriver } from '../driver/check-driver';
 import { AmbientStore } from './ambient';
-import { checkClient } from './check-client';
 import { explain, type Explanation } from './explain';
-import { optionsOf, type PoolConfig, type ReplicaConfig } from './options';
 import { readQueryCall } from './query-call';
+import { answers, checkNeed, problemsOf, type Readiness, type ReadinessOptions } from './readiness';
 import { addReplica, drainReplica, removeReplica } from './replica-admin';
-import { FOREVER_MS } from './routed-client';
-import { RoutedPool, type PoolInternals } from './routed-pool';
+import { RoutedPool } from './routed-pool';
 import type { Router } from './router';
 import { statusOf, type PoolStatus } from './status';
 
@@ -72,8 +70,8 @@ export class Pool extends pg.Pool {
     super(config);
     const { replicas, sharding, multiplex } = optionsOf(this.options);
     if (replicas.length === 0 && !sharding && !multiplex && config?.routing !== true) return;
-    checkClient(this.options);
-    this.#routed = new RoutedPool(this as unknown as PoolInternals, this.#ambient, (callback) =>
+    checkDriver(this);
+    this.#routed = new RoutedPool(this, this.#ambient, (callback) =>
       (super.connect as AnyFunction).call(this, callback),
     );
     routings.set(this, this.#routed);
@@ -140,7 +138,12 @@ export class Pool extends pg.Pool {
     }
     const nothing = (): void => undefined;
     return this.#withRouter((router) =>
-      explain(new Session(router, pg.types, { notice: nothing, notification: nothing, broken: nothing }), request),
+      explain(
+        router.plans,
+        router.topology,
+        router.openSession(pg.types, { notice: nothing, notification: nothing, broken: nothing }),
+        request,
+      ),
     );
   }
 
@@ -170,17 +173,17 @@ export class Pool extends pg.Pool {
 
   /** Starts to use another replica, of the home shard unless one is named. Resolves to its name. */
   addReplica(replica: string | ReplicaConfig, shard?: string): Promise<string> {
-    return this.#withRouter((router) => addReplica(router, replica, shard));
+    return this.#withRouter(({ topology }) => addReplica(topology, replica, shard));
   }
 
   /** Sends a replica no new reads; `false` undoes that. What is running there goes on. */
   drainReplica(name: string, draining = true): void {
-    drainReplica(this.#router(), name, draining);
+    drainReplica(this.#router().topology, name, draining);
   }
 
   /** Drains a replica, waits up to 30 s for what is running there, and closes its connections. */
   removeReplica(name: string): Promise<void> {
-    return this.#withRouter((router) => removeReplica(router, name));
+    return this.#withRouter(({ topology }) => removeReplica(topology, name));
   }
 
   async #problems(need: 'writes' | 'reads'): Promise<string[]> {
@@ -204,11 +207,11 @@ export class Pool extends pg.Pool {
   /** Our sockets do not keep the process alive, so a caller who waits on them needs something that does. */
   async #withRouter<T>(work: (router: Router) => Promise<T>): Promise<T> {
     const router = this.#router();
-    const keepAlive = setInterval(() => undefined, FOREVER_MS);
+    const keepAlive = setInterval(() => undefined, MAX_TIMER_MS);
     try {
-      if (!router.isReady) {
-        await router.checkReachable();
-        await router.prepare(performance.now());
+      if (!router.plans.isReady) {
+        await router.topology.home.checkReachable();
+        await router.plans.makeReady(performance.now());
       }
       return await work(router);
     } finally {

@@ -1,10 +1,9 @@
 import { checkRoute } from '@pgyard/planner';
-import type pg from 'pg';
-import { prepareValue } from '../nodes/exchange';
-import type { StatementTrace } from '../observe/statement-trace';
-import type { Ambient, QueryOptions, Request, Submittable } from '../session/request';
-
-export type QueryCallback = (error: Error | null | undefined, result?: pg.QueryResult) => void;
+import { prepareValue } from '../driver/exchange';
+import type { QueryOptions } from '../driver/query-options';
+import { statementIn, type QueryCallback, type Submittable } from '../driver/submittables';
+import type { Ambient, Request } from '../session/request';
+import type { StatementTrace } from '../session/statement-trace';
 
 /** The arguments of `query`, in whichever of pg's forms they came. */
 export interface QueryCall {
@@ -24,8 +23,6 @@ interface Config extends QueryOptions {
   callback?: unknown;
   query_timeout?: number;
   submit?: unknown;
-  /** Where pg-query-stream keeps its statement. */
-  cursor?: { text?: unknown; values?: unknown };
 }
 
 export function readQueryCall(
@@ -38,7 +35,7 @@ export function readQueryCall(
   if (first === null || first === undefined) throw new TypeError('Client was passed a null or undefined query');
   const config: Config = typeof first === 'string' ? { text: first } : first;
   const submittable = typeof config.submit === 'function' ? (first as Submittable) : undefined;
-  const given = submittable ? (config.cursor ?? config) : config;
+  const given = submittable ? statementIn(submittable) : config;
   const values = second && typeof second !== 'function' && !submittable ? second : given.values;
   const callback = third ?? (typeof second === 'function' ? second : submittable ? undefined : config.callback);
   if (callback && typeof callback !== 'function') throw new TypeError('callback is not a function');
@@ -71,7 +68,6 @@ export function readQueryCall(
     arrivedAt: performance.now(),
     state: 'waiting',
     guess: undefined,
-    repeat: undefined,
   };
   return {
     request,

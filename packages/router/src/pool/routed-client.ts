@@ -1,33 +1,23 @@
 import { asError, TIMED_OUT, within } from '@pgyard/errors';
-import pg from 'pg';
-import type { Recipient } from '../execute/run-directly';
-import { startRequest } from '../execute/start-request';
-import type { StatementTrace } from '../observe/statement-trace';
+import type pg from 'pg';
+import { MAX_TIMER_MS } from '../config/options';
+import { ClientBase, ClientInternals } from '../driver/client-internals';
+import { adoptSubmittable, deliver, type QueryCallback } from '../driver/submittables';
 import { liveSessions } from '../session/live-sessions';
-import type { Request } from '../session/request';
-import { Session } from '../session/session';
+import { abandon, type Recipient, type Request } from '../session/request';
+import type { Session } from '../session/session';
 import { StallWatch } from '../session/stall-watch';
+import type { StatementTrace } from '../session/statement-trace';
 import type { AmbientStore } from './ambient';
-import { readQueryCall, withCallersStack, type QueryCall, type QueryCallback } from './query-call';
+import { readQueryCall, withCallersStack, type QueryCall } from './query-call';
 import type { Router } from './router';
-import { deliver, welcome } from './submittables';
 
 /** What a client needs of its pool. */
 export interface ClientHost {
-  readonly router: Router;
+  readonly router: Pick<Router, 'openSession' | 'pipeline' | 'trace'>;
   readonly ambient: AmbientStore;
   /** A client that held state has been lost, and nobody was listening to it. */
   unheard(error: Error, client: RoutedClient): void;
-}
-
-/** pg.Client without the methods that we replace, and with the fields that pg-pool reads. */
-interface Base extends Omit<pg.Client, 'query' | 'connect' | 'end' | 'getTransactionStatus'> {
-  _types: pg.CustomTypesConfig;
-  _queryable: boolean;
-  _ending: boolean;
-  _Promise: PromiseConstructor;
-  binary: boolean;
-  connectionParameters: { query_timeout?: number | false };
 }
 
 interface Task {
@@ -38,14 +28,13 @@ interface Task {
   done: QueryCallback;
 }
 
-/** The longest that a timer can wait. */
-export const FOREVER_MS = 2 ** 31 - 1;
 const MAX_NAMED_STATEMENTS = 10_000;
 
 /** Looks like one connection, and sends each statement to the node that should have it. */
-export class RoutedClient extends (pg.Client as unknown as new (config: pg.ClientConfig) => Base) {
+export class RoutedClient extends ClientBase {
   /** When it was last released. */
   idleSince = 0;
+  readonly #internals = new ClientInternals(this);
   readonly #host: ClientHost;
   readonly #session: Session;
   readonly #connectTimeoutMs: number;
@@ -62,8 +51,8 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   constructor(host: ClientHost, config: pg.PoolConfig) {
     super({ ...config, password: config.password, stream: undefined, ...{ connection: undefined } });
     this.#host = host;
-    this.#connectTimeoutMs = config.connectionTimeoutMillis || FOREVER_MS;
-    this.#session = new Session(host.router, this._types, {
+    this.#connectTimeoutMs = config.connectionTimeoutMillis || MAX_TIMER_MS;
+    this.#session = host.router.openSession(this.#internals.types, {
       notice: (message) => this.emit('notice', message),
       notification: (message) => this.emit('notification', message),
       broken: (error, pinned) => this.#break(error, pinned),
@@ -72,9 +61,8 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   /** That of the client's backend on the home shard, which it keeps from now until it is released. */
   get processID(): number | null {
-    const { leases, router } = this.#session;
-    const { home } = router.topology;
-    return (this.#isResting ? leases.keptOn(home) : leases.hold(home))?.connection.client.processID ?? null;
+    const { leases, home } = this.#session;
+    return (this.#isResting ? leases.keptOn(home) : leases.hold(home))?.connection.processId ?? null;
   }
 
   /** pg's constructor sets it. */
@@ -82,11 +70,11 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   /** Opens nothing, but fails as pg would if no server can be reached. */
   connect(callback?: (error: Error | null, client?: this) => void): Promise<this> | undefined {
-    const { router } = this.#host;
+    const { home, options } = this.#session;
     const watch = new StallWatch(this.#session);
     const look = (): void => void (this.#current && !this.#current.request.submittable && watch.look());
-    this.#keepAlive ??= setInterval(look, Math.min(router.options.nodeTimeoutMs / 2, FOREVER_MS));
-    const connected = within(this.#connectTimeoutMs, router.checkReachable()).then((outcome) => {
+    this.#keepAlive ??= setInterval(look, Math.min(options.nodeTimeoutMs / 2, MAX_TIMER_MS));
+    const connected = within(this.#connectTimeoutMs, home.checkReachable()).then((outcome) => {
       if (outcome === TIMED_OUT) throw new Error('timeout expired');
       if (!this.#ended) liveSessions.add(this.#session);
       this.emit('connect');
@@ -103,7 +91,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
 
   query(config: unknown, values?: unknown, callback?: unknown): unknown {
     const { ambient } = this.#host;
-    const call = readQueryCall(config, values, callback, ambient.current, this.binary);
+    const call = readQueryCall(config, values, callback, ambient.current, this.#internals.binary);
     const { request, callback: done } = call;
     if (request.submittable) return this.submit(call, () => undefined);
     if (done) {
@@ -112,7 +100,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
         process.nextTick(() => ambient.restore(request.ambient, () => done(error, result))),
       );
     }
-    return new this._Promise((resolve, reject) => {
+    return new this.#internals.Promise((resolve, reject) => {
       this.submit(call, (error, result) => (error ? reject(error) : resolve(result)));
     }).catch(withCallersStack);
   }
@@ -126,20 +114,27 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
       request: request instanceof Error ? given : request,
       done: trace?.before(done) ?? done,
       trace,
-      endCursor: submittable && welcome(given, submittable, this._types, callback),
+      endCursor:
+        submittable &&
+        adoptSubmittable(
+          { isWaiting: () => given.state === 'waiting', abandon: () => abandon(given) },
+          submittable,
+          this.#internals.types,
+          callback,
+        ),
     };
     const refusal =
       problem ??
       (request instanceof Error
         ? request
-        : this._ending
+        : this.#internals.isEnding
           ? new Error('Client was closed and is not queryable')
           : undefined);
     if (refusal) {
       process.nextTick(() => this.#finish(task, refusal));
       return submittable;
     }
-    const limitMs = timeoutMs || this.connectionParameters.query_timeout;
+    const limitMs = timeoutMs || this.#internals.queryTimeoutMs;
     if (limitMs) this.#limit(task, limitMs);
     this.#isResting = false;
     this.#tasks.push(task);
@@ -160,7 +155,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   /** When checked out: makes sure of a connection for `processID`, which cannot wait for one. Never rejects. */
   reserve(): Promise<unknown> | undefined {
     this.#isResting = false;
-    return this.#isRunning ? undefined : this.#session.leases.reserve(this.#host.router.topology.home);
+    return this.#isRunning ? undefined : this.#session.leases.reserve(this.#session.home);
   }
 
   /** When released: gives back its connections once its queue is empty. */
@@ -178,7 +173,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   }
 
   end(callback?: () => void): Promise<void> | undefined {
-    this._ending = true;
+    this.#internals.markEnding();
     this.#ended ??= this.#close(new Error('Connection terminated'));
     if (!callback) return this.#ended;
     void this.#ended.then(() => process.nextTick(callback));
@@ -204,7 +199,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
     this.#session.trace = task.trace;
     this.#session.running.begin();
     try {
-      startRequest(this.#session, task.request, this.#settle);
+      this.#host.router.pipeline.start(this.#session, task.request, this.#settle);
     } catch (error) {
       queueMicrotask(() => this.#settle(asError(error), undefined));
     }
@@ -243,7 +238,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
       const error = new Error('Query read timeout');
       if (request.state === 'submitted') request.submittable?.handleError(error, this.connection);
       this.#finish(task, error);
-      if (request.state === 'waiting') request.state = 'abandoned';
+      abandon(request);
       task.done = () => undefined;
     }, limitMs);
     task.done = (error, result) => {
@@ -262,7 +257,7 @@ export class RoutedClient extends (pg.Client as unknown as new (config: pg.Clien
   }
 
   #break(error: Error, pinned: boolean): void {
-    this._queryable = false;
+    this.#internals.markBroken();
     process.nextTick(() => {
       // pg would throw here if nobody listens, and take the process down.
       if (this.listenerCount('error') > 0) this.emit('error', error);

@@ -1,6 +1,6 @@
 import type { NodeHealth } from '@pgyard/replica-health';
 import type { ShardName } from '@pgyard/shard-map';
-import type { Topology } from '../nodes/topology';
+import type { Topology } from '../cluster/map/topology';
 
 export interface NodeStatus extends NodeHealth {
   readonly shard: ShardName;

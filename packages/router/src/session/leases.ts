@@ -1,14 +1,16 @@
 import { asError, TIMED_OUT, within, YardError } from '@pgyard/errors';
-import type { Fence } from '../fence/fence';
-import { MapChanged } from '../fence/map-changed';
-import { freshReplica, isFresh, knownFreshReplica } from '../freshness/choose-replica';
-import { isBeyondReach, type Requirement } from '../freshness/requirement';
-import { connectionLost, isConnectionFailure, type Connection } from '../nodes/connection';
-import type { Node } from '../nodes/node';
-import type { Shard } from '../nodes/shard';
-import { Lease, type LeaseEvents } from './lease';
+import { freshReplica, isFresh, knownFreshReplica } from '../cluster/freshness/choose-replica';
+import { isUnattainable, type Requirement } from '../cluster/freshness/requirement';
+import type { Fence } from '../cluster/map/fence';
+import { MapChanged } from '../cluster/map/map-changed';
+import { located } from '../cluster/nodes/failures';
+import { Lease, type LeaseEvents } from '../cluster/nodes/lease';
+import type { Node } from '../cluster/nodes/node';
+import type { NodeConnection } from '../cluster/nodes/node-connection';
+import type { Shard } from '../cluster/nodes/shard';
+import { Settings } from '../config/settings';
+import { connectionLost, isConnectionFailure } from '../driver/connection';
 import type { RunningStatement } from './running-statement';
-import { Settings } from './settings';
 
 const APPLY_SETTINGS_SQL = `select pg_catalog.count(pg_catalog.set_config(name, value, false))
   from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) wanted(name, value)`;
@@ -161,7 +163,7 @@ export class Leases {
     chosen: Node | undefined,
   ): Promise<Lease> {
     // The token may come from a timeline that this pool has not heard of, which its primary then lacks too.
-    if (isBeyondReach(requirement)) await shard.checkRoles();
+    if (isUnattainable(requirement)) await shard.checkRoles();
     for (let deadline: number | undefined; ; chosen = undefined) {
       const replica = await this.replica(shard, requirement, avoid, chosen);
       if (replica) return replica;
@@ -200,7 +202,7 @@ export class Leases {
     another: (failed: Lease) => Lease | Promise<Lease>,
   ): Promise<Lease> {
     for (let lease = first, attempt = 1; ; attempt++) {
-      const { connection, node, shard } = lease;
+      const { connection } = lease;
       const wanted = version ?? this.fence.version;
       if (wanted === undefined || this.fence.passes(lease, wanted)) return lease;
       try {
@@ -212,8 +214,9 @@ export class Leases {
         return lease;
       } catch (error) {
         this.end(lease);
-        const isLost = isConnectionFailure(error);
-        const isCurable = error instanceof MapChanged ? version === undefined : isLost || lease.onReplica;
+
+        const isCurable =
+          error instanceof MapChanged ? version === undefined : isConnectionFailure(error) || lease.onReplica;
         if (
           !isCurable ||
           this.closed ||
@@ -221,7 +224,7 @@ export class Leases {
           lease.inTransaction ||
           attempt >= MAX_ADMIT_ATTEMPTS
         ) {
-          throw isLost ? connectionLost(node.name, shard.name, asError(error)) : error;
+          throw located(error, lease);
         }
         lease = await another(lease);
       }
@@ -233,7 +236,7 @@ export class Leases {
     if (lease.isFallback) lease.shard.fallbacks--;
     lease.isFallback = false;
     lease.suspect = undefined;
-    if (!lease.inTransaction && this.active.includes(lease)) lease.connection.stamp?.rest();
+    if (!lease.inTransaction && this.active.includes(lease)) lease.connection.mapLock?.rest();
     if ((lease.kept || lease.inTransaction) && !lease.connection.failure) return;
     if (!this.active.includes(lease)) return;
     this.active = this.active.length === 1 ? NONE : this.active.filter((other) => other !== lease);
@@ -301,7 +304,7 @@ export class Leases {
 
   private async newLease(shard: Shard, node: Node, onReplica: boolean): Promise<Lease> {
     const lease = new Lease(shard, node, onReplica, this.events);
-    const giveBack = (late: Connection): void => node.pool.give(late, false);
+    const giveBack = (late: NodeConnection): void => node.pool.give(late, false);
     lease.connection = await this.running.wait(
       `a connection to node "${node.name}"`,
       node.pool.take(this.settings, lease),

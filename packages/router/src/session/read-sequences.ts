@@ -1,5 +1,5 @@
 import pg from 'pg';
-import type { Connection } from '../nodes/connection';
+import type { Connection } from '../driver/connection';
 
 /** Stands for lastval() among the names of sequences. */
 export const LAST = '';

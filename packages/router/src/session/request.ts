@@ -1,30 +1,25 @@
-import type { Match, OutputSettings, OwnedOnly, Plan, Prepared, Route, Statement } from '@pgyard/planner';
+import type { YardError } from '@pgyard/errors';
+import {
+  unsupported,
+  type Match,
+  type OutputSettings,
+  type OwnedOnly,
+  type Plan,
+  type Prepared,
+  type Route,
+  type Statement,
+} from '@pgyard/planner';
 import type pg from 'pg';
-import type { CopySink } from '../execute/copy/copy-sink';
-import type { CopySource } from '../execute/copy/copy-source';
-import type { Scope } from '../freshness/scope';
-import type { Repeat } from '../multiplex/repeat';
+import type { Scope } from '../cluster/freshness/scope';
+import type { CopySink } from '../driver/copy-sink';
+import type { CopySource } from '../driver/copy-source';
+import { unnamed, type QueryOptions } from '../driver/query-options';
+import { isCursor, reword, type Submittable } from '../driver/submittables';
 
 /** What `withRoute` and `scope` have set around a call. */
 export interface Ambient {
   readonly route: Route;
   readonly scope: Scope | undefined;
-}
-
-/** The rest of a query config, as pg reads it. */
-export interface QueryOptions {
-  readonly name?: string | undefined;
-  readonly rowMode?: 'array' | undefined;
-  readonly types?: pg.CustomTypesConfig | undefined;
-  readonly binary?: boolean | undefined;
-  readonly queryMode?: 'extended' | undefined;
-  readonly rows?: number | undefined;
-  readonly portal?: string | undefined;
-}
-
-/** A cursor, a stream or a `pg.Query`: it talks to the connection itself. */
-export interface Submittable extends pg.Submittable {
-  handleError(error: Error, connection: unknown): void;
 }
 
 /** What has been worked out about a call, as `pool.query` must to choose a queue. It is used again while it applies. */
@@ -37,6 +32,9 @@ export interface Guess {
   plan: Plan | undefined;
 }
 
+/** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
+type RequestState = 'waiting' | 'abandoned' | 'submitted';
+
 /** One call of `query`. */
 export interface Request {
   readonly text: string;
@@ -48,8 +46,6 @@ export interface Request {
   readonly ambient: Ambient;
   readonly arrivedAt: number;
   guess?: Guess | undefined;
-  /** Set while it runs alone, if it is to be sent as a prepared statement. */
-  repeat?: Repeat | undefined;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
   /** Set if a server will read its rows back, and the client's settings would print them inexactly. */
@@ -58,27 +54,42 @@ export interface Request {
   ownedOnly?: OwnedOnly | undefined;
   /** The caller's end of a COPY, which stands in for the submittable. */
   copy?: CopySource | CopySink;
-  /** `abandoned`: the caller has stopped waiting, so it must not be sent. `submitted`: the submittable has taken over. */
-  state: 'waiting' | 'abandoned' | 'submitted';
+  readonly state: RequestState;
 }
 
-/** For a statement that is sent in other words than those which its name stands for. */
-export function unnamed(options: QueryOptions | undefined): QueryOptions | undefined {
-  return options?.name ? { ...options, name: undefined } : options;
+/** Undefined if a submittable has reported the outcome itself. */
+export type Answer = pg.QueryResult | undefined;
+
+/** Hears how a request ended. */
+export type Recipient = (error: Error | undefined, result: Answer) => void;
+
+/** The caller has stopped waiting. One that has been submitted runs on. */
+export function abandon(request: Request): void {
+  if (request.state === 'waiting') setState(request, 'abandoned');
 }
 
-/** pg also reads `types` as a list of the parameters' types, if it is one. */
-export function onlyShapesRows({ name, queryMode, rows, portal, binary, types }: QueryOptions): boolean {
-  return !name && !queryMode && !rows && !portal && !binary && !(types && 'length' in types);
+/** From here on its submittable has the outcome, and it cannot be planned or sent again. */
+export function markSubmitted(request: Request): void {
+  setState(request, 'submitted');
+}
+
+function setState(request: { state: RequestState }, state: RequestState): void {
+  request.state = state;
+}
+
+export function withText(request: Request, text: string): Request {
+  if (text === request.text) return request;
+  if (!request.submittable) return { ...request, text, options: unnamed(request.options) };
+  reword(request.submittable, text);
+  // It keeps its request, whose state says who reports its outcome.
+  return Object.assign(request, { text });
 }
 
 export function usesExtendedProtocol({ values, options, submittable }: Request): boolean {
   const { name, rows, queryMode } = options ?? {};
-  const isCursor =
-    submittable !== undefined && ('cursor' in submittable || 'read' in submittable) && !isCopyStream(submittable);
-  return Boolean(values?.length) || Boolean(name) || Boolean(rows) || queryMode === 'extended' || isCursor;
+  return Boolean(values?.length || name || rows || queryMode === 'extended' || (submittable && isCursor(submittable)));
 }
 
-export function isCopyStream(submittable: Submittable): boolean {
-  return 'pipe' in submittable && !('cursor' in submittable);
+export function notInSubmittable(what: string): YardError {
+  return unsupported(`a query object with ${what} cannot be routed here.`, 'pass the text to query() itself.');
 }

@@ -1,6 +1,7 @@
 import { sqlStateOf } from '@pgyard/errors';
-import type { Connection } from '../nodes/connection';
-import { QUERY_CANCELED, serverError } from './server-error';
+import { MAX_TIMER_MS } from '../config/options';
+import type { Connection } from '../driver/connection';
+import { QUERY_CANCELED, serverError } from '../driver/server-error';
 
 /** Connecting and first look-ups cost one server's client nothing, so this much of them is not counted. */
 const FREE_START_MS = 1000;
@@ -119,7 +120,7 @@ export class RunningStatement {
     if (limitMs === 0) return;
     const expire = (): void => void (this.host.isEnding() || this.stop('statement timeout'));
     const leftMs = (this.countsFrom ?? 0) + limitMs - performance.now();
-    this.timer = setTimeout(expire, Math.min(leftMs, 2 ** 31 - 1)).unref();
+    this.timer = setTimeout(expire, Math.min(leftMs, MAX_TIMER_MS)).unref();
   }
 
   private stop(cause: string): Promise<unknown> | undefined {

@@ -1,7 +1,8 @@
 import { drawnBy, NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
-import type { Connection } from '../nodes/connection';
-import type { Shard } from '../nodes/shard';
-import type { Lease } from './lease';
+import type { Lease } from '../cluster/nodes/lease';
+import type { NodeConnection } from '../cluster/nodes/node-connection';
+import type { Shard } from '../cluster/nodes/shard';
+import type { IdBlocks, IdSource } from '../cluster/schema/id-blocks';
 import type { Leases } from './leases';
 import { LAST, readSequences } from './read-sequences';
 
@@ -27,7 +28,7 @@ interface Place {
  */
 export class SequenceState {
   private readonly known = new Map<string, { readonly id: string; readonly turn: number }>();
-  private readonly places = new Map<Connection, Place>();
+  private readonly places = new Map<NodeConnection, Place>();
   /** The connections, and perhaps the router, that it has drawn from since it was checked out. */
   private readonly sources = new Set<object>();
   private turn = 0;
@@ -37,8 +38,7 @@ export class SequenceState {
 
   constructor(
     private readonly leases: Leases,
-    /** Hears of sequences whose ids that were drawn ahead are now behind. */
-    private readonly overtaken: (sequences: Iterable<string> | 'any') => void,
+    private readonly ids: IdBlocks,
   ) {}
 
   get isEmpty(): boolean {
@@ -47,8 +47,12 @@ export class SequenceState {
 
   /** Before the router draws. */
   reportHomeDraws(): void {
-    if (this.drawnAtHome) this.overtaken(this.drawnAtHome);
+    if (this.drawnAtHome) this.ids.overtaken(this.drawnAtHome);
     this.drawnAtHome = undefined;
+  }
+
+  takeIds(source: IdSource, count: number): Promise<string[]> {
+    return this.ids.take(source, count);
   }
 
   routerDrew(sequence: string, id: string): void {
@@ -138,19 +142,19 @@ export class SequenceState {
     return place;
   }
 
-  private needsBaseline(connection: Connection, use: SequenceUse): boolean {
+  private needsBaseline(connection: NodeConnection, use: SequenceUse): boolean {
     if (!draws(use) || this.sources.size === (this.sources.has(connection) ? 1 : 0)) return false;
     const place = connection.drawnBy === this ? this.places.get(connection) : undefined;
     if (place?.turn !== this.turn || use.onlySets) return true;
     return !place.any && (use.any || drawnBy(use).some((name) => !place.sequences.has(name)));
   }
 
-  private mayMislead({ drawnBy: drawer }: Connection, { reads }: SequenceUse): boolean {
+  private mayMislead({ drawnBy: drawer }: NodeConnection, { reads }: SequenceUse): boolean {
     return reads !== undefined && drawer !== undefined && (drawer !== this || this.known.size > 0);
   }
 
   /** Whether the connection has another client's values, or older ones of this client's. */
-  private async misleads(connection: Connection, { reads }: SequenceUse): Promise<boolean> {
+  private async misleads(connection: NodeConnection, { reads }: SequenceUse): Promise<boolean> {
     if (connection.drawnBy !== this) return true;
     const values = await readSequences(connection, this.known.keys(), false);
     if (reads !== 'lastval') values.delete(LAST);
@@ -183,7 +187,7 @@ export class SequenceState {
   }
 
   /** The connection has gone on to another client, so what was known from before its draws may be out of date. */
-  private lose(connection: Connection, place: Place): void {
+  private lose(connection: NodeConnection, place: Place): void {
     this.places.delete(connection);
     for (const [name, { turn }] of this.known) {
       if (turn <= place.turn && (name === LAST || place.any || place.sequences.has(name))) this.known.delete(name);

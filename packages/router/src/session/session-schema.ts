@@ -1,13 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
-import { asError } from '@pgyard/errors';
 import { ANY_LISTED, type Effects, type Relation, type Statement } from '@pgyard/planner';
-import { connectionLost, isConnectionFailure, type Connection, type TextRows } from '../nodes/connection';
-import type { SchemaView } from '../pipeline/plan-cache';
-import { SEARCH_PATH_SQL } from '../schema/catalog-queries';
-import { SchemaCache } from '../schema/schema-cache';
-import { NO_SEARCH_PATH, searchPathOf, type SearchPath } from '../schema/shared-schema';
+import { located } from '../cluster/nodes/failures';
+import { SEARCH_PATH_SQL } from '../cluster/schema/catalog-queries';
+import { SchemaCache } from '../cluster/schema/schema-cache';
+import {
+  NO_SEARCH_PATH,
+  searchPathOf,
+  type SchemaView,
+  type SearchPath,
+  type SharedSchema,
+} from '../cluster/schema/shared-schema';
+import { IDENTITY_SETTINGS } from '../config/settings';
+import type { Connection, TextRows } from '../driver/connection';
 import type { Session } from './session';
-import { IDENTITY_SETTINGS } from './settings';
 import { settingNames } from './state-tracker';
 
 const PATH_SETTINGS = ['search_path', ...IDENTITY_SETTINGS];
@@ -21,32 +26,36 @@ export class SessionSchema {
   private path: { value: SearchPath; version: number } | undefined;
   private pathChanged = false;
 
-  constructor(private readonly session: Session) {}
+  constructor(
+    readonly shared: SharedSchema,
+    private readonly session: Pick<Session, 'home' | 'leases' | 'tracker' | 'transaction'>,
+  ) {}
 
   /** Its look-ups may run on the client's own connections. */
   get isPrivate(): boolean {
-    return this.pathChanged || this.cache() !== this.session.router.schema.cache;
+    return this.pathChanged || this.cache() !== this.shared.cache;
   }
 
   /** Undefined if a server must be asked first. */
   peek(statement: Statement): SchemaView | undefined {
-    const { options, schema } = this.session.router;
-    if (!options.sharding || statement.names.length === 0) return { cache: schema.cache, path: NO_SEARCH_PATH };
+    const { shared } = this;
+    if (!this.session.home.options.sharding || statement.names.length === 0)
+      return { cache: shared.cache, path: NO_SEARCH_PATH };
     const cache = this.cache();
-    const isPrivate = cache !== schema.cache;
-    if (!isPrivate && !this.pathChanged) return schema.searchPath && { cache, path: schema.searchPath };
-    return this.path?.version === schema.cache.version ? { cache, path: this.path.value } : undefined;
+    const isPrivate = cache !== shared.cache;
+    if (!isPrivate && !this.pathChanged) return shared.searchPath && { cache, path: shared.searchPath };
+    return this.path?.version === shared.cache.version ? { cache, path: this.path.value } : undefined;
   }
 
   async load(statement: Statement): Promise<SchemaView> {
-    const { schema } = this.session.router;
+    const { shared } = this;
     for (;;) {
       const view = this.peek(statement);
       if (view) return view;
-      if (!this.own && !this.pathChanged) await schema.loadSearchPath();
+      if (!this.own && !this.pathChanged) await shared.loadSearchPath();
       else {
         const value = searchPathOf(await this.ask(SEARCH_PATH_SQL, [], this.own !== undefined));
-        this.path = { value, version: schema.cache.version };
+        this.path = { value, version: shared.cache.version };
         this.own?.clear();
       }
     }
@@ -76,8 +85,7 @@ export class SessionSchema {
   }
 
   async onHome<T>(work: (connection: Connection) => Promise<T>, insist = true): Promise<T> {
-    const { transaction, leases, router } = this.session;
-    const { home } = router.topology;
+    const { transaction, leases, home } = this.session;
     const arrivedAt = performance.now();
     const lease = await (transaction
       ? transaction.leaseForLookup(home, arrivedAt, insist)
@@ -85,7 +93,7 @@ export class SessionSchema {
     try {
       return await work(lease.connection);
     } catch (error) {
-      throw isConnectionFailure(error) ? connectionLost(lease.node.name, lease.shard.name, asError(error)) : error;
+      throw located(error, lease);
     } finally {
       leases.end(lease);
     }
@@ -104,8 +112,8 @@ export class SessionSchema {
   }
 
   private cache(): SchemaCache {
-    const { tracker, transaction, router } = this.session;
-    if (!tracker.hasTemporaryObjects && !transaction?.changedSchema) return router.schema.cache;
+    const { tracker, transaction } = this.session;
+    if (!tracker.hasTemporaryObjects && !transaction?.changedSchema) return this.shared.cache;
     return (this.own ??= new SchemaCache((text, values) => this.ask(text, values, true)));
   }
 }

@@ -1,33 +1,45 @@
-import type { Route, Statement } from '@pgyard/planner';
+import type { Route, Statement, TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import { requirementOf, type Requirement } from '../freshness/requirement';
-import { WriteMarks } from '../freshness/write-marks';
-import { connectionLost, isConnectionFailure } from '../nodes/connection';
-import type { Shard } from '../nodes/shard';
-import type { StatementTrace } from '../observe/statement-trace';
-import type { Router } from '../pool/router';
-import type { Lease, LeaseEvents } from './lease';
+import { requirementOf, type Requirement } from '../cluster/freshness/requirement';
+import { WriteMarks } from '../cluster/freshness/write-marks';
+import type { Topology } from '../cluster/map/topology';
+import type { Lease, LeaseEvents } from '../cluster/nodes/lease';
+import type { Shard } from '../cluster/nodes/shard';
+import type { IdBlocks } from '../cluster/schema/id-blocks';
+import type { SharedSchema } from '../cluster/schema/shared-schema';
+import type { Options } from '../config/options';
+import { millisecondsOf } from '../config/settings';
+import { connectionLost, isConnectionFailure } from '../driver/connection';
 import { Leases } from './leases';
 import type { Request } from './request';
 import { RunningStatement } from './running-statement';
 import { SequenceState } from './sequence-state';
 import { SessionSchema } from './session-schema';
-import { millisecondsOf } from './settings';
 import { StateTracker } from './state-tracker';
-import type { Transaction } from './transaction';
+import type { StatementTrace } from './statement-trace';
+import { Transaction } from './transaction';
 
 export interface SessionEvents extends Omit<LeaseEvents, 'lost'> {
   /** A connection that the client depended on has gone. `pinned` if it held a lock, a LISTEN or the like. */
   broken(error: Error, pinned: boolean): void;
 }
 
+/** What the sessions of one pool share. */
+export interface SharedState {
+  readonly topology: Topology;
+  readonly schema: SharedSchema;
+  readonly ids: IdBlocks;
+  readonly writes: WriteMarks;
+}
+
 /** All that one connection to one server would remember about a client. */
 export class Session {
+  readonly home: Shard;
+  readonly options: Options;
   readonly leases: Leases;
   readonly tracker: StateTracker;
   readonly schema: SessionSchema;
-  transaction: Transaction | undefined;
   /** Of the running statement, if anyone listens. */
   trace: StatementTrace | undefined;
   /** Why it takes no more statements. */
@@ -40,13 +52,16 @@ export class Session {
   readonly sequences: SequenceState;
   readonly running: RunningStatement;
   private readonly writes = new WriteMarks();
+  private block: Transaction | undefined;
 
   constructor(
-    readonly router: Router,
+    private readonly shared: SharedState,
     /** The client's type parsers. */
     readonly types: pg.CustomTypesConfig,
     private readonly events: SessionEvents,
   ) {
+    this.home = shared.topology.home;
+    this.options = this.home.options;
     const leaseEvents: LeaseEvents = {
       lost: (lease, error) => {
         void lease.node.reportFailure();
@@ -60,19 +75,33 @@ export class Session {
       connections: () => this.leases.all.map(({ connection }) => connection),
       isEnding: () => this.transaction?.state === 'ending',
     });
-    this.leases = new Leases(leaseEvents, router.topology.fence, this.running);
-    this.sequences = new SequenceState(this.leases, (drawn) => router.ids.overtaken(drawn));
+    this.leases = new Leases(leaseEvents, shared.topology.fence, this.running);
+    this.sequences = new SequenceState(this.leases, shared.ids);
     this.tracker = new StateTracker(this.leases);
-    this.schema = new SessionSchema(this);
+    this.schema = new SessionSchema(shared.schema, this);
+  }
+
+  get transaction(): Transaction | undefined {
+    return this.block;
   }
 
   private get timeoutMs(): number {
     const set = this.transaction?.statementTimeout ?? this.leases.settings.values.get('statement_timeout');
-    return set === undefined ? this.router.topology.defaultTimeoutMs : millisecondsOf(set);
+    return set === undefined ? this.shared.topology.defaultTimeoutMs : millisecondsOf(set);
+  }
+
+  begin(sql: string, modes: TransactionModes, route: Route): Transaction {
+    return (this.block = new Transaction(sql, modes, route, this.leases, this.tracker));
+  }
+
+  /** Once the transaction has ended on every node. */
+  leaveTransaction(): void {
+    this.schema.transactionMoved();
+    this.block = undefined;
   }
 
   requirement(shard: Shard, route: Route, { ambient }: Request): Requirement {
-    const { writes: poolWrites, topology } = this.router;
+    const { writes: poolWrites, topology } = this.shared;
     return requirementOf(shard, {
       route,
       scope: ambient.scope,
@@ -85,22 +114,24 @@ export class Session {
   /** Must come before the caller hears of the write, also when it failed: it may have been committed all the same. */
   markWrite({ name }: Shard, { ambient }: Request): void {
     const now = performance.now();
-    this.router.writes.mark(name, now);
+    this.shared.writes.mark(name, now);
     this.writes.mark(name, now);
     ambient.scope?.mark(name, now);
   }
 
   /** Learns what the statements left behind, then gives back the connections that are not needed. */
-  async letGo(leases: readonly Lease[]): Promise<void> {
-    if (this.tracker.hasDoubts) await this.tracker.resolve();
+  release(leases: readonly Lease[]): Promise<void> | undefined {
+    const mustAsk = this.tracker.hasDoubts && (!this.block || this.block.state === 'ending');
+    if (mustAsk) return this.tracker.resolve().then(() => leases.forEach((lease) => this.leases.end(lease)));
     for (const lease of leases) this.leases.end(lease);
+    return undefined;
   }
 
   /** When the client is released. Its next user need not wait for this one's writes. */
   rest(): void {
     this.leases.rest();
     // With one client, the application may count on one session from call to call.
-    this.sequences.rest(Number(this.router.options.pg.max) === 1);
+    this.sequences.rest(Number(this.options.pg.max) === 1);
     if (this.writes.times.size > 0) this.writes.times.clear();
   }
 

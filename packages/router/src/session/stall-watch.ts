@@ -1,7 +1,6 @@
-import type { Socket } from 'node:net';
 import { YardError } from '@pgyard/errors';
-import { withControl } from '../nodes/control';
-import type { Lease } from './lease';
+import { withControl } from '../cluster/nodes/control';
+import type { Lease } from '../cluster/nodes/lease';
 import type { Session } from './session';
 
 const IS_LISTENING_SQL = `select from pg_catalog.pg_stat_activity where pid = $1 and wait_event = 'ClientRead'`;
@@ -15,7 +14,7 @@ export class StallWatch {
   private seen: string | undefined;
   private sightings = 0;
 
-  constructor(private readonly session: Session) {}
+  constructor(private readonly session: Pick<Session, 'leases' | 'running'>) {}
 
   /** Call it at intervals while a statement runs, but not for one whose pace the caller sets. Never rejects. */
   async look(): Promise<void> {
@@ -32,10 +31,8 @@ export class StallWatch {
   /** Changes whenever anything moves. Undefined if that cannot be told. */
   private progress(): string | undefined {
     const { running, leases } = this.session;
-    const sockets = leases.all.map(({ connection }) => connection.client.connection.stream as Partial<Socket>);
-    if (running.isWaiting || sockets.some(({ bytesRead, writableLength }) => bytesRead === undefined || writableLength))
-      return undefined;
-    return [running.number, ...sockets.flatMap(({ bytesRead, bytesWritten }) => [bytesRead, bytesWritten])].join();
+    const traffic = leases.all.map(({ connection }) => connection.traffic);
+    return running.isWaiting || traffic.includes(undefined) ? undefined : [running.number, ...traffic].join();
   }
 }
 

@@ -1,11 +1,11 @@
 import { asError, sqlStateOf } from '@pgyard/errors';
 import { ANY_LISTED, COMPUTED_NAME, settingsSetBy, type Effects, type SettingChange } from '@pgyard/planner';
 import { IS_STAMP_SQL } from '@pgyard/shard-map';
-import type { Connection } from '../nodes/connection';
-import type { Lease } from './lease';
+import type { Lease } from '../cluster/nodes/lease';
+import type { NodeConnection } from '../cluster/nodes/node-connection';
+import type { SettingValues } from '../config/settings';
+import { QUERY_CANCELED } from '../driver/server-error';
 import type { Leases } from './leases';
-import { QUERY_CANCELED } from './server-error';
-import type { SettingValues } from './settings';
 
 const NAMED_SQL = `select name, pg_catalog.current_setting(name, true) from pg_catalog.unnest($1::pg_catalog.text[]) name`;
 // pg_settings leaves out custom settings, the role and the session user: those are only ever read by name.
@@ -39,7 +39,7 @@ interface Doubts {
 export class StateTracker {
   hasTemporaryObjects = false;
   private readonly doubts = new Map<Lease, Doubts>();
-  private readonly pinnedForGood = new WeakSet<Connection>();
+  private readonly pinnedForGood = new WeakSet<NodeConnection>();
 
   constructor(private readonly leases: Leases) {}
 
@@ -90,7 +90,7 @@ export class StateTracker {
     }
   }
 
-  private async learnSettings(connection: Connection, names: readonly string[]): Promise<void> {
+  private async learnSettings(connection: NodeConnection, names: readonly string[]): Promise<void> {
     const changes = await readSettings(connection, names);
     connection.settings = connection.settings.with(changes);
     this.leases.settings = this.leases.settings.with(changes);
@@ -99,7 +99,7 @@ export class StateTracker {
   private async learnPins({ connection, shard }: Lease): Promise<void> {
     const [temporary, other, stamped] =
       (await connection.rows(`set local statement_timeout = 0; ${PINS_SQL}`))[0] ?? [];
-    if (stamped === 'f') connection.stamp?.forget();
+    if (stamped === 'f') connection.mapLock?.forget();
     connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
     if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
   }
@@ -123,7 +123,7 @@ export function settingNames(changes: readonly SettingChange[], values: readonly
 }
 
 /** The current values. With `ANY_LISTED` among the names, a setting that has been reset comes back as null. */
-export async function readSettings(connection: Connection, names: readonly string[]): Promise<SettingValues> {
+export async function readSettings(connection: NodeConnection, names: readonly string[]): Promise<SettingValues> {
   const pairs = (rows: (string | null)[][]): SettingValues => rows.map(([name, value]) => [name ?? '', value ?? null]);
   if (!names.includes(ANY_LISTED)) return pairs(await connection.rows(NAMED_SQL, [names]));
   const known = [...new Set([...names, ...connection.settings.values.keys(), 'role'])].filter(

@@ -1,8 +1,8 @@
-import { asError } from '@pgyard/errors';
 import type { Times } from '@pgyard/planner';
-import { connectionLost, isConnectionFailure } from '../nodes/connection';
-import type { Shard } from '../nodes/shard';
-import type { Lease } from './lease';
+import { located } from '../cluster/nodes/failures';
+import type { Lease } from '../cluster/nodes/lease';
+import { settleAll } from '../cluster/nodes/on-each';
+import type { Shard } from '../cluster/nodes/shard';
 
 /** JSON has one format, whatever DateStyle is. */
 const TIMES_SQL = `select pg_catalog.to_json(pg_catalog.now()) #>> '{}', pg_catalog.to_json(pg_catalog.statement_timestamp()) #>> '{}',
@@ -36,9 +36,7 @@ export class TransactionClock {
 
   /** Only before the time has been used. No view or function on these shards then finds it to lie in the future. */
   async takeEarliest(leases: readonly Lease[]): Promise<Times | undefined> {
-    const readings = leases.map(readingOn);
-    await Promise.allSettled(readings);
-    const [earliest] = (await Promise.all(readings)).sort((a, b) => a.epoch - b.epoch);
+    const [earliest] = (await settleAll(leases.map(readingOn))).sort((a, b) => a.epoch - b.epoch);
     if (earliest) [this.origin, this.times] = [earliest.lease, earliest.times];
     return this.times;
   }
@@ -65,6 +63,6 @@ async function readingOn(lease: Lease): Promise<{ lease: Lease; times: Times; ep
     ];
     return { lease, times: { transactionTime, statementTime }, epoch: Number(epoch) };
   } catch (error) {
-    throw isConnectionFailure(error) ? connectionLost(lease.node.name, lease.shard.name, asError(error)) : error;
+    throw located(error, lease);
   }
 }

@@ -1,14 +1,15 @@
-import { asError, YardError } from '@pgyard/errors';
-import { ANY_LISTED, COMPUTED_NAME, type Route, type TransactionModes } from '@pgyard/planner';
+import { YardError } from '@pgyard/errors';
+import { ANY_LISTED, COMPUTED_NAME, redefines, type Route, type TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { Job } from '../execute/job';
-import { catchUp, isFresh } from '../freshness/choose-replica';
-import type { Requirement } from '../freshness/requirement';
-import { connectionLost, isConnectionFailure } from '../nodes/connection';
-import type { Node } from '../nodes/node';
-import type { Shard } from '../nodes/shard';
-import type { Lease } from './lease';
+import { catchUp, isFresh } from '../cluster/freshness/choose-replica';
+import type { Requirement } from '../cluster/freshness/requirement';
+import { located } from '../cluster/nodes/failures';
+import type { Lease } from '../cluster/nodes/lease';
+import type { Node } from '../cluster/nodes/node';
+import type { Shard } from '../cluster/nodes/shard';
+import { isConnectionFailure } from '../driver/connection';
+import type { Job } from './job';
 import type { Leases } from './leases';
 import { readSettings, settingNames, type StateTracker } from './state-tracker';
 import { TransactionClock } from './transaction-clock';
@@ -19,6 +20,12 @@ import { TransactionClock } from './transaction-clock';
  * - `ending`: its commit or rollback is under way.
  */
 export type TransactionState = 'open' | 'failed' | 'ending';
+
+const TRANSITIONS: Record<TransactionState, readonly TransactionState[]> = {
+  open: ['failed', 'ending'],
+  failed: ['open', 'ending'],
+  ending: [],
+};
 
 /** Something that a node must be told when it joins. */
 interface Step {
@@ -50,7 +57,6 @@ const ABORT_SQL = `do $$ begin raise in_failed_sql_transaction using message = '
  * connection, and is told all that has been set so far.
  */
 export class Transaction {
-  state: TransactionState = 'open';
   /** The shards that it may have changed. */
   readonly wrote = new Set<Shard>();
   changedSchema = false;
@@ -63,6 +69,7 @@ export class Transaction {
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
   readonly clock = new TransactionClock();
+  private phase: TransactionState = 'open';
   private readonly parts = new Map<Shard, Part>();
   private steps: Step[];
   private readonly lastingSettings = new Set<string>();
@@ -81,6 +88,10 @@ export class Transaction {
     this.steps = [{ sql: openingSql }];
   }
 
+  get state(): TransactionState {
+    return this.phase;
+  }
+
   get participants(): Lease[] {
     return [...this.parts.values()].map(({ lease }) => lease);
   }
@@ -95,12 +106,12 @@ export class Transaction {
   }
 
   /** Its BEGIN, if that is one statement, no node has had it yet, and the first node must be a primary. */
-  get loneBegin(): string | undefined {
+  get bareBegin(): string | undefined {
     const isBare = this.parts.size === 0 && this.steps.length === 1 && !this.openingSql.includes(STEP_BREAK);
     return isBare && !this.allowsReplicas() ? this.openingSql : undefined;
   }
 
-  /** Takes in a connection that has been sent `loneBegin` with this job. */
+  /** Takes in a connection that has been sent `bareBegin` with this job. */
   joined(lease: Lease, job: Job): void {
     const part = { lease, readCommitted: false, hasQueried: false };
     lease.inTransaction = true;
@@ -113,9 +124,19 @@ export class Transaction {
   }
 
   /** Takes in a connection on which a script has already begun the transaction. */
-  adopt(lease: Lease): void {
+  adopt(lease: Lease, changedSchema: boolean): void {
     lease.inTransaction = true;
     this.parts.set(lease.shard, { lease, readCommitted: false, hasQueried: true });
+    this.wrote.add(lease.shard);
+    this.changedSchema = changedSchema;
+    if (lease.connection.transactionStatus === 'E') this.moveTo('failed');
+  }
+
+  /** After a statement that ran on these connections, whether or not it failed. */
+  recordWrites({ statement, effects }: Job, leases: readonly Lease[]): void {
+    this.changedSchema ||= effects.changesSchema;
+    this.redefined ||= redefines(statement, effects);
+    if (effects.writes) for (const lease of leases) if (!lease.onReplica) this.wrote.add(lease.shard);
   }
 
   lease(shard: Shard, job: Job, requirement: () => Requirement): Lease | Promise<Lease> {
@@ -163,8 +184,7 @@ export class Transaction {
 
   /** A server gives up a failed transaction's locks at once, back to its last savepoint. So must the other shards. */
   async fail(): Promise<void> {
-    if (this.state !== 'open') return;
-    this.state = 'failed';
+    if (!this.moveTo('failed')) return;
     const healthy = this.participants.filter(
       ({ connection }) => !connection.busy && connection.transactionStatus === 'T',
     );
@@ -192,7 +212,12 @@ export class Transaction {
   rollBackTo(name: string): void {
     const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
     if (index >= 0) this.steps.length = index + 1;
-    this.state = 'open';
+    this.moveTo('open');
+  }
+
+  /** Before its commit or rollback. */
+  startEnding(): void {
+    this.moveTo('ending');
   }
 
   /** After a statement that changed settings on `source`: gives them to the other nodes, now and to come. */
@@ -225,6 +250,13 @@ export class Transaction {
       await lease.connection.rows(sql);
       this.tracker.noteNames(lease, [...this.lastingSettings]);
     }
+  }
+
+  /** False, with nothing changed, if there is no such transition. */
+  private moveTo(state: TransactionState): boolean {
+    const isAllowed = TRANSITIONS[this.phase].includes(state);
+    if (isAllowed) this.phase = state;
+    return isAllowed;
   }
 
   private isUnderSavepoint(): boolean {
@@ -294,8 +326,7 @@ export class Transaction {
         if (!lease.connection.failure) await lease.connection.rows('rollback').catch(() => undefined);
         this.leases.end(lease);
         const mayRetry = !lease.kept && attempt < MAX_JOIN_ATTEMPTS && (lease.onReplica || isConnectionFailure(error));
-        if (!mayRetry)
-          throw isConnectionFailure(error) ? connectionLost(lease.node.name, shard.name, asError(error)) : error;
+        if (!mayRetry) throw located(error, lease);
         avoid.add(lease.node);
         if (isConnectionFailure(error)) await lease.node.probe();
       }

@@ -1,0 +1,45 @@
+import type pg from 'pg';
+import type { ConnectionOwner } from '../../driver/connection';
+import type { Node } from './node';
+import type { NodeConnection } from './node-connection';
+import type { Shard } from './shard';
+
+export interface LeaseEvents {
+  lost(lease: Lease, error: Error): void;
+  notice(message: unknown): void;
+  notification(message: pg.Notification): void;
+}
+
+/** A client's use of one connection. */
+export class Lease implements ConnectionOwner {
+  /** Set as soon as the node's pool has handed it over. */
+  connection!: NodeConnection;
+  /** The client keeps it after the statement, and is broken if it is lost. */
+  kept = false;
+  inTransaction = false;
+  /** It counts against the shard's limit of reads that fell back to the primary. */
+  isFallback = false;
+  /** A commit on it stopped waiting for a synchronous standby, which the server reports only as a warning. */
+  unconfirmed = false;
+  suspect: (() => void) | undefined;
+
+  constructor(
+    readonly shard: Shard,
+    readonly node: Node,
+    readonly onReplica: boolean,
+    private readonly events: LeaseEvents,
+  ) {}
+
+  lost(error: Error): void {
+    this.events.lost(this, error);
+  }
+
+  notice(message: unknown): void {
+    if ((message as { routine?: string }).routine === 'SyncRepWaitForLSN') this.unconfirmed = true;
+    this.events.notice(message);
+  }
+
+  notification(message: pg.Notification): void {
+    this.events.notification(message);
+  }
+}

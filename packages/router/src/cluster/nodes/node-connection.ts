@@ -1,0 +1,38 @@
+import type { NodeConfig } from '../../config/node-config';
+import type { Options } from '../../config/options';
+import { millisecondsOf, Settings } from '../../config/settings';
+import { Connection } from '../../driver/connection';
+import type { MapVersionLock } from './map-version-lock';
+
+/** A connection with what the pool knows of its session. */
+export class NodeConnection extends Connection {
+  readonly openedAt = performance.now();
+  settings = Settings.NONE;
+  /** It holds state of its client's that cannot be moved. */
+  pinned = false;
+  /** Known only with sharding or multiplex. Behind a pooler it changes from one transaction to the next. */
+  backendPid: number | undefined;
+  isPooled = false;
+  /** What statement_timeout it began with. Known like `backendPid`. */
+  timeoutMs = 0;
+  /** The client that last ran something on it which may draw from a sequence. */
+  drawnBy: object | undefined;
+  mapLock: MapVersionLock | undefined;
+  uses = 0;
+  idleSince = 0;
+
+  constructor(config: NodeConfig, options: Options, onEnd: (connection: NodeConnection) => void) {
+    super(config, options.pg.Client, () => {
+      this.mapLock?.forget();
+      onEnd(this);
+    });
+  }
+
+  async learnBackend(): Promise<void> {
+    const sql = `select pg_catalog.pg_backend_pid(), pg_catalog.current_setting('statement_timeout')`;
+    const [pid, timeout] = (await this.rows(sql))[0] ?? [];
+    if (this.backendPid === undefined) this.timeoutMs = millisecondsOf(timeout ?? '0');
+    this.backendPid = Number(pid);
+    this.isPooled = this.backendPid !== this.processId;
+  }
+}

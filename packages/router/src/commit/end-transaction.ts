@@ -1,0 +1,52 @@
+import type { Request } from '../session/request';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+import { commit } from './commit';
+import type { CommitContext } from './two-phase';
+
+/** Commits or rolls back on every node, and leaves the session outside any transaction whatever happens. */
+export async function endTransaction(
+  context: CommitContext,
+  session: Session,
+  transaction: Transaction,
+  how: 'commit' | 'rollback',
+  request: Request,
+): Promise<void> {
+  transaction.startEnding();
+  try {
+    if (how === 'commit' && session.failure) throw session.failure;
+    if (how === 'commit') await commit(context, session, transaction);
+  } finally {
+    await finishTransaction(session, transaction, request, how === 'commit');
+  }
+}
+
+/** Rolls back whatever is still open, and gives back the connections. */
+export async function finishTransaction(
+  session: Session,
+  transaction: Transaction,
+  request: Request,
+  mayHaveCommitted = true,
+): Promise<void> {
+  transaction.startEnding();
+  const { participants } = transaction;
+  if (mayHaveCommitted) {
+    for (const shard of transaction.wrote) session.markWrite(shard, request);
+    if (transaction.changedSchema) session.schema.shared.forget();
+  }
+  const open = participants.filter(({ connection }) => !connection.failure && connection.transactionStatus !== 'I');
+  if (open.length > 0) {
+    await Promise.all(
+      open.map(({ connection }) => connection.run('rollback').catch((error: Error) => connection.destroy(error))),
+    );
+  }
+  for (const lease of participants) {
+    lease.inTransaction = lease.unconfirmed = false;
+    if (lease.connection.failure) session.tracker.forget(lease);
+    else if (lease.shard.isHome && !lease.onReplica) lease.kept = true;
+  }
+  await session.release(participants);
+  if (mayHaveCommitted && transaction.redefined) await session.schema.shared.announce();
+  session.leaveTransaction();
+  if (session.failure) await session.close(session.failure);
+}

@@ -1,0 +1,28 @@
+import type { Column, SplitLoad } from '@pgyard/planner';
+import { keyTypeOf } from '@pgyard/shard-map';
+import pg from 'pg';
+import type { Lease } from '../../cluster/nodes/lease';
+import type { TextPin } from '../attempt/clock';
+
+/** A record's binary form has the number of its fields, and a type and a length before each. */
+const RECORD_HEADER_BYTES = 12;
+const { DATE, TIME, TIMETZ, TIMESTAMP, TIMESTAMPTZ } = pg.types.builtins;
+const TIME_TYPES: readonly number[] = [DATE, TIME, TIMETZ, TIMESTAMP, TIMESTAMPTZ];
+
+/** The one value of each default that asks for the time. In the binary format, most come as the hex of their bytes. */
+export async function timedDefaults(
+  { timed, options }: SplitLoad,
+  pin: TextPin,
+  lease: Lease,
+): Promise<Map<Column, string | null>> {
+  if (timed.length === 0) return new Map();
+  const list = timed.map(({ defaultSql, domainDefaultSql, baseTypeSql, baseTypeOid }) => {
+    const value = `CAST(${defaultSql ?? domainDefaultSql} AS ${baseTypeSql})`;
+    if (options.format === 'binary' && !keyTypeOf(baseTypeOid))
+      return `pg_catalog.encode(pg_catalog.substr(pg_catalog.record_send(ROW(${value})), ${RECORD_HEADER_BYTES + 1}), 'hex')`;
+    // As JSON a time can be read back under any DateStyle.
+    return TIME_TYPES.includes(baseTypeOid) ? `pg_catalog.to_json(${value}) #>> '{}'` : value;
+  });
+  const [values = []] = await lease.connection.rows(pin(`SELECT ${list.join(', ')}`));
+  return new Map(timed.map((column, index) => [column, values[index] ?? null]));
+}

@@ -1,0 +1,105 @@
+import { databasesOf, shardedMaterializedView, unsupported, type DdlPlan } from '@pgyard/planner';
+import type pg from 'pg';
+import { SERVER_ID_SQL } from '../../cluster/nodes/server-id';
+import { commandResult } from '../../driver/results';
+import type { Attempt } from '../attempt/attempt';
+import type { Runner } from '../attempt/runner';
+import { runAtHome, type DdlRun } from './ddl-run';
+import { repeatDdl } from './repeat-ddl';
+import { quoted } from './resolve-names';
+import { runLock } from './run-lock';
+import { runMirrored } from './run-mirrored';
+import { runStepwise } from './run-stepwise';
+import { Site } from './site';
+
+const VIEW_SQL = `select pg_catalog.pg_get_viewdef(pg_catalog.to_regclass($1))`;
+
+/** Carries out DDL or another utility statement.  */
+export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): Promise<pg.QueryResult> {
+  if (attempt.job.request.submittable) {
+    throw unsupported(
+      'a query object would report success before all shards have the change.',
+      'pass the text to query() itself.',
+    );
+  }
+  // Another sequence may come to have the name of one that goes.
+  if ('DropStmt' in plan.tree) attempt.session.sequences.forget();
+  const run: DdlRun = { plan, attempt, home: await Site.open(attempt, attempt.home) };
+  switch (plan.way) {
+    case 'mirror':
+      if (plan.block?.changesRoles && (await otherServers(run)).length < plan.shards.length - 1) {
+        throw unsupported(
+          'this DO block changes both roles and the schema, and some shards share a server and its roles.',
+          'change the roles in a block of their own.',
+        );
+      }
+      return plan.fillSql === undefined ? runMirrored(run) : createAndFill(run, plan.fillSql, runner);
+    case 'stepwise':
+      return runStepwise(run);
+    case 'lock':
+      return runLock(run);
+    case 'servers':
+      return changeRoles(run);
+    case 'database':
+      return changeDatabase(run);
+    case 'refresh':
+      return refreshView(run, runner);
+  }
+}
+
+async function createAndFill(run: DdlRun, fillSql: string, runner: Runner): Promise<pg.QueryResult> {
+  const { plan, attempt, home } = run;
+  const { session, job } = attempt;
+  const table = (): Promise<string | undefined> =>
+    home.value('select pg_catalog.to_regclass($1)::pg_catalog.oid', plan.names.subjects.map(quoted));
+  const before = await table();
+  const created = await runMirrored(run);
+  if ((await table()) === before) {
+    if ('CreateTableAsStmt' in plan.tree && plan.tree.CreateTableAsStmt.if_not_exists) return created;
+    throw unsupported('another table of that name hides the new one.', "put the new table's schema before its name.");
+  }
+  // The INSERT must be planned on the schema as this transaction now sees it.
+  if (session.transaction) session.transaction.changedSchema = true;
+  session.schema.note(job.effects, job.request.values);
+  const filled = await runner.run(session, { ...job.request, text: fillSql, options: undefined });
+  return commandResult('SELECT', filled?.rowCount);
+}
+
+async function changeRoles(run: DdlRun): Promise<pg.QueryResult> {
+  const result = await runAtHome(run);
+  for (const site of await otherServers(run)) await site.repeatIfPossible(run.attempt.job.request.text);
+  return result;
+}
+
+/** One shard of each server but the home shard's. */
+async function otherServers({ plan, attempt }: DdlRun): Promise<Site[]> {
+  const servers = new Map<string | undefined, Site>();
+  for (const shard of plan.shards) {
+    const site = await Site.open(attempt, shard);
+    const server = await site.value(`select ${SERVER_ID_SQL}`);
+    if (!servers.has(server)) servers.set(server, site);
+  }
+  return [...servers.values()].slice(1);
+}
+
+async function changeDatabase(run: DdlRun): Promise<pg.QueryResult> {
+  const { plan, attempt, home } = run;
+  const result = await runAtHome(run);
+  if (!databasesOf(plan.tree).includes((await home.value('select pg_catalog.current_database()')) ?? '')) return result;
+  for (const shard of plan.shards.slice(1))
+    await repeatDdl(run, await Site.open(attempt, shard), () => undefined, true);
+  return result;
+}
+
+async function refreshView(run: DdlRun, runner: Runner): Promise<pg.QueryResult> {
+  const { plan, attempt, home } = run;
+  const { session, job } = attempt;
+  const empties = 'RefreshMatViewStmt' in plan.tree && plan.tree.RefreshMatViewStmt.skipData;
+  const text = empties ? undefined : await home.value(VIEW_SQL, plan.names.subjects.map(quoted));
+  if (text !== undefined) {
+    const { plan: read } = await runner.plan(session, { ...job.request, text });
+    const isAtHome = read.kind === 'anywhere' || (read.kind === 'single' && read.shard === attempt.home);
+    if (!isAtHome) throw shardedMaterializedView();
+  }
+  return runAtHome(run);
+}

@@ -1,0 +1,51 @@
+import { sqlStateOf, YardError } from '@pgyard/errors';
+import { equipShard } from '@pgyard/shard-map';
+import type pg from 'pg';
+import { runAtHome, type DdlRun } from './ddl-run';
+import { isForHomeOnly, repeatDdl } from './repeat-ddl';
+import { isListed, resolveNames } from './resolve-names';
+import { Site } from './site';
+import { TableWatch } from './table-watch';
+
+const UNDEFINED_FUNCTION = '42883';
+
+/** Changes the schema on each shard in turn, inside a transaction. Home goes first, so that rivals queue up there. */
+export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
+  const { plan, attempt, home } = run;
+  const { map, names, block } = plan;
+  const atHome = await resolveNames(home, map, names.all);
+  if (isForHomeOnly(run, atHome)) return runAtHome(run);
+
+  const watch = new TableWatch(run);
+  await watch.begin(atHome);
+  await watch.clearTheWay(home);
+  const result = await runAtHome(run, plan.fillSql === undefined ? undefined : plan.emptySql);
+  await watch.checkDefinitions();
+
+  const required = block?.dynamic || watch.listsNewTable || names.subjects.some((name) => isListed(atHome(name)));
+  const changed: Site[] = [];
+  for (const shard of plan.shards.slice(1)) {
+    const site = await Site.open(attempt, shard);
+    await watch.clearTheWay(site);
+    if (await repeatDdl(run, site, atHome, required)) changed.push(site);
+  }
+  await watch.checkRows(changed);
+  // At home, only listed tables have anything of ours.
+  if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
+  if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);
+  return result;
+}
+
+export async function installTriggersOn(
+  { plan }: DdlRun,
+  site: Site,
+  tables: readonly string[] | undefined,
+): Promise<void> {
+  try {
+    await equipShard(site.db, plan.map, site.shard, tables);
+  } catch (cause) {
+    if (sqlStateOf(cause) !== UNDEFINED_FUNCTION) throw cause;
+    const message = `shard "${site.shard}" lacks the functions that guard its tables.`;
+    throw new YardError('PGYARD_NO_CATALOG', message, 'run "pgyard init" again.', { cause });
+  }
+}

@@ -1,0 +1,42 @@
+import { gatheredColumnName, type SortKey } from '@pgyard/planner';
+import type { RawRow } from '../../driver/wire';
+import type { ShippedColumn } from './description';
+
+const NEEDS_ESCAPE = /["\\]/;
+
+/** One column of the rows, as the text of a `text[]`. */
+export function columnArray(rows: readonly RawRow[], column: number): string {
+  const elements = rows.map((row) => {
+    const value = row[column] ?? null;
+    if (value === null) return 'NULL';
+    return `"${NEEDS_ESCAPE.test(value) ? value.replace(/["\\]/g, '\\$&') : value}"`;
+  });
+  return `{${elements.join()}}`;
+}
+
+/** The values for the parameters of `shippedRowsSql`. Rows without columns still have to be counted. */
+export function shippedValues(rows: readonly RawRow[], columns: number): string[] {
+  return Array.from({ length: Math.max(1, columns) }, (_value, column) => columnArray(rows, column));
+}
+
+/** A SELECT of rows that come in parameters, one for each column, from `$first` on. */
+export function shippedRowsSql(columns: readonly ShippedColumn[], first: number): string {
+  const names = columns.map((_column, index) => gatheredColumnName(index));
+  const values = columns.map(({ restore }, index) => `${restore?.(`c${index}`)} AS ${names[index]}`);
+  return `SELECT ${values.join(', ')} FROM ${unnested(Math.max(1, columns.length), first, false)}`;
+}
+
+/** Gives the positions of rows in sorted order, from one parameter for each key. */
+export function rankingSql(keys: readonly SortKey[], columns: readonly ShippedColumn[]): string {
+  const order = keys.map(({ column, descending, nullsFirst }, index) => {
+    return `${columns[column]?.restore?.(`c${index}`)} ${descending ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`;
+  });
+  return `SELECT pg_catalog.array_agg(n - 1 ORDER BY ${order.join(', ')}, n) FROM ${unnested(keys.length, 1, true)}`;
+}
+
+function unnested(count: number, first: number, numbered: boolean): string {
+  const indexes = Array.from({ length: count }, (_value, index) => index);
+  const calls = indexes.map((index) => `pg_catalog.unnest($${first + index}::pg_catalog.text[])`);
+  const names = [...indexes.map((index) => `c${index}`), ...(numbered ? ['n'] : [])];
+  return `ROWS FROM (${calls.join(', ')})${numbered ? ' WITH ORDINALITY' : ''} AS shipped(${names.join(', ')})`;
+}

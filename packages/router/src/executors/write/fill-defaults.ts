@@ -1,0 +1,61 @@
+import { randomUUID } from 'node:crypto';
+import { YardError } from '@pgyard/errors';
+import { SqlBuilder, type Column, type Relation, type RoutedDefault } from '@pgyard/planner';
+import { isInIdSlices } from '@pgyard/shard-map';
+import type { Topology } from '../../cluster/map/topology';
+import { idSource } from '../../cluster/schema/id-blocks';
+import type { TextRows } from '../../driver/connection';
+import type { Session } from '../../session/session';
+
+/** Who the defaults are for, and how to run a SELECT as that client. */
+export interface Drawer {
+  readonly session: Session;
+  readonly topology: Pick<Topology, 'map'>;
+  read(select: SqlBuilder): Promise<{ rows: TextRows }>;
+}
+
+/** By type OID: smallint and integer. */
+const ID_BYTES = new Map([
+  [21, 2],
+  [23, 4],
+]);
+
+/** The next `count` values of a column's default, as text. */
+export async function drawDefaults(
+  run: Drawer,
+  table: Relation,
+  column: Column,
+  routed: RoutedDefault,
+  count: number,
+): Promise<(string | null)[]> {
+  if (count === 0) return [];
+  if (routed.kind === 'uuid') return Array.from({ length: count }, () => randomUUID());
+  if (routed.kind === 'expression') {
+    const select = new SqlBuilder().add(
+      `SELECT CAST(${routed.sql} AS ${column.baseTypeSql}) FROM pg_catalog.generate_series(1, `,
+    );
+    return (await run.read(select.bind(count).add(')'))).rows.map(([value]) => value ?? null);
+  }
+  const { session } = run;
+  const source = idSource(table, column, routed.kind === 'sequence' ? routed.sequence : undefined);
+  session.sequences.reportHomeDraws();
+  // Only the transaction that made or restarted a sequence can see that.
+  const ids = await (session.transaction?.changedSchema
+    ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
+    : session.running.wait(`ids from ${source.sequence}`, session.sequences.takeIds(source, count)));
+  const { map } = run.topology;
+  if (
+    map &&
+    [ids[0], ids.at(-1)].some(
+      (id) => id !== undefined && isInIdSlices(map, BigInt(id), ID_BYTES.get(column.baseTypeOid) ?? 8),
+    )
+  ) {
+    throw new YardError(
+      'PGYARD_ID_RANGE',
+      `the sequence of "${table.name}"."${column.name}" has reached the numbers that are kept for other shards, and could repeat an id.`,
+      'set it back to the highest id below those, or widen the column (docs/sharding.md#ids).',
+    );
+  }
+  session.sequences.routerDrew(source.sequence, ids.at(-1) ?? '');
+  return ids;
+}

@@ -1,0 +1,48 @@
+import { sqlStateOf, YardError } from '@pgyard/errors';
+import type { PartsPlan } from '@pgyard/planner';
+import { OWNERSHIP_CONSTRAINT, type ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { Job } from '../../session/job';
+import type { Answer } from '../../session/request';
+import type { WriteRun } from './write-run';
+
+export function sameOnEach(
+  shards: readonly ShardName[],
+  { text, values }: { text: string; values: unknown[] | undefined },
+): Omit<PartsPlan, 'kind' | 'reason'> {
+  return {
+    parts: shards.map((shard) => ({ shard, text, values })),
+    numbered: false,
+    inTurn: true,
+    reference: undefined,
+  };
+}
+
+/** Sends the caller's own text. Undefined if a shard rejects a row; with `undoable` the transaction then goes on. */
+export async function tryInPlace(run: WriteRun, shards: readonly ShardName[], undoable = true): Promise<Answer> {
+  if (undoable) await run.control('savepoint pgyard_in_place');
+  try {
+    const result = await run.send(sameOnEach(shards, run.job.request));
+    if (undoable) await run.control('release pgyard_in_place');
+    return result;
+  } catch (error) {
+    if (!isRejectedRow(error)) throw error;
+    if (undoable) await run.control('rollback to pgyard_in_place; release pgyard_in_place');
+    return undefined;
+  }
+}
+
+/** A guard's error would pass for a check of the application's own, where the fault is that of the shard chosen. */
+export function explainRejection(error: unknown, { route }: Job): unknown {
+  if (!isRejectedRow(error) || route.shard !== undefined) return error;
+  return new YardError(
+    'PGYARD_KEY_CHANGE',
+    `this statement makes a row of "${error.table}" whose shard key is NULL or belongs to another shard, where pgyard cannot move it: in MERGE, ON CONFLICT, WITH, a view, a function or a trigger.`,
+    'write that row with a plain INSERT or UPDATE of the table (docs/sharding.md#what-is-refused).',
+    { cause: error },
+  );
+}
+
+function isRejectedRow(error: unknown): error is pg.DatabaseError {
+  return sqlStateOf(error) !== undefined && (error as pg.DatabaseError).constraint === OWNERSHIP_CONSTRAINT;
+}

@@ -1,0 +1,66 @@
+import type { StagedWrite, WritePlan } from '@pgyard/planner';
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import { MapChanged } from '../../cluster/map/map-changed';
+import { serverError } from '../../driver/server-error';
+import { notInSubmittable } from '../../session/request';
+import { joinSourceEarly } from '../attempt/during-move';
+import { changeKeys } from './change-keys';
+import { sameOnEach, tryInPlace } from './in-place';
+import { insertSelect } from './insert-rows';
+import { insertValues } from './insert-values';
+import { runStages } from './run-stages';
+import { undoneIfTurnedAway } from './undo-steps';
+import type { WriteRun } from './write-run';
+
+/** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
+export function needsTransaction({ write }: WritePlan): boolean {
+  if (write.kind === 'each') return write.otherwise !== undefined;
+  return write.kind === 'select' || write.kind === 'key-change' || write.kind === 'staged';
+}
+
+/** Runs a write that the router takes apart. Each of its steps is a job of its own. */
+export async function runWrite(run: WriteRun, plan: WritePlan): Promise<pg.QueryResult> {
+  const { session, job, topology } = run;
+  try {
+    if (job.request.submittable) throw notInSubmittable('a write that pgyard must take apart');
+    await joinSourceEarly(session, job, plan, topology);
+    return await (needsTransaction(plan) ? undoneIfTurnedAway(run, () => runSteps(run, plan)) : runSteps(run, plan));
+  } catch (error) {
+    if (!(error instanceof MapChanged)) await session.transaction?.fail();
+    throw error;
+  }
+}
+
+function runSteps(run: WriteRun, { shards, write }: WritePlan): Promise<pg.QueryResult> {
+  const { request, statement } = run.job;
+  const [given, needed] = [run.values.length, statement.references.parameters];
+  // Each shard's statement gets just the parameters that it uses, so no server would notice.
+  if (given !== needed) {
+    throw given === 0
+      ? serverError('42P02', 'there is no parameter $1')
+      : serverError('08P01', `bind message supplies ${given} parameters, but prepared statement "" requires ${needed}`);
+  }
+  switch (write.kind) {
+    case 'each':
+      return write.otherwise ? inPlaceOrStaged(run, shards, write.otherwise) : run.send(sameOnEach(shards, request));
+    case 'reference':
+      return run.send({ ...sameOnEach([run.session.home.name], request), reference: write });
+    case 'values':
+      return insertValues(run, write);
+    case 'select':
+      return insertSelect(run, write);
+    case 'staged':
+      return runStages(run, write);
+    case 'key-change':
+      return changeKeys(run, shards, write);
+  }
+}
+
+async function inPlaceOrStaged(
+  run: WriteRun,
+  shards: readonly ShardName[],
+  staged: StagedWrite,
+): Promise<pg.QueryResult> {
+  return (await tryInPlace(run, shards)) ?? runStages(run, staged);
+}

@@ -1,0 +1,121 @@
+import {
+  FIRST_USER_OID,
+  isLossy,
+  OUTPUT_SETTINGS_SQL,
+  overlayRoute,
+  type OutputSettings,
+  type PartsPlan,
+  type SqlBuilder,
+} from '@pgyard/planner';
+import type pg from 'pg';
+import type { Topology } from '../../cluster/map/topology';
+import { AS_TEXT, type TextRows } from '../../driver/connection';
+import { unnamed } from '../../driver/query-options';
+import type { Job } from '../../session/job';
+import type { Session } from '../../session/session';
+import type { Runner } from '../attempt/runner';
+
+/** Rows as text, with each column's name and the SQL for its type. */
+export interface TypedRows {
+  readonly rows: TextRows;
+  readonly names: readonly string[];
+  readonly types: readonly string[];
+}
+
+const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
+
+export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
+
+/** One run of a write that the router takes apart. */
+export class WriteRun {
+  constructor(
+    readonly session: Session,
+    readonly job: Job,
+    readonly topology: Topology,
+    private readonly runner: Runner,
+  ) {}
+
+  get values(): readonly unknown[] {
+    return this.job.request.values ?? [];
+  }
+
+  /** Runs a statement of ours as the caller's, on primaries, to get values that a shard will read back. */
+  async read({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
+    const { route } = this.job;
+    const request = { ...this.job.request, exactDespite: await this.lossySettings() };
+    const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
+    const result = await this.runner.run(this.session, {
+      ...request,
+      text,
+      values,
+      options: AS_TEXT_ROWS,
+      route: onPrimary,
+    });
+    return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  }
+
+  async readTyped(select: SqlBuilder): Promise<TypedRows> {
+    const { rows, fields } = await this.read(select);
+    const oids = fields.map(({ dataTypeID }) => dataTypeID);
+    const types = await this.session.schema.ask(
+      TYPE_NAMES_SQL,
+      [oids],
+      oids.some((oid) => oid >= FIRST_USER_OID),
+    );
+    return { rows, names: fields.map(({ name }) => name), types: types.map(([name]) => name ?? 'text') };
+  }
+
+  /** Runs another statement in the place of the caller's, for the caller's result. */
+  async instead({ text, values }: SqlBuilder): Promise<pg.QueryResult> {
+    const { request, route } = this.job;
+    return (await this.runner.run(this.session, {
+      ...request,
+      text,
+      values,
+      options: unnamed(request.options),
+      route,
+    })) as pg.QueryResult;
+  }
+
+  async control(text: string): Promise<void> {
+    await this.runner.run(this.session, { ...this.job.request, text, values: undefined, options: undefined });
+  }
+
+  /** Has the home shard check the caller's own statement, since what we make of it is more lenient about types. */
+  async check(): Promise<void> {
+    await this.session.schema.onHome((connection) => connection.parseOnly(this.job.request.text));
+  }
+
+  /** Like `send`, for rows that a shard will read back. */
+  async take(plan: Omit<PartsPlan, 'kind' | 'reason'>): Promise<pg.QueryResult> {
+    return this.send(plan, { ...this.job.request, options: AS_TEXT_ROWS, exactDespite: await this.lossySettings() });
+  }
+
+  async send(plan: Omit<PartsPlan, 'kind' | 'reason'>, given = this.job.request): Promise<pg.QueryResult> {
+    const write = this.job.plan.kind === 'write' ? this.job.plan.write : undefined;
+    const job = {
+      ...this.job,
+      hasIds: write !== undefined && 'destination' in write && write.destination.key !== undefined,
+    };
+    const [only, another] = plan.parts;
+    const request = { ...given, options: unnamed(given.options) };
+    const result = await this.runner.runJob(
+      this.session,
+      only && !another && !plan.reference && !plan.numbered
+        ? {
+            ...job,
+            request: { ...request, ...only },
+            plan: { kind: 'single', shard: only.shard, reason: job.plan.reason },
+          }
+        : { ...job, request, plan: { ...plan, kind: 'parts', reason: job.plan.reason } },
+    );
+    return result as pg.QueryResult;
+  }
+
+  private async lossySettings(): Promise<OutputSettings | undefined> {
+    const [floatDigits, dateStyle] =
+      (await this.session.schema.ask(`select ${OUTPUT_SETTINGS_SQL}`, [], false))[0] ?? [];
+    const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
+    return isLossy(settings) ? settings : undefined;
+  }
+}

@@ -1,0 +1,49 @@
+import { hasRemote, isAtomic, type WritePlan } from '@pgyard/planner';
+import { endTransaction } from '../commit/end-transaction';
+import type { CommitContext } from '../commit/two-phase';
+import { needsTransaction } from '../executors/write/run-write';
+import type { Job } from '../session/job';
+import type { Session } from '../session/session';
+
+/** Whether the statement may write or lock on several shards, or in several steps, which must all commit or none. */
+export function needsOwnTransaction(job: Job): boolean {
+  const { plan, effects, statement } = job;
+  if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan);
+  if (plan.kind === 'ddl') return isAtomic(plan);
+  if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;
+  return plan.kind === 'parts' || plan.kind === 'copy-in';
+}
+
+/** An INSERT whose values are read first would otherwise ask for the time in two transactions. */
+function readsClockTwice({ clock }: Job, { write }: WritePlan): boolean {
+  return clock !== undefined && clock.moments.size > 0 && write.kind === 'values' && hasRemote(write);
+}
+
+/** Gives one statement the transaction that it would have to itself on one server. */
+export async function withinOwnTransaction<T>(
+  context: CommitContext,
+  session: Session,
+  job: Job,
+  work: () => Promise<T>,
+): Promise<T> {
+  const transaction = session.begin('begin', {}, job.route);
+  let result: T;
+  try {
+    result = await work();
+    // A cancel may still be on its way, and must not meet the commit.
+    if (transaction.state === 'open') session.running.check();
+  } catch (error) {
+    if (session.transaction === transaction)
+      await endTransaction(context, session, transaction, 'rollback', job.request);
+    throw error;
+  }
+  // A submittable reports its own failure, so the work may have failed without throwing.
+  await endTransaction(
+    context,
+    session,
+    transaction,
+    transaction.state === 'open' ? 'commit' : 'rollback',
+    job.request,
+  );
+  return result;
+}

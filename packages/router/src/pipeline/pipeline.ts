@@ -1,0 +1,225 @@
+import { asError } from '@pgyard/errors';
+import { NO_ROUTE, type Route, type Statement } from '@pgyard/planner';
+import type { IdBlocks } from '../cluster/schema/id-blocks';
+import type { CommitContext } from '../commit/two-phase';
+import { commandResult } from '../driver/results';
+import { Attempt, type AttemptContext } from '../executors/attempt/attempt';
+import { RetryBudget } from '../executors/attempt/retry-budget';
+import type { Runner } from '../executors/attempt/runner';
+import { Multiplexer } from '../executors/multiplex/multiplexer';
+import { countRun } from '../executors/prepared/statement-stats';
+import { runPlan } from '../executors/run-plan';
+import { DirectSend, isDirect, type DirectExits } from '../executors/single/direct-send';
+import { runWrite } from '../executors/write/run-write';
+import { WriteRun } from '../executors/write/write-run';
+import type { Job } from '../session/job';
+import { withText, type Answer, type Recipient, type Request } from '../session/request';
+import type { Session } from '../session/session';
+import { afterStatement, confirmAnswer, type Failure } from './after-statement';
+import { answerSequenceCalls } from './answer-sequence-calls';
+import { controlTransaction } from './control-transaction';
+import { expandExecute } from './execute-prepared';
+import { loadJob, makeJob, matchJob, routeOf, statementOf } from './make-job';
+import { needsOwnTransaction, withinOwnTransaction } from './own-transaction';
+import type { PlanCache } from './plan-cache';
+import { withCancelRelayed } from './relay-cancel';
+import { withReplanning } from './replan';
+import { retry } from './retry';
+import { mustSplit, runScript } from './run-script';
+import { hasCopyStream, withCopyStream } from './with-copy-stream';
+
+/** A job that is ready to send, or the answer to come once a stage has had to wait or has taken the statement over. */
+type Step = Job | Promise<Answer>;
+
+/**
+ * A statement's way, from top to bottom. Stages 1 to 5 call the next one at once unless they must wait, so a statement
+ * that needs nothing of them is on its way, without a promise, before `start` returns.
+ */
+export class Pipeline {
+  private readonly context: AttemptContext;
+  private readonly multiplexer = new Multiplexer();
+  private readonly runner: Runner = {
+    run: (session, request) => this.execute(session, this.analyse(session, request)),
+    runJob: (session, job) => this.transact(session, job),
+    plan: (session, request) =>
+      loadJob(this.plans, session, request, this.plans.statements.get(request.text), NO_ROUTE),
+  };
+
+  constructor(
+    { topology, resolver }: CommitContext,
+    private readonly plans: PlanCache,
+    private readonly ids: IdBlocks,
+  ) {
+    this.context = { topology, resolver, retries: new RetryBudget() };
+  }
+
+  /** Runs one of the application's own calls. It may throw, and tells the recipient nothing before it returns. */
+  start(session: Session, request: Request, recipient: Recipient): void {
+    session.leases.endReservation();
+    const matched = matchJob(this.plans, session, request);
+    const step = matched ? this.admit(session, matched) : this.analyse(session, request);
+    if (step instanceof Promise || !isDirect(session, step)) report(this.execute(session, step), recipient);
+    else new DirectSend(this.beforeStatement(session, step), recipient, this.directExits).start(step.plan.shard);
+  }
+
+  /** 1. Analyse: from a text to what it says. */
+  private analyse(session: Session, request: Request): Step {
+    const { plans } = this;
+    if (!plans.isReady)
+      return session.running
+        .wait('the map', plans.makeReady(request.arrivedAt))
+        .then(() => this.runner.run(session, request));
+    const statement = statementOf(plans, session, request);
+    if (!hasCopyStream(request, statement)) return this.control(session, request, statement);
+    return withCopyStream(request, statement, () => this.execute(session, this.control(session, request, statement)));
+  }
+
+  /** 2. Control: splits scripts, and answers the statements that begin and end transactions. */
+  private control(session: Session, request: Request, statement: Statement): Step {
+    session.trace?.analysed(statement);
+    if (session.failure) return answerBroken(session.failure, statement);
+    try {
+      const route = routeOf(session, request, statement);
+      session.leases.endReservation();
+      const answer = mustSplit(session, request, statement)
+        ? runScript(this.context, session, statement, request, route, (part, parsed) =>
+            this.execute(session, this.control(session, part, parsed)),
+          )
+        : controlTransaction(this.context, session, request, statement.action, route);
+      return answer ? orRefuse(session, request, answer) : this.rewrite(session, request, statement, route);
+    } catch (error) {
+      return refuse(session, request, error);
+    }
+  }
+
+  /** 3. Rewrite: with sharding, EXECUTE, currval() and lastval() become statements that can be planned like any other. */
+  private rewrite(session: Session, request: Request, statement: Statement, route: Route): Step {
+    const { action } = statement;
+    if (!session.options.sharding) return this.plan(session, request, statement, route);
+    const rewriting =
+      action.kind === 'execute' && route.shard === undefined
+        ? expandExecute(session, request, action)
+        : answerSequenceCalls(this.plans, session, request, statement, route);
+    if (!rewriting) return this.plan(session, request, statement, route);
+    return orRefuse(session, request, rewriting).then((other) =>
+      this.execute(
+        session,
+        other ? this.analyse(session, Object.assign(other, { route })) : this.plan(session, request, statement, route),
+      ),
+    );
+  }
+
+  /** 4. Plan: looks up the statement's names, and decides on its shards and on primary or replica. */
+  private plan(session: Session, request: Request, statement: Statement, route: Route): Step {
+    let job: Job | Promise<Job>;
+    try {
+      job = makeJob(this.plans, session, request, statement, route);
+    } catch (error) {
+      return refuse(session, request, error);
+    }
+    if (!(job instanceof Promise)) return this.admit(session, job);
+    return orRefuse(session, request, job).then((loaded) => this.execute(session, this.admit(session, loaded)));
+  }
+
+  /** 5. Admit: the last stage before any sender is chosen. Each statement that has been planned comes by here. */
+  private admit(session: Session, job: Job): Step {
+    const { plan, effects, request, route } = job;
+    if (plan.kind === 'reworded') return this.analyse(session, Object.assign(withText(request, plan.text), { route }));
+    session.trace?.planned(job);
+    if (effects.sequences.sets) this.ids.forget();
+    return effects.cancelsBackend ? withCancelRelayed(session, job, () => this.execute(session, job)) : job;
+  }
+
+  /** 6. Execute: with sharding, a statement that meets a newer map starts again from stage 1. */
+  private execute(session: Session, step: Step): Promise<Answer> {
+    if (step instanceof Promise) return step;
+    if (!session.options.sharding) return this.transact(session, step);
+    return withReplanning(session, step, () => this.transact(session, step), this.runner);
+  }
+
+  /** 7. Transact: makes a statement of several steps atomic, and takes a write apart into jobs that come back here. */
+  private transact(session: Session, job: Job): Promise<Answer> {
+    if (!session.transaction && needsOwnTransaction(job))
+      return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
+    if (job.plan.kind === 'write')
+      return runWrite(new WriteRun(session, job, this.context.topology, this.runner), job.plan);
+    return this.sendMultiplexed(this.beforeStatement(session, job));
+  }
+
+  /** 8. Send. Each of the three senders starts from this, and ends with `afterStatement`. */
+  private beforeStatement(session: Session, job: Job): Attempt {
+    const attempt = new Attempt(this.context, session, job);
+    if (attempt.transaction) return attempt;
+    if (job.role.role === 'replica') this.context.retries.earn();
+    if (session.options.multiplex) attempt.stats = countRun(job, session.leases.settings.key);
+    return attempt;
+  }
+
+  /** The direct sender, which `start` chooses, has no use for stages 6 and 7 unless it hands its attempt over. */
+  private readonly directExits: DirectExits = {
+    succeeded: (attempt, result, recipient) => {
+      const waiting = afterStatement(attempt);
+      if (waiting)
+        report(
+          waiting.then(() => result),
+          recipient,
+        );
+      else recipient(undefined, result);
+    },
+    handOver: (attempt, recipient) =>
+      report(
+        withReplanning(attempt.session, attempt.job, () => this.send(attempt), this.runner),
+        recipient,
+      ),
+  };
+
+  /** The multiplexer shares a connection among quick reads. It too deals only with success. */
+  private sendMultiplexed(attempt: Attempt): Promise<Answer> {
+    const shared = attempt.stats && this.multiplexer.read(attempt);
+    if (!shared) return this.send(attempt);
+    return shared.then((result) =>
+      result ? (afterStatement(attempt)?.then(() => result) ?? result) : this.send(attempt),
+    );
+  }
+
+  /** The general sender runs any plan, and again elsewhere when that is certainly safe. */
+  private async send(first: Attempt): Promise<Answer> {
+    for (let attempt = first; ;) {
+      let result: Answer;
+      let failure: Failure | undefined;
+      try {
+        result = await runPlan(attempt, this.runner);
+        await confirmAnswer(attempt);
+      } catch (error) {
+        failure = { error };
+      }
+      if (attempt.isWaiting) await attempt.settled();
+      await afterStatement(attempt, failure);
+      if (!failure) return result;
+      attempt = await retry(attempt, failure.error, this.plans);
+    }
+  }
+}
+
+function answerBroken(cause: Error, { action }: Statement): Promise<Answer> {
+  // Nothing is left to roll back, and an error here would hide the one that the caller is handling.
+  if (action.kind === 'rollback') return Promise.resolve(commandResult('ROLLBACK'));
+  return Promise.reject(new Error('Client has encountered a connection error and is not queryable', { cause }));
+}
+
+/** What one server would have run is missing from the transaction, so that must not commit. */
+async function refuse(session: Session, request: Request, error: unknown): Promise<never> {
+  if (request.state !== 'abandoned') await session.transaction?.fail();
+  throw error;
+}
+
+function orRefuse<T>(session: Session, request: Request, work: Promise<T>): Promise<T> {
+  return work.catch((error: unknown) => refuse(session, request, error));
+}
+
+function report(running: Promise<Answer>, recipient: Recipient): void {
+  running.then(
+    (result) => recipient(undefined, result),
+    (error: unknown) => recipient(asError(error), undefined),
+  );
+}

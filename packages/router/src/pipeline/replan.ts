@@ -1,0 +1,27 @@
+import { MapChanged } from '../cluster/map/map-changed';
+import type { Runner } from '../executors/attempt/runner';
+import { explainRejection } from '../executors/write/in-place';
+import type { Job } from '../session/job';
+import type { Answer } from '../session/request';
+import type { Session } from '../session/session';
+
+/** Runs a job. If a shard turns it away before it has had any lasting effect, its request is run again on the newer map. */
+export function withReplanning(
+  session: Session,
+  job: Job,
+  run: () => Promise<Answer>,
+  runner: Runner,
+): Promise<Answer> {
+  const { transaction, sends } = session;
+  return run().catch(async (error: unknown) => {
+    if (!(error instanceof MapChanged)) throw explainRejection(error, job);
+    // Outside a transaction block, what it did has been rolled back. Each turn takes a newer map, so this ends.
+    const leftNothing = job.plan.kind !== 'ddl' && (!transaction || session.sends === sends);
+    if (leftNothing && job.request.state === 'waiting') {
+      session.trace?.replanned(error);
+      return runner.run(session, job.request);
+    }
+    await transaction?.fail();
+    throw error;
+  });
+}

@@ -1,0 +1,81 @@
+import type { Action, Route, Statement } from '@pgyard/planner';
+import type pg from 'pg';
+import { endTransaction } from '../commit/end-transaction';
+import type { CommitContext } from '../commit/two-phase';
+import { commandResult, scriptResult } from '../driver/results';
+import { serverError } from '../driver/server-error';
+import { notInSubmittable, usesExtendedProtocol, type Answer, type Request } from '../session/request';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+
+type RunStatement = (request: Request, statement: Statement) => Promise<Answer>;
+
+/** Otherwise a text of several statements goes to one server whole. */
+export function mustSplit({ transaction, options }: Session, request: Request, script: Statement): boolean {
+  return (
+    script.action.kind === 'script' && (transaction !== undefined || options.sharding || mayPassFence(script, request))
+  );
+}
+
+/**
+ * Runs the statements of one text one at a time, each where it belongs. As on a server, those outside a transaction
+ * block share an implicit one, which a BEGIN among them turns into a real one.
+ */
+export async function runScript(
+  context: CommitContext,
+  session: Session,
+  script: Statement,
+  request: Request,
+  route: Route,
+  run: RunStatement,
+): Promise<pg.QueryResult> {
+  if (usesExtendedProtocol(request))
+    throw serverError('42601', 'cannot insert multiple commands into a prepared statement');
+  if (request.submittable) throw notInSubmittable('several statements');
+  const results: pg.QueryResult[] = [];
+  let implicit: Transaction | undefined;
+  for (const part of script.parts) {
+    const { action } = part;
+    if (!session.transaction && !['begin', 'commit', 'rollback'].includes(action.kind))
+      implicit = session.begin('begin', {}, route);
+    try {
+      session.running.nextInScript();
+      if (implicit && session.transaction === implicit) checkNeedsNoBlock(action);
+      const isPlainBegin = action.kind === 'begin' && action.modes.readOnly === undefined && !action.modes.isolation;
+      const result =
+        isPlainBegin && session.transaction && session.transaction === implicit
+          ? commandResult(action.command)
+          : await run({ ...request, text: part.text, route }, part);
+      if (result) results.push(result);
+    } catch (error) {
+      if (implicit && session.transaction === implicit)
+        await endTransaction(context, session, implicit, 'rollback', request);
+      throw withPositionIn(script, part, error);
+    }
+    if (action.kind === 'begin') implicit = undefined;
+  }
+  if (implicit && session.transaction === implicit) await endTransaction(context, session, implicit, 'commit', request);
+  return scriptResult(results);
+}
+
+/** Behind a pooler a connection outlives a switchover. Sent whole, a text that asks for READ WRITE could commit there. */
+function mayPassFence({ parts }: Statement, request: Request): boolean {
+  return !request.submittable && parts.some(({ action }) => 'modes' in action && action.modes.readOnly === false);
+}
+
+function checkNeedsNoBlock(action: Action): void {
+  const command = { savepoint: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', 'rollback-to': 'ROLLBACK TO SAVEPOINT' }[
+    action.kind as string
+  ];
+  const chained = 'chain' in action && action.chain ? `${action.kind.toUpperCase()} AND CHAIN` : undefined;
+  if (command ?? chained) throw serverError('25P01', `${command ?? chained} can only be used in transaction blocks`);
+}
+
+/** The server counts characters from the start of the text that it got. */
+function withPositionIn(script: Statement, part: Statement, error: unknown): unknown {
+  const failure = error as Partial<pg.DatabaseError>;
+  if (failure.position === undefined) return error;
+  const before = Buffer.from(script.text).toString('utf8', 0, part.parsed?.offset);
+  failure.position = String(Number(failure.position) + [...before].length);
+  return error;
+}

@@ -1,0 +1,20 @@
+import type { ClockUse, Effects, MapBasis, Plan, RoleChoice, Route, Statement } from '@pgyard/planner';
+import type { Request } from './request';
+
+/** A statement that is ready to run. */
+export interface Job {
+  readonly request: Request;
+  /** It may be that of another text, which differs from the request's only in its values. */
+  readonly statement: Statement;
+  /** From all sources, in their order of precedence. */
+  readonly route: Route;
+  readonly effects: Effects;
+  readonly plan: Plan;
+  readonly role: RoleChoice;
+  /** Undefined without sharding. */
+  readonly basis: MapBasis | undefined;
+  /** With sharding, set if it may ask for the time. */
+  readonly clock: ClockUse | undefined;
+  /** The router has put the ids of its INSERT into the text. */
+  readonly hasIds?: boolean;
+}

@@ -1,8 +1,0 @@
-import pg from 'pg';
-
-export const QUERY_CANCELED = '57014';
-
-/** The error that one server would have sent, where there is no one server to send it. */
-export function serverError(code: string, message: string, hint?: string): pg.DatabaseError {
-  return Object.assign(new pg.DatabaseError(message, 0, 'error'), { severity: 'ERROR', code, hint });
-}
