@@ -119,7 +119,7 @@ test.each([
     idleTimeoutMillis: 0,
     allowExitOnIdle: name === 'allows exit on idle',
   });
-  const program = `const pool = new (require('..').Pool)(JSON.parse(process.env.CONFIG)); const text = process.env.TEXT; ${work}`;
+  const program = `const pool = new (require('./').Pool)(JSON.parse(process.env.CONFIG)); const text = process.env.TEXT; ${work}`;
   const env = { ...process.env, CONFIG: JSON.stringify(config), TEXT: yard.read() };
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', program], {
     env,

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { analyse } from '../../packages/planner/src/analyse/analysis';
 import { preparePruning } from '../../packages/planner/src/prune/prepare-pruning';
 import { SchemaCache } from '../../packages/router/src/cluster/schema/schema-cache';
 import { loadParser, parse } from '../../packages/planner/src/sql/parse';
@@ -22,8 +23,8 @@ afterAll(async () => {
 
 async function reachOf(text: string) {
   const [{ tree }] = parse(text).statements;
-  const schema = await schemas.schemaFor(tree, ['pg_catalog', 'public']);
-  return preparePruning(tree, { schema, map: servers.map, functionHome: () => 'anywhere' }).shardsFor([]);
+  const schema = await schemas.load(analyse(text).names, ['pg_catalog', 'public']);
+  return preparePruning(tree, { schema, map: servers.map, functionHome: () => 'anywhere' })([]);
 }
 
 /** What the statement returns on these nodes together, and what `o` then holds, all rolled back. */

@@ -10,7 +10,9 @@ export type Target = (typeof TARGETS)[number];
 export interface Route {
   /** Where reads go. Writes go to the primary whatever this says. */
   readonly target?: Target | undefined;
+  /** Overrides the pool's option of this name. */
   readonly consistency?: Consistency | undefined;
+  /** Overrides the pool's option of this name. */
   readonly maxLagMs?: number | undefined;
   /** Declares that all the sharded rows involved are on the shard that owns this key. */
   readonly key?: string | number | bigint | undefined;

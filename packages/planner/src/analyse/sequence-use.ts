@@ -1,8 +1,8 @@
-import type { InsertStmt, Node, RangeVar } from 'libpg-query';
+import type { InsertStmt, RangeVar } from 'libpg-query';
 import type { Column } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { dottedName, relationName, strings } from '../sql/names';
-import { listItems, resTargets, visit, withoutCasts } from '../sql/tree';
+import { contains, listItems, resTargets, withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { textOf } from './action';
 import type { Statement } from './analysis';
@@ -50,7 +50,7 @@ export function sequenceUseOf(statement: Statement, schema: SchemaSnapshot, hidd
   const any = hidden.isDynamic || hidden.words.has('nextval') || hidden.words.has('setval');
   let isUnnamed = false;
   const setToDefault = (node: { relation?: RangeVar }, part: unknown): void => {
-    if (hasDefault(part)) others.push(...sequencesOf(columnsOf(node.relation).flat()));
+    if (contains(part, 'SetToDefault')) others.push(...sequencesOf(columnsOf(node.relation).flat()));
   };
   walk(trees, {
     InsertStmt: (node) => {
@@ -98,12 +98,6 @@ function leftOut({ cols, selectStmt, override }: InsertStmt, all: readonly Colum
       index < 0 || override === 'OVERRIDING_USER_VALUE' || rows.some((row) => 'SetToDefault' in (row[index] ?? {}))
     );
   });
-}
-
-function hasDefault(part: unknown): boolean {
-  let found = false;
-  visit(part, (node: Node) => !(found ||= 'SetToDefault' in node));
-  return found;
 }
 
 function sequencesOf(columns: readonly Column[]): string[] {

@@ -13,7 +13,7 @@ import type {
 } from 'libpg-query';
 import type { PlanContext } from '../placement/plan-context';
 import { dottedName, strings } from '../sql/names';
-import { listItems, resTargets, sortItems, visit } from '../sql/tree';
+import { listItems, resTargets, unwrapAll, visit } from '../sql/tree';
 import { afterWrite, FromBinder, type Binder, type FromItem } from './bind-from';
 import { termOf, type Bound, type Cte, type Output, type Query, type Reference, type Scan, type Source } from './bound';
 import { staticKeyType } from './constant';
@@ -151,7 +151,10 @@ class StatementBinder implements Binder {
       this.targets(node.targetList, scope);
       this.groups(node.groupClause, scope);
     }
-    for (const item of [...sortItems(node.sortClause).map((sort) => sort.node), ...(node.distinctClause ?? [])]) {
+    for (const item of [
+      ...unwrapAll(node.sortClause, 'SortBy').map((sort) => sort.node),
+      ...(node.distinctClause ?? []),
+    ]) {
       if (!this.asOutput(item, query)) this.expression(item, scope);
     }
     this.expression([node.whereClause, node.havingClause, node.windowClause, node.limitCount, node.limitOffset], scope);

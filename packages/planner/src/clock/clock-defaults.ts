@@ -54,14 +54,8 @@ class Spelling {
       const fields = row?.source && 'RowExpr' in row.source ? row.source.RowExpr.args : undefined;
       // The parser gives each column of `(a, b) = (…)` its own copy of the row.
       const start = resTargets(list).indexOf(assignment) - (row?.colno ?? 1) + 1;
-      if (fields)
-        this.fill(
-          fields,
-          resTargets(list)
-            .slice(start)
-            .map((other) => other.name ?? ''),
-          [],
-        );
+      const names = resTargets(list).map((other) => other.name ?? '');
+      if (fields) this.fill(fields, names.slice(start), []);
       else if (val && 'SetToDefault' in val) assignment.val = this.defaults.get(name ?? '') ?? val;
     }
   }
@@ -97,11 +91,8 @@ class Spelling {
     const own = given ?? this.table.columns.slice(0, width).map(({ name }) => named(name));
     const names = resTargets(own).map(({ name = '' }) => name);
     const missing = [...this.defaults].filter(([name]) => !names.includes(name));
-    return {
-      list: [...own, ...missing.map(([name]) => named(name))],
-      names,
-      missing: missing.map(([, value]) => value),
-    };
+    const list = [...own, ...missing.map(([name]) => named(name))];
+    return { list, names, missing: missing.map(([, value]) => value) };
   }
 
   private fill(row: Node[], names: readonly string[], missing: readonly Node[]): void {

@@ -8,7 +8,7 @@ import type { Relation } from '../schema/schema';
 import { deparse } from '../sql/deparse';
 import { treeOf } from '../sql/parse';
 import { unsupported } from '../sql/refusals';
-import { visit } from '../sql/tree';
+import { contains } from '../sql/tree';
 import { clockDefaults, spellOutClockDefaults } from './clock-defaults';
 import { hiddenAsksTime, isTestedByOwnClock } from './own-clock';
 import { momentsIn, pinClock, type Moment } from './pin-clock';
@@ -76,10 +76,5 @@ export class ClockUse {
 }
 
 function usesDefaults(tree: Node): boolean {
-  let found = false;
-  visit(
-    tree,
-    (node) => !(found ||= ['InsertStmt', 'MergeStmt', 'CopyStmt', 'SetToDefault'].some((type) => type in node)),
-  );
-  return found;
+  return contains(tree, (node) => ['InsertStmt', 'MergeStmt', 'CopyStmt', 'SetToDefault'].some((type) => type in node));
 }

@@ -7,7 +7,7 @@ import type { PlanContext } from '../placement/plan-context';
 import type { Usage } from '../placement/usage';
 import { copyOptionsOf } from '../plan/copy-options';
 import { Destination } from '../plan/destination';
-import type { Plan, Planning } from '../plan/plan';
+import { always, type Plan, type Planning } from '../plan/plan';
 import type { ScatterPlan } from '../plan/read-plan';
 import { prepareRead } from '../read/prepare-read';
 import type { Column, Relation } from '../schema/schema';
@@ -112,7 +112,7 @@ function isFixedTime(value: Node | undefined): boolean {
 }
 
 function prepareOut(query: ParsedStatement, copy: CopyStmt, tail: string, context: PlanContext): Planning {
-  const plan = prepareRead(query, context).plan([]);
+  const plan = prepareRead(query, context)([]);
   if (plan.kind !== 'scatter') return always(plan);
   return always({ ...plan, copy: { options: copyOptionsOf(copy), tail, ownRowsSql: ownRowsSql(plan) } });
 }
@@ -149,8 +149,4 @@ function parseOne(text: string): ParsedStatement {
   const statement = parsed.kind === 'parsed' ? parsed.statements[0] : undefined;
   if (statement) return statement;
   throw unsupported('pgyard cannot read the query of this COPY.', 'name the shard with the route { shard }.');
-}
-
-function always(plan: Plan): Planning {
-  return () => plan;
 }

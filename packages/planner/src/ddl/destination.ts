@@ -5,9 +5,9 @@ import type { NodeType } from '../sql/walk';
 import { alterCommands, fieldsOf, objectTypeOf, typeOf } from './statement-parts';
 
 /** `per-server` is for what describes one server, and has no one meaning for all. */
-export type Destination = DdlWay | 'home' | 'per-server';
+export type DdlDestination = DdlWay | 'home' | 'per-server';
 
-const KINDS: Readonly<Partial<Record<Destination, readonly NodeType[]>>> = {
+const KINDS: Readonly<Partial<Record<DdlDestination, readonly NodeType[]>>> = {
   // prettier-ignore
   mirror: [
     'AlterCollationStmt', 'AlterDefaultPrivilegesStmt', 'AlterDomainStmt', 'AlterEnumStmt', 'AlterEventTrigStmt',
@@ -32,7 +32,7 @@ const KINDS: Readonly<Partial<Record<Destination, readonly NodeType[]>>> = {
   home: ['CreatedbStmt', 'DropdbStmt', 'CreateEventTrigStmt'],
 };
 
-const BY_OBJECT: Readonly<Partial<Record<ObjectType, Destination>>> = {
+const BY_OBJECT: Readonly<Partial<Record<ObjectType, DdlDestination>>> = {
   OBJECT_ROLE: 'servers',
   OBJECT_PARAMETER_ACL: 'servers',
   OBJECT_DATABASE: 'database',
@@ -43,7 +43,7 @@ const BY_OBJECT: Readonly<Partial<Record<ObjectType, Destination>>> = {
 };
 
 /** Where a utility statement belongs. A kind that is not known to be safe on several servers is `per-server`. */
-export function destinationOf(tree: Node): Destination {
+export function destinationOf(tree: Node): DdlDestination {
   const objectType = objectTypeOf(tree);
   if ('RenameStmt' in tree && objectType === 'OBJECT_DATABASE') return 'home';
   const byObject = objectType && BY_OBJECT[objectType];
@@ -55,5 +55,5 @@ export function destinationOf(tree: Node): Destination {
     return 'stepwise';
   }
   const type = typeOf(tree);
-  return (Object.keys(KINDS) as Destination[]).find((way) => KINDS[way]?.includes(type)) ?? 'per-server';
+  return (Object.keys(KINDS) as DdlDestination[]).find((way) => KINDS[way]?.includes(type)) ?? 'per-server';
 }

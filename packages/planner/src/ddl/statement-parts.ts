@@ -1,7 +1,7 @@
 import type { AlterTableCmd, Node, ObjectType, RangeVar } from 'libpg-query';
 import type { DdlNames } from '../plan/ddl-plan';
 import { dottedName, relationName, type QualifiedName } from '../sql/names';
-import { listItems } from '../sql/tree';
+import { listItems, unwrap, unwrapAll } from '../sql/tree';
 import type { NodeType } from '../sql/walk';
 
 /** The fields that many kinds of utility statement share. */
@@ -54,8 +54,7 @@ export function objectTypeOf(tree: Node): ObjectType | undefined {
 }
 
 export function alterCommands(tree: Node): AlterTableCmd[] {
-  const commands = 'AlterTableStmt' in tree ? (tree.AlterTableStmt.cmds ?? []) : [];
-  return commands.flatMap((node) => ('AlterTableCmd' in node ? [node.AlterTableCmd] : []));
+  return unwrapAll(unwrap(tree, 'AlterTableStmt')?.cmds, 'AlterTableCmd');
 }
 
 /** The objects of a statement that takes several: DROP, GRANT, TRUNCATE, LOCK, VACUUM. */

@@ -5,7 +5,7 @@ import type { Relation, Schema } from '../schema/schema';
 import { deparse } from '../sql/deparse';
 import { expressionOf } from '../sql/fragments';
 import { quoteIdentifier, relationName, strings } from '../sql/names';
-import { parse } from '../sql/parse';
+import { treeOf } from '../sql/parse';
 import { column, combine, select, target } from '../sql/tree';
 
 const READS_ROWS = [
@@ -17,8 +17,7 @@ type Level = SelectStmt & DeleteStmt;
 
 /** The statement as it must be sent to a shard that holds rows which it does not own. */
 export function hideUnownedRows(text: string, schema: Schema, map: ShardMap, shard: ShardName): string {
-  const parsed = parse(text);
-  const tree = parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
+  const tree = treeOf(text);
   if (!tree || !READS_ROWS.some((kind) => kind in tree)) return text;
   const filters = new OwnershipFilters(schema, map, shard);
   filters.addTo(tree, []);
@@ -151,9 +150,6 @@ function restrict(level: Pick<UpdateStmt, 'whereClause'>, filter: Node | undefin
   }
 }
 
-function both(...conditions: (Node | undefined)[]): Node | undefined {
-  return combine(
-    'AND_EXPR',
-    conditions.filter((condition) => condition !== undefined),
-  );
+function both(left: Node | undefined, right: Node | undefined): Node | undefined {
+  return combine('AND_EXPR', [left ?? [], right ?? []].flat());
 }

@@ -24,3 +24,7 @@ export type Plan =
 
 /** Gives the plan of a prepared statement for the values of its parameters. */
 export type Planning = (values: readonly unknown[]) => Plan;
+
+export function always(plan: Plan): Planning {
+  return () => plan;
+}

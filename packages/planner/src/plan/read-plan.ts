@@ -2,13 +2,6 @@ import type { ShardName } from '@pgyard/shard-map';
 import type { SelectStmt } from 'libpg-query';
 import type { ShardsReader } from '../prune/shards-of';
 
-export type ReadPlan =
-  /** The caller's own text runs there, unchanged. */
-  | { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string }
-  /** It reads only reference tables, or none: any one shard will do. */
-  | { readonly kind: 'anywhere'; readonly reason: string }
-  | ScatterPlan;
-
 export interface ScatterPlan {
   readonly kind: 'scatter';
   readonly tier: 1 | 2 | 3;

@@ -9,7 +9,7 @@ import { planDdl } from '../ddl/prepare-ddl';
 import { planTableAs } from '../ddl/prepare-table-as';
 import type { PlanContext } from '../placement/plan-context';
 import type { Usage } from '../placement/usage';
-import type { Plan, Planning } from '../plan/plan';
+import { always, type Plan, type Planning } from '../plan/plan';
 import { preparePruning } from '../prune/prepare-pruning';
 import { prepareRead } from '../read/prepare-read';
 import { referencesOf } from '../sql/references';
@@ -38,8 +38,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     case 'query': {
       if (references.into) return always(planTableAs(parsed.tree, context, usage));
       if (references.targets.length > 0) return prepareWrite(parsed, context);
-      const read = prepareRead(parsed, context);
-      return (values) => read.plan(values);
+      return prepareRead(parsed, context);
     }
     case 'explain':
       if (references.into) throw unsupported('with sharding, EXPLAIN cannot create a table.', 'explain its SELECT.');
@@ -70,10 +69,6 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
   }
 }
 
-function always(plan: Plan): Planning {
-  return () => plan;
-}
-
 function onOneShard(command: string, query: Node, context: PlanContext, hint: string, runs = true): Planning {
   if (referencesOf(query).targets.length > 0) {
     const write = prepareWrite({ tree: query, text: '', offset: 0 }, context);
@@ -90,9 +85,9 @@ function onOneShard(command: string, query: Node, context: PlanContext, hint: st
   if (!('SelectStmt' in query)) {
     throw unsupported(`with sharding, ${command} takes a SELECT, INSERT, UPDATE, DELETE or MERGE.`, hint);
   }
-  const pruning = preparePruning(query, context);
+  const shardsFor = preparePruning(query, context);
   return (values) => {
-    const needed = pruning.shardsFor(values);
+    const needed = shardsFor(values);
     if (needed.kind === 'anywhere') return ANYWHERE;
     if (needed.kind === 'single') return { ...needed, reason: 'all its rows are there' };
     throw unsupported(`this ${command} needs several shards.`, hint);

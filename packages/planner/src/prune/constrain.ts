@@ -15,7 +15,7 @@ import {
   type Source,
   type Term,
 } from '../bind/bound';
-import { conjuncts, listItems, nameList, visit } from '../sql/tree';
+import { conjuncts, listItems, nameList, unwrapAll, visit } from '../sql/tree';
 import {
   builtInOperator,
   equal,
@@ -56,9 +56,7 @@ export function constrain(bound: Bound): Constraints {
 
 /** The expressions that a window is partitioned by, also where it takes them from a named window. */
 export function partitionOf(query: Query, window: WindowDef): Node[] {
-  const definitions = (query.select.windowClause ?? []).flatMap((node) =>
-    'WindowDef' in node ? [node.WindowDef] : [],
-  );
+  const definitions = unwrapAll(query.select.windowClause, 'WindowDef');
   let current: WindowDef | undefined = window;
   for (let steps = 0; current && !current.partitionClause && steps <= definitions.length; steps++) {
     const name: string | undefined = current === window ? (window.refname ?? window.name) : current.refname;

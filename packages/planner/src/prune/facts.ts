@@ -3,7 +3,7 @@ import type { A_Expr, Node } from 'libpg-query';
 import { termOf, type Bound, type Term } from '../bind/bound';
 import { castKeyType, keyListReader, keyReader } from '../bind/constant';
 import { dottedName } from '../sql/names';
-import { listItems, visit } from '../sql/tree';
+import { contains, isStar, listItems } from '../sql/tree';
 
 /**
  * Something that is true of every row that passes a condition. No fact is true of a NULL, which is what lets facts
@@ -54,13 +54,7 @@ export function operandTerm(bound: Bound, node: Node | undefined): Term | undefi
 export function operands(node: Node | undefined): Node[] {
   if (!node || !('RowExpr' in node)) return node ? [node] : [];
   const args = node.RowExpr.args ?? [];
-  const last = (arg: Node): Node | undefined =>
-    'ColumnRef' in arg
-      ? arg.ColumnRef.fields?.at(-1)
-      : 'A_Indirection' in arg
-        ? arg.A_Indirection.indirection?.at(-1)
-        : arg;
-  return args.some((arg) => 'A_Star' in (last(arg) ?? {})) ? [] : args;
+  return args.some(isStar) ? [] : args;
 }
 
 /** The operator's name, unless an operator of the user's own could be meant where its operands are keys. */
@@ -114,9 +108,7 @@ function either(branches: readonly Fact[][]): Fact[] {
 
 function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node }, type: KeyType): boolean {
   if (!(kind === 'array' ? keyListReader : keyReader)(node, type)) return false;
-  let certain = true;
-  if (retyped.size > 0) visit(node, (part) => (certain &&= !retyped.has(part)));
-  return certain;
+  return retyped.size === 0 || !contains(node, (part) => retyped.has(part));
 }
 
 function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {

@@ -16,30 +16,22 @@ export type NeededShards =
   | { readonly kind: 'local'; readonly shards: readonly ShardName[] }
   | { readonly kind: 'spread'; readonly shards: readonly ShardName[]; readonly why: string };
 
-export interface Pruning {
-  shardsFor(values: readonly unknown[]): NeededShards;
-}
-
 /**
  * Which shards a SELECT, INSERT, UPDATE, DELETE or MERGE needs. The table that an INSERT fills does not count, nor do
  * the other copies of a reference table that is changed.
  */
-export function preparePruning(tree: Node, context: PlanContext): Pruning {
+export function preparePruning(tree: Node, context: PlanContext): (values: readonly unknown[]) => NeededShards {
   const footprint = withinStack(() => new Footprint(tree, context));
   const { map } = context;
-  if (footprint.bound.scans.length === 0 && footprint.whole.home === undefined) {
-    return { shardsFor: () => ({ kind: 'anywhere' }) };
-  }
+  if (footprint.bound.scans.length === 0 && footprint.whole.home === undefined) return () => ({ kind: 'anywhere' });
   const drivers = withinStack(() => findDrivers(footprint));
   const driverShards = typeof drivers === 'string' ? undefined : footprint.shardsOf(drivers);
-  return {
-    shardsFor(values) {
-      const needed = footprint.shards(values);
-      const shards = needed.length > 1 && driverShards ? driverShards(values) : needed;
-      if (shards.length <= 1) return { kind: 'single', shard: shards[0] ?? map.home };
-      if (typeof drivers === 'string') return { kind: 'spread', shards: inMapOrder(map, shards), why: drivers };
-      return { kind: 'local', shards: inMapOrder(map, shards) };
-    },
+  return (values) => {
+    const needed = footprint.shards(values);
+    const shards = needed.length > 1 && driverShards ? driverShards(values) : needed;
+    if (shards.length <= 1) return { kind: 'single', shard: shards[0] ?? map.home };
+    if (typeof drivers === 'string') return { kind: 'spread', shards: inMapOrder(map, shards), why: drivers };
+    return { kind: 'local', shards: inMapOrder(map, shards) };
   };
 }
 

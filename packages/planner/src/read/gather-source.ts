@@ -91,11 +91,7 @@ export function gatherLeaf(
   return {
     filters,
     leaf: { source, columns: used.map(({ name, term }) => ({ term, value: column(alias, name) })) },
-    select: select({
-      targetList: gathered.targets,
-      fromClause: [source.node],
-      whereClause: combine('AND_EXPR', [...stated, ...implied]),
-    }),
+    select: rowsOf(source, [...stated, ...implied], gathered),
     standIn:
       source.kind === 'relation' && source.wholeRow
         ? typedRows(source, rows([target(rowOf(source, values))]))
@@ -112,15 +108,7 @@ export function gatherJoin(
 ): SourceGather {
   const own = termsWithin(source);
   const filters = conditions.filter((node) => plainColumnsOf(footprint.bound, node)?.every((term) => own.has(term)));
-  return {
-    select: select({
-      targetList: gathered.targets,
-      fromClause: [source.node],
-      whereClause: combine('AND_EXPR', filters),
-    }),
-    standIn: gathered.table(),
-    filters,
-  };
+  return { select: rowsOf(source, filters, gathered), standIn: gathered.table(), filters };
 }
 
 /** Whether all that the level says about a join's tables is said by references to single columns. */
@@ -134,6 +122,10 @@ export function hasOnlyColumnReferences({ bound }: Footprint, level: Query, join
     if (reference.kind === 'row' ? join : reference.kind === 'star' && !inTargets.has(node)) plain = false;
   });
   return plain;
+}
+
+function rowsOf({ node }: Source, conditions: readonly Node[], { targets }: Gathered): SelectStmt {
+  return select({ targetList: targets, fromClause: [node], whereClause: combine('AND_EXPR', conditions) });
 }
 
 function rowOf({ relation }: RelationSource, args: Node[]): Node {

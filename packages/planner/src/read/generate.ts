@@ -1,10 +1,11 @@
-import { scanSync, type Node, type SelectStmt } from 'libpg-query';
+import { scanSync, type SelectStmt } from 'libpg-query';
 import { momentsIn, pinClock } from '../clock/pin-clock';
 import { ExtraParameter, type Gather, type RowWindowReader, type SemiJoin } from '../plan/read-plan';
 import type { Footprint } from '../prune/footprint';
 import type { Drivers } from '../prune/locality';
 import { deparse } from '../sql/deparse';
-import { parameter, visit } from '../sql/tree';
+import { parameter } from '../sql/tree';
+import { walk } from '../sql/walk';
 import { refusal } from './refusal';
 
 /** A statement that each of the drivers' shards can run alone. */
@@ -34,16 +35,8 @@ export class Generator {
     const parameters = parametersOf(pinned);
     const unchanged = ownText !== undefined && !this.usesClock;
     const sql = unchanged ? withoutSemicolons(ownText) : selectSql(pinned);
-    return {
-      name,
-      sql,
-      unchanged,
-      parameters,
-      shards: this.footprint.shardsOf(drivers),
-      window,
-      semiJoin,
-      requiredTypes,
-    };
+    const shards = this.footprint.shardsOf(drivers);
+    return { name, sql, unchanged, parameters, shards, window, semiJoin, requiredTypes };
   }
 
   pinned(select: SelectStmt): SelectStmt {
@@ -73,8 +66,6 @@ export function highest(numbers: Iterable<number>): number {
 
 export function parametersOf(tree: unknown): Set<number> {
   const numbers = new Set<number>();
-  visit(tree, (node: Node) => {
-    if ('ParamRef' in node) numbers.add(node.ParamRef.number ?? 0);
-  });
+  walk(tree, { ParamRef: ({ number = 0 }) => numbers.add(number) });
   return numbers;
 }

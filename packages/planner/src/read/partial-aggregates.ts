@@ -1,7 +1,7 @@
 import type { FuncCall, Node } from 'libpg-query';
+import { expressionOf } from '../sql/fragments';
 import { dottedName } from '../sql/names';
-import { parse } from '../sql/parse';
-import { builtInType, callBuiltIn, cast, nameList, operate, resTargets, rewrite } from '../sql/tree';
+import { builtInType, callBuiltIn, cast, nameList, operate, rewrite } from '../sql/tree';
 import type { Gathered } from './gathered';
 
 const [INT8, FLOAT8, INTERVAL, NUMERIC] = [20, 701, 1186, 1700];
@@ -72,8 +72,7 @@ export function totalCount(sumOfCounts: Node): Node {
 }
 
 function fill(template: string, ...parts: Node[]): Node {
-  const parsed = parse(`SELECT ${template}`);
-  const tree = parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
-  const [{ val } = {}] = resTargets(tree && 'SelectStmt' in tree ? tree.SelectStmt.targetList : []);
-  return rewrite(val as Node, (node) => ('ParamRef' in node ? parts[(node.ParamRef.number ?? 0) - 1] : undefined));
+  return rewrite(expressionOf(template) as Node, (node) =>
+    'ParamRef' in node ? parts[(node.ParamRef.number ?? 0) - 1] : undefined,
+  );
 }

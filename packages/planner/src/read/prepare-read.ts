@@ -1,47 +1,40 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../placement/plan-context';
-import type { ReadPlan, ScatterPlan, ScatterRead, ScatterStep, Strategy } from '../plan/read-plan';
+import type { Plan, Planning } from '../plan/plan';
+import type { ScatterPlan, ScatterRead, ScatterStep, Strategy } from '../plan/read-plan';
 import { Footprint } from '../prune/footprint';
 import { inMapOrder } from '../prune/shards-of';
 import { dottedName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
-import { visit } from '../sql/tree';
+import { contains } from '../sql/tree';
 import { Generator } from './generate';
 import { refusal } from './refusal';
 import { lazyStrategies } from './strategies';
 
-export interface PreparedRead {
-  /** Throws a `YardError` if these values need several shards and no plan is exact. */
-  plan(values: readonly unknown[]): ReadPlan;
-}
+const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it reads only reference tables, or none' };
 
-const ANYWHERE: ReadPlan = { kind: 'anywhere', reason: 'it reads only reference tables, or none' };
-
-/** Does all the planning of a SELECT that does not depend on its parameters. */
-export function prepareRead(statement: ParsedStatement, context: PlanContext): PreparedRead {
+/** Does all the planning of a SELECT that does not depend on its parameters. The rest throws if no plan is exact. */
+export function prepareRead(statement: ParsedStatement, context: PlanContext): Planning {
   const footprint = withinStack(() => new Footprint(statement.tree, context));
   const { map } = context;
   const { scans, home } = footprint.whole;
   if (scans.length === 0) {
-    const plan: ReadPlan =
-      home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` };
-    return { plan: () => plan };
+    const plan: Plan = home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` };
+    return () => plan;
   }
 
   const reason = `its shard key "${scans[0]?.placement.key}" leaves one shard`;
-  const nowhere: ReadPlan = { kind: 'single', shard: map.home, reason: 'no shard can hold a row with its shard key' };
+  const nowhere: Plan = { kind: 'single', shard: map.home, reason: 'no shard can hold a row with its shard key' };
   let read: ScatterRead | undefined;
   let withoutValues: ScatterPlan | undefined;
-  return {
-    plan(values) {
-      const shards = footprint.shards(values);
-      const [shard] = shards;
-      if (shards.length <= 1) return shard === undefined ? nowhere : { kind: 'single', shard, reason };
-      read ??= scatterRead(statement, footprint);
-      if (values.length > 0) return scatterPlan(read, map, inMapOrder(map, shards), values);
-      return (withoutValues ??= scatterPlan(read, map, inMapOrder(map, shards), values));
-    },
+  return (values) => {
+    const shards = footprint.shards(values);
+    const [shard] = shards;
+    if (shards.length <= 1) return shard === undefined ? nowhere : { kind: 'single', shard, reason };
+    read ??= scatterRead(statement, footprint);
+    if (values.length > 0) return scatterPlan(read, map, inMapOrder(map, shards), values);
+    return (withoutValues ??= scatterPlan(read, map, inMapOrder(map, shards), values));
   };
 }
 
@@ -51,16 +44,12 @@ function scatterRead({ text }: ParsedStatement, footprint: Footprint): ScatterRe
     throw refusal('writes', 'it also writes');
   }
   const { schema } = footprint.bound.context;
-  let seesDomains = false;
-  visit(
-    levels.filter(({ kind }) => kind !== 'set').map(({ body }) => body),
-    (node) => {
-      if ('A_Expr' in node) seesDomains ||= schema.operators(dottedName(node.A_Expr.name)).some(({ body }) => body);
-      if (!('FuncCall' in node)) return;
-      const name = dottedName(node.FuncCall.funcname);
-      seesDomains ||= name.name === 'pg_typeof' || schema.routines(name).some(({ builtIn }) => !builtIn);
-    },
-  );
+  const bodies = levels.filter(({ kind }) => kind !== 'set').map(({ body }) => body);
+  const seesDomains = contains(bodies, (node) => {
+    if ('A_Expr' in node) return schema.operators(dottedName(node.A_Expr.name)).some(({ body }) => body);
+    const name = 'FuncCall' in node && dottedName(node.FuncCall.funcname);
+    return name && (name.name === 'pg_typeof' || schema.routines(name).some(({ builtIn }) => !builtIn));
+  });
   const generator = new Generator(footprint);
   const locks = levels.some(({ select }) => select.lockingClause);
   return {
@@ -74,10 +63,7 @@ function scatterPlan(read: ScatterRead, map: ShardMap, shards: ShardName[], valu
   for (const strategy of read.strategies()) {
     if (strategy.kind === 'merge' && !strategy.window(values)) continue;
     const gathers = strategy.kind === 'merge' ? [strategy.gather] : strategy.gathers;
-    const steps: ScatterStep[] = gathers.map((gather) => ({
-      shards: inMapOrder(map, gather.shards(values)),
-      sql: gather.sql,
-    }));
+    const steps = gathers.map(({ shards, sql }): ScatterStep => ({ shards: inMapOrder(map, shards(values)), sql }));
     if (strategy.kind === 'finish') steps.push({ shards: [finisherAmong(shards, map.home)], sql: strategy.sql });
     const tier = strategy.kind === 'merge' ? 1 : strategy.tier;
     return { kind: 'scatter', tier, shards, reason: reasonFor(strategy), steps, read };

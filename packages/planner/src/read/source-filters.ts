@@ -15,14 +15,10 @@ export function earlyConditions(query: Query): Map<Source, Node[]> {
     if (source.kind !== 'join') return;
     const { jointype, quals } = source.join;
     const on = conjuncts(quals);
-    const forSide = (preserving: string, nulling: string): Node[] =>
-      jointype === 'JOIN_INNER'
-        ? [...conditions, ...on]
-        : jointype === preserving
-          ? conditions
-          : jointype === nulling
-            ? on
-            : [];
+    const forSide = (preserving: string, nulling: string): Node[] => [
+      ...(jointype === 'JOIN_INNER' || jointype === preserving ? conditions : []),
+      ...(jointype === 'JOIN_INNER' || jointype === nulling ? on : []),
+    ];
     descend(source.left, forSide('JOIN_LEFT', 'JOIN_RIGHT'));
     descend(source.right, forSide('JOIN_RIGHT', 'JOIN_LEFT'));
   };

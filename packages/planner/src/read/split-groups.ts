@@ -4,7 +4,7 @@ import type { Footprint } from '../prune/footprint';
 import { identifies, type Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
 import { dottedName } from '../sql/names';
-import { callBuiltIn, integer, rewrite, select, shapeOf, target, visit } from '../sql/tree';
+import { callBuiltIn, contains, integer, rewrite, select, shapeOf, target } from '../sql/tree';
 import type { Gathered } from './gathered';
 import { combineAggregate } from './partial-aggregates';
 import { isGroupable, type Columns, type Selected } from './select-list';
@@ -15,6 +15,8 @@ export interface GroupSplit {
   /** All but FROM, WHERE and WITH. Its subqueries are the caller's, untouched. */
   readonly final: SelectStmt;
 }
+
+const hasColumns = (tree: Node): boolean => contains(tree, 'ColumnRef');
 
 /** Splits a grouped level into partial aggregates for the shards and their combination, if each one can be split. */
 export class GroupSplitter {
@@ -141,10 +143,4 @@ export class GroupSplitter {
     this.failed = true;
     return node;
   }
-}
-
-function hasColumns(tree: Node): boolean {
-  let found = false;
-  visit(tree, (node) => !(found ||= 'ColumnRef' in node));
-  return found;
 }

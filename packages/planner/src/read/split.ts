@@ -173,24 +173,15 @@ export class Splitter {
       const groups = new GroupSplitter(footprint, this.columns, query, drivers, gathered).split(selected);
       if (groups) {
         const { requiredTypes } = gathered;
-        this.gathers.push({
-          gathered,
-          drivers,
-          requiredTypes,
-          select: { ...groups.partial, ...shardRows },
-          reduces: true,
-        });
+        const partial = { ...groups.partial, ...shardRows };
+        this.gathers.push({ gathered, drivers, requiredTypes, select: partial, reduces: true });
         const final = { ...groups.final, withClause: undefined, fromClause: undefined, whereClause: undefined };
         return { ...this.copy(final), fromClause: [gathered.table()] };
       }
     }
     const gathered = this.nextGathered();
-    this.gathers.push({
-      gathered,
-      drivers,
-      select: select({ ...shardRows, targetList: gathered.targets }),
-      reduces: false,
-    });
+    const rows = select({ ...shardRows, targetList: gathered.targets });
+    this.gathers.push({ gathered, drivers, select: rows, reduces: false });
     for (const source of query.from) for (const term of termsWithin(source)) this.gatheredTerms.set(term, gathered);
     this.gatheredRows.set(query, gathered);
     return { ...this.finishLevel(query, rest, true), fromClause: [gathered.table()] };

@@ -1,7 +1,7 @@
 import type { Node, SelectStmt } from 'libpg-query';
 import type { SortKey, Total, Totals } from '../plan/read-plan';
 import { strings } from '../sql/names';
-import { callBuiltIn, isSameTree, resTargets, sortItems } from '../sql/tree';
+import { callBuiltIn, isSameTree, resTargets, unwrapAll } from '../sql/tree';
 import type { Gathered } from './gathered';
 import { totalCount } from './partial-aggregates';
 import { rowWindow, sortKey } from './whole-select';
@@ -46,7 +46,7 @@ export function totalsOf(select: SelectStmt, gathered: Gathered): Totals | undef
     return named.length === 1 && !name.startsWith('pgyard_') ? totalOf(named[0]?.val) : undefined;
   };
 
-  const sorts = sortItems(select.sortClause);
+  const sorts = unwrapAll(select.sortClause, 'SortBy');
   const groups = groupClause.map(itemOf);
   const keys = groups.flatMap((total) => (total?.kind === 'key' ? [total.column] : []));
   const wanted = [

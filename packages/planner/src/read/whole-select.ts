@@ -4,7 +4,7 @@ import { keyReader, type KeyReader } from '../bind/constant';
 import { ExtraParameter, type RowWindowReader, type SortKey } from '../plan/read-plan';
 import { survey } from '../prune/survey';
 import { dottedName } from '../sql/names';
-import { integer, parameter, shapeOf, sortItems, target } from '../sql/tree';
+import { integer, parameter, shapeOf, target, unwrapAll } from '../sql/tree';
 import { parametersOf, type Generator, type ShardSelect } from './generate';
 
 const LARGEST = new Map([
@@ -32,7 +32,7 @@ export function wholeSelect(generator: Generator, query: Query, sorted: boolean)
   const drivers = apart ?? locality.choose(locality.ofQuery(query, 'outputs'), part, query);
   if (!drivers) return undefined;
 
-  const sorts = sortItems(query.select.sortClause);
+  const sorts = unwrapAll(query.select.sortClause, 'SortBy');
   const on = apart ? [] : distinctOn(query);
   const items = [...sorts.flatMap(({ node }) => node ?? []), ...on];
   if (items.some((item) => outputIndexOf(bound, item) === undefined && mayNameUnlistedOutput(query, item))) {

@@ -1,6 +1,6 @@
 import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
-import { parse } from '../sql/parse';
+import { treeOf } from '../sql/parse';
 import { bareNames, referencesOf } from '../sql/references';
 import { readRoutineBody } from './routine-body';
 import type { Relation, Routine } from './schema';
@@ -57,9 +57,8 @@ export function definitionsOf(relation: Relation): Node[] {
 }
 
 function relationOf({ viewSql, securityInvoker, policySql, ...relation }: RelationRow): Relation {
-  const treeOf = (sql: string): Node => {
-    const parsed = parse(sql);
-    const tree = parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
+  const parsed = (sql: string): Node => {
+    const tree = treeOf(sql);
     if (tree) return tree;
     throw new YardError(
       'PGYARD_SCHEMA_UNREADABLE',
@@ -69,8 +68,8 @@ function relationOf({ viewSql, securityInvoker, policySql, ...relation }: Relati
   };
   return {
     ...relation,
-    policies: policySql.map((sql) => treeOf(`select ${sql}`)),
-    ...(viewSql === null ? {} : { view: { tree: treeOf(viewSql), securityInvoker } }),
+    policies: policySql.map((sql) => parsed(`select ${sql}`)),
+    ...(viewSql === null ? {} : { view: { tree: parsed(viewSql), securityInvoker } }),
   };
 }
 

@@ -1,12 +1,10 @@
 import type { Node, TypeName } from 'libpg-query';
-import { parse } from './parse';
-import { resTargets } from './tree';
+import { treeOf } from './parse';
+import { resTargets, unwrap } from './tree';
 
 /** The tree of an expression that the server printed. */
 export function expressionOf(sql: string): Node | undefined {
-  const parsed = parse(`select ${sql}`);
-  const tree = parsed.kind === 'parsed' ? parsed.statements[0]?.tree : undefined;
-  return tree && 'SelectStmt' in tree ? resTargets(tree.SelectStmt.targetList)[0]?.val : undefined;
+  return resTargets(unwrap(treeOf(`select ${sql}`), 'SelectStmt')?.targetList)[0]?.val;
 }
 
 /** Likewise of a type's name. */

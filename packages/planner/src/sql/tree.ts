@@ -1,5 +1,6 @@
-import type { Node, ResTarget, SelectStmt, SortBy, TypeName } from 'libpg-query';
+import type { Node, ResTarget, SelectStmt, TypeName } from 'libpg-query';
 import { strings } from './names';
+import type { NodeOf, NodeType } from './walk';
 
 type Fields = Record<string, unknown>;
 
@@ -11,6 +12,13 @@ export function visit(tree: unknown, enter: (node: Node) => boolean | void): voi
   } else if (enter(tree as Node) !== false) {
     for (const key in tree) visit((tree as Fields)[key], enter);
   }
+}
+
+/** Whether any node passes the test, or is of that type. */
+export function contains(tree: unknown, test: NodeType | ((node: Node) => boolean)): boolean {
+  let found = false;
+  visit(tree, (node) => !(found ||= typeof test === 'string' ? test in node : test(node)));
+  return found;
 }
 
 /** A copy of a tree. Where `replace` gives a node, that stands in for the original and all below it. */
@@ -91,16 +99,22 @@ export function withoutCasts(node: Node): Node {
   return 'TypeCast' in node && node.TypeCast.arg ? withoutCasts(node.TypeCast.arg) : node;
 }
 
+/** The fields of a node, if it is of that type. */
+export function unwrap<T extends NodeType>(node: Node | undefined, type: T): NodeOf<T> | undefined {
+  return (node as Partial<Record<T, NodeOf<T>>> | undefined)?.[type];
+}
+
+/** The same for those of a list. */
+export function unwrapAll<T extends NodeType>(list: readonly Node[] | undefined, type: T): NodeOf<T>[] {
+  return (list ?? []).map((node) => unwrap(node, type)).filter((fields) => fields !== undefined);
+}
+
 export function listItems(node: Node | undefined): Node[] {
   return node && 'List' in node ? (node.List.items ?? []) : [];
 }
 
 export function resTargets(list: readonly Node[] | undefined): ResTarget[] {
-  return (list ?? []).flatMap((node) => ('ResTarget' in node ? [node.ResTarget] : []));
-}
-
-export function sortItems(list: readonly Node[] | undefined): SortBy[] {
-  return (list ?? []).flatMap((node) => ('SortBy' in node ? [node.SortBy] : []));
+  return unwrapAll(list, 'ResTarget');
 }
 
 // These build nodes just as the parser would, so that their SQL parses back to them.
@@ -159,7 +173,12 @@ export function combine(boolop: 'AND_EXPR' | 'OR_EXPR', conditions: readonly Nod
 }
 
 export function subquery(query: Node, aliasname: string, columnNames?: readonly string[]): Node {
-  return {
-    RangeSubselect: { subquery: query, alias: { aliasname, colnames: columnNames && nameList(...columnNames) } },
-  };
+  const colnames = columnNames && nameList(...columnNames);
+  return { RangeSubselect: { subquery: query, alias: { aliasname, colnames } } };
+}
+
+/** `*`, `t.*` or `(x).*`, which stand for several values. */
+export function isStar(node: Node): boolean {
+  const steps = unwrap(node, 'ColumnRef')?.fields ?? unwrap(node, 'A_Indirection')?.indirection;
+  return steps?.some((step) => 'A_Star' in step) === true;
 }

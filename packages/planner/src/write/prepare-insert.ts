@@ -1,7 +1,6 @@
 import type { ShardName } from '@pgyard/shard-map';
-import type { InsertStmt, Node, SelectStmt } from 'libpg-query';
+import type { InsertStmt, Node } from 'libpg-query';
 import { keyReader } from '../bind/constant';
-import type { PlanContext } from '../placement/plan-context';
 import type { Destination } from '../plan/destination';
 import { cutInsert, cutRows, type InsertText } from '../plan/insert-text';
 import type { Plan, Planning } from '../plan/plan';
@@ -12,27 +11,27 @@ import type { ParsedStatement } from '../sql/parse';
 import type { Pieces } from '../sql/pieces';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
-import { listItems, resTargets, select, visit } from '../sql/tree';
+import { contains, isStar, listItems, resTargets, unwrap } from '../sql/tree';
+import { writesInWith, type InsertTarget } from './insert-target';
 import { prepareLocalInsert } from './prepare-local-insert';
 
 const DEFAULT: Cell = { kind: 'default' };
 const REMOTE: Cell = { kind: 'remote' };
 const WRITTEN: Cell = { kind: 'written' };
+const OVERRIDES = {
+  OVERRIDING_SYSTEM_VALUE: 'system',
+  OVERRIDING_USER_VALUE: 'user',
+  OVERRIDING_NOT_SET: undefined,
+} as const;
 
 /** Plans an INSERT whose rows the router places: into a sharded table, or from one. */
-export function prepareInsert(
-  statement: ParsedStatement,
-  insert: InsertStmt,
-  destination: Destination,
-  context: PlanContext,
-): Planning {
-  const columns = columnsOf(insert, destination);
+export function prepareInsert(statement: ParsedStatement, target: InsertTarget): Planning {
+  const { insert, destination, columns, context } = target;
   const tail = referencesOf([
     { InsertStmt: { onConflictClause: insert.onConflictClause, returningClause: insert.returningClause } },
   ]);
   const tailUsesPrefix = tail.relations.length > 0 && insert.withClause !== undefined;
-  if (tailUsesPrefix && referencesOf([{ SelectStmt: { withClause: insert.withClause } }]).targets.length > 0)
-    throw tailElsewhere();
+  if (tailUsesPrefix && writesInWith(insert)) throw tailElsewhere();
   const needsNoShard =
     tail.relations.length === 0 && tail.functions.every((name) => context.functionHome(name) === 'anywhere');
   const withClause = tailUsesPrefix ? insert.withClause : undefined;
@@ -41,16 +40,11 @@ export function prepareInsert(
     : preparePruning({ InsertStmt: { ...insert, selectStmt: undefined, withClause } }, context);
   const text = once(() => cutInsert(statement.text, insert, statement.offset));
   const insertFor = (values: readonly unknown[]): Insert => {
-    const needed = tailPruning?.shardsFor(values);
+    const needed = tailPruning?.(values);
     if (needed && needed.kind !== 'anywhere' && needed.kind !== 'single') throw tailElsewhere();
     return {
       ...{ destination, text, columns, tailUsesPrefix },
-      override:
-        insert.override === 'OVERRIDING_SYSTEM_VALUE'
-          ? 'system'
-          : insert.override === 'OVERRIDING_USER_VALUE'
-            ? 'user'
-            : undefined,
+      override: OVERRIDES[insert.override ?? 'OVERRIDING_NOT_SET'],
       returning: insert.returningClause !== undefined,
       upserts: insert.onConflictClause !== undefined,
       tailShard: needed?.kind === 'single' ? needed.shard : undefined,
@@ -59,10 +53,10 @@ export function prepareInsert(
 
   const lists = plainValues(insert);
   if (!lists) {
-    const selectText = once(() => sourceOf(insert, text(), columns, statement.offset));
+    const selectText = once(() => sourceOf(target, text(), statement.offset));
     const reason = 'its SELECT runs first, and each row goes to its owner';
     const shards = destination.isReference ? context.map.shards.map(({ name }) => name) : destination.shards;
-    const local = prepareLocalInsert(insert, columns, destination, context);
+    const local = prepareLocalInsert(target);
     return (values) => {
       const own = local(values);
       if (own?.[0] !== undefined && own.length === 1)
@@ -72,7 +66,7 @@ export function prepareInsert(
     };
   }
 
-  const rows = lists.map((row) => row.map((node, index) => cellOf(node, columns[index], destination, insert, context)));
+  const rows = lists.map((row) => row.map((node, index) => cellOf(node, columns[index], target)));
   const keyIndex = destination.key ? columns.indexOf(destination.key) : -1;
   const fills = [...destination.defaults.keys()].some((column) => {
     const index = columns.indexOf(column);
@@ -84,7 +78,7 @@ export function prepareInsert(
   return (values): Plan => {
     const owners = constantOwners(rows, keyIndex, destination, values);
     const [shard] = owners ?? [];
-    const read = pruning?.shardsFor(values);
+    const read = pruning?.(values);
     const readsThere = !read || read.kind === 'anywhere' || (read.kind === 'single' && read.shard === shard);
     if (shard !== undefined && owners?.length === 1 && !fills && readsThere && !destination.isReference) {
       return { kind: 'single', shard, reason: 'it owns the key of every new row' };
@@ -100,14 +94,15 @@ export function prepareInsert(
 }
 
 /** The shards of an INSERT's new rows, if its text and parameters say. */
-export function prepareOwners(
-  insert: InsertStmt,
-  destination: Destination,
-): (values: readonly unknown[]) => ShardName[] | undefined {
+export function prepareOwners({
+  insert,
+  destination,
+  columns,
+}: InsertTarget): (values: readonly unknown[]) => ShardName[] | undefined {
   const { key, space, map } = destination;
   if (!key || !space) return () => [map.home];
-  const index = columnsOf(insert, destination).indexOf(key);
-  const source = insert.selectStmt && 'SelectStmt' in insert.selectStmt ? insert.selectStmt.SelectStmt : undefined;
+  const index = columns.indexOf(key);
+  const source = unwrap(insert.selectStmt, 'SelectStmt');
   const targets = resTargets(source?.targetList).map(({ val }) => val);
   const hasStar = targets.some((node) => node && isStar(node));
   const nodes = source?.valuesLists?.map((row) => listItems(row)[index]) ?? [hasStar ? undefined : targets[index]];
@@ -116,8 +111,7 @@ export function prepareOwners(
 }
 
 /** Whether it is a VALUES list in which some row leaves out a value that the router would draw. */
-export function lacksIds(insert: InsertStmt, destination: Destination): boolean {
-  const columns = columnsOf(insert, destination);
+export function lacksIds({ insert, destination, columns }: InsertTarget): boolean {
   const lacks = (row: readonly Node[], column: Column): boolean =>
     'SetToDefault' in (row[columns.indexOf(column)] ?? { SetToDefault: {} });
   return (plainValues(insert) ?? []).some((row) =>
@@ -145,14 +139,6 @@ function constantOwners(
   return owners;
 }
 
-function columnsOf(insert: InsertStmt, { table }: Destination): (Column | undefined)[] {
-  if (!insert.selectStmt) return [];
-  if (!insert.cols) return [...table.columns];
-  return resTargets(insert.cols).map(({ name, indirection }) =>
-    indirection ? undefined : table.columns.find((column) => column.name === name),
-  );
-}
-
 /** The rows, unless they come from anything but a bare VALUES list. */
 function plainValues(insert: InsertStmt): Node[][] | undefined {
   if (!insert.selectStmt) return [[]];
@@ -162,55 +148,29 @@ function plainValues(insert: InsertStmt): Node[][] | undefined {
   const rows = source.valuesLists.map(listItems);
   // `(x).*` stands for several values, and a writing CTE must run once however many shards get rows.
   if (rows.some((row) => row.some(isStar))) return undefined;
-  if (insert.withClause && referencesOf([{ SelectStmt: { withClause: insert.withClause } }]).targets.length > 0)
-    return undefined;
-  return rows;
+  return writesInWith(insert) ? undefined : rows;
 }
 
-function cellOf(
-  node: Node,
-  column: Column | undefined,
-  destination: Destination,
-  insert: InsertStmt,
-  context: PlanContext,
-): Cell {
+function cellOf(node: Node, column: Column | undefined, { destination, insert, context }: InsertTarget): Cell {
   if ('SetToDefault' in node || (column?.identity && insert.override === 'OVERRIDING_USER_VALUE')) return DEFAULT;
   const key = column === destination.key && destination.space ? keyReader(node, destination.space.type) : undefined;
   if (key) return { kind: 'written', key };
   if ('ParamRef' in node || 'A_Const' in node) return WRITTEN;
-  let hasSubquery = false;
-  visit(node, (part) => void (hasSubquery ||= 'SubLink' in part));
-  return hasSubquery || referencesOf(node).functions.some((name) => context.functionHome(name) === 'home')
-    ? REMOTE
-    : WRITTEN;
+  const needsHome = referencesOf(node).functions.some((name) => context.functionHome(name) === 'home');
+  return needsHome || contains(node, 'SubLink') ? REMOTE : WRITTEN;
 }
 
 /** An INSERT gives an untyped literal or parameter its column's type, where a SELECT on its own would make it text. */
-function sourceOf(
-  insert: InsertStmt,
-  { tokens, source, prefix }: InsertText,
-  columns: readonly (Column | undefined)[],
-  offset: number,
-): Pieces {
-  const query: SelectStmt =
-    insert.selectStmt && 'SelectStmt' in insert.selectStmt ? insert.selectStmt.SelectStmt : select({});
+function sourceOf({ insert, columns }: InsertTarget, { tokens, source, prefix }: InsertText, offset: number): Pieces {
+  const query = unwrap(insert.selectStmt, 'SelectStmt') ?? {};
   const casts = new Map<number, string>();
-  for (const row of query.valuesLists?.map(listItems) ?? [
-    resTargets(query.targetList).flatMap(({ val }) => val ?? []),
-  ]) {
+  const outputs = resTargets(query.targetList).flatMap(({ val }) => val ?? []);
+  for (const row of query.valuesLists?.map(listItems) ?? [outputs]) {
     row.forEach((node, index) => {
-      const afterStar = row.slice(0, index).some(isStar);
-      const column = afterStar
-        ? row.slice(index).some(isStar)
-          ? undefined
-          : columns.at(index - row.length)
-        : columns[index];
-      const untyped =
-        'ParamRef' in node
-          ? node.ParamRef
-          : 'A_Const' in node && (node.A_Const.sval ?? node.A_Const.isnull)
-            ? node.A_Const
-            : undefined;
+      const fromEnd = row.slice(index).some(isStar) ? undefined : columns.at(index - row.length);
+      const column = row.slice(0, index).some(isStar) ? fromEnd : columns[index];
+      const constant = unwrap(node, 'A_Const');
+      const untyped = (constant?.sval ?? constant?.isnull) ? constant : unwrap(node, 'ParamRef');
       if (untyped && column) casts.set((untyped.location ?? 0) - offset, column.baseTypeSql);
     });
   }
@@ -220,12 +180,6 @@ function sourceOf(
   return insert.withClause && query.withClause
     ? [...prefix, ' SELECT * FROM (', ...body, ') source']
     : [...prefix, ' ', ...body];
-}
-
-function isStar(node: Node): boolean {
-  const steps =
-    'ColumnRef' in node ? node.ColumnRef.fields : 'A_Indirection' in node ? node.A_Indirection.indirection : undefined;
-  return steps?.some((step) => 'A_Star' in step) === true;
 }
 
 export function once<T>(make: () => T): () => T {

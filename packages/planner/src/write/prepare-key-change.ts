@@ -5,15 +5,10 @@ import { deparse } from '../sql/deparse';
 import { typeNameOf } from '../sql/fragments';
 import { quoteIdentifier, strings } from '../sql/names';
 import { Tokens } from '../sql/pieces';
-import { cast, column as columnRef, resTargets, target } from '../sql/tree';
-import { walk } from '../sql/walk';
+import { cast, column as columnRef, contains, resTargets, target, unwrap } from '../sql/tree';
 
 /** What a SET list gives the key, unless that is nothing or the key that the row has. */
-export function newKeyIn(
-  assignments: readonly Node[] | undefined,
-  key: string,
-  sameAs: readonly string[],
-): Node | undefined {
+export function newKeyIn(assignments: Node[] | undefined, key: string, sameAs: readonly string[]): Node | undefined {
   const value = resTargets(assignments).find(({ name }) => name === key)?.val;
   const names = value && 'ColumnRef' in value ? strings(value.ColumnRef.fields) : [];
   const isSame = names.at(-1) === key && (names.length === 1 || sameAs.includes(names.at(-2) ?? ''));
@@ -57,7 +52,6 @@ export function planRowMove(text: string, update: UpdateStmt, table: Relation): 
 }
 
 function namesOldRow({ returningClause }: UpdateStmt): boolean {
-  let found = returningClause?.options !== undefined;
-  walk(returningClause, { ColumnRef: ({ fields }) => (found ||= strings(fields)[0] === 'old') });
-  return found;
+  const isOld = (node: Node): boolean => strings(unwrap(node, 'ColumnRef')?.fields)[0] === 'old';
+  return returningClause?.options !== undefined || contains(returningClause, isOld);
 }

@@ -11,7 +11,7 @@ import { deparse } from '../sql/deparse';
 import { strings } from '../sql/names';
 import { Tokens, type Pieces } from '../sql/pieces';
 import { referencesOf } from '../sql/references';
-import { column, NULL, parameter, rewrite, select, target, visit } from '../sql/tree';
+import { column, contains, NULL, parameter, rewrite, select, target, unwrap, visit } from '../sql/tree';
 
 /** A part of a write that can be read by itself. */
 interface Input {
@@ -53,11 +53,7 @@ export function prepareStages(tree: Node, context: PlanContext): StagedWrite | u
 
 /** Such a value means another row on each shard. */
 function usesSystemColumn(tree: Node): boolean {
-  let found = false;
-  visit(tree, (node) => {
-    found ||= 'ColumnRef' in node && SYSTEM_COLUMNS.has(strings(node.ColumnRef.fields).at(-1) ?? '');
-  });
-  return found;
+  return contains(tree, (node) => SYSTEM_COLUMNS.has(strings(unwrap(node, 'ColumnRef')?.fields).at(-1) ?? ''));
 }
 
 /** A write in WITH can run first only if nothing else in the statement could see what it changed. */
@@ -124,11 +120,8 @@ function copyOf(bound: Bound, source: RelationSource): Input | undefined {
 
 /** A value that travels as text loses its collation. */
 function hasCollation(bound: Bound, part: Node): boolean {
-  let found = survey(bound, part).relations.some(({ columns }) =>
-    columns.some(({ term }) => term.uses > 0 && term.column?.collationSql !== undefined),
-  );
-  visit(part, (node) => void (found ||= 'CollateClause' in node));
-  return found;
+  const columns = survey(bound, part).relations.flatMap((relation) => relation.columns);
+  return columns.some(({ term }) => term.uses > 0 && term.column?.collationSql) || contains(part, 'CollateClause');
 }
 
 function rowIfAny(subselect: Node): Node {

@@ -12,7 +12,9 @@ import { relationName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
+import { unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
+import { insertTarget } from './insert-target';
 import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
 import { prepareStages } from './prepare-stages';
@@ -36,16 +38,16 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
   if (!insert || !destination || destination.table.view) return general();
   checkUpsert(insert, destination);
 
-  const placed = once(() => prepareInsert(statement, insert, destination, context));
+  const target = insertTarget(insert, destination, context);
+  const placed = once(() => prepareInsert(statement, target));
   if (destination.key && destination.shards.some((shard) => shard !== map.home)) return placed();
   // All its new rows go to the home shard, so it runs there as it is unless it reads rows of other shards.
-  const pruning = preparePruning(tree, context);
+  const shardsFor = preparePruning(tree, context);
   const home: Plan = { kind: 'single', shard: map.home, reason: `"${destination.table.name}" is on the home shard` };
-  const owners =
-    destination.key && !destination.defaults.has(destination.key) ? prepareOwners(insert, destination) : undefined;
+  const owners = destination.key && !destination.defaults.has(destination.key) ? prepareOwners(target) : undefined;
   return (values) => {
     owners?.(values);
-    if (!isOn(map.home, pruning.shardsFor(values))) return placed()(values);
+    if (!isOn(map.home, shardsFor(values))) return placed()(values);
     return copies.length > 0 || references.targets.length > 1 ? general()(values) : home;
   };
 }
@@ -54,7 +56,7 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
 function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies: readonly Relation[]): Planning {
   const { tree } = statement;
   const { map } = context;
-  const pruning = preparePruning(tree, context);
+  const shardsFor = preparePruning(tree, context);
   const arrivals = arrivalsIn(tree, context);
   const update = 'UpdateStmt' in tree ? tree.UpdateStmt : undefined;
   const moved = arrivals.find(({ node }) => node === update);
@@ -73,18 +75,14 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   };
 
   return (values): Plan => {
-    const read = pruning.shardsFor(values);
+    const read = shardsFor(values);
     if (read.kind === 'spread') return staged(read.why);
     const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
     const owners = arrivals.map((arrival) => arrival.owners(values));
     if (moved && arrivals.length === 1 && !(read.kind === 'single' && owners[0]?.[0] === read.shard)) {
       const reason = 'it may give rows to another shard';
-      return {
-        kind: 'write',
-        shards: [...shards],
-        reason,
-        write: { kind: 'key-change', destination: moved.destination, move },
-      };
+      const write = { kind: 'key-change', destination: moved.destination, move } as const;
+      return { kind: 'write', shards: [...shards], reason, write };
     }
     const unplaced = arrivals.filter((_, index) => !owners[index]).map(({ destination }) => destination.table);
     if (read.kind === 'local' && copies.length === 0 && unplaced.length === arrivals.length) {
@@ -140,18 +138,12 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
       const destination = destinationOf(node.relation, context);
       if (!destination || destination.table.view) return unseen(node);
       checkUpsert(node, destination);
-      arrivals.push({
-        node,
-        destination,
-        owners: prepareOwners(node, destination),
-        lacksIds: lacksIds(node, destination),
-      });
+      const target = insertTarget(node, destination, context);
+      arrivals.push({ node, destination, owners: prepareOwners(target), lacksIds: lacksIds(target) });
     },
     MergeStmt: (node) => {
       const key = destinationOf(node.relation, context)?.key?.name ?? '';
-      const clauses = (node.mergeWhenClauses ?? []).flatMap((clause) =>
-        'MergeWhenClause' in clause ? [clause.MergeWhenClause] : [],
-      );
+      const clauses = unwrapAll(node.mergeWhenClauses, 'MergeWhenClause');
       if (clauses.some(({ commandType, targetList }) => commandType === 'CMD_INSERT' || newKeyIn(targetList, key, [])))
         unseen(node);
     },

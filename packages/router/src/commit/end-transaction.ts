@@ -7,10 +7,9 @@ import type { CommitContext } from './two-phase';
 /** Commits or rolls back on every node, and leaves the session outside any transaction whatever happens. */
 export async function endTransaction(
   context: CommitContext,
-  session: Session,
+  { session, request }: { session: Session; request: Request },
   transaction: Transaction,
   how: 'commit' | 'rollback',
-  request: Request,
 ): Promise<void> {
   transaction.startEnding();
   try {

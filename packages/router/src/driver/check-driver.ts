@@ -6,7 +6,7 @@ type ClientClass = new (config?: pg.ClientConfig) => Partial<pg.Client> & { unre
 
 /** The members outside pg's documented surface that this folder uses, by what has them. */
 const PRIVATE_MEMBERS = {
-  Pool: '_clients _idle _pendingQueue _acquireClient _isAboveMin _isFull _pulseQueue _release _remove',
+  pool: '_clients _idle _pendingQueue _acquireClient _isAboveMin _isFull _pulseQueue _release _remove',
   Client:
     '_ending _Promise _queryable _types connectionParameters getTransactionStatus pipeline processID secretKey unref',
   Connection: 'bind close describe endCopyFrom execute flush parse parsedStatements query sendCopyFail stream sync',
@@ -18,19 +18,14 @@ const PRIVATE_MEMBERS = {
 /** When a pool that routes is made: refuses a pg, or a class of client, that it could not drive. */
 export function checkDriver(pool: pg.Pool): void {
   checkClient(pool.options);
-  const { Connection, Query, utils } = pg as unknown as {
-    Connection: new () => object;
-    Query: new (text: string) => object;
-    utils?: object;
-  };
+  const { Connection, utils = {} } = pg as unknown as { Connection: new () => object; utils?: object };
   // These options keep a fault in the environment, which connecting reports, out of this check.
   const Client = new pg.Client({ ssl: false, ...{ sslnegotiation: 'postgres' } });
-  const found = { Pool: pool, Client, Connection: new Connection(), Query: new Query(''), Result: new Result(), utils };
-  const missing = Object.entries(found).flatMap(([owner, object = {}]) =>
-    PRIVATE_MEMBERS[owner as keyof typeof found]
-      .split(' ')
-      .flatMap((name) => (name in object ? [] : `${owner}.${name}`)),
-  );
+  const found = { pool, Client, Connection: new Connection(), Query: new pg.Query(''), Result: new Result(), utils };
+  const missing = Object.entries(found).flatMap(([owner, object]) => {
+    const names = PRIVATE_MEMBERS[owner as keyof typeof found].split(' ');
+    return names.filter((name) => !(name in object)).map((name) => `${owner}.${name}`);
+  });
   if (missing.length === 0) return;
   throw new YardError(
     'PGYARD_DRIVER_UNSUPPORTED',

@@ -2,8 +2,8 @@ import { connect, type Socket } from 'node:net';
 import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
 import type { NodeConfig } from '../config/node-config';
-import { Exchange, type ExchangeCallback, type RowFormat, type Stored } from './exchange';
-import { OpeningExchange, type Opening } from './opening-exchange';
+import { Exchange, type ExchangeCallback, type Opening, type RowFormat } from './exchange';
+import type { Stored } from './messages';
 import { onlyShapesRows, type QueryOptions } from './query-options';
 
 /** Whoever has a connection at the moment. */
@@ -215,13 +215,7 @@ export class Connection {
     done: ExchangeCallback,
     opening?: Opening,
   ): void {
-    const submit = (answered: ExchangeCallback): unknown =>
-      this.client.query(
-        opening
-          ? new OpeningExchange(text, values, format, answered, opening)
-          : new Exchange(text, values, format, answered),
-      );
-    this.send(submit, done);
+    this.send((answered) => this.client.query(new Exchange(text, values, format, answered, undefined, opening)), done);
   }
 
   private ask(submit: (answered: ExchangeCallback) => void): Promise<pg.QueryResult> {

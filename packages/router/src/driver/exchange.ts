@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { encodeStatement, type Parameter } from './messages';
+import { encodeStatement, encodeUnsynced, type Parameter, type Stored } from './messages';
 import { addFields, copyField, Result, type ResultBuilder } from './result-shape';
 
 export type ExchangeCallback = (error: Error | null, result: pg.QueryResult) => void;
@@ -10,13 +10,11 @@ export interface RowFormat {
   readonly types?: pg.CustomTypesConfig | undefined;
 }
 
-/** A statement that a connection keeps by name. */
-export interface Stored {
-  readonly name: string;
-  /** Its columns, once the server has parsed and described it. */
-  fields: pg.FieldDef[] | undefined;
-  /** Names to drop first, to make room. */
-  readonly evicts: readonly string[];
+/** A BEGIN that travels with the first statement of its transaction. */
+export interface Opening {
+  readonly sql: string;
+  /** The server has said so. */
+  isDone: boolean;
 }
 
 /** The parts of pg's Query that its types leave out. */
@@ -44,7 +42,7 @@ export function prepareValue(value: unknown): Parameter {
  * That saves about what routing costs. With `stored` it also skips what the server has done before.
  */
 export class Exchange extends Query {
-  protected message: Buffer | undefined;
+  private readonly message: Buffer | undefined;
   private readonly known: pg.FieldDef[] | undefined;
 
   /** Like pg it uses the simple protocol if it has no values and no name. Throws if a value cannot be turned into text, before anything is sent. */
@@ -54,11 +52,13 @@ export class Exchange extends Query {
     format: RowFormat | undefined,
     callback: ExchangeCallback,
     private readonly stored?: Stored,
+    /** Only with values. No Sync lies between the two, so if BEGIN fails the server skips the statement. */
+    private readonly opening?: Opening,
   ) {
     super(text, values, callback);
     if (format) this._results = this._result = new Result((this._rowMode = format.rowMode), format.types);
-    const named = stored && { name: stored.name, evicts: stored.evicts, isParsed: stored.fields !== undefined };
-    if (named || values?.length) this.message = encodeStatement(text, values?.map(prepareValue) ?? [], named);
+    if (stored || values?.length) this.message = encodeStatement(text, values?.map(prepareValue) ?? [], stored);
+    if (opening) this.message = Buffer.concat([encodeUnsynced(opening.sql), this.message as Buffer]);
     if (stored?.fields?.length) this.known = stored.fields;
   }
 
@@ -72,6 +72,11 @@ export class Exchange extends Query {
   handleRowDescription({ fields }: { fields: pg.FieldDef[] }): void {
     if (this.stored) this.stored.fields = fields.map(copyField);
     this.describe(fields);
+  }
+
+  override handleCommandComplete(message: unknown, connection: pg.Connection): void {
+    if (this.opening?.isDone === false) this.opening.isDone = true;
+    else super.handleCommandComplete(message, connection);
   }
 
   /** pg calls this only if the server found no fault. */

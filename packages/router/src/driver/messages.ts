@@ -1,10 +1,12 @@
+import type pg from 'pg';
+
 export type Parameter = string | Buffer | null;
 
 /** A statement that a connection keeps by name. */
-export interface Named {
+export interface Stored {
   readonly name: string;
-  /** The server has it already, and its columns are known. */
-  readonly isParsed: boolean;
+  /** Its columns, once the server has parsed and described it. */
+  fields: pg.FieldDef[] | undefined;
   /** Names to drop first, to make room. */
   readonly evicts: readonly string[];
 }
@@ -13,16 +15,17 @@ const [BIND, CLOSE, PARSE] = [0x42, 0x43, 0x50];
 const DESCRIBE_EXECUTE_SYNC = Buffer.from('D\0\0\0\x06P\0E\0\0\0\x09\0\0\0\0\0S\0\0\0\x04', 'latin1');
 const EXECUTE_SYNC = DESCRIBE_EXECUTE_SYNC.subarray(7);
 const SYNC_SIZE = 5;
-const UNNAMED: Named = { name: '', isParsed: false, evicts: [] };
+const UNNAMED: Stored = { name: '', fields: undefined, evicts: [] };
 const NO_TYPES: readonly number[] = [];
 
 /** All the messages of one statement in the extended protocol, from Parse to Sync. pg writes them one by one. */
 export function encodeStatement(
   text: string,
   parameters: readonly Parameter[],
-  { name, isParsed, evicts }: Named = UNNAMED,
+  { name, fields, evicts }: Stored = UNNAMED,
   types: readonly number[] = NO_TYPES,
 ): Buffer {
+  const isParsed = fields !== undefined;
   const parseSize = isParsed ? 0 : 9 + name.length + Buffer.byteLength(text) + 4 * types.length;
   let [closeSize, bindSize] = [0, 13 + name.length + 6 * parameters.length];
   if (!isParsed) for (const old of evicts) closeSize += 7 + old.length;
@@ -50,10 +53,14 @@ export function encodeStatement(
   return bytes;
 }
 
+let lastUnsynced = { text: '', bytes: Buffer.alloc(0) };
+
 /** A statement whose rows are not described, and after whose error the server skips all up to the next Sync. */
 export function encodeUnsynced(text: string): Buffer {
-  const whole = encodeStatement(text, []);
-  return Buffer.concat([whole.subarray(0, -DESCRIBE_EXECUTE_SYNC.length), EXECUTE_SYNC.subarray(0, -SYNC_SIZE)]);
+  if (lastUnsynced.text === text) return lastUnsynced.bytes;
+  const head = encodeStatement(text, []).subarray(0, -DESCRIBE_EXECUTE_SYNC.length);
+  lastUnsynced = { text, bytes: Buffer.concat([head, EXECUTE_SYNC.subarray(0, -SYNC_SIZE)]) };
+  return lastUnsynced.bytes;
 }
 
 function putHeader(bytes: Buffer, at: number, type: number, size: number): number {

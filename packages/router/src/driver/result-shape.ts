@@ -5,7 +5,7 @@ export interface ResultBuilder extends pg.QueryResult {
   _types: pg.CustomTypesConfig | undefined;
   _parsers: unknown[] | undefined;
   _prebuiltEmptyResultObject: object | null;
-  rowAsArray: boolean;
+
   addFields(fields: readonly pg.FieldDef[]): void;
   parseRow(row: readonly (string | null)[]): pg.QueryResultRow;
 }

@@ -7,19 +7,19 @@ export interface Submittable extends pg.Submittable {
   handleError(error: Error, connection: unknown): void;
 }
 
-/** The call that a submittable came with. */
-interface Call {
+/** The request that a submittable came with. */
+interface Sending {
   /** It has not been sent yet. */
   isWaiting(): boolean;
   abandon(): void;
 }
 
 /** What pg, pg-cursor and pg-query-stream put on a submittable. */
-interface SubmittableInternals extends Submittable {
+interface Internals extends Submittable {
   callback?: QueryCallback | undefined;
   _result?: { _types?: pg.CustomTypesConfig | undefined };
   /** Where pg-query-stream keeps its statement. */
-  cursor?: SubmittableInternals;
+  cursor?: Internals;
   text?: unknown;
   values?: unknown;
   state?: string;
@@ -37,8 +37,8 @@ interface SubmittableInternals extends Submittable {
  * a function to call when the statement is over.
  */
 export function adoptSubmittable(
-  call: Call,
-  submittable: SubmittableInternals,
+  call: Sending,
+  submittable: Internals,
   types: pg.CustomTypesConfig,
   callback: QueryCallback | undefined,
 ): (() => void) | undefined {
@@ -80,7 +80,7 @@ export function adoptSubmittable(
 }
 
 /** A cursor ignores an error between its last row and its commit, and would leave the read of those rows waiting. */
-function hearLateErrors(submittable: SubmittableInternals, cursor: SubmittableInternals): void {
+function hearLateErrors(submittable: Internals, cursor: Internals): void {
   const handleError = submittable.handleError.bind(submittable);
   submittable.handleError = (error, connection) => {
     const answer = cursor.state === 'done' ? cursor._cb : undefined;
@@ -92,11 +92,7 @@ function hearLateErrors(submittable: SubmittableInternals, cursor: SubmittableIn
 }
 
 /** For a statement that was answered without a connection of the submittable's own, such as BEGIN. */
-export function deliver(
-  submittable: SubmittableInternals,
-  { command, rowCount }: pg.QueryResult,
-  connection: unknown,
-): void {
+export function deliver(submittable: Internals, { command, rowCount }: pg.QueryResult, connection: unknown): void {
   const reads = (submittable.cursor ?? submittable)._queue;
   for (const [, answer] of reads?.splice(0) ?? []) answer(null, []);
   // A cursor would go on to close its portal, on a connection that it never had.
@@ -113,7 +109,7 @@ export function isCursor(submittable: Submittable): boolean {
   return ('cursor' in submittable || 'read' in submittable) && !isCopyStream(submittable);
 }
 
-export function statementIn(submittable: SubmittableInternals): { text?: unknown; values?: unknown } {
+export function statementIn(submittable: Internals): { text?: unknown; values?: unknown } {
   return submittable.cursor ?? submittable;
 }
 

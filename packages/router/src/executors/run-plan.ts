@@ -5,7 +5,7 @@ import type { Attempt } from './attempt/attempt';
 import type { Runner } from './attempt/runner';
 import { relayCopy, runCopyIn, runCopyOut } from './copy/run-copy';
 import { runDdl } from './ddl/run-ddl';
-import { startScatter } from './scatter/start-scatter';
+import { runScatter } from './scatter/run-scatter';
 import { handiestShard, runSingle } from './single/run-single';
 import { runParts } from './write/run-parts';
 
@@ -26,7 +26,7 @@ function runByKind(attempt: Attempt, runner: Runner): Promise<Answer> {
       return request.copy ? relayCopy(shard, attempt, request.copy) : runSingle(shard, attempt);
     }
     case 'scatter':
-      return 'copy' in plan ? runCopyOut(plan, attempt) : startScatter(plan, attempt);
+      return 'copy' in plan ? runCopyOut(plan, attempt) : runScatter(plan, attempt);
     case 'copy-in':
       return runCopyIn(plan, attempt);
     case 'parts':

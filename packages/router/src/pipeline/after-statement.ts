@@ -53,11 +53,8 @@ function afterAutocommit({ session, job, leases }: Attempt, failure: Failure | u
   return Promise.resolve(releasing).then(() => (unknown ? Promise.reject(unknown) : session.schema.shared.announce()));
 }
 
-function afterInTransaction(
-  { session, job, leases }: Attempt,
-  transaction: Transaction,
-  failure: Failure | undefined,
-): Promise<void> | undefined {
+function afterInTransaction(attempt: Attempt, transaction: Transaction, failure?: Failure): Promise<void> | undefined {
+  const { session, job, leases } = attempt;
   const failed = (failure !== undefined && !leavesOpen(job, failure.error)) || leases.some(hasFailed);
   for (const lease of leases) session.tracker.note(lease, job.effects, job.request.values, !failed);
   const failing = failed ? transaction.fail() : undefined;

@@ -1,43 +1,29 @@
-import {
-  dottedName,
-  Tokens,
-  unsupported,
-  walk,
-  withoutCasts,
-  type Effects,
-  type Route,
-  type Statement,
-} from '@pgyard/planner';
+import { dottedName, Tokens, unsupported, walk, withoutCasts, type Effects } from '@pgyard/planner';
 import type { FuncCall, Node } from 'libpg-query';
 import pg from 'pg';
 import { LAST } from '../session/read-sequences';
 import { withText, type Request } from '../session/request';
 import type { Session } from '../session/session';
-import { loadPrepared, peekPrepared } from './make-job';
-import type { PlanCache } from './plan-cache';
+import type { Call } from './call';
+import type { Jobs } from './jobs';
 
 /**
  * No one server knows all the ids that a client has drawn, so the router answers currval() and lastval(). Gives the
  * request with its answers in place of the calls. Undefined, at once or later, if it needs none.
  */
-export function answerSequenceCalls(
-  plans: PlanCache,
-  session: Session,
-  request: Request,
-  statement: Statement,
-  route: Route,
-): Promise<Request | undefined> | undefined {
+export function answerSequenceCalls(call: Call, jobs: Jobs): Promise<Request | undefined> | undefined {
+  const { session, request, statement } = call;
   const { kind } = statement.action;
   // A definition keeps its calls for later.
   if (request.isAnswered || session.sequences.isEmpty || kind === 'utility' || kind === 'prepare') return undefined;
-  const known = peekPrepared(plans, session, statement, route);
+  const known = jobs.peekPrepared(call);
   if (known && !known.effects.sequences.reads) return undefined;
-  return Promise.resolve(known ?? loadPrepared(plans, session, statement, route))
-    .then(({ effects }) => withAnswers(session, statement, effects))
+  return Promise.resolve(known ?? jobs.loadPrepared(call))
+    .then(({ effects }) => withAnswers(call, effects))
     .then((text) => (text === undefined ? undefined : Object.assign(withText(request, text), { isAnswered: true })));
 }
 
-async function withAnswers(session: Session, statement: Statement, effects: Effects): Promise<string | undefined> {
+async function withAnswers({ session, statement }: Call, effects: Effects): Promise<string | undefined> {
   const { parsed, references, action } = statement;
   const { reads, ownDefaults, named } = effects.sequences;
   const values = new Map(reads ? await session.sequences.values() : []);
@@ -84,11 +70,7 @@ function isConstant(node: Node | undefined): boolean {
 }
 
 /** With the value in its place, the statement no longer needs the home shard. */
-async function valueOf(
-  session: Session,
-  sequence: string,
-  values: ReadonlyMap<string, string>,
-): Promise<string | undefined> {
+async function valueOf(session: Session, sequence: string, values: Map<string, string>): Promise<string | undefined> {
   const sql = `SELECT id FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) known (name, id)
     WHERE pg_catalog.to_regclass(name) = ${sequence}::pg_catalog.regclass`;
   const rows = await session.schema.ask(sql, [[...values.keys()], [...values.values()]], true);

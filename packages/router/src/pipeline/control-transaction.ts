@@ -1,49 +1,39 @@
-import type { Action, Route, TransactionAction } from '@pgyard/planner';
+import type { TransactionAction } from '@pgyard/planner';
 import type pg from 'pg';
 import { located } from '../cluster/nodes/failures';
 import { endTransaction } from '../commit/end-transaction';
 import type { CommitContext } from '../commit/two-phase';
 import { commandResult } from '../driver/results';
 import { serverError } from '../driver/server-error';
-import type { Request } from '../session/request';
-import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
+import type { Call } from './call';
 
 const TRANSACTION_ACTIONS = ['begin', 'set-transaction', 'commit', 'rollback', 'savepoint', 'release', 'rollback-to'];
 const TAKEN_WHEN_FAILED = ['commit', 'rollback', 'rollback-to', 'empty'];
 
 /** Answers BEGIN, COMMIT, SAVEPOINT and their kin, and refuses all else in a failed transaction. Otherwise undefined. */
-export function controlTransaction(
-  context: CommitContext,
-  session: Session,
-  request: Request,
-  action: Action,
-  route: Route,
-): Promise<pg.QueryResult> | undefined {
-  const { transaction } = session;
+export function controlTransaction(context: CommitContext, call: Call): Promise<pg.QueryResult> | undefined {
+  const { session, request, route } = call;
+  const [{ transaction }, { action }] = [session, call.statement];
   if (transaction?.state === 'failed' && !TAKEN_WHEN_FAILED.includes(action.kind))
     throw serverError('25P02', 'current transaction is aborted, commands ignored until end of transaction block');
   if (action.kind === 'query' || !TRANSACTION_ACTIONS.includes(action.kind)) return undefined;
-  if (transaction) return controlOpen(context, session, transaction, action as TransactionAction, request);
+  if (transaction) return controlOpen(context, call, transaction);
   if (action.kind !== 'begin') return undefined;
   session.begin(request.text, action.modes, route);
   const result = commandResult(action.command);
   return session.leases.reserve(session.home)?.then(() => result) ?? Promise.resolve(result);
 }
 
-async function controlOpen(
-  context: CommitContext,
-  session: Session,
-  transaction: Transaction,
-  action: TransactionAction,
-  request: Request,
-): Promise<pg.QueryResult> {
+async function controlOpen(context: CommitContext, call: Call, transaction: Transaction): Promise<pg.QueryResult> {
+  const { session, request } = call;
+  const action = call.statement.action as TransactionAction;
   const everywhere = (command: string): Promise<pg.QueryResult> => runEverywhere(transaction, request.text, command);
   switch (action.kind) {
     case 'commit':
     case 'rollback': {
       const how = transaction.state === 'failed' ? 'rollback' : action.kind;
-      await endTransaction(context, session, transaction, how, request);
+      await endTransaction(context, call, transaction, how);
       if (action.chain) session.begin(transaction.openingSql, transaction.modes, transaction.route);
       return commandResult(how.toUpperCase());
     }

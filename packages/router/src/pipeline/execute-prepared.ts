@@ -3,17 +3,20 @@ import type { Node } from 'libpg-query';
 import pg from 'pg';
 import { unnamed } from '../driver/query-options';
 import { notInSubmittable, type Request } from '../session/request';
-import type { Session } from '../session/session';
+import type { Call } from './call';
 
 /**
  * With sharding, SQL PREPARE runs on the home shard alone. EXECUTE becomes the prepared query with its arguments as
- * parameters, which is then planned like any other. Undefined if there is no such statement, as the server will say.
+ * parameters, which is then planned like any other. Undefined for another kind of statement, or later if there is no such statement, as the server will say.
  */
-export async function expandExecute(
-  session: Session,
-  request: Request,
-  { name, args }: { readonly name: string; readonly args: readonly Node[] },
-): Promise<Request | undefined> {
+export function expandExecute(call: Call): Promise<Request | undefined> | undefined {
+  const { action } = call.statement;
+  return action.kind === 'execute' && call.route.shard === undefined
+    ? expand(call, action.name, action.args)
+    : undefined;
+}
+
+async function expand({ session, request }: Call, name: string, args: readonly Node[]): Promise<Request | undefined> {
   const stored = session.prepared.get(name)?.action;
   const literal = pg.escapeLiteral(name);
   const rows = await session.schema.ask(

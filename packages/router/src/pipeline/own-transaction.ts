@@ -27,23 +27,18 @@ export async function withinOwnTransaction<T>(
   work: () => Promise<T>,
 ): Promise<T> {
   const transaction = session.begin('begin', {}, job.route);
+  const end = (how: 'commit' | 'rollback'): Promise<void> =>
+    endTransaction(context, { session, request: job.request }, transaction, how);
   let result: T;
   try {
     result = await work();
     // A cancel may still be on its way, and must not meet the commit.
     if (transaction.state === 'open') session.running.check();
   } catch (error) {
-    if (session.transaction === transaction)
-      await endTransaction(context, session, transaction, 'rollback', job.request);
+    if (session.transaction === transaction) await end('rollback');
     throw error;
   }
   // A submittable reports its own failure, so the work may have failed without throwing.
-  await endTransaction(
-    context,
-    session,
-    transaction,
-    transaction.state === 'open' ? 'commit' : 'rollback',
-    job.request,
-  );
+  await end(transaction.state === 'open' ? 'commit' : 'rollback');
   return result;
 }

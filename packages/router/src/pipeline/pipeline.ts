@@ -1,5 +1,5 @@
 import { asError } from '@pgyard/errors';
-import { NO_ROUTE, type Route, type Statement } from '@pgyard/planner';
+import { NO_ROUTE, type Statement } from '@pgyard/planner';
 import type { IdBlocks } from '../cluster/schema/id-blocks';
 import type { CommitContext } from '../commit/two-phase';
 import { commandResult } from '../driver/results';
@@ -17,9 +17,10 @@ import { withText, type Answer, type Recipient, type Request } from '../session/
 import type { Session } from '../session/session';
 import { afterStatement, confirmAnswer, type Failure } from './after-statement';
 import { answerSequenceCalls } from './answer-sequence-calls';
+import { callOf, type Call } from './call';
 import { controlTransaction } from './control-transaction';
 import { expandExecute } from './execute-prepared';
-import { loadJob, makeJob, matchJob, routeOf, statementOf } from './make-job';
+import { Jobs } from './jobs';
 import { needsOwnTransaction, withinOwnTransaction } from './own-transaction';
 import type { PlanCache } from './plan-cache';
 import { withCancelRelayed } from './relay-cancel';
@@ -37,12 +38,13 @@ type Step = Job | Promise<Answer>;
  */
 export class Pipeline {
   private readonly context: AttemptContext;
+  private readonly jobs: Jobs;
   private readonly multiplexer = new Multiplexer();
   private readonly runner: Runner = {
     run: (session, request) => this.execute(session, this.analyse(session, request)),
     runJob: (session, job) => this.transact(session, job),
     plan: (session, request) =>
-      loadJob(this.plans, session, request, this.plans.statements.get(request.text), NO_ROUTE),
+      this.jobs.load({ session, request, statement: this.plans.statements.get(request.text), route: NO_ROUTE }),
   };
 
   constructor(
@@ -51,12 +53,13 @@ export class Pipeline {
     private readonly ids: IdBlocks,
   ) {
     this.context = { topology, resolver, retries: new RetryBudget() };
+    this.jobs = new Jobs(plans);
   }
 
   /** Runs one of the application's own calls. It may throw, and tells the recipient nothing before it returns. */
   start(session: Session, request: Request, recipient: Recipient): void {
     session.leases.endReservation();
-    const matched = matchJob(this.plans, session, request);
+    const matched = this.jobs.match(session, request);
     const step = matched ? this.admit(session, matched) : this.analyse(session, request);
     if (step instanceof Promise || !isDirect(session, step)) report(this.execute(session, step), recipient);
     else new DirectSend(this.beforeStatement(session, step), recipient, this.directExits).start(step.plan.shard);
@@ -64,12 +67,11 @@ export class Pipeline {
 
   /** 1. Analyse: from a text to what it says. */
   private analyse(session: Session, request: Request): Step {
-    const { plans } = this;
-    if (!plans.isReady)
-      return session.running
-        .wait('the map', plans.makeReady(request.arrivedAt))
-        .then(() => this.runner.run(session, request));
-    const statement = statementOf(plans, session, request);
+    if (!this.plans.isReady) {
+      const loading = this.plans.makeReady(request.arrivedAt);
+      return session.running.wait('the map', loading).then(() => this.runner.run(session, request));
+    }
+    const statement = this.jobs.statementOf(session, request);
     if (!hasCopyStream(request, statement)) return this.control(session, request, statement);
     return withCopyStream(request, statement, () => this.execute(session, this.control(session, request, statement)));
   }
@@ -79,46 +81,37 @@ export class Pipeline {
     session.trace?.analysed(statement);
     if (session.failure) return answerBroken(session.failure, statement);
     try {
-      const route = routeOf(session, request, statement);
+      const call = callOf(session, request, statement);
       session.leases.endReservation();
-      const answer = mustSplit(session, request, statement)
-        ? runScript(this.context, session, statement, request, route, (part, parsed) =>
-            this.execute(session, this.control(session, part, parsed)),
-          )
-        : controlTransaction(this.context, session, request, statement.action, route);
-      return answer ? orRefuse(session, request, answer) : this.rewrite(session, request, statement, route);
+      const answer = mustSplit(call)
+        ? runScript(this.context, call, (part, parsed) => this.execute(session, this.control(session, part, parsed)))
+        : controlTransaction(this.context, call);
+      return answer ? orRefuse(call, answer) : this.rewrite(call);
     } catch (error) {
-      return refuse(session, request, error);
+      return refuse({ session, request }, error);
     }
   }
 
   /** 3. Rewrite: with sharding, EXECUTE, currval() and lastval() become statements that can be planned like any other. */
-  private rewrite(session: Session, request: Request, statement: Statement, route: Route): Step {
-    const { action } = statement;
-    if (!session.options.sharding) return this.plan(session, request, statement, route);
-    const rewriting =
-      action.kind === 'execute' && route.shard === undefined
-        ? expandExecute(session, request, action)
-        : answerSequenceCalls(this.plans, session, request, statement, route);
-    if (!rewriting) return this.plan(session, request, statement, route);
-    return orRefuse(session, request, rewriting).then((other) =>
-      this.execute(
-        session,
-        other ? this.analyse(session, Object.assign(other, { route })) : this.plan(session, request, statement, route),
-      ),
+  private rewrite(call: Call): Step {
+    const { session, route } = call;
+    const rewriting = session.options.sharding && (expandExecute(call) ?? answerSequenceCalls(call, this.jobs));
+    if (!rewriting) return this.plan(call);
+    return orRefuse(call, rewriting).then((other) =>
+      other ? this.runner.run(session, Object.assign(other, { route })) : this.execute(session, this.plan(call)),
     );
   }
 
   /** 4. Plan: looks up the statement's names, and decides on its shards and on primary or replica. */
-  private plan(session: Session, request: Request, statement: Statement, route: Route): Step {
-    let job: Job | Promise<Job>;
+  private plan(call: Call): Step {
+    const { session } = call;
     try {
-      job = makeJob(this.plans, session, request, statement, route);
+      const job = this.jobs.make(call);
+      if (!(job instanceof Promise)) return this.admit(session, job);
+      return orRefuse(call, job).then((loaded) => this.execute(session, this.admit(session, loaded)));
     } catch (error) {
-      return refuse(session, request, error);
+      return refuse(call, error);
     }
-    if (!(job instanceof Promise)) return this.admit(session, job);
-    return orRefuse(session, request, job).then((loaded) => this.execute(session, this.admit(session, loaded)));
   }
 
   /** 5. Admit: the last stage before any sender is chosen. Each statement that has been planned comes by here. */
@@ -134,7 +127,7 @@ export class Pipeline {
   private execute(session: Session, step: Step): Promise<Answer> {
     if (step instanceof Promise) return step;
     if (!session.options.sharding) return this.transact(session, step);
-    return withReplanning(session, step, () => this.transact(session, step), this.runner);
+    return withReplanning(session, step, this.runner, () => this.transact(session, step));
   }
 
   /** 7. Transact: makes a statement of several steps atomic, and takes a write apart into jobs that come back here. */
@@ -142,7 +135,7 @@ export class Pipeline {
     if (!session.transaction && needsOwnTransaction(job))
       return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
     if (job.plan.kind === 'write')
-      return runWrite(new WriteRun(session, job, this.context.topology, this.runner), job.plan);
+      return runWrite(new WriteRun(session, job, job.plan, this.context.topology, this.runner));
     return this.sendMultiplexed(this.beforeStatement(session, job));
   }
 
@@ -158,27 +151,20 @@ export class Pipeline {
   /** The direct sender, which `start` chooses, has no use for stages 6 and 7 unless it hands its attempt over. */
   private readonly directExits: DirectExits = {
     succeeded: (attempt, result, recipient) => {
-      const waiting = afterStatement(attempt);
-      if (waiting)
-        report(
-          waiting.then(() => result),
-          recipient,
-        );
-      else recipient(undefined, result);
+      const answer = afterSuccess(attempt, result);
+      return answer instanceof Promise ? report(answer, recipient) : recipient(undefined, answer);
     },
-    handOver: (attempt, recipient) =>
-      report(
-        withReplanning(attempt.session, attempt.job, () => this.send(attempt), this.runner),
-        recipient,
-      ),
+    handOver: (attempt, recipient) => {
+      const answer = withReplanning(attempt.session, attempt.job, this.runner, () => this.send(attempt));
+      report(answer, recipient);
+    },
   };
 
   /** The multiplexer shares a connection among quick reads. It too deals only with success. */
   private sendMultiplexed(attempt: Attempt): Promise<Answer> {
     const shared = attempt.stats && this.multiplexer.read(attempt);
-    if (!shared) return this.send(attempt);
-    return shared.then((result) =>
-      result ? (afterStatement(attempt)?.then(() => result) ?? result) : this.send(attempt),
+    return (
+      shared?.then((result) => (result ? afterSuccess(attempt, result) : this.send(attempt))) ?? this.send(attempt)
     );
   }
 
@@ -201,6 +187,10 @@ export class Pipeline {
   }
 }
 
+function afterSuccess(attempt: Attempt, result: Answer): Answer | Promise<Answer> {
+  return afterStatement(attempt)?.then(() => result) ?? result;
+}
+
 function answerBroken(cause: Error, { action }: Statement): Promise<Answer> {
   // Nothing is left to roll back, and an error here would hide the one that the caller is handling.
   if (action.kind === 'rollback') return Promise.resolve(commandResult('ROLLBACK'));
@@ -208,13 +198,13 @@ function answerBroken(cause: Error, { action }: Statement): Promise<Answer> {
 }
 
 /** What one server would have run is missing from the transaction, so that must not commit. */
-async function refuse(session: Session, request: Request, error: unknown): Promise<never> {
+async function refuse({ session, request }: Pick<Call, 'session' | 'request'>, error: unknown): Promise<never> {
   if (request.state !== 'abandoned') await session.transaction?.fail();
   throw error;
 }
 
-function orRefuse<T>(session: Session, request: Request, work: Promise<T>): Promise<T> {
-  return work.catch((error: unknown) => refuse(session, request, error));
+function orRefuse<T>(call: Call, work: Promise<T>): Promise<T> {
+  return work.catch((error: unknown) => refuse(call, error));
 }
 
 function report(running: Promise<Answer>, recipient: Recipient): void {

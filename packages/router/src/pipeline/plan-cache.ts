@@ -17,6 +17,7 @@ import type { Topology } from '../cluster/map/topology';
 import type { SchemaCache } from '../cluster/schema/schema-cache';
 import type { SchemaView, SharedSchema } from '../cluster/schema/shared-schema';
 import type { Options } from '../config/options';
+import type { Guess, Request } from '../session/request';
 
 interface Entry {
   readonly prepared: Prepared;
@@ -47,6 +48,14 @@ export class PlanCache {
     await Promise.all([loadParser(), this.topology.loadMap(arrivedAt)]);
     if (!this.isReady) await this.schema.changes?.listen();
     this.isReady = true;
+  }
+
+  /** Reads a request's text, unless that has been done. */
+  read(request: Request): Guess {
+    const { text, values, guess } = request;
+    if (guess?.text === text) return guess;
+    const reading = this.statements.read(text, values);
+    return (request.guess = { text, values, reading, prepared: undefined, plan: undefined });
   }
 
   /** Undefined if a server must be asked first. With `lenient`, a name that was not found is not looked for again. */
@@ -109,19 +118,14 @@ export class PlanCache {
     return isCurrent ? entry.prepared : undefined;
   }
 
-  private prepare(
-    statement: Statement,
-    { cache, path }: SchemaView,
-    snapshot: SchemaSnapshot,
-    version: number,
-  ): Prepared {
+  private prepare(statement: Statement, view: SchemaView, snapshot: SchemaSnapshot, version: number): Prepared {
     const { map, home } = this.topology;
     const { functions, scatter } = this.options;
     const keySpaces = (): readonly KeySpace[] => this.keySpaces?.all ?? [];
     const prepared = map
       ? prepareSharded(statement, snapshot, map, { functions, scatter, keySpaces })
       : prepareUnsharded(effectsOf(statement, snapshot), home.name);
-    this.entries.set(statement, { prepared, cache, version, pathKey: path.key, map });
+    this.entries.set(statement, { prepared, cache: view.cache, version, pathKey: view.path.key, map });
     return prepared;
   }
 
@@ -134,10 +138,8 @@ export class PlanCache {
     if (!map) return;
     const { version } = this.schema.cache;
     const tables = map.tables.filter(({ placement }) => placement.kind === 'sharded');
-    const snapshot = await this.schema.cache.load(
-      tables.map(({ name }) => name),
-      [],
-    );
+    const names = tables.map(({ name }) => name);
+    const snapshot = await this.schema.cache.load(names, []);
     const all = tables.flatMap((table) => snapshot.relations(table)).flatMap((table) => keySpaceOf(table, map) ?? []);
     const distinct = new Map(all.map((space) => [`${space.type} ${space.placement.distribution}`, space]));
     this.keySpaces = { all: [...distinct.values()], version, map };

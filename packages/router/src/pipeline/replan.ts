@@ -9,8 +9,8 @@ import type { Session } from '../session/session';
 export function withReplanning(
   session: Session,
   job: Job,
-  run: () => Promise<Answer>,
   runner: Runner,
+  run: () => Promise<Answer>,
 ): Promise<Answer> {
   const { transaction, sends } = session;
   return run().catch(async (error: unknown) => {

@@ -25,18 +25,13 @@ export async function retry(attempt: Attempt, error: unknown, plans: PlanCache):
   if (error instanceof MapChanged) throw error;
   const culprit = culpritOf(error, attempt.leases);
   if (attempt.transaction && sqlStateOf(error) === READ_ONLY_TRANSACTION) void culprit?.node.probe();
-  const job = culprit && !attempt.transaction && (await jobToRetry(attempt, culprit, error, plans));
+  const job = culprit && !attempt.transaction && (await nextJob(attempt, culprit, error, plans));
   if (!job) throw located(error, culprit);
   attempt.session.trace?.retried(culprit, error, job);
   return attempt.next(job);
 }
 
-async function jobToRetry(
-  attempt: Attempt,
-  culprit: Lease,
-  error: unknown,
-  plans: PlanCache,
-): Promise<Job | undefined> {
+async function nextJob(attempt: Attempt, culprit: Lease, error: unknown, plans: PlanCache): Promise<Job | undefined> {
   const { session, job, topology, number: retries } = attempt;
   const { options } = session;
   const { effects, statement, request } = job;

@@ -1,34 +1,27 @@
-import type { Action, Route, Statement } from '@pgyard/planner';
+import type { Action, Statement } from '@pgyard/planner';
 import type pg from 'pg';
 import { endTransaction } from '../commit/end-transaction';
 import type { CommitContext } from '../commit/two-phase';
 import { commandResult, scriptResult } from '../driver/results';
 import { serverError } from '../driver/server-error';
 import { notInSubmittable, usesExtendedProtocol, type Answer, type Request } from '../session/request';
-import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
+import type { Call } from './call';
 
 type RunStatement = (request: Request, statement: Statement) => Promise<Answer>;
 
 /** Otherwise a text of several statements goes to one server whole. */
-export function mustSplit({ transaction, options }: Session, request: Request, script: Statement): boolean {
-  return (
-    script.action.kind === 'script' && (transaction !== undefined || options.sharding || mayPassFence(script, request))
-  );
+export function mustSplit({ session, request, statement }: Call): boolean {
+  if (statement.action.kind !== 'script') return false;
+  return session.transaction !== undefined || session.options.sharding || mayPassFence(statement, request);
 }
 
 /**
  * Runs the statements of one text one at a time, each where it belongs. As on a server, those outside a transaction
  * block share an implicit one, which a BEGIN among them turns into a real one.
  */
-export async function runScript(
-  context: CommitContext,
-  session: Session,
-  script: Statement,
-  request: Request,
-  route: Route,
-  run: RunStatement,
-): Promise<pg.QueryResult> {
+export async function runScript(context: CommitContext, call: Call, run: RunStatement): Promise<pg.QueryResult> {
+  const { session, request, statement: script, route } = call;
   if (usesExtendedProtocol(request))
     throw serverError('42601', 'cannot insert multiple commands into a prepared statement');
   if (request.submittable) throw notInSubmittable('several statements');
@@ -48,13 +41,12 @@ export async function runScript(
           : await run({ ...request, text: part.text, route }, part);
       if (result) results.push(result);
     } catch (error) {
-      if (implicit && session.transaction === implicit)
-        await endTransaction(context, session, implicit, 'rollback', request);
+      if (implicit && session.transaction === implicit) await endTransaction(context, call, implicit, 'rollback');
       throw withPositionIn(script, part, error);
     }
     if (action.kind === 'begin') implicit = undefined;
   }
-  if (implicit && session.transaction === implicit) await endTransaction(context, session, implicit, 'commit', request);
+  if (implicit && session.transaction === implicit) await endTransaction(context, call, implicit, 'commit');
   return scriptResult(results);
 }
 

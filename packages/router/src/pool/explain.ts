@@ -1,11 +1,12 @@
 import { unsupported } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Topology } from '../cluster/map/topology';
-import { loadJob, routeOf } from '../pipeline/make-job';
-import type { PlanCache } from '../pipeline/plan-cache';
+import { callOf } from '../pipeline/call';
+import { Jobs } from '../pipeline/jobs';
 import type { Job } from '../session/job';
 import type { Request } from '../session/request';
 import type { Session } from '../session/session';
+import type { Router } from './router';
 
 /** Where a statement would go, and why. */
 export interface Explanation {
@@ -22,19 +23,18 @@ export interface Explanation {
 }
 
 export async function explain(
-  plans: PlanCache,
-  topology: Topology,
+  router: Pick<Router, 'plans' | 'topology'>,
   session: Session,
   request: Request,
 ): Promise<Explanation> {
-  await plans.makeReady(request.arrivedAt);
+  const { plans, topology } = router;
   const statement = plans.statements.get(request.text);
   if (statement.action.kind === 'script' && session.options.sharding) {
     throw unsupported('with sharding, each statement of a text has a plan of its own.', 'explain one at a time.');
   }
-  const job = await loadJob(plans, session, request, statement, routeOf(session, request, statement));
+  const job = await new Jobs(plans).load(callOf(session, request, statement));
   if (job.plan.kind === 'reworded')
-    return explain(plans, topology, session, { ...request, text: job.plan.text, route: job.route });
+    return explain(router, session, { ...request, text: job.plan.text, route: job.route });
   return explanationOf(job, topology);
 }
 

@@ -137,16 +137,11 @@ export class Pool extends pg.Pool {
       };
     }
     const nothing = (): void => undefined;
-    return this.#withRouter((router) =>
-      explain(
-        router.plans,
-        router.topology,
-        router.openSession(pg.types, { notice: nothing, notification: nothing, broken: nothing }),
-        request,
-      ),
-    );
+    const events = { notice: nothing, notification: nothing, broken: nothing };
+    return this.#withRouter((router) => explain(router, router.openSession(pg.types, events), request));
   }
 
+  /** The role, health, lag and connections of each server, as the latest probes have them. */
   status(): PoolStatus {
     return this.#routed ? statusOf(this.#routed.router.topology) : { mapVersion: null, nodes: [] };
   }

@@ -4,7 +4,7 @@ import { Listeners } from '../cluster/events/listeners';
 import { optionsOf } from '../config/options';
 import { PoolInternals, type ConnectCallback } from '../driver/pool-internals';
 import type { QueryCallback } from '../driver/submittables';
-import type { Ambient, Guess, Request } from '../session/request';
+import type { Ambient, Request } from '../session/request';
 import type { AmbientStore } from './ambient';
 import { readQueryCall, withCallersStack, type QueryCall } from './query-call';
 import { queueName, Queues, type Queue } from './queues';
@@ -163,9 +163,8 @@ export class RoutedPool {
     const view = plans.isReady ? schema.defaultView : undefined;
     if (!view) return 'the first look-up';
     try {
-      const { text, values } = request;
-      const reading = plans.statements.read(text, values);
-      const guess: Guess = (request.guess = { text, values, reading, prepared: undefined, plan: undefined });
+      const guess = plans.read(request);
+      const { reading, values } = guess;
       const route = overlayRoute(request.ambient.route, request.route);
       const prepared = (guess.prepared = plans.guess('example' in reading ? reading.general : reading, view));
       if (!prepared) return 'a look-up';

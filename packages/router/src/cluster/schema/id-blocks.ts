@@ -31,10 +31,7 @@ export function idSource(table: Relation, column: Column, sequence: string | und
   const ids = (rows: TextRows): string[] => rows.flatMap(([id]) => id ?? []);
   if (sequence !== undefined) {
     const sql = 'select pg_catalog.nextval($1) from pg_catalog.generate_series(1, $2)';
-    return {
-      sequence,
-      draw: async (count, query) => ids(await query(sql, [sequence, count])),
-    };
+    return { sequence, draw: async (count, query) => ids(await query(sql, [sequence, count])) };
   }
   const name = `${pg.escapeIdentifier(table.schema)}.${pg.escapeIdentifier(table.name)}`;
   return {
@@ -55,11 +52,8 @@ export class IdBlocks {
 
   async take(source: IdSource, count: number): Promise<string[]> {
     let block = this.blocks.get(source.sequence);
-    if (!block)
-      this.blocks.set(
-        source.sequence,
-        (block = { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false }),
-      );
+    block ??= { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false };
+    this.blocks.set(source.sequence, block);
     if (!block.drawing && performance.now() - block.drawnAt > KEEP_MS) {
       block.size = block.ids.length > 0 ? 0 : block.size >> 1;
       block.ids = [];

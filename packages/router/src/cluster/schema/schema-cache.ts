@@ -1,5 +1,4 @@
-import { bareNames, readNamedObjects, referencesOf, SchemaSnapshot, type NamedObjects } from '@pgyard/planner';
-import type { Node } from 'libpg-query';
+import { readNamedObjects, SchemaSnapshot, type NamedObjects } from '@pgyard/planner';
 import { LRUCache } from 'lru-cache';
 import { FINGERPRINTS_SQL, LOOKUP_SQL } from './catalog-queries';
 
@@ -27,10 +26,6 @@ export class SchemaCache {
     private readonly query: CatalogQuery,
     private readonly lockTimeout: string | null = null,
   ) {}
-
-  schemaFor(tree: Node, searchPath: readonly string[]): Promise<SchemaSnapshot> {
-    return this.load(bareNames(referencesOf(tree)), searchPath);
-  }
 
   /** The objects of these names and all that they use, if every one is in the cache. */
   peek(names: readonly string[], searchPath: readonly string[]): SchemaSnapshot | undefined {

@@ -1,7 +1,5 @@
-import { hasRemote, type WritePlan } from '@pgyard/planner';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Fence } from '../../cluster/map/fence';
-import type { Topology } from '../../cluster/map/topology';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Shard } from '../../cluster/nodes/shard';
 import { serverError } from '../../driver/server-error';
@@ -30,22 +28,6 @@ export function sourceToJoinFirst(session: Session, job: Job, shard: Shard, fenc
   if (move?.phase !== 'copy' || move.from === shard.name) return undefined;
   // A snapshot of the target from before the cutover lacks rows that are its own afterwards.
   return move.to === shard.name && keepsSnapshot(session, fence) ? move.from : undefined;
-}
-
-/** A write that is sent in steps cannot be planned again after the first, so it joins the source before that. */
-export async function joinSourceEarly(
-  session: Session,
-  job: Job,
-  { shards, write }: WritePlan,
-  topology: Topology,
-): Promise<void> {
-  const move = job.basis?.map.document.move;
-  const { transaction } = session;
-  if (!transaction || move?.phase !== 'copy' || !shards.includes(move.from)) return;
-  if (write.kind === 'reference' || (write.kind === 'each' && !write.otherwise)) return;
-  if (write.kind === 'values' && !hasRemote(write)) return;
-  const source = topology.shard(move.from);
-  await transaction.lease(source, job, () => session.requirement(source, job.route, job.request));
 }
 
 /** Before a transaction's connection carries a statement from a newer map than the one that it began under. */

@@ -31,13 +31,8 @@ export async function gatherCopy(plan: CopyOutPlan, attempt: Attempt, sink: Copy
   const { encoding } = await dialectOf(lease, options.encoding);
   if (sink.signal.aborted) return 0;
 
-  const request = {
-    values: [],
-    types: session.types,
-    limits: session.options.gatherLimit,
-    partial: false,
-    ownedOnly,
-  };
+  const limits = session.options.gatherLimit;
+  const request = { values: [], types: session.types, limits, partial: false, streaming: true, ownedOnly };
   const rows = await openScatter(plan, request, attempt);
   markSubmitted(attempt.job.request);
   const failed = new AbortController();

@@ -1,7 +1,7 @@
 import { unsupported } from '@pgyard/planner';
 import type { ListedColumn, ListedTable } from '@pgyard/shard-map';
 import pg from 'pg';
-import type { Site } from './site';
+import type { Site, Sites } from './site';
 
 const BATCH_ROWS = 5000;
 
@@ -11,12 +11,7 @@ const DRAW_SQL = `
     where seqrelid = $1::pg_catalog.regclass offset 0) drawn`;
 
 /** Each shard has numbered its rows of a new serial column from the start. Gives them the home shard's next numbers. */
-export async function renumberRows(
-  home: Site,
-  others: readonly Site[],
-  table: ListedTable,
-  column: ListedColumn,
-): Promise<void> {
+export async function renumberRows([home, ...others]: Sites, table: ListedTable, column: ListedColumn): Promise<void> {
   const sequence = await home.value('select pg_catalog.pg_get_serial_sequence($1, $2)', [table.sql, column.name]);
   if (sequence === undefined) return;
   const name = pg.escapeIdentifier(column.name);
@@ -33,8 +28,7 @@ export async function renumberRows(
 
 /** Each shard has computed these columns of a reference table for itself. Gives every copy the home shard's values. */
 export async function alignCopies(
-  home: Site,
-  others: readonly Site[],
+  [home, ...others]: Sites,
   table: ListedTable,
   columns: readonly ListedColumn[],
 ): Promise<void> {

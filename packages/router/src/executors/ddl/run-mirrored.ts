@@ -36,11 +36,7 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   return result;
 }
 
-export async function installTriggersOn(
-  { plan }: DdlRun,
-  site: Site,
-  tables: readonly string[] | undefined,
-): Promise<void> {
+export async function installTriggersOn({ plan }: DdlRun, site: Site, tables?: readonly string[]): Promise<void> {
   try {
     await equipShard(site.db, plan.map, site.shard, tables);
   } catch (cause) {

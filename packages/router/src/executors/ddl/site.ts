@@ -83,3 +83,6 @@ export class Site {
 function isMissing(error: unknown): boolean {
   return MISSING.includes(sqlStateOf(error) ?? '');
 }
+
+/** The home shard, and others that a statement has changed. */
+export type Sites = readonly [home: Site, ...others: Site[]];

@@ -19,7 +19,7 @@ import { hasRows, withAllRows } from './all-rows';
 import type { DdlRun } from './ddl-run';
 import { reportConstraints } from './report-constraints';
 import { isListed, quoted, type NameResolver } from './resolve-names';
-import type { Site } from './site';
+import type { Site, Sites } from './site';
 
 interface Survey {
   readonly tables: readonly ListedTable[];
@@ -131,13 +131,13 @@ export class TableWatch {
       old(column) !== undefined &&
       (old(column)?.typeSql !== column.typeSql || this.alters(table, column.name, ['AT_AlterColumnType']));
     const filled = table.columns.filter((column) => !old(column) && column.computed && !column.inherited);
-    const sites = [home, ...others];
+    const sites: Sites = [home, ...others];
     if (placement.kind !== 'sharded') {
       const changed = [...filled, ...table.columns.filter((column) => isRetyped(column) && !column.inherited)];
-      if (changed.length > 0) await withAllRows(sites, table.sql, () => alignCopies(home, others, table, changed));
+      if (changed.length > 0) await withAllRows(sites, table.sql, () => alignCopies(sites, table, changed));
       return;
     }
-    for (const column of filled) await withAllRows(sites, table.sql, () => renumberRows(home, others, table, column));
+    for (const column of filled) await withAllRows(sites, table.sql, () => renumberRows(sites, table, column));
     const key = table.columns.find(({ name }) => name === placement.key);
     const type = key && keyTypeOf(key.baseTypeOid);
     if (!key || !type || (old(key)?.name === key.name && !isRetyped(key))) return;

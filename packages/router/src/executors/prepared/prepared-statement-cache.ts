@@ -1,5 +1,5 @@
 import type { Connection } from '../../driver/connection';
-import type { Stored } from '../../driver/exchange';
+import type { Stored } from '../../driver/messages';
 import type { StatementStats } from './statement-stats';
 
 /** How many statements one connection keeps prepared. */

@@ -1,7 +1,7 @@
 import type { RowWindow, Total, Totals } from '@pgyard/planner';
 import type { RawRow } from '../../driver/wire';
 import type { ShippedColumn } from './description';
-import { comparisonOf, rowOrder } from './ordering';
+import { comparisonOf, onOneScale, rowOrder } from './ordering';
 
 /** More partial rows than this go to a server, rather than hold up the event loop. */
 const MAX_ROWS = 5000;
@@ -65,11 +65,8 @@ function addIntegers(left: string, right: string): string | undefined {
 /** The sum has as many decimals as the term that has most. */
 function addNumerics(left: string, right: string): string | undefined {
   if (![left, right].every((text) => text.length < MAX_DIGITS && /\d$/.test(text))) return undefined;
-  const [leftWhole = '', leftFraction = ''] = left.split('.');
-  const [rightWhole = '', rightFraction = ''] = right.split('.');
-  const scale = Math.max(leftFraction.length, rightFraction.length);
-  const sum =
-    BigInt(leftWhole + leftFraction.padEnd(scale, '0')) + BigInt(rightWhole + rightFraction.padEnd(scale, '0'));
+  const [leftUnits, rightUnits, scale] = onOneScale(left, right);
+  const sum = leftUnits + rightUnits;
   if (scale === 0) return String(sum);
   const digits = String(sum < 0n ? -sum : sum).padStart(scale + 1, '0');
   return `${sum < 0n ? '-' : ''}${digits.slice(0, -scale)}.${digits.slice(-scale)}`;

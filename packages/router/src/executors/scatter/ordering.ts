@@ -68,12 +68,17 @@ function compareNumerics(left: string, right: string): number {
   // Rounding to a double keeps the order, but can make different values equal.
   const rough = rank(left) - rank(right) || Math.sign(Number(left) - Number(right));
   if (rough) return rough;
+  const [leftUnits, rightUnits] = onOneScale(left, right);
+  return Math.sign(Number(leftUnits - rightUnits));
+}
+
+/** Two finite numerics as whole numbers of their smallest decimal, and how many decimals that is. */
+export function onOneScale(left: string, right: string): [left: bigint, right: bigint, scale: number] {
   const [leftWhole = '', leftFraction = ''] = left.split('.');
   const [rightWhole = '', rightFraction = ''] = right.split('.');
   const scale = Math.max(leftFraction.length, rightFraction.length);
-  return sign(
-    BigInt(leftWhole + leftFraction.padEnd(scale, '0')) - BigInt(rightWhole + rightFraction.padEnd(scale, '0')),
-  );
+  const units = (whole: string, fraction: string): bigint => BigInt(whole + fraction.padEnd(scale, '0'));
+  return [units(leftWhole, leftFraction), units(rightWhole, rightFraction), scale];
 }
 
 const TIME = /^(\d+)-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(\.\d+)?(?:([+-])(\d\d)(?::(\d\d))?(?::(\d\d))?)?)?( BC)?$/;
@@ -95,8 +100,4 @@ function instantOf(text: string): [seconds: number, fraction: number] {
   const days = Date.UTC(2000 + year - cycles * 400, part(2) - 1, part(3)) / 86_400_000 + cycles * DAYS_IN_400_YEARS;
   const zone = (part(9) * 3600 + part(10) * 60 + part(11)) * (parts[8] === '-' ? -1 : 1);
   return [days * 86_400 + part(4) * 3600 + part(5) * 60 + part(6) - zone, part(7)];
-}
-
-function sign(value: bigint): number {
-  return value < 0n ? -1 : value > 0n ? 1 : 0;
 }

@@ -16,11 +16,7 @@ interface Shipment {
 }
 
 /** Tiers 2 and 3. Gives undefined, having run nothing, if the types of the gathered columns rule the strategy out. */
-export async function runFinish(
-  run: ScatterRun,
-  strategy: FinishStrategy,
-  streaming: boolean,
-): Promise<Batches | undefined> {
+export async function runFinish(run: ScatterRun, strategy: FinishStrategy): Promise<Batches | undefined> {
   const shipments: Shipment[] = [];
   for (const gather of strategy.gathers) {
     const columns = await run.columnsOf(gather);
@@ -31,7 +27,7 @@ export async function runFinish(
   }
   for (const sql of strategy.rightsChecks) await run.finisher.run({ sql });
   const fragile = shipments.some(({ columns }) => columns.some((column) => column.fragile));
-  const rows = await gatherAll(run, strategy.gathers, fragile ? await run.readSession() : undefined);
+  const rows = await gatherAll(run, strategy.gathers, fragile && (await run.readSession()).lossy);
   const [only] = shipments;
   const totalled = only && (await totalInProcess(run, strategy, only, rows.get(only.gather.name) ?? []));
   if (totalled) return concatenate([new Feed({ rows: totalled, done: true })]);
@@ -48,7 +44,7 @@ export async function runFinish(
     binary: run.binary,
   };
   const read = (sent: BoundStatement): Promise<Reply> =>
-    streaming ? finisher.open(sent, FIRST_BATCH_ROWS) : finisher.run(sent);
+    run.request.streaming ? finisher.open(sent, FIRST_BATCH_ROWS) : finisher.run(sent);
   const first = await (run.request.exact ? run.exactly(finisher, statement, read) : read(statement));
   if (!isAsDescribed(first.fields, run.known.description.fields)) throw run.changed(finisher.shard);
   run.lastFields = first.fields;

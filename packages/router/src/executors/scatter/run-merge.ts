@@ -9,11 +9,7 @@ import type { ScatterRun } from './scatter-run';
 import { columnArray, rankingSql } from './shipping';
 
 /** Tier 1. Gives undefined, having run nothing, if the rows cannot be merged exactly. */
-export async function runMerge(
-  run: ScatterRun,
-  strategy: MergeStrategy,
-  streaming: boolean,
-): Promise<Batches | undefined> {
+export async function runMerge(run: ScatterRun, strategy: MergeStrategy): Promise<Batches | undefined> {
   const window = strategy.window(run.request.values);
   if (!window || (run.binary && strategy.order.length > 0)) return undefined;
   const fields = await run.fieldsOf(strategy.gather);
@@ -32,7 +28,7 @@ export async function runMerge(
   const open = async (wire: Wire, taken?: number): Promise<Feed> => {
     const bound = await run.bindGather(wire, strategy.gather, taken);
     const statement = run.binary ? { ...bound, binary: true } : bound;
-    if (!streaming || taken !== undefined) {
+    if (!run.request.streaming || taken !== undefined) {
       return new Feed({ rows: await run.gatherRows(wire, statement, fields), done: true });
     }
     const first = await wire.open(statement, FIRST_BATCH_ROWS);

@@ -1,18 +1,34 @@
 import type { ScatterPlan } from '@pgyard/planner';
-import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { addFields, Result } from '../../driver/result-shape';
+import type { Answer } from '../../session/request';
+import type { Attempt } from '../attempt/attempt';
 import type { ShardAccess } from '../attempt/shard-access';
-import type { ScatterRequest } from './scatter-request';
 import { openScatter } from './scatter-rows';
+import type { ScatterRequest } from './scatter-run';
+import { streamScatter } from './stream-scatter';
 
-/** Runs a scatter to its end. It settles once all its connections are idle or destroyed. */
-export async function runScatter(
-  plan: ScatterPlan,
-  request: ScatterRequest,
-  access: ShardAccess,
-): Promise<pg.QueryResult & { missingShards?: readonly ShardName[] }> {
-  const rows = await openScatter(plan, request, access, false);
+/** Answers a read of several shards, whole or through the caller's cursor or stream. */
+export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer> {
+  const { session, job } = attempt;
+  const { values = [], options, submittable, ownedOnly, exactDespite } = job.request;
+  const request = {
+    values,
+    types: options?.types ?? session.types,
+    rowMode: options?.rowMode,
+    binary: options?.binary,
+    limits: session.options.gatherLimit,
+    partial: job.route.partial === true,
+    streaming: submittable !== undefined,
+    ownedOnly,
+    exact: exactDespite !== undefined,
+  };
+  return submittable ? streamScatter(plan, request, attempt) : readWhole(plan, request, attempt);
+}
+
+/** It settles once all its connections are idle or destroyed. */
+async function readWhole(plan: ScatterPlan, request: ScatterRequest, access: ShardAccess): Promise<pg.QueryResult> {
+  const rows = await openScatter(plan, request, access);
   const result = new Result(request.rowMode, request.types);
   try {
     addFields(result, rows.fields);

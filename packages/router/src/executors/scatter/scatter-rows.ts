@@ -7,8 +7,7 @@ import type { ShardAccess } from '../attempt/shard-access';
 import type { Batches } from './merge';
 import { runFinish } from './run-finish';
 import { runMerge } from './run-merge';
-import type { ScatterRequest } from './scatter-request';
-import { ScatterRun } from './scatter-run';
+import { ScatterRun, type ScatterRequest } from './scatter-run';
 
 /** The answer to a scatter, as the text that a server sends. It holds its connections until it ends, fails or is closed. */
 export interface ScatterRows {
@@ -24,15 +23,10 @@ export interface ScatterRows {
   close(): Promise<void>;
 }
 
-/**
- * Starts a scatter. With `streaming`, rows are fetched as they are read, and those that only pass through do not count
- * against the request's limits.
- */
 export async function openScatter(
   plan: ScatterPlan,
   request: ScatterRequest,
   access: ShardAccess,
-  streaming = true,
 ): Promise<ScatterRows> {
   const run = new ScatterRun(plan, request, access);
   const { fanOut } = run;
@@ -47,9 +41,9 @@ export async function openScatter(
 
   // Not guarded: a connection that is still on its way must arrive before it can be let go.
   await closingOnFailure(run.start());
-  const batches = await closingOnFailure(fanOut.guard(runUntilSettled(run, streaming)));
+  const batches = await closingOnFailure(fanOut.guard(runUntilSettled(run)));
   // Rows of a shard cannot be taken back once they are handed on.
-  fanOut.partial &&= !streaming;
+  fanOut.partial &&= !request.streaming;
   void fanOut.failure.catch((error: unknown) => fanOut.close(error));
 
   const format = run.binary ? 'binary' : 'text';
@@ -72,21 +66,19 @@ export async function openScatter(
   };
 }
 
-async function runUntilSettled(run: ScatterRun, streaming: boolean): Promise<Batches> {
+async function runUntilSettled(run: ScatterRun): Promise<Batches> {
   for (;;) {
     try {
-      return await runBestStrategy(run, streaming);
+      return await runBestStrategy(run);
     } catch (error) {
       if (!(await run.recoverFrom(error))) throw error;
     }
   }
 }
 
-async function runBestStrategy(run: ScatterRun, streaming: boolean): Promise<Batches> {
+async function runBestStrategy(run: ScatterRun): Promise<Batches> {
   for (const strategy of run.plan.read.strategies()) {
-    const batches = await (strategy.kind === 'merge'
-      ? runMerge(run, strategy, streaming)
-      : runFinish(run, strategy, streaming));
+    const batches = await (strategy.kind === 'merge' ? runMerge(run, strategy) : runFinish(run, strategy));
     // With every shard gone there is no answer, partial or not.
     run.fanOut.first(run.plan.shards);
     if (batches) return batches;

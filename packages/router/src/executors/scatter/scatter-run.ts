@@ -9,11 +9,13 @@ import {
   withExactOutput,
   type Gather,
   type OutputSettings,
+  type OwnedOnly,
   type ScatterPlan,
   type ScatterRead,
 } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import type { Options } from '../../config/options';
 import { prepareValue } from '../../driver/exchange';
 import type { BoundStatement, RawRow, Reply, RowWatcher, Wire } from '../../driver/wire';
 import type { ShardAccess } from '../attempt/shard-access';
@@ -28,11 +30,27 @@ import {
 } from './description';
 import { FanOut } from './fan-out';
 import { sizeOf } from './feed';
-import type { ScatterRequest } from './scatter-request';
 
 const [INFERRED, INT8, TEXT, TIMESTAMPTZ] = [0, 20, 25, 1184];
 /** In a transaction, where a statement cannot be cancelled without harm, rows are gathered this many at a time. */
 const TRANSACTION_BATCH_ROWS = 10_000;
+
+export interface ScatterRequest {
+  /** The caller's own JavaScript values. */
+  readonly values: readonly unknown[];
+  readonly types: pg.CustomTypesConfig;
+  readonly rowMode?: 'array' | undefined;
+  readonly binary?: boolean | undefined;
+  /** Bytes are counted as the length of each value's text. */
+  readonly limits: Options['gatherLimit'];
+  /** Leave out shards that cannot be reached, rather than fail. */
+  readonly partial: boolean;
+  /** Rows are fetched as they are read, and those that only pass through do not count against the limits. */
+  readonly streaming: boolean;
+  /** A server will read its rows back, and the settings would print them inexactly. */
+  readonly exact?: boolean;
+  readonly ownedOnly?: OwnedOnly | undefined;
+}
 
 /** What servers have said about one statement. It goes when the statement's analysis does. */
 interface Known {

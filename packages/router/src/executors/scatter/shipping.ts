@@ -6,12 +6,12 @@ const NEEDS_ESCAPE = /["\\]/;
 
 /** One column of the rows, as the text of a `text[]`. */
 export function columnArray(rows: readonly RawRow[], column: number): string {
-  const elements = rows.map((row) => {
-    const value = row[column] ?? null;
-    if (value === null) return 'NULL';
-    return `"${NEEDS_ESCAPE.test(value) ? value.replace(/["\\]/g, '\\$&') : value}"`;
-  });
-  return `{${elements.join()}}`;
+  return textArray(rows.map((row) => row[column] ?? null));
+}
+
+export function textArray(values: readonly (string | null)[]): string {
+  const quoted = (value: string): string => `"${NEEDS_ESCAPE.test(value) ? value.replace(/["\\]/g, '\\$&') : value}"`;
+  return `{${values.map((value) => (value === null ? 'NULL' : quoted(value))).join()}}`;
 }
 
 /** The values for the parameters of `shippedRowsSql`. Rows without columns still have to be counted. */

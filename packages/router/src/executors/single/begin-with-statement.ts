@@ -1,7 +1,7 @@
 import { sqlStateOf } from '@pgyard/errors';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Shard } from '../../cluster/nodes/shard';
-import type { Opening } from '../../driver/opening-exchange';
+import type { Opening } from '../../driver/exchange';
 import { READ_ONLY_TRANSACTION } from '../../driver/server-error';
 import type { Transaction } from '../../session/transaction';
 import type { Attempt } from '../attempt/attempt';

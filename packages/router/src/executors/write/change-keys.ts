@@ -1,24 +1,19 @@
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Insert, type KeyChange, type RowMove } from '@pgyard/planner';
-import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { sameOnEach, tryInPlace } from './in-place';
 import { insertRows } from './insert-rows';
-import type { WriteRun } from './write-run';
+import { changedUnderway, type WriteRun } from './write-run';
 
 /** Most UPDATEs that set the key leave each row where it is. So it is tried as it is, and the guards tell if not. */
-export async function changeKeys(
-  run: WriteRun,
-  shards: readonly ShardName[],
-  change: KeyChange,
-): Promise<pg.QueryResult> {
+export async function changeKeys(run: WriteRun, change: KeyChange): Promise<pg.QueryResult> {
   const { table } = change.destination;
   const move = change.move();
   if (!table.hasPlacementTrigger) await run.check();
-  const result = table.hasPlacementTrigger ? await tryInPlace(run, shards, typeof move !== 'string') : undefined;
+  const result = table.hasPlacementTrigger ? await tryInPlace(run, typeof move !== 'string') : undefined;
   if (result) return result;
-  if (typeof move !== 'string') return moveRows(run, shards, change, move);
+  if (typeof move !== 'string') return moveRows(run, change, move);
   throw new YardError(
     'PGYARD_KEY_CHANGE',
     `this UPDATE would move rows of "${table.name}" to another shard, which cannot be done exactly: ${move}.`,
@@ -26,21 +21,10 @@ export async function changeKeys(
   );
 }
 
-async function moveRows(
-  run: WriteRun,
-  shards: readonly ShardName[],
-  { destination }: KeyChange,
-  move: RowMove,
-): Promise<pg.QueryResult> {
-  const taken = await run.take(sameOnEach(shards, new SqlBuilder(run.values).add(move.take)));
+async function moveRows(run: WriteRun, { destination }: KeyChange, move: RowMove): Promise<pg.QueryResult> {
+  const taken = await run.take(sameOnEach(run.plan.shards, new SqlBuilder(run.values).add(move.take)));
   // The rows' locks now keep the table as it is. A column or a foreign key that we did not know of would lose data.
-  if (!(await run.session.schema.isCurrent(destination.table))) {
-    throw new YardError(
-      'PGYARD_SCHEMA_CHANGED',
-      `"${destination.table.name}" changed under this statement.`,
-      'run it again.',
-    );
-  }
+  if (!(await run.session.schema.isCurrent(destination.table))) throw changedUnderway(`"${destination.table.name}"`);
   const insert: Insert = {
     destination,
     text: () => ({ prefix: [], head: move.head, columns: undefined, tail: move.returning }),

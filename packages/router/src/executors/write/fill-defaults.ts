@@ -44,12 +44,9 @@ export async function drawDefaults(
     ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
     : session.running.wait(`ids from ${source.sequence}`, session.sequences.takeIds(source, count)));
   const { map } = run.topology;
-  if (
-    map &&
-    [ids[0], ids.at(-1)].some(
-      (id) => id !== undefined && isInIdSlices(map, BigInt(id), ID_BYTES.get(column.baseTypeOid) ?? 8),
-    )
-  ) {
+  const isTaken = (id: string | undefined): boolean =>
+    map !== undefined && id !== undefined && isInIdSlices(map, BigInt(id), ID_BYTES.get(column.baseTypeOid) ?? 8);
+  if (isTaken(ids[0]) || isTaken(ids.at(-1))) {
     throw new YardError(
       'PGYARD_ID_RANGE',
       `the sequence of "${table.name}"."${column.name}" has reached the numbers that are kept for other shards, and could repeat an id.`,

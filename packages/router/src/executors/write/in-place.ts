@@ -1,28 +1,21 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import type { PartsPlan } from '@pgyard/planner';
+import type { Part } from '@pgyard/planner';
 import { OWNERSHIP_CONSTRAINT, type ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Job } from '../../session/job';
 import type { Answer } from '../../session/request';
-import type { WriteRun } from './write-run';
+import type { Parts, WriteRun } from './write-run';
 
-export function sameOnEach(
-  shards: readonly ShardName[],
-  { text, values }: { text: string; values: unknown[] | undefined },
-): Omit<PartsPlan, 'kind' | 'reason'> {
-  return {
-    parts: shards.map((shard) => ({ shard, text, values })),
-    numbered: false,
-    inTurn: true,
-    reference: undefined,
-  };
+export function sameOnEach(shards: readonly ShardName[], { text, values }: Omit<Part, 'shard'>): Parts {
+  const parts = shards.map((shard) => ({ shard, text, values }));
+  return { parts, numbered: false, inTurn: true, reference: undefined };
 }
 
 /** Sends the caller's own text. Undefined if a shard rejects a row; with `undoable` the transaction then goes on. */
-export async function tryInPlace(run: WriteRun, shards: readonly ShardName[], undoable = true): Promise<Answer> {
+export async function tryInPlace(run: WriteRun, undoable = true): Promise<Answer> {
   if (undoable) await run.control('savepoint pgyard_in_place');
   try {
-    const result = await run.send(sameOnEach(shards, run.job.request));
+    const result = await run.send(sameOnEach(run.plan.shards, run.job.request));
     if (undoable) await run.control('release pgyard_in_place');
     return result;
   } catch (error) {

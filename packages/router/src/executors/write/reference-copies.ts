@@ -6,9 +6,11 @@ import { queryable } from '../../cluster/nodes/control';
 import type { Lease } from '../../cluster/nodes/lease';
 import { onEach } from '../../cluster/nodes/on-each';
 import { awaitReferenceCommits } from '../../commit/reference-lock';
+import type { TextRows } from '../../driver/connection';
 import { serverError } from '../../driver/server-error';
 import type { Attempt } from '../attempt/attempt';
 import { statementsFor, type Change, type RepeatedChange } from './reference-statements';
+import { changedUnderway } from './write-run';
 
 const setMode = (mode: string): string => `select pg_catalog.set_config('${REFERENCE_MODE}', '${mode}', true)`;
 
@@ -33,13 +35,7 @@ export async function withReferenceCopies<T>(
   const rows = await home.connection.rows(`${setMode('')}; select * from pgyard.take_changes()`);
   if (rows.length === 0 || topology.shards.size === 1) return result;
 
-  const changes = rows.map(([schema, name, before, after]) => ({
-    schema: schema ?? '',
-    name: name ?? '',
-    before,
-    after,
-  }));
-  const repeats = statementsFor(await withTables(attempt, changes, tables));
+  const repeats = statementsFor(await changesIn(attempt, rows, tables));
   if (attempt.session.transaction) attempt.session.transaction.wroteReference = true;
   const others = (await everyLease()).filter((lease) => lease !== home);
   await onEach(others, (lease) => repeat(lease, repeats, attempt.session.options.nodeWaitMs));
@@ -79,28 +75,16 @@ function checkIfPossible(constraints: string): string {
   return `do ${pg.escapeLiteral(block)};`;
 }
 
-async function withTables(
-  { session }: Attempt,
-  changes: readonly {
-    schema: string;
-    name: string;
-    before: string | null | undefined;
-    after: string | null | undefined;
-  }[],
-  known: readonly Relation[],
-): Promise<Change[]> {
-  const find = (among: readonly Relation[], { schema, name }: { schema: string; name: string }): Relation | undefined =>
+/** Reads the rows of `pgyard.take_changes()`. */
+async function changesIn({ session }: Attempt, rows: TextRows, known: readonly Relation[]): Promise<Change[]> {
+  const find = (among: readonly Relation[], [schema, name]: TextRows[number]): Relation | undefined =>
     among.find((table) => table.schema === schema && table.name === name);
-  const unknown = new Set(changes.filter((change) => !find(known, change)).map(({ name }) => name));
+  const unknown = new Set(rows.filter((row) => !find(known, row)).map(([, name]) => name ?? ''));
   const tables = unknown.size === 0 ? known : [...known, ...(await session.schema.relationsNamed([...unknown]))];
-  return changes.map((change) => {
-    const table = find(tables, change);
-    if (table) return { table, before: change.before ?? undefined, after: change.after ?? undefined };
-    throw new YardError(
-      'PGYARD_SCHEMA_CHANGED',
-      `the reference table "${change.name}" changed under this statement.`,
-      'run it again.',
-    );
+  return rows.map((row) => {
+    const table = find(tables, row);
+    if (!table) throw changedUnderway(`the reference table "${row[1]}"`);
+    return { table, before: row[2] ?? undefined, after: row[3] ?? undefined };
   });
 }
 

@@ -2,6 +2,7 @@ import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation } from '@pgyard/planner';
 import pg from 'pg';
 import { addTextRows, textColumn } from './text-rows';
+import { changedUnderway } from './write-run';
 
 /** One row's change on the home shard, as the text of a record. */
 export interface Change {
@@ -136,9 +137,5 @@ function fieldsOf(record: string | undefined, table: Relation): Row {
     }
   }
   if (fields.length === table.columns.length) return fields;
-  throw new YardError(
-    'PGYARD_SCHEMA_CHANGED',
-    `the columns of "${table.name}" changed under this statement.`,
-    'run it again.',
-  );
+  throw changedUnderway(`the columns of "${table.name}"`);
 }

@@ -1,16 +1,14 @@
-import type { StagedWrite, WritePlan } from '@pgyard/planner';
-import type { ShardName } from '@pgyard/shard-map';
+import type { WritePlan } from '@pgyard/planner';
 import type pg from 'pg';
 import { MapChanged } from '../../cluster/map/map-changed';
 import { serverError } from '../../driver/server-error';
 import { notInSubmittable } from '../../session/request';
-import { joinSourceEarly } from '../attempt/during-move';
 import { changeKeys } from './change-keys';
 import { sameOnEach, tryInPlace } from './in-place';
 import { insertSelect } from './insert-rows';
 import { insertValues } from './insert-values';
 import { runStages } from './run-stages';
-import { undoneIfTurnedAway } from './undo-steps';
+import { joinSourceEarly, undoneIfTurnedAway } from './undo-steps';
 import type { WriteRun } from './write-run';
 
 /** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
@@ -20,19 +18,20 @@ export function needsTransaction({ write }: WritePlan): boolean {
 }
 
 /** Runs a write that the router takes apart. Each of its steps is a job of its own. */
-export async function runWrite(run: WriteRun, plan: WritePlan): Promise<pg.QueryResult> {
-  const { session, job, topology } = run;
+export async function runWrite(run: WriteRun): Promise<pg.QueryResult> {
+  const { session, job, plan } = run;
   try {
     if (job.request.submittable) throw notInSubmittable('a write that pgyard must take apart');
-    await joinSourceEarly(session, job, plan, topology);
-    return await (needsTransaction(plan) ? undoneIfTurnedAway(run, () => runSteps(run, plan)) : runSteps(run, plan));
+    await joinSourceEarly(run);
+    return await (needsTransaction(plan) ? undoneIfTurnedAway(run, () => runSteps(run)) : runSteps(run));
   } catch (error) {
     if (!(error instanceof MapChanged)) await session.transaction?.fail();
     throw error;
   }
 }
 
-function runSteps(run: WriteRun, { shards, write }: WritePlan): Promise<pg.QueryResult> {
+function runSteps(run: WriteRun): Promise<pg.QueryResult> {
+  const { shards, write } = run.plan;
   const { request, statement } = run.job;
   const [given, needed] = [run.values.length, statement.references.parameters];
   // Each shard's statement gets just the parameters that it uses, so no server would notice.
@@ -42,8 +41,11 @@ function runSteps(run: WriteRun, { shards, write }: WritePlan): Promise<pg.Query
       : serverError('08P01', `bind message supplies ${given} parameters, but prepared statement "" requires ${needed}`);
   }
   switch (write.kind) {
-    case 'each':
-      return write.otherwise ? inPlaceOrStaged(run, shards, write.otherwise) : run.send(sameOnEach(shards, request));
+    case 'each': {
+      const { otherwise } = write;
+      if (!otherwise) return run.send(sameOnEach(shards, request));
+      return tryInPlace(run).then((result) => result ?? runStages(run, otherwise));
+    }
     case 'reference':
       return run.send({ ...sameOnEach([run.session.home.name], request), reference: write });
     case 'values':
@@ -53,14 +55,6 @@ function runSteps(run: WriteRun, { shards, write }: WritePlan): Promise<pg.Query
     case 'staged':
       return runStages(run, write);
     case 'key-change':
-      return changeKeys(run, shards, write);
+      return changeKeys(run, write);
   }
-}
-
-async function inPlaceOrStaged(
-  run: WriteRun,
-  shards: readonly ShardName[],
-  staged: StagedWrite,
-): Promise<pg.QueryResult> {
-  return (await tryInPlace(run, shards)) ?? runStages(run, staged);
 }

@@ -1,3 +1,4 @@
+import { hasRemote } from '@pgyard/planner';
 import { MapChanged } from '../../cluster/map/map-changed';
 import type { WriteRun } from './write-run';
 
@@ -18,4 +19,15 @@ export async function undoneIfTurnedAway<T>(run: WriteRun, steps: () => Promise<
   }
   await run.control('release pgyard_steps');
   return result;
+}
+
+/** A write that is sent in steps cannot be planned again after the first, so it joins the source before that. */
+export async function joinSourceEarly({ session, job, plan: { shards, write }, topology }: WriteRun): Promise<void> {
+  const move = job.basis?.map.document.move;
+  const { transaction } = session;
+  if (!transaction || move?.phase !== 'copy' || !shards.includes(move.from)) return;
+  if (write.kind === 'reference' || (write.kind === 'each' && !write.otherwise)) return;
+  if (write.kind === 'values' && !hasRemote(write)) return;
+  const source = topology.shard(move.from);
+  await transaction.lease(source, job, () => session.requirement(source, job.route, job.request));
 }

@@ -1,3 +1,4 @@
+import { YardError } from '@pgyard/errors';
 import {
   FIRST_USER_OID,
   isLossy,
@@ -6,6 +7,7 @@ import {
   type OutputSettings,
   type PartsPlan,
   type SqlBuilder,
+  type WritePlan,
 } from '@pgyard/planner';
 import type pg from 'pg';
 import type { Topology } from '../../cluster/map/topology';
@@ -14,6 +16,8 @@ import { unnamed } from '../../driver/query-options';
 import type { Job } from '../../session/job';
 import type { Session } from '../../session/session';
 import type { Runner } from '../attempt/runner';
+
+export type Parts = Omit<PartsPlan, 'kind' | 'reason'>;
 
 /** Rows as text, with each column's name and the SQL for its type. */
 export interface TypedRows {
@@ -31,6 +35,7 @@ export class WriteRun {
   constructor(
     readonly session: Session,
     readonly job: Job,
+    readonly plan: WritePlan,
     readonly topology: Topology,
     private readonly runner: Runner,
   ) {}
@@ -57,24 +62,16 @@ export class WriteRun {
   async readTyped(select: SqlBuilder): Promise<TypedRows> {
     const { rows, fields } = await this.read(select);
     const oids = fields.map(({ dataTypeID }) => dataTypeID);
-    const types = await this.session.schema.ask(
-      TYPE_NAMES_SQL,
-      [oids],
-      oids.some((oid) => oid >= FIRST_USER_OID),
-    );
+    const hasOwnTypes = oids.some((oid) => oid >= FIRST_USER_OID);
+    const types = await this.session.schema.ask(TYPE_NAMES_SQL, [oids], hasOwnTypes);
     return { rows, names: fields.map(({ name }) => name), types: types.map(([name]) => name ?? 'text') };
   }
 
   /** Runs another statement in the place of the caller's, for the caller's result. */
   async instead({ text, values }: SqlBuilder): Promise<pg.QueryResult> {
     const { request, route } = this.job;
-    return (await this.runner.run(this.session, {
-      ...request,
-      text,
-      values,
-      options: unnamed(request.options),
-      route,
-    })) as pg.QueryResult;
+    const other = { ...request, text, values, options: unnamed(request.options), route };
+    return (await this.runner.run(this.session, other)) as pg.QueryResult;
   }
 
   async control(text: string): Promise<void> {
@@ -87,16 +84,13 @@ export class WriteRun {
   }
 
   /** Like `send`, for rows that a shard will read back. */
-  async take(plan: Omit<PartsPlan, 'kind' | 'reason'>): Promise<pg.QueryResult> {
+  async take(plan: Parts): Promise<pg.QueryResult> {
     return this.send(plan, { ...this.job.request, options: AS_TEXT_ROWS, exactDespite: await this.lossySettings() });
   }
 
-  async send(plan: Omit<PartsPlan, 'kind' | 'reason'>, given = this.job.request): Promise<pg.QueryResult> {
-    const write = this.job.plan.kind === 'write' ? this.job.plan.write : undefined;
-    const job = {
-      ...this.job,
-      hasIds: write !== undefined && 'destination' in write && write.destination.key !== undefined,
-    };
+  async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
+    const { write } = this.plan;
+    const job = { ...this.job, hasIds: 'destination' in write && write.destination.key !== undefined };
     const [only, another] = plan.parts;
     const request = { ...given, options: unnamed(given.options) };
     const result = await this.runner.runJob(
@@ -118,4 +112,8 @@ export class WriteRun {
     const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
     return isLossy(settings) ? settings : undefined;
   }
+}
+
+export function changedUnderway(what: string): YardError {
+  return new YardError('PGYARD_SCHEMA_CHANGED', `${what} changed under this statement.`, 'run it again.');
 }
