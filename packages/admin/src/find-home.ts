@@ -3,7 +3,7 @@ import { readIdentity, readMap, type ShardMap } from '@pgyard/shard-map';
 
 import type { Config } from './config/config';
 import type { NodeAddress } from './node-address';
-import { CONNECT_TIMEOUT_MS, NodeSession } from './node-session';
+import { CONNECT_TIMEOUT_MS, connectToNode } from './connect-to-node';
 import { checkSchemaIsPlain } from './schema-owner';
 
 export type ClusterSource =
@@ -36,7 +36,7 @@ export async function findHome(source: ClusterSource, catalog?: 'optional'): Pro
 }
 
 async function readMapAt(address: NodeAddress, needsCatalog: boolean): Promise<ShardMap | undefined> {
-  const node = await NodeSession.open('the home shard', address, CONNECT_TIMEOUT_MS);
+  const node = await connectToNode('the home shard', address, CONNECT_TIMEOUT_MS);
   try {
     return await node.transaction(async () => {
       await checkSchemaIsPlain(node);

@@ -1,6 +1,5 @@
+import type { AdminConnection } from '@pgyard/connection';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
-
-import type { NodeSession } from './node-session';
 
 // The files are measured as they are, since statistics can be days old.
 const SIZE_SQL = `
@@ -11,7 +10,7 @@ const SIZE_SQL = `
   SELECT coalesce(sum(pg_total_relation_size(oid)), 0)::float8 AS bytes FROM sharded`;
 
 /** The bytes of a shard's sharded tables, with their indexes. Without a map, those of its database. */
-export async function shardBytes(node: NodeSession, map: ShardMap | undefined): Promise<number> {
+export async function shardBytes(node: AdminConnection, map: ShardMap | undefined): Promise<number> {
   const tables = map?.tables.filter(({ placement }) => placement.kind === 'sharded') ?? [];
   const { bytes } = await (map
     ? node.row<{ bytes: number }>(SIZE_SQL, [tables.map(({ schema }) => schema), tables.map(({ name }) => name)])
@@ -25,11 +24,4 @@ export function fairBytes(map: ShardMap, sizes: ReadonlyMap<ShardName, number>):
   const bytes = map.shards.reduce((sum, { name }) => sum + (sizes.get(name) ?? 0), 0);
   const weights = map.shards.reduce((sum, { weight }) => sum + weight, 0);
   return new Map(map.shards.map(({ name, weight }) => [name, weights === 0 ? 0 : (bytes * weight) / weights]));
-}
-
-export function formatBytes(bytes: number): string {
-  const units = ['B', 'kB', 'MB', 'GB', 'TB'];
-  const power = Math.min(units.length - 1, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
-  const value = bytes / 1024 ** power;
-  return `${value.toFixed(power > 0 && value < 10 ? 1 : 0)} ${units[power]}`;
 }

@@ -2,7 +2,7 @@ import { Pool, type PoolConfig } from '@pgyard/router';
 
 import { findHome, type ClusterSource } from './find-home';
 import { connectionString } from './node-address';
-import { CONNECT_TIMEOUT_MS } from './node-session';
+import { CONNECT_TIMEOUT_MS } from './connect-to-node';
 
 interface ClusterPoolOptions {
   /** With `optional`, a URL may name a database that is no part of a sharded cluster. */

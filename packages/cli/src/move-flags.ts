@@ -1,3 +1,4 @@
+import { formatBytes } from '@pgyard/admin';
 import { DEFAULT_LIMITS, DEFAULT_TIMEOUT_MS, type MoveOptions, type MoveReport } from '@pgyard/rebalancer';
 import { InvalidArgumentError, type Command } from 'commander';
 
@@ -5,7 +6,7 @@ import { bullet, confirm, seconds } from './changes';
 import { findCluster, UsageError, type Context, type SourceOptions } from './context';
 import { mapLines, summarise } from './map-summary';
 import { ProgressDisplay } from './progress-display';
-import { formatBytes, formatCount, parseBytes } from './units';
+import { formatCount, parseBytes } from './units';
 
 export interface ChangeFlags extends SourceOptions {
   readonly dryRun?: boolean;
@@ -37,7 +38,7 @@ export function withChangeFlags(command: Command): Command {
 
 export function withMoveFlags(command: Command): Command {
   const { maxPauseMs, maxLagBytes, maxSlotBytes, batchBytes } = DEFAULT_LIMITS;
-  const size = (bytes: number): string => `(default: ${formatBytes(bytes)})`;
+  const size = (bytes: number): string => `(default: ${formatBytes(bytes, 'tenths')})`;
   return withChangeFlags(command)
     .option('--max-pause <ms>', `give up a pause that takes longer (default: ${maxPauseMs})`, count(MAX_PAUSE_MS))
     .option('--max-lag <size>', `wait while a replica is further behind ${size(maxLagBytes)}`, parseBytes)
@@ -123,7 +124,7 @@ export function count(max: number): (text: string) => number {
 
 function steps({ changes, batches }: MoveReport): string[] {
   const moves = batches.map(({ what, from, to, rows, bytes }) => {
-    return `bring ${what} from ${from} to ${to}: about ${formatCount(rows)} rows, ${formatBytes(bytes)}`;
+    return `bring ${what} from ${from} to ${to}: about ${formatCount(rows)} rows, ${formatBytes(bytes, 'tenths')}`;
   });
   return [...changes, ...moves];
 }

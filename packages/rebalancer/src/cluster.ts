@@ -13,7 +13,7 @@ import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
 import { randomUUID } from 'node:crypto';
 
 import { DEFAULT_TIMEOUT_MS, type Access } from './options';
-import { isOutage, Server } from './server';
+import { connectAsMover, isOutage, type MoverConnection } from './mover-connection';
 
 /** The server takes a moment to notice that the last mover has died. */
 const LOCK_WAIT_MS = 3000;
@@ -27,10 +27,10 @@ export class Cluster {
   /** A shard that is not in the map yet. */
   newcomer: ShardDefinition | undefined;
   private application = 'pgyard';
-  private readonly opened = new Set<Server>();
-  private readonly primaries = new Map<ShardName, { server: Server; url: string }>();
-  private readonly standbys = new Map<string, Server>();
-  private lockHolder: Server | undefined;
+  private readonly opened = new Set<MoverConnection>();
+  private readonly primaries = new Map<ShardName, { server: MoverConnection; url: string }>();
+  private readonly standbys = new Map<string, MoverConnection>();
+  private lockHolder: MoverConnection | undefined;
 
   private constructor(
     readonly access: Access,
@@ -90,7 +90,7 @@ export class Cluster {
 
   /** Shows that the mover is alive. Without that the server ends its lock after `idleMs`. */
   async keepLock(idleMs: number): Promise<void> {
-    await this.lockHolder?.promptly(`SET idle_session_timeout = ${idleMs}`);
+    await this.lockHolder?.quickRows(`SET idle_session_timeout = ${idleMs}`);
   }
 
   async store(next: ShardMap): Promise<void> {
@@ -103,7 +103,7 @@ export class Cluster {
   /** `FENCE.channel` says what the payloads mean. */
   async tellRouters(payload: string): Promise<void> {
     const home = await this.primary(this.map.home);
-    await home.promptly(`SELECT pg_notify($1, $2), set_config('synchronous_commit', 'off', true)`, [
+    await home.quickRows(`SELECT pg_notify($1, $2), set_config('synchronous_commit', 'off', true)`, [
       FENCE.channel,
       payload,
     ]);
@@ -119,7 +119,7 @@ export class Cluster {
   }
 
   /** The connection that all short steps share. */
-  async primary(name: ShardName): Promise<Server> {
+  async primary(name: ShardName): Promise<MoverConnection> {
     return (await this.findPrimary(name)).server;
   }
 
@@ -129,7 +129,7 @@ export class Cluster {
   }
 
   /** A connection of the caller's own to the primary, for the length of `work`. */
-  async using<T>(name: ShardName, work: (server: Server) => Promise<T>): Promise<T> {
+  async using<T>(name: ShardName, work: (server: MoverConnection) => Promise<T>): Promise<T> {
     const server = await this.connect(name);
     try {
       return await work(server);
@@ -140,14 +140,14 @@ export class Cluster {
   }
 
   /** Those that are running. One that does not answer at all may still be serving routers, so that is an error. */
-  async replicas(name: ShardName): Promise<Server[]> {
+  async replicas(name: ShardName): Promise<MoverConnection[]> {
     const { primary, replicas } = this.definition(name);
     const own = await this.primaryUrl(name);
-    const running: Server[] = [];
+    const running: MoverConnection[] = [];
     for (const url of [primary, ...replicas].filter((other) => other !== own)) {
       try {
         const known = this.standbys.get(url);
-        const server = known && !known.isLost ? known : await this.open(name, url);
+        const server = known?.isUsable ? known : await this.open(name, url);
         this.standbys.set(url, server);
         running.push(server);
       } catch (error) {
@@ -164,12 +164,12 @@ export class Cluster {
     await Promise.all(servers.map((server) => server.close()));
   }
 
-  private async connect(name: ShardName): Promise<Server> {
+  private async connect(name: ShardName): Promise<MoverConnection> {
     return this.open(name, await this.primaryUrl(name));
   }
 
   // Roles are discovered, since a failover does not change the map.
-  private async findPrimary(name: ShardName): Promise<{ server: Server; url: string }> {
+  private async findPrimary(name: ShardName): Promise<{ server: MoverConnection; url: string }> {
     const known = this.primaries.get(name);
     if (known) return known;
     const { primary, replicas } = this.definition(name);
@@ -196,15 +196,15 @@ export class Cluster {
     return found;
   }
 
-  private async checkIdentity(name: ShardName, server: Server): Promise<void> {
+  private async checkIdentity(name: ShardName, server: MoverConnection): Promise<void> {
     const identity = await readIdentity(server);
     if (identity?.clusterId === this.map.clusterId && identity.shard === name) return;
     const message = `${server.label} is not shard "${name}" of this cluster.`;
     throw new YardError('PGYARD_WRONG_DATABASE', message, "check the shard's address in the catalog.");
   }
 
-  private async open(name: ShardName, url: string): Promise<Server> {
-    const server = await Server.open(`shard ${name}`, this.addressOf(name, url), this.timeoutMs, this.application);
+  private async open(name: ShardName, url: string): Promise<MoverConnection> {
+    const server = await connectAsMover(`shard ${name}`, this.addressOf(name, url), this.timeoutMs, this.application);
     this.opened.add(server);
     return server;
   }

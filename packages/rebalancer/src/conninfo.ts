@@ -1,10 +1,11 @@
 import { parsePeer, type Environment } from '@pgyard/admin';
+import { formatConninfo } from '@pgyard/connection';
 import { parse } from 'pg-connection-string';
 
-import type { Server } from './server';
+import type { MoverConnection } from './mover-connection';
 
 /** A libpq connection string for a server, with no password. `url` and `peer` say where it is, if not where we are. */
-export function conninfo({ address, facts }: Server, url = address.url, peer?: string): string {
+export function conninfo({ address, facts }: MoverConnection, url = address.url, peer?: string): string {
   // Without its parameters, since the parser would open the certificate files that they name.
   const [base = '', query] = url.split('?');
   const parameters = new URLSearchParams(query);
@@ -22,12 +23,12 @@ export function conninfo({ address, facts }: Server, url = address.url, peer?: s
   });
 }
 
-export function passwordOf({ address }: Server, env: Environment): string | undefined {
+export function passwordOf({ address }: MoverConnection, env: Environment): string | undefined {
   return address.password ?? env.PGPASSWORD;
 }
 
+/** Leaves out the keywords that have no value. */
 export function keywords(values: Readonly<Record<string, string | number | null | undefined>>): string {
-  return Object.entries(values)
-    .flatMap(([name, value]) => (value ? [`${name}='${String(value).replace(/['\\]/g, '\\$&')}'`] : []))
-    .join(' ');
+  const given = Object.entries(values).flatMap(([name, value]) => (value ? [[name, String(value)] as const] : []));
+  return formatConninfo(given, 'always');
 }

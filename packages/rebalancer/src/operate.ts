@@ -8,7 +8,7 @@ import { Cluster } from './cluster';
 import { DEFAULT_LIMITS, type BatchReport, type Limits, type MoveOptions, type MoveReport } from './options';
 import { Measures, total } from './plan/measure';
 import { split } from './plan/proposals';
-import { isOutage } from './server';
+import { isOutage } from './mover-connection';
 import { describeCargo } from './slices';
 import { Tracker } from './tracker';
 

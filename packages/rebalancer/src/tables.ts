@@ -2,7 +2,7 @@ import { keyTypeOf, listedTables } from '@pgyard/shard-map';
 import type { Batch, KeyType, ListedTable, ShardedPlacement, ShardMap, ShardName } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
-import type { Server } from './server';
+import type { MoverConnection } from './mover-connection';
 import { sidesOf } from './slices';
 
 interface Storage {
@@ -47,7 +47,7 @@ const STORAGE_SQL = `
     AND CASE relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END
   WHERE c.oid = ANY ($1::oid[]) AND relkind IN ('r', 'f')`;
 
-export async function readListed(server: Server, map: ShardMap): Promise<Listed[]> {
+export async function readListed(server: MoverConnection, map: ShardMap): Promise<Listed[]> {
   const listed = (await listedTables(server, map)).filter(({ placement }) => placement.kind !== 'home');
   return listed.map((table): Listed => {
     const { placement } = table;
@@ -58,7 +58,7 @@ export async function readListed(server: Server, map: ShardMap): Promise<Listed[
 }
 
 /** The sharded and reference tables of one shard, by name. */
-export async function readTables(server: Server, map: ShardMap): Promise<Table[]> {
+export async function readTables(server: MoverConnection, map: ShardMap): Promise<Table[]> {
   const byOid = new Map((await readListed(server, map)).map((table) => [table.oid, table]));
   const stored = await server.rows<Storage & { oid: number }>(STORAGE_SQL, [[...byOid.keys()]]);
   return stored
@@ -104,7 +104,7 @@ export interface Checksum {
 }
 
 // A sum, so that the order of the rows does not matter and memory stays constant.
-export function checksum(server: Server, { sql, columns }: Table, filter: string): Promise<Checksum> {
+export function checksum(server: MoverConnection, { sql, columns }: Table, filter: string): Promise<Checksum> {
   const row = `ROW(${columns.map(({ name }) => escapeIdentifier(name)).join(', ')})`;
   return server.row(`SELECT count(*)::float8 AS rows,
     coalesce(sum(hashtextextended(${row}::text COLLATE "C", 0)), 0)::text AS sum FROM ONLY ${sql} WHERE ${filter}`);

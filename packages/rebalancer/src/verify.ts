@@ -7,7 +7,7 @@ import { checkSchemaDrift } from './check/schema-drift';
 import { Cluster } from './cluster';
 import { danglingRows, readForeignKeys } from './constraints/foreign-keys';
 import type { Access } from './options';
-import type { Server } from './server';
+import type { MoverConnection } from './mover-connection';
 import { checksum, ownedSql, readTables, type Table } from './tables';
 
 export interface VerifyReport {
@@ -57,7 +57,12 @@ export function verify(access: Access): Promise<VerifyReport> {
   });
 }
 
-async function countOwned(server: Server, { sql, key }: Table, owned: string, findings: Findings): Promise<number> {
+async function countOwned(
+  server: MoverConnection,
+  { sql, key }: Table,
+  owned: string,
+  findings: Findings,
+): Promise<number> {
   const { rows, strays, example } = await server.row<{ rows: number; strays: number; example: string | null }>(`
     SELECT count(*)::float8 AS rows, count(*) FILTER (WHERE NOT ${owned})::float8 AS strays,
       min(${key?.sql}::text) FILTER (WHERE NOT ${owned}) AS example FROM ONLY ${sql}`);
@@ -71,7 +76,7 @@ async function countOwned(server: Server, { sql, key }: Table, owned: string, fi
   return rows;
 }
 
-async function checkParents(server: Server, map: ShardMap, findings: Findings): Promise<void> {
+async function checkParents(server: MoverConnection, map: ShardMap, findings: Findings): Promise<void> {
   for (const key of await readForeignKeys(server, map)) {
     const rows = await danglingRows(server, key);
     if (rows === undefined) continue;
@@ -86,7 +91,12 @@ async function checkParents(server: Server, map: ShardMap, findings: Findings): 
   }
 }
 
-async function compareCopy(home: Server, server: Server, table: Table, findings: Findings): Promise<number> {
+async function compareCopy(
+  home: MoverConnection,
+  server: MoverConnection,
+  table: Table,
+  findings: Findings,
+): Promise<number> {
   for (let tries = 1; ; tries++) {
     const own = checksum(server, table, 'true');
     const [copy, original] = await Promise.all([own, server === home ? own : checksum(home, table, 'true')]);

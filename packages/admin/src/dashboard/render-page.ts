@@ -1,7 +1,7 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 
 import { describePlacement } from '../init/map-changes';
-import { formatBytes } from '../shard-sizes';
+import { formatBytes } from '../format-bytes';
 import { formatTableName } from '../table-name';
 import { describeMove } from '../watch/describe-move';
 import type { Snapshot, WatchedNode } from '../watch/snapshot';

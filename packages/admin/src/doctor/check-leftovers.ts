@@ -2,7 +2,7 @@ import { readMap } from '@pgyard/shard-map';
 import { escapeLiteral } from 'pg';
 
 import { MAP_LOCK } from '../init/init-cluster';
-import { formatBytes } from '../shard-sizes';
+import { formatBytes } from '../format-bytes';
 import { describeMove } from '../watch/describe-move';
 import { readOnly, rowsOn, type Examination } from './examination';
 import { lingering } from './lingering';

@@ -1,5 +1,6 @@
+import type { AdminConnection } from '@pgyard/connection';
+
 import { digest } from '../init/reference-tables';
-import type { NodeSession } from '../node-session';
 import { formatTableName, tableSql, type TableName } from '../table-name';
 import { readOnly, type Examination } from './examination';
 import { lingering } from './lingering';
@@ -36,7 +37,7 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
 }
 
 // The check of the schema reports a table that is missing.
-function digestIfThere(session: NodeSession, table: TableName): Promise<{ rows: number; sum: string } | undefined> {
+function digestIfThere(session: AdminConnection, table: TableName): Promise<{ rows: number; sum: string } | undefined> {
   return readOnly(session, async () => {
     const found = await session.rows('SELECT WHERE to_regclass($1) IS NOT NULL', [tableSql(table)]);
     return found.length === 0 ? undefined : digest(session, table);

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { formatBytes } from '../shard-sizes';
+import { formatBytes } from '../format-bytes';
 import { rowOn, type Examination } from './examination';
 
 /** The default of the pool's `maxLagMs`. */

@@ -1,4 +1,5 @@
-import { fairBytes, formatBytes, shardBytes } from '../shard-sizes';
+import { formatBytes } from '../format-bytes';
+import { fairBytes, shardBytes } from '../shard-sizes';
 import { readOnly, rowsOn, type Examination } from './examination';
 
 const MB = 1024 * 1024;

@@ -1,10 +1,11 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import { readIdentity, type ShardMap } from '@pgyard/shard-map';
 
 import { layoutOf, type ShardLayout } from '../cluster-layout';
 import { findHome, type ClusterSource } from '../find-home';
 import { IS_FENCED_SQL } from '../fenced';
-import { NodeSession } from '../node-session';
+import { connectToNode } from '../connect-to-node';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
 import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
@@ -68,7 +69,7 @@ export async function diagnose(source: ClusterSource, options: DoctorOptions): P
     (check: Finding['check']): Examination['report'] =>
     (severity, message, fix) =>
       void findings.set(message, { check, severity, message, fix });
-  const sessions: NodeSession[] = [];
+  const sessions: AdminConnection[] = [];
   try {
     const shards = await Promise.all(
       layout.map((shard) => meet(shard, map, options.timeoutMs, sessions, reporter('nodes'))),
@@ -103,12 +104,12 @@ async function meet(
   { name: shard, nodes: addresses }: ShardLayout,
   map: ShardMap | undefined,
   timeoutMs: number,
-  sessions: NodeSession[],
+  sessions: AdminConnection[],
   report: Examination['report'],
 ): Promise<{ nodes: ExaminedNode[]; primary: ExaminedNode | undefined }> {
   const met = addresses.map(async (address): Promise<ExaminedNode[]> => {
     try {
-      const session = await NodeSession.open(`a node of shard ${shard}`, address, timeoutMs);
+      const session = await connectToNode(`a node of shard ${shard}`, address, timeoutMs);
       sessions.push(session);
       const [{ isPrimary, isFenced }, identity] = await readOnly(session, async () => [
         await session.row<{ isPrimary: boolean; isFenced: boolean }>(

@@ -1,6 +1,5 @@
+import type { AdminConnection } from '@pgyard/connection';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
-
-import type { NodeSession } from '../node-session';
 
 /** From the gravest down. */
 export const SEVERITIES = ['error', 'warning', 'advice'] as const;
@@ -23,7 +22,7 @@ export interface ExaminedNode {
   readonly shard: ShardName;
   /** `host:port`, which shards that are databases of one server have in common. */
   readonly server: string;
-  readonly session: NodeSession;
+  readonly session: AdminConnection;
   readonly isPrimary: boolean;
 }
 
@@ -41,22 +40,22 @@ export interface Examination {
   /** Runs `work` on all those nodes at once. A node where it fails is reported, and left out of the result. */
   readonly onEach: <T>(
     nodes: readonly ExaminedNode[],
-    work: (session: NodeSession, node: ExaminedNode) => Promise<T>,
+    work: (session: AdminConnection, node: ExaminedNode) => Promise<T>,
   ) => Promise<Map<ExaminedNode, T>>;
 }
 
 /** Names come out qualified, whatever each server's own search_path is. */
-export function readOnly<T>(session: NodeSession, work: () => Promise<T>): Promise<T> {
+export function readOnly<T>(session: AdminConnection, work: () => Promise<T>): Promise<T> {
   return session.transaction(async () => {
     await session.rows('SET TRANSACTION READ ONLY; SET LOCAL search_path = pg_catalog; SET LOCAL jit = off');
     return work();
   });
 }
 
-export function rowsOn<Row>(session: NodeSession, text: string, values?: unknown[]): Promise<Row[]> {
+export function rowsOn<Row>(session: AdminConnection, text: string, values?: unknown[]): Promise<Row[]> {
   return readOnly(session, () => session.rows<Row>(text, values));
 }
 
-export function rowOn<Row>(session: NodeSession, text: string, values?: unknown[]): Promise<Row> {
+export function rowOn<Row>(session: AdminConnection, text: string, values?: unknown[]): Promise<Row> {
   return readOnly(session, () => session.row<Row>(text, values));
 }

@@ -1,9 +1,9 @@
 import { randomInt } from 'node:crypto';
 
+import type { AdminConnection } from '@pgyard/connection';
 import { virtualShardOf } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
-import type { NodeSession } from '../node-session';
 import type { ClusterSessions } from './shard-sessions';
 
 const OLDEST_MAJOR = 15;
@@ -58,13 +58,13 @@ export async function checkNodes(shards: ClusterSessions, findings: Findings): P
   return home.encoding;
 }
 
-export function readFacts(node: NodeSession): Promise<NodeFacts> {
+export function readFacts(node: AdminConnection): Promise<NodeFacts> {
   return node.transaction(() => node.row<NodeFacts>(FACTS, [HASH_SAMPLE]));
 }
 
 // Two addresses can reach one database, and cloned servers share every identifier. An advisory lock belongs to exactly
 // one database on one server.
-async function checkDistinct(nodes: readonly NodeSession[], findings: Findings): Promise<void> {
+async function checkDistinct(nodes: readonly AdminConnection[], findings: Findings): Promise<void> {
   const probe = randomInt(1, 2 ** 31);
   const visit = async (index: number): Promise<void> => {
     const node = nodes[index];

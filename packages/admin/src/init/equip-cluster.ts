@@ -1,7 +1,7 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { equipShard, installSupport, slicedIds, type ShardMap } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
-import type { NodeSession } from '../node-session';
 import type { ClusterSessions } from './shard-sessions';
 
 interface IdColumn {
@@ -49,7 +49,7 @@ async function advanceSequences([{ primary: home }, ...others]: ClusterSessions,
   }
 }
 
-async function highestId(node: NodeSession, { table, column }: IdColumn, map: ShardMap): Promise<string | null> {
+async function highestId(node: AdminConnection, { table, column }: IdColumn, map: ShardMap): Promise<string | null> {
   if ((await node.rows('SELECT WHERE to_regclass($1) IS NOT NULL', [table])).length === 0) return null;
   const { bytes } = await node.row<{ bytes: number }>(
     `SELECT pg_column_size(coalesce((NULL::${table}).${column}, '0')) AS bytes`,

@@ -3,7 +3,7 @@ import type { ShardMap } from '@pgyard/shard-map';
 
 import type { Config } from '../config/config';
 import { Findings } from '../findings';
-import { NodeSession } from '../node-session';
+import { connectToNode } from '../connect-to-node';
 import { formatTableName } from '../table-name';
 import { applyInit } from './apply-init';
 import { equipCluster } from './equip-cluster';
@@ -63,7 +63,7 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
 
 // On a connection of its own, because the work commits several times and a session lock would outlive us in a pooler.
 async function exclusively<T>(config: Config, timeoutMs: number, work: () => Promise<T>): Promise<T> {
-  const guard = await NodeSession.open('the home shard', config.shards[0].primary, timeoutMs);
+  const guard = await connectToNode('the home shard', config.shards[0].primary, timeoutMs);
   try {
     return await guard.transaction(async () => {
       const { locked } = await guard.row<{ locked: boolean }>('SELECT pg_try_advisory_xact_lock($1) AS locked', [

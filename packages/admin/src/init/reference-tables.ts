@@ -1,9 +1,9 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import type { ShardMap } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
 import type { Findings } from '../findings';
-import type { NodeSession } from '../node-session';
 import { formatTableName, tableSql, type TableName } from '../table-name';
 import type { FoundTable, TableCopy } from './check-tables';
 import type { ClusterSessions } from './shard-sessions';
@@ -54,8 +54,8 @@ export async function checkReferenceTable(
 
 /** Fills empty tables from the home shard. Both sessions are in a transaction, so all come from one snapshot. */
 export async function copyReferenceTables(
-  home: NodeSession,
-  target: NodeSession,
+  home: AdminConnection,
+  target: AdminConnection,
   tables: readonly TableFacts[],
 ): Promise<void> {
   const setTriggers = async (state: 'ENABLE' | 'DISABLE'): Promise<void> => {
@@ -90,7 +90,7 @@ export async function copyReferenceTables(
 }
 
 // A sum, so that the order of the rows does not matter and memory stays constant.
-export async function digest(node: NodeSession, table: TableName): Promise<Digest> {
+export async function digest(node: AdminConnection, table: TableName): Promise<Digest> {
   return node.row<Digest>(`
     SELECT count(*)::float8 AS rows,
       coalesce(sum(('x' || left(encode(sha256(textsend(ROW(t.*)::text)), 'hex'), 16))::bit(64)::int8), 0)::text AS sum

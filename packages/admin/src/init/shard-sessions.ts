@@ -1,15 +1,16 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
 import type { Config } from '../config/config';
 import type { Findings } from '../findings';
 import type { NodeAddress } from '../node-address';
-import { NodeSession } from '../node-session';
+import { connectToNode } from '../connect-to-node';
 
 export interface ShardSessions {
   readonly name: ShardName;
-  readonly primary: NodeSession;
-  readonly replicas: readonly NodeSession[];
+  readonly primary: AdminConnection;
+  readonly replicas: readonly AdminConnection[];
 }
 
 /** The first is the home shard. */
@@ -22,10 +23,10 @@ export async function withSessions<T>(
   findings: Findings,
   work: (shards: ClusterSessions) => Promise<T>,
 ): Promise<T> {
-  const opened: NodeSession[] = [];
-  const open = async (name: string, address: NodeAddress): Promise<NodeSession | undefined> => {
+  const opened: AdminConnection[] = [];
+  const open = async (name: string, address: NodeAddress): Promise<AdminConnection | undefined> => {
     try {
-      const session = await NodeSession.open(name, address, timeoutMs);
+      const session = await connectToNode(name, address, timeoutMs);
       opened.push(session);
       return session;
     } catch (error) {

@@ -1,7 +1,7 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { readIdentity, readMap, type ShardIdentity, type ShardMap } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
-import type { NodeSession } from '../node-session';
 import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../schema-owner';
 import type { ClusterSessions } from './shard-sessions';
 
@@ -21,7 +21,7 @@ export async function checkOwners(shards: ClusterSessions): Promise<void> {
     await primary.transaction(() => (exists ? checkSchemaIsPlain(primary) : checkSchemaIsOurs(primary)));
 }
 
-export function readStoredState(home: NodeSession): Promise<StoredState> {
+export function readStoredState(home: AdminConnection): Promise<StoredState> {
   return home.transaction(async () => {
     const { hasMap, unfinished } = await home.row<{ hasMap: boolean; unfinished: boolean }>(
       `SELECT to_regclass('pgyard.map') IS NOT NULL AS "hasMap", to_regclass($1) IS NOT NULL AS unfinished`,
@@ -36,7 +36,7 @@ export function readStoredState(home: NodeSession): Promise<StoredState> {
   });
 }
 
-export function identityOf(node: NodeSession): Promise<ShardIdentity | undefined> {
+export function identityOf(node: AdminConnection): Promise<ShardIdentity | undefined> {
   return node.transaction(() => readIdentity(node));
 }
 

@@ -1,6 +1,6 @@
+import type { AdminConnection } from '@pgyard/connection';
 import type { TableDefinition } from '@pgyard/shard-map';
 
-import type { NodeSession } from '../node-session';
 import type { TableName } from '../table-name';
 
 export interface ColumnFacts {
@@ -49,7 +49,7 @@ const FACTS = `
     AND c.relkind NOT IN ('i', 'I') AND c.relpersistence <> 't'`;
 
 /** Describes the listed tables, and those in any schema whose names differ from theirs only by case. */
-export function readTableFacts(node: NodeSession, tables: readonly TableDefinition[]): Promise<TableFacts[]> {
+export function readTableFacts(node: AdminConnection, tables: readonly TableDefinition[]): Promise<TableFacts[]> {
   return node.transaction(async () => {
     // Type names then come out qualified, whatever each server's own search_path is.
     await node.rows('SET LOCAL search_path = pg_catalog');

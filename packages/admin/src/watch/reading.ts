@@ -1,7 +1,8 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { asError, describeError } from '@pgyard/errors';
 
 import type { NodeAddress } from '../node-address';
-import { NodeSession } from '../node-session';
+import { connectToNode } from '../connect-to-node';
 
 const TIMEOUT_MS = 5000;
 
@@ -10,14 +11,14 @@ export class Reading<T> {
   /** From the latest attempt, which gave one or the other. */
   value: T | undefined;
   error: string | undefined;
-  private session: NodeSession | undefined;
+  private session: AdminConnection | undefined;
   private pending: Promise<void> | undefined;
   private isClosed = false;
 
   constructor(
     private readonly name: string,
     private readonly address: NodeAddress,
-    private readonly read: (session: NodeSession, previous: T | undefined) => Promise<T>,
+    private readonly read: (session: AdminConnection, previous: T | undefined) => Promise<T>,
   ) {}
 
   /** Never rejects. */
@@ -33,7 +34,7 @@ export class Reading<T> {
   private async attempt(): Promise<void> {
     if (this.isClosed) return;
     try {
-      const session = (this.session ??= await NodeSession.open(this.name, this.address, TIMEOUT_MS));
+      const session = (this.session ??= await connectToNode(this.name, this.address, TIMEOUT_MS));
       if (this.isClosed) return await session.close();
       this.value = await session.transaction(() => this.read(session, this.value));
       this.error = undefined;

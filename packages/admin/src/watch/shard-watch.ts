@@ -1,9 +1,10 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { Pool } from '@pgyard/router';
 import { readMap, readMapVersion, type ShardMap } from '@pgyard/shard-map';
 
 import type { ShardLayout } from '../cluster-layout';
 import { connectionString } from '../node-address';
-import { CONNECT_TIMEOUT_MS, type NodeSession } from '../node-session';
+import { CONNECT_TIMEOUT_MS } from '../connect-to-node';
 import { shardBytes } from '../shard-sizes';
 import { Reading } from './reading';
 import type { WatchedNode } from './snapshot';
@@ -96,7 +97,7 @@ export class ShardWatch {
     await Promise.all([this.pool.end(), ...this.readings.map((reading) => reading.close())]);
   }
 
-  private async read(node: NodeSession, previous: Vitals | undefined): Promise<Vitals> {
+  private async read(node: AdminConnection, previous: Vitals | undefined): Promise<Vitals> {
     const counters = await node.row<Counters>(COUNTERS_SQL);
     const at = performance.now();
     const isComparable = previous && counters.transactions >= previous.transactions && at - previous.at > MIN_RATE_MS;
@@ -119,13 +120,13 @@ export class ShardWatch {
 }
 
 /** What a lock or a lack of rights keeps from us is left out, and the rest is still read. */
-async function optional<T>(node: NodeSession, read: () => Promise<T>): Promise<T | undefined> {
+async function optional<T>(node: AdminConnection, read: () => Promise<T>): Promise<T | undefined> {
   await node.query(`SAVEPOINT optional; SET LOCAL lock_timeout = ${SIZE_LOCK_TIMEOUT_MS}`);
   const value = await read().catch(() => undefined);
   await node.query('ROLLBACK TO optional');
   return value;
 }
 
-async function systemIdOf(node: NodeSession): Promise<string> {
+async function systemIdOf(node: AdminConnection): Promise<string> {
   return (await node.row<{ id: string }>('SELECT system_identifier::text AS id FROM pg_control_system()')).id;
 }

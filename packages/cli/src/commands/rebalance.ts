@@ -1,3 +1,4 @@
+import { formatBytes } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import { rebalance, relieveFullShard, type WatchRound } from '@pgyard/rebalancer';
 import { InvalidArgumentError, Option, type Command } from 'commander';
@@ -7,7 +8,7 @@ import { seconds } from '../changes';
 import { UsageError, type Context } from '../context';
 import { count, reportLines, resultOf, runMove, weight, withMoveFlags, withMoveOptions } from '../move-flags';
 import type { MoveFlags } from '../move-flags';
-import { formatBytes, parseBytes } from '../units';
+import { parseBytes } from '../units';
 
 interface RebalanceFlags extends MoveFlags {
   readonly by?: 'weight' | 'size';
@@ -63,7 +64,7 @@ async function watch(flags: RebalanceFlags, context: Context): Promise<void> {
         use
           .map(
             ({ shard, bytes, capacity }) =>
-              `${shard} ${Math.round((100 * bytes) / capacity)}% of ${formatBytes(capacity)}`,
+              `${shard} ${Math.round((100 * bytes) / capacity)}% of ${formatBytes(capacity, 'tenths')}`,
           )
           .join(', ');
       if (!last || use(round) !== use(last)) output.lines(use(round));

@@ -11,7 +11,7 @@ export async function backOff(run: BatchRun, shard: ShardName): Promise<void> {
     const { lsn } = await (await cluster.primary(shard)).row<{ lsn: string }>('SELECT pg_current_wal_lsn() AS lsn');
     for (const replica of replicas) {
       const sql = 'SELECT WHERE pg_wal_lsn_diff($1, pg_last_wal_replay_lsn()) > $2';
-      if ((await replica.promptly(sql, [lsn, limits.maxLagBytes])).length > 0) return `${replica.label} to catch up`;
+      if ((await replica.quickRows(sql, [lsn, limits.maxLagBytes])).length > 0) return `${replica.label} to catch up`;
     }
     return undefined;
   });

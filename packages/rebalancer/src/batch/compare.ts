@@ -11,7 +11,7 @@ export async function compare(run: BatchRun, replication: Replication): Promise<
     cluster.using(move.to, async (target) => {
       const takeSnapshots = async (): Promise<void> => {
         const sql = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT';
-        await Promise.all([source.promptly(sql), target.promptly(sql)]);
+        await Promise.all([source.quickRows(sql), target.quickRows(sql)]);
       };
       await pause(run, replication, { prepare: (gate) => replication.checkTables(gate), during: takeSnapshots });
       let rows = 0;

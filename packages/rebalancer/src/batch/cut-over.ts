@@ -3,7 +3,7 @@ import type { MoveState, ShardMap } from '@pgyard/shard-map';
 import { holdClaim, writeFloor, writeRules } from '../fence/floor';
 import { openReceipt, writeHandover } from '../fence/handover';
 import { pause } from '../fence/pause';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { assign } from '../slices';
 import type { BatchRun } from './batch-run';
 import type { Replication } from './replication';
@@ -16,7 +16,11 @@ import type { RowWatch } from './row-watch';
 export async function cutOver(run: BatchRun, replication: Replication, watch: RowWatch): Promise<void> {
   const { cluster, move } = run;
   const next = mapAfter(cluster.map, move);
-  const handOver = async (target: Server, receipt: Server, confirm: () => Promise<void>): Promise<void> => {
+  const handOver = async (
+    target: MoverConnection,
+    receipt: MoverConnection,
+    confirm: () => Promise<void>,
+  ): Promise<void> => {
     await pause(run, replication, {
       async prepare(gate) {
         await replication.checkTables(gate);
@@ -35,11 +39,11 @@ export async function cutOver(run: BatchRun, replication: Replication, watch: Ro
       async during() {
         await confirm();
         // This commit also makes all that the subscription has applied durable, on synchronous standbys too.
-        await target.promptly('COMMIT');
+        await target.quickRows('COMMIT');
       },
       retreat: async () => void (await Promise.all([target.rollBack(), receipt.rollBack()])),
     });
-    await receipt.promptly('COMMIT');
+    await receipt.quickRows('COMMIT');
   };
   await cluster.using(move.to, (target) =>
     cluster.using(move.to, (receipt) => watch.around((confirm) => handOver(target, receipt, confirm))),

@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
-import { isLockTimeout } from '../server';
+import { isLockTimeout } from '../mover-connection';
 import { carriedBy, ownedSql, readTables, rowFilter } from '../tables';
 import { backOff } from './back-off';
 import { waitOut, type BatchRun } from './batch-run';

@@ -1,7 +1,7 @@
 import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
-import { isLockTimeout, type Server } from '../server';
+import { isLockTimeout, type MoverConnection } from '../mover-connection';
 import type { Listed, Table } from '../tables';
 import { waitOut, type BatchRun } from './batch-run';
 
@@ -132,7 +132,7 @@ function trigger(step: Change['step'], name: string, definition: string): Change
   };
 }
 
-async function buildIndex(server: Server, table: Table, columns: readonly string[]): Promise<void> {
+async function buildIndex(server: MoverConnection, table: Table, columns: readonly string[]): Promise<void> {
   const { schema } = await server.row<{ schema: string }>(
     'SELECT relnamespace::regnamespace::text AS schema FROM pg_class WHERE oid = $1',
     [table.oid],
@@ -154,7 +154,12 @@ function recordSql({ oid }: Listed, { step, undo }: Omit<Change, 'sql'>): string
   return `INSERT INTO pgyard.move_undo VALUES (${oid}, ${UNDO_STEPS[step]}, ${escapeLiteral(undo)}) ON CONFLICT DO NOTHING`;
 }
 
-async function underLock(run: BatchRun, server: Server, table: string, work: () => Promise<void>): Promise<void> {
+async function underLock(
+  run: BatchRun,
+  server: MoverConnection,
+  table: string,
+  work: () => Promise<void>,
+): Promise<void> {
   const holdersSql = `SELECT pid FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE relation = $1::regclass
     AND datname = current_database() AND backend_type = 'client backend' AND xact_start < now() - interval '1 s' LIMIT 1`;
   await waitOut(run, async () => {

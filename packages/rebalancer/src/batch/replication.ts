@@ -7,7 +7,7 @@ import { escapeLiteral } from 'pg';
 import { conflicts } from '../check/check-rows';
 import type { Cluster } from '../cluster';
 import { conninfo, keywords, passwordOf } from '../conninfo';
-import { stateOf, type Server } from '../server';
+import { stateOf, type MoverConnection } from '../mover-connection';
 import { carriedBy, readTables, rowFilter, type Table } from '../tables';
 import { BatchFailure, waitOut, type BatchRun } from './batch-run';
 import { runUnlogged } from './run-unlogged';
@@ -42,7 +42,7 @@ export async function sourceConninfo(cluster: Cluster, shard: ShardName): Promis
 
 /** Within a transaction. */
 export async function createSubscription(
-  target: Server,
+  target: MoverConnection,
   name: string,
   connection: string,
   options: string,
@@ -64,8 +64,8 @@ export class Replication {
 
   private constructor(
     private readonly run: BatchRun,
-    readonly source: Server,
-    readonly target: Server,
+    readonly source: MoverConnection,
+    readonly target: MoverConnection,
     /** As they are on the source. */
     readonly tables: readonly Table[],
     readonly targetTables: readonly Table[],
@@ -77,7 +77,8 @@ export class Replication {
   static async of(run: BatchRun): Promise<Replication> {
     const { cluster, move } = run;
     const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
-    const carried = async (server: Server): Promise<Table[]> => carriedBy(move, await readTables(server, cluster.map));
+    const carried = async (server: MoverConnection): Promise<Table[]> =>
+      carriedBy(move, await readTables(server, cluster.map));
     return new Replication(run, source, target, await carried(source), await carried(target));
   }
 
@@ -126,7 +127,7 @@ export class Replication {
       // An idle subscription looks at its tables only once a second.
       await this.sendBeacon();
       const before = sum();
-      const states = await target.promptly<{ relation: string; isReady: boolean; rows: number | null }>(COPYING_SQL, [
+      const states = await target.quickRows<{ relation: string; isReady: boolean; rows: number | null }>(COPYING_SQL, [
         this.name,
       ]);
       for (const { relation, rows } of states) if (rows !== null) copied.set(relation, rows);
@@ -158,7 +159,7 @@ export class Replication {
   async reaches(deadline: number): Promise<boolean> {
     const id = await this.sendBeacon();
     for (;;) {
-      if ((await this.target.promptly('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
+      if ((await this.target.quickRows('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
       if (performance.now() > deadline) return false;
       await sleep(1);
     }
@@ -184,7 +185,7 @@ export class Replication {
 
   private async sendBeacon(): Promise<string> {
     const id = randomUUID();
-    await this.source.promptly(`SET LOCAL synchronous_commit = local; DELETE FROM pgyard.beacon;
+    await this.source.quickRows(`SET LOCAL synchronous_commit = local; DELETE FROM pgyard.beacon;
       INSERT INTO pgyard.beacon VALUES ('${id}')`);
     return id;
   }
@@ -194,7 +195,7 @@ export class Replication {
     this.checkedAt = performance.now();
     const { source, target, name, run } = this;
     await this.checkTables();
-    const [slot] = await source.promptly<{ isLost: boolean; bytes: number }>(SLOT_SQL, [name]);
+    const [slot] = await source.quickRows<{ isLost: boolean; bytes: number }>(SLOT_SQL, [name]);
     if (!slot || slot.isLost || slot.bytes > run.limits.maxSlotBytes) {
       throw new BatchFailure(
         'PGYARD_SLOT_LIMIT',
@@ -202,7 +203,7 @@ export class Replication {
         'the batch was undone. Raise --max-slot-size or max_slot_wal_keep_size, or move at a quieter time.',
       );
     }
-    const [stats] = await target.promptly<{ errors: number }>(
+    const [stats] = await target.quickRows<{ errors: number }>(
       'SELECT (apply_error_count + sync_error_count)::float8 AS errors FROM pg_stat_subscription_stats WHERE subname = $1',
       [name],
     );

@@ -14,7 +14,7 @@ import { findLargeObject, readObjectColumns, type ObjectColumn } from '../constr
 import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes, sharedValues, type UniqueIndex } from '../constraints/unique-indexes';
 import { HERE_SQL } from '../fence/stamps';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { carriedBy, carriedSql, type Listed } from '../tables';
 import { waitOut, type BatchRun } from './batch-run';
 import type { Replication } from './replication';
@@ -30,7 +30,7 @@ export interface RowRule {
 
 export interface Watch extends Logged {
   /** Whether one of the logged rows, a FROM item called `w`, may have. It reads only what they lead to. */
-  isSuspect(source: Server, logged: string): Promise<boolean>;
+  isSuspect(source: MoverConnection, logged: string): Promise<boolean>;
 }
 
 const WRITERS_SQL = `SELECT own.transactionid::text AS xid FROM pg_locks own
@@ -132,7 +132,7 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
 }
 
 /** Gives a test of whether the transactions that are writing the table now have ended. */
-async function currentWriters(server: Server, { sql }: Listed): Promise<() => Promise<boolean>> {
+async function currentWriters(server: MoverConnection, { sql }: Listed): Promise<() => Promise<boolean>> {
   const xids = (await server.rows<{ xid: string }>(WRITERS_SQL, [sql])).map(({ xid }) => xid);
   return async () => xids.length === 0 || (await server.rows(RUNNING_SQL, [xids])).length === 0;
 }

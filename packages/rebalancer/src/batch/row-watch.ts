@@ -1,4 +1,4 @@
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { BatchFailure, waitOut, type BatchRun } from './batch-run';
 import type { Replication } from './replication';
 import { copyGuards, rowRules, type RowRule, type Watch } from './row-rules';
@@ -66,7 +66,7 @@ export class RowWatch {
   }
 
   /** True if the logged rows break no rule, and have been taken off the logs. */
-  private review(source: Server, maxRows: number, lockWaitMs: number): Promise<boolean> {
+  private review(source: MoverConnection, maxRows: number, lockWaitMs: number): Promise<boolean> {
     return source.transaction(async () => {
       // One snapshot, so that only the rows that were looked at are deleted.
       await source.query(

@@ -1,13 +1,13 @@
 import { randomBytes } from 'node:crypto';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 
 /** These record statements inside functions too. */
 const NESTED_LOGGERS = `FROM pg_settings WHERE name = 'pg_stat_statements.track' AND setting = 'all'
   OR name = 'pgaudit.log' AND setting NOT IN ('', 'none')`;
 
 /** The settings by which this server would still record the statement, since this role may not turn them off. */
-export async function recordingSettings(server: Server): Promise<string[]> {
+export async function recordingSettings(server: MoverConnection): Promise<string[]> {
   const sql = `SELECT name FROM (SELECT name ${NESTED_LOGGERS}) nested WHERE NOT has_parameter_privilege(name, 'SET')`;
   return (await server.rows<{ name: string }>(sql)).map(({ name }) => name);
 }
@@ -17,7 +17,7 @@ export async function recordingSettings(server: Server): Promise<string[]> {
  * pg_stat_activity, with no right to change what is logged. The text travels as COPY data, which is never logged, and
  * runs as the body of an SQL function, which the context of an error or a warning names but does not quote.
  */
-export async function runUnlogged(server: Server, statement: string): Promise<void> {
+export async function runUnlogged(server: MoverConnection, statement: string): Promise<void> {
   // No other session sees this schema, since it is gone before the commit.
   const schema = `pgyard_scratch_${randomBytes(8).toString('hex')}`;
   await server.query(`

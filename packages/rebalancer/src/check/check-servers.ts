@@ -4,7 +4,7 @@ import type { Batch } from '@pgyard/shard-map';
 import { createSubscription, sourceConninfo } from '../batch/replication';
 import { recordingSettings } from '../batch/run-unlogged';
 import type { Cluster } from '../cluster';
-import { isOutage, type Server } from '../server';
+import { isOutage, type MoverConnection } from '../mover-connection';
 
 /** One for the changes, and one for a table that is being copied. */
 const NEEDED = 2;
@@ -47,7 +47,7 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   const takes = await checkEither(target, findings);
   const recording = await recordingSettings(target);
   if (recording.length > 0) findings.warn(wouldRecordPassword(target, recording));
-  const lacks = (server: Server, what: string, fix: string): void =>
+  const lacks = (server: MoverConnection, what: string, fix: string): void =>
     findings.refuse('PGYARD_SERVER_SETTING', `${server.label} ${what}.`, `${fix}, and restart the server.`);
   if (gives.walLevel !== 'logical') lacks(source, `has wal_level = ${gives.walLevel}`, 'set wal_level = logical');
   if (gives.freeSlots < NEEDED) lacks(source, `lacks ${NEEDED} free replication slots`, 'raise max_replication_slots');
@@ -85,7 +85,7 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   for (const shard of [from, to]) await cluster.replicas(shard);
 }
 
-async function checkEither(server: Server, findings: Findings): Promise<Abilities> {
+async function checkEither(server: MoverConnection, findings: Findings): Promise<Abilities> {
   const abilities = await server.row<Abilities>(ABILITIES_SQL);
   if (!abilities.mayCreate) mayNot(server, 'create in the database', 'GRANT CREATE ON DATABASE', findings);
   if (!abilities.maySilence) {
@@ -100,7 +100,7 @@ async function checkEither(server: Server, findings: Findings): Promise<Abilitie
   return abilities;
 }
 
-export function pooledRouters({ label }: Server): Parameters<Findings['refuse']> {
+export function pooledRouters({ label }: MoverConnection): Parameters<Findings['refuse']> {
   return [
     'PGYARD_POOLER',
     `a router has reached ${label} through a connection pooler, where a move cannot fence it.`,
@@ -108,11 +108,11 @@ export function pooledRouters({ label }: Server): Parameters<Findings['refuse']>
   ];
 }
 
-function wouldRecordPassword({ label, facts }: Server, settings: readonly string[]): string {
+function wouldRecordPassword({ label, facts }: MoverConnection, settings: readonly string[]): string {
   return `${label} will record the source's password, since the role "${facts.user}" may not turn off ${settings.join(' and ')}. Use a superuser, or GRANT SET ON PARAMETER ${settings.join(', ')}.`;
 }
 
-function mayNot({ label, facts }: Server, what: string, fix: string, findings: Findings): void {
+function mayNot({ label, facts }: MoverConnection, what: string, fix: string, findings: Findings): void {
   findings.refuse(
     'PGYARD_RIGHTS',
     `on ${label}, the role "${facts.user}" may not ${what}.`,
@@ -121,12 +121,17 @@ function mayNot({ label, facts }: Server, what: string, fix: string, findings: F
 }
 
 // Creating a subscription connects to the source. Without a slot it can be rolled back.
-async function checkReach(target: Server, source: Server, conninfo: string, findings: Findings): Promise<void> {
+async function checkReach(
+  target: MoverConnection,
+  source: MoverConnection,
+  conninfo: string,
+  findings: Findings,
+): Promise<void> {
   await target.query('BEGIN');
   try {
     await createSubscription(target, 'pgyard_trial', conninfo, 'enabled = false, copy_data = false, slot_name = NONE');
   } catch (error) {
-    if (target.isLost && isOutage(error)) throw error;
+    if (!target.isUsable && isOutage(error)) throw error;
     findings.refuse(
       'PGYARD_PEER_UNREACHABLE',
       `${target.label} cannot subscribe to ${source.label}: ${((error as Error).cause as Error).message.split('\n')[0]}.`,

@@ -3,11 +3,11 @@ import { unenforceableConstraints, type Batch, type ShardMap, type ShardName } f
 
 import { identityFor } from '../batch/ready-tables';
 import { partedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { ownedSql, type Table } from '../tables';
 
 /** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
-export function checkSourceTables(source: Server, tables: readonly Table[], findings: Findings): void {
+export function checkSourceTables(source: MoverConnection, tables: readonly Table[], findings: Findings): void {
   for (const table of tables) {
     const refuse = (problem: string, hint: string): void =>
       findings.refuse('PGYARD_TABLE_UNMOVABLE', `${table.sql} on ${source.label} ${problem}.`, hint);
@@ -30,7 +30,7 @@ export function checkSourceTables(source: Server, tables: readonly Table[], find
 }
 
 /** What must hold on both shards. */
-export function checkOwnTables(server: Server, tables: readonly Table[], findings: Findings): void {
+export function checkOwnTables(server: MoverConnection, tables: readonly Table[], findings: Findings): void {
   for (const { sql, isOwner, replicaTriggers } of tables) {
     if (!isOwner) {
       const message = `on ${server.label}, the role "${server.facts.user}" does not own ${sql}.`;
@@ -45,7 +45,7 @@ export function checkOwnTables(server: Server, tables: readonly Table[], finding
 
 /** Foreign keys that could not hold on several shards, whatever their rows. */
 export async function checkForeignKeys(
-  source: Server,
+  source: MoverConnection,
   map: ShardMap,
   batches: readonly Batch[],
   findings: Findings,
@@ -68,7 +68,7 @@ export async function checkForeignKeys(
 
 /** A row that is already where it should not be would be taken for a copy. */
 export async function checkNoStrays(
-  target: Server,
+  target: MoverConnection,
   shard: ShardName,
   tables: readonly Table[],
   map: ShardMap,

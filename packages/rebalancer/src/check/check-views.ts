@@ -1,6 +1,6 @@
 import type { Findings } from '@pgyard/admin';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import type { Table } from '../tables';
 
 // PostgreSQL records what a view reads, and what a function does only if its body is not a string.
@@ -18,7 +18,7 @@ const MATERIALIZED_SQL = `
 
 /** Warns of the materialized views that read these tables, directly or through others. */
 export async function checkMaterializedViews(
-  server: Server,
+  server: MoverConnection,
   tables: readonly Table[],
   findings: Findings,
 ): Promise<void> {

@@ -1,7 +1,7 @@
 import type { Findings } from '@pgyard/admin';
 import { listedTables, type ShardMap } from '@pgyard/shard-map';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 
 interface Item {
   readonly name: string;
@@ -45,8 +45,8 @@ const OUTLINE_SQL = `
 
 /** Refuses differences in the listed tables, and warns of those in indexes, rights, views and functions. */
 export async function checkSchemaDrift(
-  source: Server,
-  target: Server,
+  source: MoverConnection,
+  target: MoverConnection,
   map: ShardMap,
   findings: Findings,
 ): Promise<void> {
@@ -66,7 +66,7 @@ export async function checkSchemaDrift(
   } else if (differing.length > 0) findings.warn(describe(differing));
 }
 
-async function outline(server: Server, map: ShardMap): Promise<Map<string, Item>> {
+async function outline(server: MoverConnection, map: ShardMap): Promise<Map<string, Item>> {
   const tables = (await listedTables(server, map)).filter(({ placement }) => placement.kind !== 'home');
   const items = await server.rows<Item>(OUTLINE_SQL, [tables.map(({ oid }) => oid)]);
   return new Map(items.map((item) => [item.name, item]));

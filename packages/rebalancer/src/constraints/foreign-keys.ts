@@ -1,7 +1,7 @@
 import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { carriedSql, readListed, type Listed } from '../tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
@@ -51,7 +51,7 @@ const FOREIGN_KEYS_SQL = `
   ORDER BY conrelid::regclass::text, conname`;
 
 /** Those from or to a sharded or reference table. */
-export async function readForeignKeys(server: Server, map: ShardMap): Promise<ForeignKey[]> {
+export async function readForeignKeys(server: MoverConnection, map: ShardMap): Promise<ForeignKey[]> {
   const listed = new Map((await readListed(server, map)).map((table) => [table.oid, table]));
   const placed = (end: End): End => ({ ...end, table: listed.get(end.oid) });
   const found = await server.rows<ForeignKey>(FOREIGN_KEYS_SQL, [[...listed.keys()]]);
@@ -76,7 +76,7 @@ export function matchSql({ parent, comparisons }: ForeignKey, row: string, colum
 
 /** Names some rows that would not travel in the same batch as the rows that they point to, if there are any. */
 export function partedRows(
-  server: Server,
+  server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
   batches: readonly Batch[],
@@ -90,7 +90,7 @@ export function partedRows(
 
 /** `batches` are from this server. */
 export async function findParted(
-  server: Server,
+  server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
   batches: readonly Batch[],
@@ -105,14 +105,14 @@ export async function findParted(
 }
 
 /** Names some rows that point to a row which this shard lacks, if there are any. */
-export function danglingRows(server: Server, key: ForeignKey): Promise<string | undefined> {
+export function danglingRows(server: MoverConnection, key: ForeignKey): Promise<string | undefined> {
   const { child, parent } = key;
   const columns = child.columns.map((name) => `c.${escapeIdentifier(name)}`).join(', ');
   const found = `SELECT FROM ${parent.rows} p WHERE ${matchSql(key, 'c', child.columns)}`;
   return nameRows(server, child, `WHERE num_nulls(${columns}) = 0 AND NOT EXISTS (${found})`);
 }
 
-async function nameRows(server: Server, child: End, condition: string): Promise<string | undefined> {
+async function nameRows(server: MoverConnection, child: End, condition: string): Promise<string | undefined> {
   const shardKey = child.table?.key?.placement.key;
   const names = [...new Set([...child.primaryKey, ...(shardKey === undefined ? [] : [shardKey]), ...child.columns])];
   const values = names.map((name) => textSql(`c.${escapeIdentifier(name)}`)).join(', ');

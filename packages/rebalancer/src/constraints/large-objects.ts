@@ -1,6 +1,6 @@
 import { escapeIdentifier } from 'pg';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import type { Table } from '../tables';
 import type { Problem } from './problem';
 
@@ -20,7 +20,7 @@ const COLUMNS_SQL = `
     ) parts(part) WHERE part <> 0)
   SELECT relation::int8::float8 AS oid, name FROM made_of WHERE type = 'oid'::regtype ORDER BY 1, 2`;
 
-export async function readObjectColumns(server: Server, tables: readonly Table[]): Promise<ObjectColumn[]> {
+export async function readObjectColumns(server: MoverConnection, tables: readonly Table[]): Promise<ObjectColumn[]> {
   const byOid = new Map(tables.map((table) => [table.oid, table]));
   const found = await server.rows<{ oid: number; name: string }>(COLUMNS_SQL, [[...byOid.keys()]]);
   return found.map(({ oid, name }) => ({ table: byOid.get(oid) as Table, name }));
@@ -28,7 +28,7 @@ export async function readObjectColumns(server: Server, tables: readonly Table[]
 
 /** Looks among the rows that `filter` picks for one that names a large object, since replication carries none. */
 export async function findLargeObject(
-  server: Server,
+  server: MoverConnection,
   { table, name }: ObjectColumn,
   filter: string,
   from = `ONLY ${table.sql}`,

@@ -1,4 +1,4 @@
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import type { Table } from '../tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
@@ -24,7 +24,7 @@ export interface UniqueIndex {
 
 /** Some of a table's rows on one shard. */
 export interface Rows {
-  readonly server: Server;
+  readonly server: MoverConnection;
   readonly filter: string;
 }
 
@@ -51,7 +51,7 @@ const INDEXES_SQL = `
   ORDER BY indrelid, c.relname`;
 
 /** Those that lack the shard key, so that two shards can each hold a value. */
-export async function readUniqueIndexes(server: Server, tables: readonly Table[]): Promise<UniqueIndex[]> {
+export async function readUniqueIndexes(server: MoverConnection, tables: readonly Table[]): Promise<UniqueIndex[]> {
   const sharded = new Map(tables.filter(({ key }) => key).map((table) => [table.oid, table]));
   const found = await server.rows<Omit<UniqueIndex, 'table'> & { oid: number }>(INDEXES_SQL, [
     [...sharded.keys()],

@@ -6,7 +6,7 @@ import type { MapDocument, MoveState, ShardName } from '@pgyard/shard-map';
 import { waitOut, type BatchRun } from '../batch/batch-run';
 import { pooledRouters } from '../check/check-servers';
 import { MOVER_APPLICATION, type Cluster } from '../cluster';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { describeStamp, nodesOf, stampsOn, type Stamp } from './stamps';
 
 /** Routers look at the catalog once a second. */
@@ -39,18 +39,23 @@ export async function takeOver(cluster: Cluster, { from, to }: MoveState): Promi
 }
 
 /** Within a transaction: has the shard's guards follow a map, unless another mover has taken over. */
-export async function writeRules(cluster: Cluster, server: Server, shard: ShardName, map: ShardMap): Promise<void> {
+export async function writeRules(
+  cluster: Cluster,
+  server: MoverConnection,
+  shard: ShardName,
+  map: ShardMap,
+): Promise<void> {
   await holdClaim(cluster, server);
   await writeOwnership(server, map, shard);
 }
 
 /** Within a transaction: keeps any other mover from taking the shard over until it ends. Throws if one has. */
-export async function holdClaim(cluster: Cluster, server: Server): Promise<void> {
+export async function holdClaim(cluster: Cluster, server: MoverConnection): Promise<void> {
   const claimed = await server.rows('SELECT FROM pgyard.fence WHERE mover = $1 FOR UPDATE', [cluster.moverId]);
   if (claimed.length === 0) throw new YardError('PGYARD_BUSY', 'another mover has taken over.', 'let it finish.');
 }
 
-export async function writeFloor(server: Server, { version, document }: ShardMap): Promise<void> {
+export async function writeFloor(server: MoverConnection, { version, document }: ShardMap): Promise<void> {
   const sql = 'UPDATE pgyard.fence SET floor = $1, document = $2 WHERE floor < $1';
   await server.query(sql, [version, JSON.stringify(document)]);
 }
@@ -88,6 +93,6 @@ export async function raiseFloor(run: BatchRun, shard: ShardName): Promise<void>
   });
 }
 
-async function oldStamps({ map }: Cluster, servers: readonly Server[]): Promise<Stamp[]> {
+async function oldStamps({ map }: Cluster, servers: readonly MoverConnection[]): Promise<Stamp[]> {
   return (await stampsOn(servers)).filter((stamp) => stamp.stampClass !== stampClass(map.version));
 }

@@ -2,7 +2,7 @@ import { IS_STAMP_SQL, SQL_TYPES, stampClass } from '@pgyard/shard-map';
 import type { KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
 import { escapeLiteral } from 'pg';
 
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 
 /** The target stops waiting for a mover that has been silent for this much longer than a pause may take. */
 const FROZEN_MS = 5000;
@@ -19,7 +19,7 @@ export interface Handover {
  * Begins a transaction on the target that is to commit only after the source has, and gives its id. Any session can see
  * what became of it, whatever that session's snapshot.
  */
-export async function openReceipt(target: Server, maxPauseMs: number): Promise<string> {
+export async function openReceipt(target: MoverConnection, maxPauseMs: number): Promise<string> {
   await target.query(`BEGIN; SET LOCAL idle_in_transaction_session_timeout = ${Math.ceil(maxPauseMs + FROZEN_MS)}`);
   return (await target.row<{ id: string }>('SELECT pg_current_xact_id()::text AS id')).id;
 }
@@ -28,7 +28,7 @@ export async function openReceipt(target: Server, maxPauseMs: number): Promise<s
  * Has the target's guards let in a batch's keys only on proof that the source has given them up: the receipt, or a
  * stamp of the new map, which only the source's commit hands out. It lasts until the rules are next written.
  */
-export async function writeHandover(target: Server, handover: Handover): Promise<void> {
+export async function writeHandover(target: MoverConnection, handover: Handover): Promise<void> {
   for (const type of Object.keys(SQL_TYPES) as KeyType[]) {
     await target.query(`CREATE OR REPLACE FUNCTION pgyard.owns(text, ${SQL_TYPES[type]}) RETURNS boolean
       LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS ${escapeLiteral(ownsBody(type, handover))}`);

@@ -3,13 +3,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { waitOut, type BatchRun } from '../batch/batch-run';
 import type { Replication } from '../batch/replication';
-import { isLockTimeout, type Server } from '../server';
+import { isLockTimeout, type MoverConnection } from '../mover-connection';
 import { onlyList } from '../tables';
 import { describeStamp, HERE_SQL, listeners, nodesOf, sinceSql, stampsOn } from './stamps';
 
 export interface PausePlan {
   /** In the gate's transaction, before anything is held. Nothing can alter the tables from here on. */
-  prepare?(gate: Server): Promise<void>;
+  prepare?(gate: MoverConnection): Promise<void>;
   /** Nothing is running on the source, and the target has all that it wrote. The gate's transaction commits next. */
   during(): Promise<void>;
   /** The attempt was given up. */
@@ -54,14 +54,14 @@ export async function pause(run: BatchRun, replication: Replication, plan: Pause
 async function foreseeObstacle(
   { cluster, limits }: BatchRun,
   { source, tables }: Replication,
-  nodes: readonly Server[],
+  nodes: readonly MoverConnection[],
 ): Promise<string | undefined> {
   const silences = await listeners(cluster);
   const stuck = (await stampsOn(nodes)).find(
     ({ router, ageMs }) => (ageMs ?? 0) > limits.maxPauseMs || (silences.get(router) ?? Infinity) > HEARD_MS,
   );
   if (stuck) return describeStamp(stuck);
-  const [writer] = await source.promptly<{ what: string }>(WRITERS_SQL, [
+  const [writer] = await source.quickRows<{ what: string }>(WRITERS_SQL, [
     tables.map(({ oid }) => oid),
     limits.maxPauseMs,
   ]);
@@ -72,8 +72,8 @@ async function attempt(
   run: BatchRun,
   replication: Replication,
   plan: PausePlan,
-  gate: Server,
-  nodes: readonly Server[],
+  gate: MoverConnection,
+  nodes: readonly MoverConnection[],
 ): Promise<string | undefined> {
   const { limits, tracker } = run;
   let closedAt: number | undefined;
@@ -104,8 +104,8 @@ async function attempt(
 async function closeGate(
   { cluster, move }: BatchRun,
   replication: Replication,
-  gate: Server,
-  nodes: readonly Server[],
+  gate: MoverConnection,
+  nodes: readonly MoverConnection[],
   deadline: number,
 ): Promise<string | undefined> {
   const timeoutSql = (): string => `SET LOCAL lock_timeout = ${Math.max(1, Math.floor(deadline - performance.now()))}`;

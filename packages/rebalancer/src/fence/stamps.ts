@@ -1,11 +1,11 @@
 import { FENCE, IS_STAMP_SQL, type ShardName } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 
 /** A router's connection that may carry work planned on some version of the map. */
 export interface Stamp {
-  readonly server: Server;
+  readonly server: MoverConnection;
   readonly pid: number;
   readonly router: number;
   readonly stampClass: number;
@@ -24,13 +24,13 @@ const LISTENERS_SQL = `SELECT objid::int8::float8 AS router, min(${sinceSql('sta
   FROM pg_locks JOIN pg_stat_activity USING (pid)
   WHERE locktype = 'advisory' AND objsubid = 2 AND classid = ${FENCE.listenerClass} AND ${HERE_SQL} GROUP BY 1`;
 
-export async function nodesOf(cluster: Cluster, shard: ShardName): Promise<Server[]> {
+export async function nodesOf(cluster: Cluster, shard: ShardName): Promise<MoverConnection[]> {
   return [await cluster.primary(shard), ...(await cluster.replicas(shard))];
 }
 
-export async function stampsOn(servers: readonly Server[]): Promise<Stamp[]> {
+export async function stampsOn(servers: readonly MoverConnection[]): Promise<Stamp[]> {
   const found = servers.map(async (server) => {
-    return (await server.promptly<Omit<Stamp, 'server'>>(STAMPS_SQL)).map((stamp) => ({ ...stamp, server }));
+    return (await server.quickRows<Omit<Stamp, 'server'>>(STAMPS_SQL)).map((stamp) => ({ ...stamp, server }));
   });
   return (await Promise.all(found)).flat();
 }
@@ -38,7 +38,7 @@ export async function stampsOn(servers: readonly Server[]): Promise<Stamp[]> {
 /** For each router that is listening, the time since its last sign of life. */
 export async function listeners(cluster: Cluster): Promise<Map<number, number>> {
   const home = await cluster.primary(cluster.map.home);
-  const rows = await home.promptly<{ router: number; silentMs: number }>(LISTENERS_SQL);
+  const rows = await home.quickRows<{ router: number; silentMs: number }>(LISTENERS_SQL);
   return new Map(rows.map(({ router, silentMs }) => [router, silentMs]));
 }
 

@@ -59,7 +59,7 @@ async function evictSilent(cluster: Cluster, heardAt: Map<number, number>): Prom
   for (const { router, server, pid } of stamps) {
     const last = Math.max(heardAt.get(router) ?? now, now - (silences.get(router) ?? Infinity));
     heardAt.set(router, last);
-    if (now - last > FENCE.evictAfterMs) await server.promptly('SELECT pg_terminate_backend($1)', [pid]);
+    if (now - last > FENCE.evictAfterMs) await server.quickRows('SELECT pg_terminate_backend($1)', [pid]);
   }
 }
 

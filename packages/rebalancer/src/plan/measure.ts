@@ -3,7 +3,7 @@ import { escapeIdentifier } from 'pg';
 
 import type { Cluster } from '../cluster';
 import type { Size } from '../options';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { carriedBy, readTables, rowFilter, type Table } from '../tables';
 
 /** A larger table is sampled. */
@@ -83,7 +83,7 @@ export function total(sizes: readonly (Size | undefined)[]): Size {
 }
 
 async function weigh(
-  server: Server,
+  server: MoverConnection,
   table: Table,
   partSql: string,
   filter: string,

@@ -17,7 +17,7 @@ import { checkSchemaDrift } from '../check/schema-drift';
 import type { Cluster } from '../cluster';
 import { operate, type Proposal } from '../operate';
 import type { MoveOptions, MoveReport } from '../options';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 import { carriedBy, checksum, readTables } from '../tables';
 import { dumpSchema } from './dump-schema';
 
@@ -62,11 +62,11 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   const owner = await catalogOwner(home);
   await checkSchemaIsOurs(target, owner);
   const wasOurs = await checkIdentity(target, map);
-  const replicas = (await cluster.replicas(name)).map(({ session }) => session);
+  const replicas = (await cluster.replicas(name)).map(({ forInitChecks }) => forInitChecks);
   await checkNodes(
     [
-      { name: map.home, primary: home.session, replicas: [] },
-      { name, primary: target.session, replicas },
+      { name: map.home, primary: home.forInitChecks, replicas: [] },
+      { name, primary: target.forInitChecks, replicas },
     ],
     findings,
   );
@@ -116,7 +116,7 @@ function definitionOf({ name, primary, replicas = [], peer, weight = 1, spare, c
 }
 
 /** True if it was a shard of this cluster, or on its way to being one. */
-async function checkIdentity(target: Server, map: ShardMap): Promise<boolean> {
+async function checkIdentity(target: MoverConnection, map: ShardMap): Promise<boolean> {
   const identity = await readIdentity(target);
   if (!identity) return false;
   const isOurs = identity.clusterId === map.clusterId;
@@ -128,7 +128,11 @@ async function checkIdentity(target: Server, map: ShardMap): Promise<boolean> {
   );
 }
 
-async function checkPreparedTransactions(servers: readonly Server[], map: ShardMap, findings: Findings): Promise<void> {
+async function checkPreparedTransactions(
+  servers: readonly MoverConnection[],
+  map: ShardMap,
+  findings: Findings,
+): Promise<void> {
   for (const server of servers) {
     if ((await server.rows(`SELECT WHERE current_setting('max_prepared_transactions') = '0'`)).length === 0) continue;
     const problem = `${server.label} has max_prepared_transactions = 0`;
@@ -141,8 +145,8 @@ async function checkPreparedTransactions(servers: readonly Server[], map: ShardM
 
 /** Its reference tables will be emptied and filled from the home shard, which must lose nobody's rows. */
 async function checkContents(
-  home: Server,
-  target: Server,
+  home: MoverConnection,
+  target: MoverConnection,
   map: ShardMap,
   wasOurs: boolean,
   findings: Findings,

@@ -4,7 +4,7 @@ import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 
 import { conninfo, passwordOf } from '../conninfo';
-import type { Server } from '../server';
+import type { MoverConnection } from '../mover-connection';
 
 const MAX_SCHEMA_BYTES = 256 * 2 ** 20;
 const OTHERWISE = 'or create the schema on the new shard with your migrations first.';
@@ -12,7 +12,12 @@ const OTHERWISE = 'or create the schema on the new shard with your migrations fi
 const NOT_FOR_SERVERS = /^(\\(un)?restrict \w+|SET transaction_timeout = 0;)$/gm;
 
 /** SQL that creates the home shard's schema, without pgyard's own. */
-export async function dumpSchema(home: Server, program: string, env: Environment, timeoutMs: number): Promise<string> {
+export async function dumpSchema(
+  home: MoverConnection,
+  program: string,
+  env: Environment,
+  timeoutMs: number,
+): Promise<string> {
   const run = async (args: string[]): Promise<string> => {
     const options = {
       env: { ...env, PGPASSWORD: passwordOf(home, env) },
@@ -40,7 +45,7 @@ export async function dumpSchema(home: Server, program: string, env: Environment
   return dump.replace(NOT_FOR_SERVERS, '');
 }
 
-function unusable(problem: string, home: Server): YardError {
+function unusable(problem: string, home: MoverConnection): YardError {
   return new YardError(
     'PGYARD_PG_DUMP',
     `the new shard is empty, and its schema cannot be copied: ${problem}.`,

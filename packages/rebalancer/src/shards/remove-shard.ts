@@ -6,7 +6,7 @@ import { writeFloor } from '../fence/floor';
 import { operate } from '../operate';
 import type { MoveOptions, MoveReport } from '../options';
 import { draining } from '../plan/proposals';
-import { isOutage, type Server } from '../server';
+import { isOutage, type MoverConnection } from '../mover-connection';
 
 // pgyard:<cluster>:<deciding shard>:<transaction>:<shard>. A younger one is in the hands of a live router.
 const IN_DOUBT_SQL = `SELECT gid FROM pg_prepared_xacts WHERE database = current_database() AND gid LIKE 'pgyard:%'
@@ -51,7 +51,7 @@ export function removeShard(name: ShardName, options: MoveOptions): Promise<Move
   });
 }
 
-async function reach(cluster: Cluster, name: ShardName): Promise<Server | undefined> {
+async function reach(cluster: Cluster, name: ShardName): Promise<MoverConnection | undefined> {
   try {
     return await cluster.primary(name);
   } catch (error) {
@@ -60,7 +60,7 @@ async function reach(cluster: Cluster, name: ShardName): Promise<Server | undefi
   }
 }
 
-async function checkDecided(server: Server, leaving: ShardName, isLeaving: boolean): Promise<void> {
+async function checkDecided(server: MoverConnection, leaving: ShardName, isLeaving: boolean): Promise<void> {
   const [open] = await server.rows<{ gid: string }>(IN_DOUBT_SQL, [leaving, isLeaving]);
   if (!open) return;
   throw new YardError(

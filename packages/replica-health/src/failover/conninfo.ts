@@ -1,3 +1,5 @@
+import { formatConninfo } from '@pgyard/connection';
+
 /** Where other servers reach a node. */
 export interface PeerAddress {
   readonly host: string;
@@ -32,8 +34,7 @@ export function redirect(conninfo: Conninfo, { host, port }: PeerAddress): strin
   pairs.delete('hostaddr');
   // A standby may have to catch up from another standby.
   pairs.delete('target_session_attrs');
-  const quote = (value: string): string => (/^[^\s'\\]+$/.test(value) ? value : `'${value.replace(/['\\]/g, '\\$&')}'`);
-  return [...pairs].map(([key, value]) => `${key}=${quote(value)}`).join(' ');
+  return formatConninfo(pairs, 'as-needed');
 }
 
 export function upstreamOf(conninfo: Conninfo): string {

@@ -86,11 +86,11 @@ async function prepareTarget(
   const detached = await onEach(term, standbysAmong(views), detach);
   term.signal.throwIfAborted();
   const choice = choose(detached);
-  const link = await term.control(choice.target.member);
-  if (choice.target.hasBorrowed) await giveBack(link);
-  if (choice.donor) await catchUpFrom(link, choice.target, choice.donor);
+  const connection = await term.control(choice.target.member);
+  if (choice.target.hasBorrowed) await giveBack(connection);
+  if (choice.donor) await catchUpFrom(connection, choice.target, choice.donor);
   // Before the promotion, so that its very first commit waits for a standby.
-  await alter(link, { synchronous_standby_names: choice.syncNames, synchronous_commit: quorum.syncCommit });
+  await alter(connection, { synchronous_standby_names: choice.syncNames, synchronous_commit: quorum.syncCommit });
   return choice;
 }
 
@@ -125,10 +125,12 @@ async function install(term: Term, target: Member, views: readonly View[]): Prom
     others.filter(({ role, isFenced }) => role === 'primary' && !isFenced),
     shutOut,
   );
-  const link = await term.control(target);
-  await promote(link);
-  const primary = await inspect(link, target);
+  const connection = await term.control(target);
+  await promote(connection);
+  const primary = await inspect(connection, target);
   const record = await observe(term, primary, others);
-  await onEach(term, standbysAmong(others), (standbyLink, standby) => follow(link, primary, standbyLink, standby));
+  await onEach(term, standbysAmong(others), (standbyConnection, standby) =>
+    follow(connection, primary, standbyConnection, standby),
+  );
   return record;
 }

@@ -1,10 +1,10 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { parseLsn } from '../lsn';
 import type { Lsn } from '../lsn';
 import { FENCED_SETTING, TIMELINE_SQL } from '../probes';
 import type { Role } from '../probes';
 import { parseConninfo } from './conninfo';
 import type { Conninfo } from './conninfo';
-import type { Link } from './link';
 import { BORROWED_SETTING } from './node-settings';
 import type { Member } from './options';
 
@@ -73,8 +73,8 @@ const INSPECT_SQL = `
       from pg_settings where name in ('primary_conninfo', 'synchronous_standby_names', 'synchronous_commit',
         'wal_receiver_timeout', 'default_transaction_read_only')) settings`;
 
-export async function inspect(link: Link, member: Member): Promise<View> {
-  const { inRecovery, clusterName, fencedOn, ...row } = await link.row<Row>(INSPECT_SQL);
+export async function inspect(connection: AdminConnection, member: Member): Promise<View> {
+  const { inRecovery, clusterName, fencedOn, ...row } = await connection.row<Row>(INSPECT_SQL);
   const conninfo = parseConninfo(row.conninfo);
   return {
     ...row,

@@ -1,9 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { AdminConnection } from '@pgyard/connection';
 import { FENCED_SETTING } from '../probes';
 import { blocked } from './choose';
 import type { View } from './inspect';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import { borrow } from './node-settings';
+import { comesTrue, waitUntil } from './poll';
 
 /** No standby has this name, so no commit that waits for it is acknowledged. */
 export const NO_STANDBY = 'pgyard_fenced';
@@ -24,64 +26,73 @@ const UNAWARE = `${OTHERS} and (backend_xid is not null
   or backend_start < $1::timestamptz and application_name <> 'pgyard probe')`;
 
 /** Makes a primary that has been replaced useless to its clients. */
-export async function shutOut(link: Link, primary: View): Promise<void> {
-  await stopNewWrites(link, primary);
+export async function shutOut(connection: AdminConnection, primary: View): Promise<void> {
+  await stopNewWrites(connection, primary);
   try {
-    await stopCommits(link);
+    await stopCommits(connection);
   } finally {
-    await link.rows(`select pg_terminate_backend(pid) ${OTHERS} and application_name <> 'pgyard probe'`);
+    await connection.rows(`select pg_terminate_backend(pid) ${OTHERS} and application_name <> 'pgyard probe'`);
   }
 }
 
 /** Ends the sessions that overrode the read-only default, and now wait in their commit for ever. */
-export async function endStuckCommits(link: Link): Promise<void> {
-  await link.rows(`select pg_terminate_backend(pid) ${OTHERS} and wait_event = 'SyncRep'`);
+export async function endStuckCommits(connection: AdminConnection): Promise<void> {
+  await connection.rows(`select pg_terminate_backend(pid) ${OTHERS} and wait_event = 'SyncRep'`);
 }
 
 /** Lets open transactions finish for `graceMs`, and ends the sessions. Gives an LSN beyond every acknowledged commit. */
-export async function drain(link: Link, primary: View, graceMs: number, signal?: AbortSignal): Promise<string> {
-  await stopNewWrites(link, primary);
+export async function drain(
+  connection: AdminConnection,
+  primary: View,
+  graceMs: number,
+  signal?: AbortSignal,
+): Promise<string> {
+  await stopNewWrites(connection, primary);
   // The postmaster takes this connection only once it has told every session of the reload.
-  const trial = await Link.open(link.label, primary.member.connection, TRIAL_TIMEOUT_MS, TRIAL_SQL);
+  const trial = await connectAsMonitor(connection.label, primary.member.connection, TRIAL_TIMEOUT_MS, TRIAL_SQL);
   try {
-    const { now } = await link.row<{ now: string }>('select clock_timestamp()::text as now');
-    await link.comesTrue(`not exists (select ${WRITERS})`, [now], graceMs, signal);
-    await stopCommits(link);
-    await untilCommitsWait(link, trial, signal);
-    await link.until(`select count(pg_terminate_backend(pid)) = 0 ${UNAWARE}`, [now], 'end its sessions');
+    const { now } = await connection.row<{ now: string }>('select clock_timestamp()::text as now');
+    await comesTrue(connection, `not exists (select ${WRITERS})`, [now], graceMs, signal);
+    await stopCommits(connection);
+    await untilCommitsWait(connection, trial, signal);
+    await waitUntil(connection, `select count(pg_terminate_backend(pid)) = 0 ${UNAWARE}`, [now], 'end its sessions');
   } finally {
-    trial.close();
+    trial.destroy();
   }
-  return flush(link);
+  return flush(connection);
 }
 
 /** A commit of our own flushes those made with `synchronous_commit = off`. Gives an LSN that a standby can replay to. */
-export async function flush(link: Link): Promise<string> {
-  return (await link.row<{ lsn: string }>(`select pg_logical_emit_message(true, 'pgyard', '')::text as lsn`)).lsn;
+export async function flush(connection: AdminConnection): Promise<string> {
+  return (await connection.row<{ lsn: string }>(`select pg_logical_emit_message(true, 'pgyard', '')::text as lsn`)).lsn;
 }
 
-async function stopNewWrites(link: Link, { timeline }: View): Promise<void> {
+async function stopNewWrites(connection: AdminConnection, { timeline }: View): Promise<void> {
   // The mark goes first, so that a pool whose write is turned down finds the reason.
-  await borrow(link, { [FENCED_SETTING]: String(timeline) });
-  await borrow(link, { default_transaction_read_only: 'on' });
+  await borrow(connection, { [FENCED_SETTING]: String(timeline) });
+  await borrow(connection, { default_transaction_read_only: 'on' });
 }
 
-function stopCommits(link: Link): Promise<void> {
-  return borrow(link, { synchronous_standby_names: NO_STANDBY, synchronous_commit: 'on' });
+function stopCommits(connection: AdminConnection): Promise<void> {
+  return borrow(connection, { synchronous_standby_names: NO_STANDBY, synchronous_commit: 'on' });
 }
 
 /** An asynchronous primary goes on acknowledging commits until its checkpointer has reloaded, which disk writes delay. */
-async function untilCommitsWait(link: Link, trial: Link, signal: AbortSignal | undefined): Promise<void> {
+async function untilCommitsWait(
+  connection: AdminConnection,
+  trial: AdminConnection,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   const { pid } = await trial.row<{ pid: number }>('select pg_backend_pid() as pid');
   const keepCommitting = async (): Promise<void> => {
-    for (; trial.isOpen; await sleep(TRIAL_EVERY_MS)) await flush(trial);
+    for (; trial.isUsable; await sleep(TRIAL_EVERY_MS)) await flush(trial);
   };
   // It always ends in an error, when its session is ended or closed.
   keepCommitting().catch(() => undefined);
   const waits = `select wait_event = 'SyncRep' from pg_stat_activity where pid = $1`;
-  if (await link.comesTrue(waits, [pid], TRIAL_TIMEOUT_MS, signal)) return;
+  if (await comesTrue(connection, waits, [pid], TRIAL_TIMEOUT_MS, signal)) return;
   throw blocked(
-    `${link.label} did not begin to hold back commits within ${TRIAL_TIMEOUT_MS} ms, so some could be lost.`,
+    `${connection.label} did not begin to hold back commits within ${TRIAL_TIMEOUT_MS} ms, so some could be lost.`,
     'its checkpointer may be busy. Run CHECKPOINT there, and then the switchover again.',
   );
 }

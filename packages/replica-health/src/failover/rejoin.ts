@@ -3,7 +3,7 @@ import pg from 'pg';
 import { parseConninfo, redirect } from './conninfo';
 import { DataDirectory, rejoinFailed } from './data-directory';
 import type { View } from './inspect';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import { memberOf } from './options';
 import type { FailoverNode, Member } from './options';
 import { VISIT_TIMEOUT_MS } from './visit';
@@ -94,8 +94,8 @@ async function check(directory: DataDirectory, primary: View, isRebuild: boolean
 
 async function rewind(directory: DataDirectory, primary: Member): Promise<void> {
   // Before version 16, pg_rewind takes the primary's timeline from its last checkpoint.
-  const link = await Link.open(primary.name, primary.connection, CHECKPOINT_TIMEOUT_MS, 'checkpoint');
-  link.close();
+  const connection = await connectAsMonitor(primary.name, primary.connection, CHECKPOINT_TIMEOUT_MS, 'checkpoint');
+  connection.destroy();
   const { source, env } = loginTo(primary);
   await directory.run(
     'pg_rewind',

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { AdminConnection } from '@pgyard/connection';
 import { redirect } from './conninfo';
 import type { PeerAddress } from './conninfo';
 import { inspect } from './inspect';
 import type { View } from './inspect';
-import type { Link } from './link';
 import { alter, borrow, giveBack } from './node-settings';
+import { comesTrue, waitUntil } from './poll';
 
 /** A socket directory that does not exist. An empty `primary_conninfo` would lose the standby's credentials. */
 const NOWHERE: PeerAddress = { host: '/pgyard/detached', port: 5432 };
@@ -17,33 +18,33 @@ export function isDetached({ conninfo }: View): boolean {
   return conninfo.get('host') === NOWHERE.host;
 }
 
-export async function pointAt(link: Link, { conninfo }: View, upstream: PeerAddress): Promise<void> {
+export async function pointAt(connection: AdminConnection, { conninfo }: View, upstream: PeerAddress): Promise<void> {
   // Only the replaying process restarts the receiver, and not while it is paused.
-  await link.rows('select pg_wal_replay_resume()');
+  await connection.rows('select pg_wal_replay_resume()');
   if (conninfo.size === 0) return;
   // On a reload the server logs each new value.
   const isSecret = conninfo.has('password') || conninfo.has('sslpassword');
-  if (isSecret) await borrow(link, { log_min_messages: 'fatal' });
-  await alter(link, { primary_conninfo: redirect(conninfo, upstream) });
-  if (isSecret) await giveBack(link);
+  if (isSecret) await borrow(connection, { log_min_messages: 'fatal' });
+  await alter(connection, { primary_conninfo: redirect(conninfo, upstream) });
+  if (isSecret) await giveBack(connection);
 }
 
 /** Afterwards the standby acknowledges nothing, and the view that is returned shows all the WAL that it will have. */
-export async function detach(link: Link, standby: View): Promise<View> {
-  await pointAt(link, standby, NOWHERE);
-  await link.until(NO_RECEIVER, [], 'stop receiving WAL');
+export async function detach(connection: AdminConnection, standby: View): Promise<View> {
+  await pointAt(connection, standby, NOWHERE);
+  await waitUntil(connection, NO_RECEIVER, [], 'stop receiving WAL');
   // One more receiver may have been starting, with the old address, as the reload arrived.
   await sleep(SECOND_LOOK_MS);
-  await link.until(NO_RECEIVER, [], 'stop receiving WAL');
-  return inspect(link, standby.member);
+  await waitUntil(connection, NO_RECEIVER, [], 'stop receiving WAL');
+  return inspect(connection, standby.member);
 }
 
 /**
  * Whether the standby's upstream answers it. An idle primary is as quiet as a frozen one, so a standby that has heard
  * nothing lately is made to ping: its receiver does so half way to `wal_receiver_timeout`.
  */
-export async function hearsUpstream(link: Link, patienceMs: number): Promise<boolean> {
-  const [receiver] = await link.rows<{ heardAt: string; silentMs: number; version: number }>(
+export async function hearsUpstream(connection: AdminConnection, patienceMs: number): Promise<boolean> {
+  const [receiver] = await connection.rows<{ heardAt: string; silentMs: number; version: number }>(
     `select last_msg_receipt_time::text as "heardAt", current_setting('server_version_num')::int as version,
        extract(epoch from clock_timestamp() - last_msg_receipt_time)::float8 * 1000 as "silentMs"
      from pg_stat_wal_receiver`,
@@ -52,35 +53,35 @@ export async function hearsUpstream(link: Link, patienceMs: number): Promise<boo
   if (receiver.silentMs < patienceMs) return true;
   // From version 16 the timeout counts from the reload, and before that from the last message.
   const timeoutMs = receiver.version >= 160_000 ? patienceMs : Math.floor(receiver.silentMs * 2);
-  await borrow(link, { wal_receiver_timeout: String(timeoutMs) });
+  await borrow(connection, { wal_receiver_timeout: String(timeoutMs) });
   try {
     const heard = 'select last_msg_receipt_time::text <> $1 from pg_stat_wal_receiver';
-    return await link.comesTrue(heard, [receiver.heardAt], patienceMs * 1.5);
+    return await comesTrue(connection, heard, [receiver.heardAt], patienceMs * 1.5);
   } finally {
-    await giveBack(link);
+    await giveBack(connection);
   }
 }
 
 /** Has `standby` fetch what `donor`, another standby, holds beyond it. */
-export async function catchUpFrom(link: Link, standby: View, donor: View): Promise<void> {
-  await pointAt(link, standby, donor.member.peer);
+export async function catchUpFrom(connection: AdminConnection, standby: View, donor: View): Promise<void> {
+  await pointAt(connection, standby, donor.member.peer);
   // Its slot is on the old primary.
-  await borrow(link, { primary_slot_name: '' });
+  await borrow(connection, { primary_slot_name: '' });
   const reached = `greatest(pg_last_wal_receive_lsn(), pg_last_wal_replay_lsn()) - '0/0' >= $1`;
-  await link.until(reached, [String(donor.lsn)], `catch up with ${donor.member.name}`);
-  await giveBack(link);
+  await waitUntil(connection, reached, [String(donor.lsn)], `catch up with ${donor.member.name}`);
+  await giveBack(connection);
 }
 
 /** After a failed connection a standby sleeps for `wal_retrieve_retry_interval`, 5 s by default. A reload wakes it. */
-export async function nudge(link: Link, untilCondition: string, values: unknown[]): Promise<void> {
+export async function nudge(connection: AdminConnection, untilCondition: string, values: unknown[]): Promise<void> {
   for (let nudges = 0; nudges < NUDGES; nudges++) {
-    if (await link.comesTrue(untilCondition, values, NUDGE_EVERY_MS)) return;
-    await link.rows('select pg_reload_conf()');
+    if (await comesTrue(connection, untilCondition, values, NUDGE_EVERY_MS)) return;
+    await connection.rows('select pg_reload_conf()');
   }
 }
 
-export async function promote(link: Link): Promise<void> {
-  await link.rows('select pg_promote(wait => false) where pg_is_in_recovery()');
-  await nudge(link, 'not pg_is_in_recovery()', []);
-  await link.until('not pg_is_in_recovery()', [], 'finish its promotion');
+export async function promote(connection: AdminConnection): Promise<void> {
+  await connection.rows('select pg_promote(wait => false) where pg_is_in_recovery()');
+  await nudge(connection, 'not pg_is_in_recovery()', []);
+  await waitUntil(connection, 'not pg_is_in_recovery()', [], 'finish its promotion');
 }

@@ -6,6 +6,7 @@ import type { View } from './inspect';
 import { observe, recordOf } from './observe';
 import { whole } from './options';
 import type { FailoverOptions, Policy } from './options';
+import { waitUntil } from './poll';
 import { drain, flush } from './primary-control';
 import type { ShardRecord } from './record';
 import { steer } from './steer';
@@ -146,17 +147,23 @@ async function handOver(
       'keep its clients from overriding the read-only default there, unless they are pools that connect directly.',
     );
   }
-  const link = await term.control(primary.member);
+  const connection = await term.control(primary.member);
   // Connecting and catching up come first, while writes still flow.
   for (const { member } of standbysAmong(views)) await term.control(member);
-  const targetLink = await term.control(target.member);
-  await targetLink.until(REPLAYED, [await flush(link)], 'catch up with the primary', signal);
+  const targetConnection = await term.control(target.member);
+  await waitUntil(targetConnection, REPLAYED, [await flush(connection)], 'catch up with the primary', signal);
 
   const record = await term.save(
     { ...observed, handover: { planned: true, step: 'draining' } },
     `Switching over to ${to}. Closing ${observed.primary} to writes.`,
   );
-  await targetLink.until(REPLAYED, [await drain(link, primary, drainMs, signal)], 'replay the last commits', signal);
+  await waitUntil(
+    targetConnection,
+    REPLAYED,
+    [await drain(connection, primary, drainMs, signal)],
+    'replay the last commits',
+    signal,
+  );
   await carryOn(term, record, standbysAmong(views), (detached) => {
     // The last moment to give up: the fence command comes next, and what that does cannot be undone.
     signal?.throwIfAborted();

@@ -1,7 +1,7 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { asError, sqlStateOf } from '@pgyard/errors';
 import { upstreamOf } from './conninfo';
 import type { View } from './inspect';
-import type { Link } from './link';
 import { alter, giveBack } from './node-settings';
 import { endStuckCommits, NO_STANDBY, shutOut } from './primary-control';
 import type { ShardRecord } from './record';
@@ -17,7 +17,7 @@ const QUERY_CANCELED = '57014';
 export async function onEach<T>(
   term: Term,
   views: readonly View[],
-  work: (link: Link, view: View) => Promise<T>,
+  work: (connection: AdminConnection, view: View) => Promise<T>,
 ): Promise<T[]> {
   const outcomes = await Promise.allSettled(views.map(async (view) => work(await term.control(view.member), view)));
   return outcomes.flatMap((outcome) => {
@@ -30,13 +30,13 @@ export async function onEach<T>(
 /** Brings the other nodes into line with a primary that answers. It is called again until nothing is left to do. */
 export async function tend(term: Term, from: ShardRecord, primary: View, views: readonly View[]): Promise<ShardRecord> {
   const others = views.filter((view) => view !== primary);
-  const link = await term.control(primary.member);
-  const settled = await onEach(term, others, async (nodeLink, view) => {
-    if (view.role === 'primary') return keepOut(term, nodeLink, view).then(() => []);
-    if (view.hasBorrowed) await giveBack(nodeLink);
+  const connection = await term.control(primary.member);
+  const settled = await onEach(term, others, async (nodeConnection, view) => {
+    if (view.role === 'primary') return keepOut(term, nodeConnection, view).then(() => []);
+    if (view.hasBorrowed) await giveBack(nodeConnection);
     const { name } = view.member;
-    if (from.strays.includes(name)) return (await bringIn(link, primary, nodeLink, view)) ? [name] : [];
-    if (isDetached(view)) await follow(link, primary, nodeLink, view);
+    if (from.strays.includes(name)) return (await bringIn(connection, primary, nodeConnection, view)) ? [name] : [];
+    if (isDetached(view)) await follow(connection, primary, nodeConnection, view);
     return [];
   });
   let record = from;
@@ -44,7 +44,7 @@ export async function tend(term: Term, from: ShardRecord, primary: View, views: 
     const strays = record.strays.filter((stray) => stray !== name);
     record = await term.save({ ...record, strays }, `${name} follows ${record.primary}.`);
   }
-  return fillVacancy(term, record, link, standbysAmong(others));
+  return fillVacancy(term, record, connection, standbysAmong(others));
 }
 
 /** Undoes the draining of a primary whose switchover was given up. */
@@ -53,39 +53,49 @@ export async function reopen(term: Term, record: ShardRecord, primary: View): Pr
   return term.save({ ...record, mustReopen: undefined }, `${record.primary} takes writes again.`);
 }
 
-export async function follow(primaryLink: Link, primary: View, link: Link, standby: View): Promise<void> {
-  await primaryLink.rows(
+export async function follow(
+  primaryConnection: AdminConnection,
+  primary: View,
+  connection: AdminConnection,
+  standby: View,
+): Promise<void> {
+  await primaryConnection.rows(
     `select pg_create_physical_replication_slot($1::text::name, true)
      where $1 <> '' and not exists (select from pg_replication_slots where slot_name = $1)`,
     [standby.slot],
   );
-  await pointAt(link, standby, primary.member.peer);
+  await pointAt(connection, standby, primary.member.peer);
   const streams = `select status = 'streaming' and received_tli = $1 from pg_stat_wal_receiver`;
-  if (standby.conninfo.size > 0) await nudge(link, streams, [primary.timeline]);
+  if (standby.conninfo.size > 0) await nudge(connection, streams, [primary.timeline]);
 }
 
-async function keepOut(term: Term, link: Link, former: View): Promise<void> {
+async function keepOut(term: Term, connection: AdminConnection, former: View): Promise<void> {
   const isSealed = former.syncNames === NO_STANDBY || former.pinned.some((name) => name.startsWith('synchronous'));
-  if (former.isFenced && isSealed) return endStuckCommits(link);
-  await shutOut(link, former);
+  if (former.isFenced && isSealed) return endStuckCommits(connection);
+  await shutOut(connection, former);
   term.report('info', `Shut out ${former.member.name}, a former primary.`, 'bring it back with "pgyard rejoin".');
 }
 
 /** True once the standby streams from the primary, and any role can tell. */
-async function bringIn(primaryLink: Link, primary: View, link: Link, standby: View): Promise<boolean> {
+async function bringIn(
+  primaryConnection: AdminConnection,
+  primary: View,
+  connection: AdminConnection,
+  standby: View,
+): Promise<boolean> {
   if (upstreamOf(standby.conninfo) !== primary.member.name || !standby.isStreaming) {
-    const { lacksSlot } = await primaryLink.row<{ lacksSlot: boolean }>(
+    const { lacksSlot } = await primaryConnection.row<{ lacksSlot: boolean }>(
       `select $1 <> '' and not exists (select from pg_replication_slots where slot_name = $1) as "lacksSlot"`,
       [standby.slot],
     );
     if (lacksSlot || upstreamOf(standby.conninfo) !== primary.member.name)
-      await follow(primaryLink, primary, link, standby);
+      await follow(primaryConnection, primary, connection, standby);
     return false;
   }
   if (standby.timeline !== primary.timeline) return false;
   if (standby.publicTimeline === primary.timeline) return true;
   // This writes the timeline to the control file. The server goes on with it if we stop waiting.
-  await link.rows(`set local statement_timeout = ${CHECKPOINT_WAIT_MS}; checkpoint`).catch((error: unknown) => {
+  await connection.rows(`set local statement_timeout = ${CHECKPOINT_WAIT_MS}; checkpoint`).catch((error: unknown) => {
     if (sqlStateOf(asError(error).cause) !== QUERY_CANCELED) throw error;
   });
   return false;
@@ -94,7 +104,7 @@ async function bringIn(primaryLink: Link, primary: View, link: Link, standby: Vi
 async function fillVacancy(
   term: Term,
   record: ShardRecord,
-  link: Link,
+  connection: AdminConnection,
   standbys: readonly View[],
 ): Promise<ShardRecord> {
   const { vacancy, quorum, strays } = record;
@@ -112,7 +122,7 @@ async function fillVacancy(
     ...record,
     quorum: { ...quorum, voters: [...new Set([...quorum.voters, back.member.name])] },
   });
-  await alter(link, { synchronous_standby_names: left });
+  await alter(connection, { synchronous_standby_names: left });
   const nodes = vacancy.nodes.filter((node) => node !== back.member.name);
   return term.save(
     { ...counted, vacancy: nodes.length > 0 ? { ...vacancy, nodes, left } : undefined },

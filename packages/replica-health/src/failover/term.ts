@@ -1,6 +1,8 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import type { Member, Policy } from './options';
+import { waitUntil } from './poll';
 import type { ShardRecord } from './record';
 import type { Entry, Witness } from './witness';
 
@@ -29,7 +31,7 @@ const EARLIER_TERMS = `from pg_stat_activity where substring(application_name fr
 export class Term {
   /** As last stored. Undefined until a monitor has seen the primary. */
   record: ShardRecord | undefined;
-  private readonly links = new Map<Member, Link>();
+  private readonly connections = new Map<Member, AdminConnection>();
   private readonly ending = new AbortController();
   private readonly heartbeat: NodeJS.Timeout;
 
@@ -83,27 +85,28 @@ export class Term {
    * connects first and checks its lease second, and then ends the sessions of earlier terms. Either the old monitor's
    * check fails, or its session is there to be ended.
    */
-  async control(member: Member): Promise<Link> {
-    const known = this.links.get(member);
-    if (known?.isOpen) return known;
+  async control(member: Member): Promise<AdminConnection> {
+    const known = this.connections.get(member);
+    if (known?.isUsable) return known;
     this.signal.throwIfAborted();
     const { term } = this.entry;
     const setUp = `set application_name = '${SESSION_NAME}${BigInt(term)}'; ${CONTROL_SQL}`;
-    const link = await Link.open(member.name, member.connection, ACTION_TIMEOUT_MS, setUp);
+    const connection = await connectAsMonitor(member.name, member.connection, ACTION_TIMEOUT_MS, setUp);
     try {
       await this.renew();
-      await link.until(
+      await waitUntil(
+        connection,
         `select count(pg_terminate_backend(pid)) = 0 ${EARLIER_TERMS}`,
         [term],
         'drop an earlier monitor',
       );
       this.signal.throwIfAborted();
     } catch (error) {
-      link.close();
+      connection.destroy();
       throw error;
     }
-    this.links.set(member, link);
-    return link;
+    this.connections.set(member, connection);
+    return connection;
   }
 
   /** Lets another monitor take over at once. */
@@ -116,7 +119,7 @@ export class Term {
   end(): void {
     clearInterval(this.heartbeat);
     this.ending.abort(leaseLost());
-    for (const link of this.links.values()) link.close();
+    for (const connection of this.connections.values()) connection.destroy();
   }
 }
 

@@ -1,8 +1,9 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { asError, YardError } from '@pgyard/errors';
 import { blocked } from './choose';
 import { inspect } from './inspect';
 import type { View } from './inspect';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import type { Member } from './options';
 
 /** Inspects every node of a shard, and changes none. */
@@ -11,7 +12,7 @@ export class Watch {
   systemId: string | undefined;
   /** For each node that missed its last probe: why, and how many it has missed in a row. */
   readonly misses = new Map<Member, { error: Error; count: number }>();
-  private readonly links = new Map<Member, Link>();
+  private readonly connections = new Map<Member, AdminConnection>();
   private closed = false;
 
   constructor(
@@ -49,17 +50,22 @@ export class Watch {
 
   close(): void {
     this.closed = true;
-    for (const link of this.links.values()) link.close();
+    for (const connection of this.connections.values()) connection.destroy();
   }
 
   private async probe(member: Member): Promise<View> {
-    let link = this.links.get(member);
-    if (!link?.isOpen) {
-      link = await Link.open(member.name, member.connection, this.timeoutMs, `set application_name = 'pgyard monitor'`);
-      this.links.set(member, link);
-      if (this.closed) link.close();
+    let connection = this.connections.get(member);
+    if (!connection?.isUsable) {
+      connection = await connectAsMonitor(
+        member.name,
+        member.connection,
+        this.timeoutMs,
+        `set application_name = 'pgyard monitor'`,
+      );
+      this.connections.set(member, connection);
+      if (this.closed) connection.destroy();
     }
-    return inspect(link, member);
+    return inspect(connection, member);
   }
 
   private miss(member: Member, error: unknown): undefined {

@@ -1,7 +1,8 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import type { Policy } from './options';
 import type { ShardRecord } from './record';
 
@@ -47,8 +48,8 @@ export interface Entry {
 /** One shard's row in the witness database: the lease, the pause switch and the record. */
 export class Witness {
   private readonly holder = `${hostname()}:${process.pid}:${randomBytes(4).toString('hex')}`;
-  private link: Link | undefined;
-  private opening: Promise<Link> | undefined;
+  private connection: AdminConnection | undefined;
+  private opening: Promise<AdminConnection> | undefined;
 
   constructor(
     private readonly policy: Policy,
@@ -83,9 +84,9 @@ export class Witness {
   }
 
   close(): void {
-    this.link?.close();
+    this.connection?.destroy();
     this.opening?.then(
-      (link) => link.close(),
+      (connection) => connection.destroy(),
       () => undefined,
     );
   }
@@ -95,37 +96,39 @@ export class Witness {
     return (await (await this.connect()).rows<Entry>(text, [this.systemId, this.policy.shard, ...values]))[0];
   }
 
-  private async connect(): Promise<Link> {
-    if (this.link?.isOpen) return this.link;
-    return (this.link = await (this.opening ??= this.open().finally(() => (this.opening = undefined))));
+  private async connect(): Promise<AdminConnection> {
+    if (this.connection?.isUsable) return this.connection;
+    return (this.connection = await (this.opening ??= this.open().finally(() => (this.opening = undefined))));
   }
 
-  private async open(): Promise<Link> {
+  private async open(): Promise<AdminConnection> {
     const { witness, leaseMs, shard } = this.policy;
-    const link = await Link.open('the witness', witness, Math.max(leaseMs, MIN_TIMEOUT_MS), '');
+    const connection = await connectAsMonitor('the witness', witness, Math.max(leaseMs, MIN_TIMEOUT_MS), '');
     try {
-      const { id } = await link.row<{ id: string }>('select system_identifier::text as id from pg_control_system()');
+      const { id } = await connection.row<{ id: string }>(
+        'select system_identifier::text as id from pg_control_system()',
+      );
       if (id === this.systemId) {
         const hint = 'use a database on a server that fails apart from this shard, and is no copy of it.';
         throw new YardError('PGYARD_WITNESS_INVALID', `the witness is a node of shard "${shard}".`, hint);
       }
-      await link.rows(SET_UP_SQL);
-      await link.rows(
+      await connection.rows(SET_UP_SQL);
+      await connection.rows(
         `insert into pgyard_witness.shard (system_id, name, format) values ($1, $2, ${FORMAT}) on conflict do nothing`,
         [this.systemId, shard],
       );
-      if ((await this.entryOn(link)).format > FORMAT) {
+      if ((await this.entryOn(connection)).format > FORMAT) {
         throw new YardError('PGYARD_WITNESS_INVALID', 'a later release has written this witness.', 'upgrade pgyard.');
       }
-      return link;
+      return connection;
     } catch (error) {
-      link.close();
+      connection.destroy();
       throw error;
     }
   }
 
-  private entryOn(link: Link): Promise<Entry> {
-    return link.row(`select ${ENTRY} from pgyard_witness.shard where ${THIS_SHARD}`, [
+  private entryOn(connection: AdminConnection): Promise<Entry> {
+    return connection.row(`select ${ENTRY} from pgyard_witness.shard where ${THIS_SHARD}`, [
       this.systemId,
       this.policy.shard,
     ]);

@@ -1,0 +1,3 @@
+export { AdminConnection } from './admin-connection';
+export type { ConnectionPolicy } from './connection-policy';
+export { formatConninfo } from './format-conninfo';
