@@ -18,9 +18,9 @@ import { addShardCommands } from './commands/shard';
 import { addStatus } from './commands/status';
 import { addSwitchover } from './commands/switchover';
 import { addVerify } from './commands/verify';
-import { DEFAULT_CONFIG, ReportedFailure, UsageError } from './context';
-import { Output } from './output';
-import type { Terminal } from './terminal';
+import { DEFAULT_CONFIG, ReportedFailure, UsageError } from './io/context';
+import { Output } from './io/output';
+import type { Terminal } from './io/terminal';
 
 /** Runs one command line and gives its exit status: 0 for success, 1 for failure, 2 for wrong usage. */
 export async function run(args: readonly string[], terminal: Terminal): Promise<number> {

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 
 import { bySize, split } from '../src/plan/proposals';
 import { selected } from '../src/plan/selection';
-import { assign } from '../src/slices';
+import { assign } from '../src/cluster/key-ranges';
 
 const NAMES = ['a', 'b', 'c'];
 const shards = NAMES.map((name) => ({ name, primary: `postgres://${name}/db`, replicas: [], weight: 1 }));

@@ -6,14 +6,14 @@ export {
   updateMap,
   type Queryable,
   type ShardIdentity,
-} from './catalog';
-export { createCatalog, writeIdentity } from './create-catalog';
-export type { KeyBound } from './distribution';
-export { FENCE, IS_STAMP_SQL, stampClass } from './fence';
-export { virtualShardOf } from './hash';
-export { InvalidMapError } from './invalid-map-error';
-export { canonicalKey, compareKeys, keyTypeOf, type KeyType, type ShardKey } from './key';
-export { SQL_TYPES } from './key-sql';
+} from './catalog/catalog';
+export { createCatalog, writeIdentity } from './support/create-catalog';
+export type { KeyBound } from './map/distribution';
+export { FENCE, IS_STAMP_SQL, stampClass } from './catalog/move-fence';
+export { virtualShardOf } from './keys/hash';
+export { InvalidMapError } from './map/invalid-map-error';
+export { canonicalKey, compareKeys, keyTypeOf, type KeyType, type ShardKey } from './keys/key';
+export { SQL_TYPES } from './keys/key-sql';
 export type {
   Batch,
   DistributionDefinition,
@@ -26,12 +26,12 @@ export type {
   ShardName,
   Slice,
   TableDefinition,
-} from './map-document';
-export { splitNodeUrl } from './node-url';
-export { proposeAssignment } from './ring';
-export { ShardMap, type MapOptions } from './shard-map';
-export { equipShard } from './support/equip-shard';
-export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER, tablesToEquip } from './support/equip-tables';
+} from './map/map-document';
+export { splitNodeUrl } from './map/node-url';
+export { proposeAssignment } from './map/ring';
+export { ShardMap, type MapOptions } from './map/shard-map';
+export { equipShard } from './support/install-triggers-and-sequences';
+export { equipTables, GUARD_TRIGGER, REFERENCE_TRIGGER, tablesToEquip } from './support/install-triggers';
 export { installSupport, writeOwnership } from './support/install-support';
 export { DECISION_SECRET } from './support/decision-sql';
 export { REFERENCE_MODE } from './support/reference-sql';

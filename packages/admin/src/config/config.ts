@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { InvalidMapError, ShardMap, type ShardName } from '@pgyard/shard-map';
 
-import { inheritCredentials, parseAddress, parsePeer, type Environment, type NodeAddress } from '../node-address';
+import { inheritCredentials, parseAddress, parsePeer, type Environment, type NodeAddress } from '../nodes/node-address';
 import { ConfigProblem, fieldName, type FieldPath } from './config-problem';
 import { checkFields, type ConfigFields, type NodeFields } from './config-schema';
 import { decodeText } from './decode-text';

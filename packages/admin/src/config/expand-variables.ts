@@ -1,4 +1,4 @@
-import type { Environment } from '../node-address';
+import type { Environment } from '../nodes/node-address';
 import { ConfigProblem, type FieldPath } from './config-problem';
 
 /** Replaces each `${NAME}` in a URL. A value in the user, the password or a query parameter is percent-encoded. */

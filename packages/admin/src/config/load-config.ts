@@ -3,7 +3,7 @@ import { buffer } from 'node:stream/consumers';
 
 import { YardError } from '@pgyard/errors';
 
-import type { Environment, NodeAddress } from '../node-address';
+import type { Environment, NodeAddress } from '../nodes/node-address';
 import { parseConfig, type Config } from './config';
 
 const MAX_MEBIBYTES = 16;

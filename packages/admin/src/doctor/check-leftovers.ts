@@ -5,7 +5,7 @@ import { MAP_LOCK } from '../init/init-cluster';
 import { formatBytes } from '../format-bytes';
 import { describeMove } from '../watch/describe-move';
 import { readOnly, rowsOn, type Examination } from './examination';
-import { lingering } from './lingering';
+import { lingering } from './persistent';
 
 const SLOTS_SQL = `
   SELECT slot_name::text AS id, coalesce(pg_wal_lsn_diff(

@@ -1,5 +1,5 @@
 import { rowsOn, type Examination } from './examination';
-import { lingering } from './lingering';
+import { lingering } from './persistent';
 
 interface Wait {
   readonly id: string;

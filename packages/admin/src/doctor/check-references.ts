@@ -3,7 +3,7 @@ import type { AdminConnection } from '@pgyard/connection';
 import { digest } from '../init/reference-tables';
 import { formatTableName, tableSql, type TableName } from '../table-name';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './lingering';
+import { lingering } from './persistent';
 
 /** A write that is on its way to the copies makes them differ for a moment, so a difference must last. */
 export async function checkReferences({ map, primaries, onEach, report }: Examination): Promise<void> {

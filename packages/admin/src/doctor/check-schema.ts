@@ -2,7 +2,7 @@ import { listedTables, tablesToEquip, unenforceableConstraints } from '@pgyard/s
 
 import { checkRights } from './check-rights';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './lingering';
+import { lingering } from './persistent';
 
 interface Definition {
   readonly what: string;

@@ -1,5 +1,5 @@
 import { formatBytes } from '../format-bytes';
-import { fairBytes, shardBytes } from '../shard-sizes';
+import { fairBytes, shardBytes } from '../nodes/shard-sizes';
 import { readOnly, rowsOn, type Examination } from './examination';
 
 const MB = 1024 * 1024;

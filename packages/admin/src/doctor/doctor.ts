@@ -2,10 +2,10 @@ import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import { readIdentity, type ShardMap } from '@pgyard/shard-map';
 
-import { layoutOf, type ShardLayout } from '../cluster-layout';
-import { findHome, type ClusterSource } from '../find-home';
-import { IS_FENCED_SQL } from '../fenced';
-import { connectToNode } from '../connect-to-node';
+import { layoutOf, type ShardLayout } from '../cluster/cluster-layout';
+import { findHome, type ClusterSource } from '../cluster/find-home';
+import { IS_FENCED_SQL } from '../nodes/fenced';
+import { connectToNode } from '../nodes/connect-to-node';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
 import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';

@@ -2,8 +2,8 @@ import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
 
 import { eventually } from '../eventually';
 import type { Findings } from '../findings';
-import { claimSchema } from '../schema-owner';
-import { equipCluster } from './equip-cluster';
+import { claimSchema } from '../nodes/schema-owner';
+import { equipCluster } from './install-on-shards';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';

@@ -3,10 +3,10 @@ import type { ShardMap } from '@pgyard/shard-map';
 
 import type { Config } from '../config/config';
 import { Findings } from '../findings';
-import { connectToNode } from '../connect-to-node';
+import { connectToNode } from '../nodes/connect-to-node';
 import { formatTableName } from '../table-name';
 import { applyInit } from './apply-init';
-import { equipCluster } from './equip-cluster';
+import { equipCluster } from './install-on-shards';
 import { planInit, type InitPlan } from './plan-init';
 import { withSessions } from './shard-sessions';
 

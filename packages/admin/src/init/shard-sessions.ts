@@ -4,8 +4,8 @@ import type { ShardName } from '@pgyard/shard-map';
 
 import type { Config } from '../config/config';
 import type { Findings } from '../findings';
-import type { NodeAddress } from '../node-address';
-import { connectToNode } from '../connect-to-node';
+import type { NodeAddress } from '../nodes/node-address';
+import { connectToNode } from '../nodes/connect-to-node';
 
 export interface ShardSessions {
   readonly name: ShardName;

@@ -2,7 +2,7 @@ import type { AdminConnection } from '@pgyard/connection';
 import { readIdentity, readMap, type ShardIdentity, type ShardMap } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
-import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../schema-owner';
+import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../nodes/schema-owner';
 import type { ClusterSessions } from './shard-sessions';
 
 /** An empty table that is on the home shard from the first change of a first init until its last. */

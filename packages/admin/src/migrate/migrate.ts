@@ -2,9 +2,9 @@ import { YardError } from '@pgyard/errors';
 import type { Pool, PoolClient, PoolConfig } from '@pgyard/router';
 
 import { eventually } from '../eventually';
-import type { ClusterSource } from '../find-home';
+import type { ClusterSource } from '../cluster/find-home';
 import { Findings } from '../findings';
-import { withClusterPool } from '../with-pool';
+import { withClusterPool } from '../cluster/with-pool';
 import { applyMigration, checksumOfSteps, type PendingMigration } from './apply-migration';
 import { History, type HistoryEntry } from './history';
 import { checksumOf, readMigrations, type Migration } from './read-migrations';

@@ -3,11 +3,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { within } from '@pgyard/errors';
 import type { ShardMap } from '@pgyard/shard-map';
 
-import { layoutOf } from '../cluster-layout';
-import { findHome, type ClusterSource } from '../find-home';
-import type { NodeAddress } from '../node-address';
-import { fairBytes } from '../shard-sizes';
-import { Reading } from './reading';
+import { layoutOf } from '../cluster/cluster-layout';
+import { findHome, type ClusterSource } from '../cluster/find-home';
+import type { NodeAddress } from '../nodes/node-address';
+import { fairBytes } from '../nodes/shard-sizes';
+import { Reading } from './node-poller';
 import { ShardWatch } from './shard-watch';
 import type { LogEntry, Snapshot } from './snapshot';
 import { readWitnessLog } from './witness-log';

@@ -2,11 +2,11 @@ import type { AdminConnection } from '@pgyard/connection';
 import { Pool } from '@pgyard/router';
 import { readMap, readMapVersion, type ShardMap } from '@pgyard/shard-map';
 
-import type { ShardLayout } from '../cluster-layout';
-import { connectionString } from '../node-address';
-import { CONNECT_TIMEOUT_MS } from '../connect-to-node';
-import { shardBytes } from '../shard-sizes';
-import { Reading } from './reading';
+import type { ShardLayout } from '../cluster/cluster-layout';
+import { connectionString } from '../nodes/node-address';
+import { CONNECT_TIMEOUT_MS } from '../nodes/connect-to-node';
+import { shardBytes } from '../nodes/shard-sizes';
+import { Reading } from './node-poller';
 import type { WatchedNode } from './snapshot';
 
 /** Servers publish their counters about once a second, so a rate over less says nothing. */

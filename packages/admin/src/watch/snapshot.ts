@@ -1,6 +1,6 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 
-import type { NodeReport } from '../cluster-status';
+import type { NodeReport } from '../cluster/cluster-status';
 
 export interface WatchedNode extends NodeReport {
   /** Of its database, from whichever client. Null if unknown. */

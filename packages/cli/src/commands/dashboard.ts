@@ -1,9 +1,9 @@
 import { serveDashboard } from '@pgyard/admin';
 import type { Command } from 'commander';
 
-import { UsageError, type Context } from '../context';
-import { snapshots, withWatchOptions, type WatchOptions } from '../watching';
-import { wholeNumber } from '../whole-number';
+import { UsageError, type Context } from '../io/context';
+import { snapshots, withWatchOptions, type WatchOptions } from '../flags/watching';
+import { wholeNumber } from '../flags/whole-number';
 
 interface DashboardOptions extends WatchOptions {
   readonly host: string;

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 
-import type { Context } from '../context';
+import type { Context } from '../io/context';
 import { runDemo } from '../demo/run-demo';
 
 export function addDemo(program: Command, context: Context): void {

@@ -1,8 +1,8 @@
 import { CHECK_NAMES, diagnose, SEVERITIES, type CheckName, type Severity } from '@pgyard/admin';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 
-import { findCluster, ReportedFailure, type Context, type SourceOptions } from '../context';
-import { wholeNumber } from '../whole-number';
+import { findCluster, ReportedFailure, type Context, type SourceOptions } from '../io/context';
+import { wholeNumber } from '../flags/whole-number';
 
 interface DoctorArguments extends SourceOptions {
   readonly failOn: Severity;

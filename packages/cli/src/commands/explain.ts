@@ -1,8 +1,8 @@
 import { withClusterPool } from '@pgyard/admin';
 import type { Command } from 'commander';
 
-import { findCluster, UsageError, type Context, type SourceOptions } from '../context';
-import { table } from '../output';
+import { findCluster, UsageError, type Context, type SourceOptions } from '../io/context';
+import { table } from '../io/output';
 
 export function addExplain(program: Command, context: Context): void {
   program

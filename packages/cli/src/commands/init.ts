@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { DEFAULT_TIMEOUT_MS, initCluster, loadConfig, type Config, type InitReport } from '@pgyard/admin';
 import type { Command } from 'commander';
 
-import { bullet, confirm, seconds } from '../changes';
-import { addressFrom, DEFAULT_CONFIG, UsageError, type Context, type SourceOptions } from '../context';
-import { mapLines, summarise } from '../map-summary';
+import { bullet, confirm, seconds } from '../flags/changes';
+import { addressFrom, DEFAULT_CONFIG, UsageError, type Context, type SourceOptions } from '../io/context';
+import { mapLines, summarise } from '../io/map-summary';
 
 interface InitOptions extends SourceOptions {
   readonly dryRun?: boolean;

@@ -1,8 +1,8 @@
 import { migrate, MIGRATE_TIMEOUT_MS } from '@pgyard/admin';
 import { Option, type Command } from 'commander';
 
-import { bullet, confirm, seconds } from '../changes';
-import { findCluster, type Context, type SourceOptions } from '../context';
+import { bullet, confirm, seconds } from '../flags/changes';
+import { findCluster, type Context, type SourceOptions } from '../io/context';
 
 interface MigrateOptions extends SourceOptions {
   readonly dryRun?: boolean;

@@ -7,7 +7,7 @@ import {
 } from '@pgyard/replica-health';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 
-import type { Context } from '../context';
+import type { Context } from '../io/context';
 import {
   duration,
   eventLines,
@@ -15,7 +15,7 @@ import {
   shardsOf,
   withWitnessOptions,
   type WitnessArguments,
-} from '../failover-arguments';
+} from '../flags/failover-arguments';
 
 interface MonitorArguments extends WitnessArguments {
   readonly maxLoss?: number;

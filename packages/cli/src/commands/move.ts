@@ -2,8 +2,8 @@ import { abort, move, type Selection } from '@pgyard/rebalancer';
 import type { KeyType } from '@pgyard/shard-map';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 
-import { UsageError, type Context } from '../context';
-import { runMove, withMoveFlags, type MoveFlags } from '../move-flags';
+import { UsageError, type Context } from '../io/context';
+import { runMove, withMoveFlags, type MoveFlags } from '../flags/move-flags';
 
 interface Flags extends MoveFlags {
   readonly to: string;

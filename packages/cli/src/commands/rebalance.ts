@@ -4,11 +4,11 @@ import { rebalance, relieveFullShard, type WatchRound } from '@pgyard/rebalancer
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { seconds } from '../changes';
-import { UsageError, type Context } from '../context';
-import { count, reportLines, resultOf, runMove, weight, withMoveFlags, withMoveOptions } from '../move-flags';
-import type { MoveFlags } from '../move-flags';
-import { parseBytes } from '../units';
+import { seconds } from '../flags/changes';
+import { UsageError, type Context } from '../io/context';
+import { count, reportLines, resultOf, runMove, weight, withMoveFlags, withMoveOptions } from '../flags/move-flags';
+import type { MoveFlags } from '../flags/move-flags';
+import { parseBytes } from '../io/units';
 
 interface RebalanceFlags extends MoveFlags {
   readonly by?: 'weight' | 'size';

@@ -2,8 +2,8 @@ import { withClusterPool } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import type { Command } from 'commander';
 
-import { findCluster, type Context, type SourceOptions } from '../context';
-import { table } from '../output';
+import { findCluster, type Context, type SourceOptions } from '../io/context';
+import { table } from '../io/output';
 
 interface RecoverOptions extends SourceOptions {
   readonly dryRun?: boolean;

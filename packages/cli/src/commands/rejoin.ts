@@ -1,8 +1,8 @@
 import { rejoin, type RejoinResult } from '@pgyard/replica-health';
 import type { Command } from 'commander';
 
-import type { Context } from '../context';
-import { approved, oneShardOf, type ShardArguments } from '../failover-arguments';
+import type { Context } from '../io/context';
+import { approved, oneShardOf, type ShardArguments } from '../flags/failover-arguments';
 
 interface RejoinArguments extends ShardArguments {
   readonly dataDir: string;

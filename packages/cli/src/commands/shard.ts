@@ -2,9 +2,9 @@ import { parsePeer } from '@pgyard/admin';
 import { addShard, drainShard, removeShard } from '@pgyard/rebalancer';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 
-import { addressFrom, type Context } from '../context';
-import { runMove, weight, withChangeFlags, withMoveFlags, type MoveFlags } from '../move-flags';
-import { parseBytes } from '../units';
+import { addressFrom, type Context } from '../io/context';
+import { runMove, weight, withChangeFlags, withMoveFlags, type MoveFlags } from '../flags/move-flags';
+import { parseBytes } from '../io/units';
 
 interface AddFlags extends MoveFlags {
   readonly replica?: string[];

@@ -2,10 +2,10 @@ import { clusterStatus, describeMove, type NodeReport, type Snapshot } from '@pg
 import type { ShardMap } from '@pgyard/shard-map';
 import type { Command } from 'commander';
 
-import { findCluster, type Context } from '../context';
-import { mapLines, summarise } from '../map-summary';
-import { table } from '../output';
-import { snapshots, withWatchOptions, type WatchOptions } from '../watching';
+import { findCluster, type Context } from '../io/context';
+import { mapLines, summarise } from '../io/map-summary';
+import { table } from '../io/output';
+import { snapshots, withWatchOptions, type WatchOptions } from '../flags/watching';
 
 interface StatusOptions extends WatchOptions {
   readonly watch?: boolean;

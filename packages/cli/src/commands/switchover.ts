@@ -1,7 +1,7 @@
 import { switchover } from '@pgyard/replica-health';
 import type { Command } from 'commander';
 
-import type { Context } from '../context';
+import type { Context } from '../io/context';
 import {
   approved,
   duration,
@@ -10,7 +10,7 @@ import {
   oneShardOf,
   withWitnessOptions,
   type WitnessArguments,
-} from '../failover-arguments';
+} from '../flags/failover-arguments';
 
 interface SwitchoverArguments extends WitnessArguments {
   readonly to?: string;

@@ -1,10 +1,10 @@
 import { DEFAULT_TIMEOUT_MS, verify } from '@pgyard/rebalancer';
 import type { Command } from 'commander';
 
-import { seconds } from '../changes';
-import { findCluster, type Context, type SourceOptions } from '../context';
-import { table } from '../output';
-import { formatCount } from '../units';
+import { seconds } from '../flags/changes';
+import { findCluster, type Context, type SourceOptions } from '../io/context';
+import { table } from '../io/output';
+import { formatCount } from '../io/units';
 
 export function addVerify(program: Command, { terminal, output }: Context): void {
   program

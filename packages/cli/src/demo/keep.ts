@@ -4,7 +4,7 @@ import { join } from 'node:path';
 
 import type { Config } from '@pgyard/admin';
 
-import type { Context } from '../context';
+import type { Context } from '../io/context';
 
 /** Says how to reach the cluster, and waits for Ctrl-C. `report` gets the same facts for `--json`. */
 export async function keep(config: Config, context: Context, report: (kept: object) => void): Promise<void> {

@@ -1,10 +1,10 @@
 import { initCluster, parseConfig, withClusterPool, type Config } from '@pgyard/admin';
 import { startCluster, type Cluster } from '@pgyard/sandbox';
 
-import type { Context } from '../context';
-import { table } from '../output';
+import type { Context } from '../io/context';
+import { table } from '../io/output';
 import { keep } from './keep';
-import { isReplica, type Scene, type Stage, type Step } from './scene';
+import { isReplica, type Scene, type Stage, type Step } from './scenes/scene';
 import { failover } from './scenes/failover';
 import { liveMove } from './scenes/live-move';
 import { load } from './scenes/load';

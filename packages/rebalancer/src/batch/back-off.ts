@@ -1,6 +1,6 @@
 import type { ShardName } from '@pgyard/shard-map';
 
-import { waitOut, type BatchRun } from './batch-run';
+import { waitOut, type BatchRun } from '../run/batch-run';
 
 /** Waits while a replica of the shard is far behind, since the move is most likely why. */
 export async function backOff(run: BatchRun, shard: ShardName): Promise<void> {

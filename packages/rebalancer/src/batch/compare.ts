@@ -1,6 +1,6 @@
-import { pause } from '../fence/pause';
-import { checksum } from '../tables';
-import { BatchFailure, type BatchRun } from './batch-run';
+import { pause } from './pause';
+import { checksum } from '../cluster/tables';
+import { BatchFailure, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 
 /** Compares the batch's rows on the two shards as they were at one moment. Only taking the snapshots needs a pause. */

@@ -1,11 +1,11 @@
 import type { MoveState, ShardMap } from '@pgyard/shard-map';
 
-import { holdClaim, writeFloor, writeRules } from '../fence/floor';
+import { holdClaim, writeFloor, writeRules } from '../fence/minimum-map-version';
 import { openReceipt, writeHandover } from '../fence/handover';
-import { pause } from '../fence/pause';
-import type { MoverConnection } from '../mover-connection';
-import { assign } from '../slices';
-import type { BatchRun } from './batch-run';
+import { pause } from './pause';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { assign } from '../cluster/key-ranges';
+import type { BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import type { RowWatch } from './row-watch';
 

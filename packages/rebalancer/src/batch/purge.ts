@@ -1,10 +1,10 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
-import { isLockTimeout } from '../mover-connection';
-import { carriedBy, ownedSql, readTables, rowFilter } from '../tables';
+import { isLockTimeout } from '../cluster/mover-connection';
+import { carriedBy, ownedSql, readTables, rowFilter } from '../cluster/tables';
 import { backOff } from './back-off';
-import { waitOut, type BatchRun } from './batch-run';
+import { waitOut, type BatchRun } from '../run/batch-run';
 
 const PAGES_AT_A_TIME = 1000;
 const PAGES_SQL = `SELECT (pg_relation_size($1::oid) / current_setting('block_size')::int)::float8 AS pages`;

@@ -1,16 +1,14 @@
 import { TIMELINE_SQL } from '@pgyard/admin';
-import type { ShardName } from '@pgyard/shard-map';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 
 import { conflicts } from '../check/check-rows';
-import type { Cluster } from '../cluster';
-import { conninfo, keywords, passwordOf } from '../conninfo';
-import { stateOf, type MoverConnection } from '../mover-connection';
-import { carriedBy, readTables, rowFilter, type Table } from '../tables';
-import { BatchFailure, waitOut, type BatchRun } from './batch-run';
-import { runUnlogged } from './run-unlogged';
+import { stateOf, type MoverConnection } from '../cluster/mover-connection';
+import { carriedBy, readTables, rowFilter, type Table } from '../cluster/tables';
+import { BatchFailure, waitOut, type BatchRun } from '../run/batch-run';
+import { runUnlogged } from '../replication/run-unlogged';
+import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
@@ -27,32 +25,6 @@ const COPYING_SQL = `SELECT srrelid::text AS relation, srsubstate = 'r' AS "isRe
   FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid WHERE ${OWN_SUBSCRIPTION}`;
 const SLOT_SQL = `SELECT wal_status = 'lost' AS "isLost", pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::float8 AS bytes
   FROM pg_replication_slots WHERE slot_name = $1`;
-
-/** The name of the publication, the slot and the subscription. A cluster has one batch under way at most. */
-export function replicationName({ map }: Cluster): string {
-  return `pgyard_move_${map.clusterId.replaceAll('-', '')}`;
-}
-
-/** How another server connects to a shard's primary. It holds the password. */
-export async function sourceConninfo(cluster: Cluster, shard: ShardName): Promise<string> {
-  const [server, url] = [await cluster.primary(shard), await cluster.primaryUrl(shard)];
-  const password = keywords({ password: passwordOf(server, cluster.access.env) });
-  return `${conninfo(server, url, cluster.definition(shard).peers?.[url])} ${password}`;
-}
-
-/** Within a transaction. */
-export async function createSubscription(
-  target: MoverConnection,
-  name: string,
-  connection: string,
-  options: string,
-): Promise<void> {
-  await runUnlogged(
-    target,
-    `CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
-    WITH (create_slot = false, ${options})`,
-  );
-}
 
 /** The logical replication of one batch. */
 export class Replication {

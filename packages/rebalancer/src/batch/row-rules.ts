@@ -13,10 +13,10 @@ import {
 import { findLargeObject, readObjectColumns, type ObjectColumn } from '../constraints/large-objects';
 import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes, sharedValues, type UniqueIndex } from '../constraints/unique-indexes';
-import { HERE_SQL } from '../fence/stamps';
-import type { MoverConnection } from '../mover-connection';
-import { carriedBy, carriedSql, type Listed } from '../tables';
-import { waitOut, type BatchRun } from './batch-run';
+import { HERE_SQL } from '../fence/map-version-locks';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { carriedBy, carriedSql, type Listed } from '../cluster/tables';
+import { waitOut, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import type { Guard, Logged } from './write-log';
 

@@ -1,5 +1,5 @@
-import type { MoverConnection } from '../mover-connection';
-import { BatchFailure, waitOut, type BatchRun } from './batch-run';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { BatchFailure, waitOut, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import { copyGuards, rowRules, type RowRule, type Watch } from './row-rules';
 import { loggedRows, logOf, startLogs } from './write-log';

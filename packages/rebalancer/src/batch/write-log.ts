@@ -1,9 +1,9 @@
 import type { ShardName } from '@pgyard/shard-map';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
-import type { Listed } from '../tables';
-import type { BatchRun } from './batch-run';
-import { changeTable } from './ready-tables';
+import type { Listed } from '../cluster/tables';
+import type { BatchRun } from '../run/batch-run';
+import { changeTable } from './prepare-tables';
 
 /** Columns whose values are noted, with the shard key, whenever a row gains or loses them. */
 export interface Logged {

@@ -1,8 +1,8 @@
 import type { Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
-import type { Cluster } from '../cluster';
-import { carriedBy, readTables, type Table } from '../tables';
+import type { Cluster } from '../cluster/cluster';
+import { carriedBy, readTables, type Table } from '../cluster/tables';
 import { checkServers } from './check-servers';
 import { checkForeignKeys, checkNoStrays, checkOwnTables, checkSourceTables } from './check-tables';
 import { checkMaterializedViews } from './check-views';

@@ -1,12 +1,12 @@
 import type { Findings } from '@pgyard/admin';
 import type { Batch, ShardName } from '@pgyard/shard-map';
 
-import type { Cluster } from '../cluster';
+import type { Cluster } from '../cluster/cluster';
 import { findParted, mayCross, readForeignKeys } from '../constraints/foreign-keys';
 import { findLargeObject, readObjectColumns } from '../constraints/large-objects';
 import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes } from '../constraints/unique-indexes';
-import { carriedBy, carriedSql, readTables, type Table } from '../tables';
+import { carriedBy, carriedSql, readTables, type Table } from '../cluster/tables';
 
 /** Reads the rows that these batches would carry, in this order, and refuses those that cannot go. Changes nothing. */
 export async function checkRows(cluster: Cluster, batches: readonly Batch[], findings: Findings): Promise<void> {

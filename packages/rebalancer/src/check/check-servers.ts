@@ -1,10 +1,10 @@
 import type { Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
-import { createSubscription, sourceConninfo } from '../batch/replication';
-import { recordingSettings } from '../batch/run-unlogged';
-import type { Cluster } from '../cluster';
-import { isOutage, type MoverConnection } from '../mover-connection';
+import { createSubscription, sourceConninfo } from '../replication/subscription';
+import { recordingSettings } from '../replication/run-unlogged';
+import type { Cluster } from '../cluster/cluster';
+import { isOutage, type MoverConnection } from '../cluster/mover-connection';
 
 /** One for the changes, and one for a table that is being copied. */
 const NEEDED = 2;

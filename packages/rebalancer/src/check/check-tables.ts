@@ -1,10 +1,10 @@
 import type { Findings } from '@pgyard/admin';
 import { unenforceableConstraints, type Batch, type ShardMap, type ShardName } from '@pgyard/shard-map';
 
-import { identityFor } from '../batch/ready-tables';
+import { identityFor } from '../replication/replica-identity';
 import { partedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
-import type { MoverConnection } from '../mover-connection';
-import { ownedSql, type Table } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { ownedSql, type Table } from '../cluster/tables';
 
 /** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
 export function checkSourceTables(source: MoverConnection, tables: readonly Table[], findings: Findings): void {

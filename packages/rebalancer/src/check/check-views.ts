@@ -1,7 +1,7 @@
 import type { Findings } from '@pgyard/admin';
 
-import type { MoverConnection } from '../mover-connection';
-import type { Table } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import type { Table } from '../cluster/tables';
 
 // PostgreSQL records what a view reads, and what a function does only if its body is not a string.
 const MATERIALIZED_SQL = `

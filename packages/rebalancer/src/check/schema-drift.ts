@@ -1,7 +1,7 @@
 import type { Findings } from '@pgyard/admin';
 import { listedTables, type ShardMap } from '@pgyard/shard-map';
 
-import type { MoverConnection } from '../mover-connection';
+import type { MoverConnection } from '../cluster/mover-connection';
 
 interface Item {
   readonly name: string;

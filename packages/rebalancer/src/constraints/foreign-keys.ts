@@ -1,8 +1,8 @@
 import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
-import type { MoverConnection } from '../mover-connection';
-import { carriedSql, readListed, type Listed } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { carriedSql, readListed, type Listed } from '../cluster/tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
 

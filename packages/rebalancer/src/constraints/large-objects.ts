@@ -1,7 +1,7 @@
 import { escapeIdentifier } from 'pg';
 
-import type { MoverConnection } from '../mover-connection';
-import type { Table } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import type { Table } from '../cluster/tables';
 import type { Problem } from './problem';
 
 /** A column that can name a large object: its type is oid, or is made of it as a domain, an array or a row. */

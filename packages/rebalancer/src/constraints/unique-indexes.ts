@@ -1,5 +1,5 @@
-import type { MoverConnection } from '../mover-connection';
-import type { Table } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import type { Table } from '../cluster/tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
 

@@ -2,7 +2,7 @@ import { IS_STAMP_SQL, SQL_TYPES, stampClass } from '@pgyard/shard-map';
 import type { KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
 import { escapeLiteral } from 'pg';
 
-import type { MoverConnection } from '../mover-connection';
+import type { MoverConnection } from '../cluster/mover-connection';
 
 /** The target stops waiting for a mover that has been silent for this much longer than a pause may take. */
 const FROZEN_MS = 5000;

@@ -1,8 +1,8 @@
 import { FENCE, type ShardName } from '@pgyard/shard-map';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import type { Cluster } from '../cluster';
-import { listeners, nodesOf, stampsOn } from './stamps';
+import type { Cluster } from '../cluster/cluster';
+import { listeners, nodesOf, stampsOn } from './map-version-locks';
 
 const ROUND_MS = 500;
 /** A mover that is frozen or cut off for this long loses its lock. */

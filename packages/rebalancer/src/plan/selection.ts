@@ -2,7 +2,7 @@ import { YardError } from '@pgyard/errors';
 import { canonicalKey } from '@pgyard/shard-map';
 import type { Batch, DistributionDefinition, KeyType, ShardMap, ShardName, Slice } from '@pgyard/shard-map';
 
-import { hashedOwner, overlap } from '../slices';
+import { hashedOwner, overlap } from '../cluster/key-ranges';
 import { towards } from './proposals';
 
 /** What a user asks to have moved. */

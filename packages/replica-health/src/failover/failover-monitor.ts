@@ -3,10 +3,10 @@ import { EventEmitter } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { policyOf } from './options';
 import type { FailoverOptions, Policy } from './options';
-import { steer } from './steer';
+import { steer } from './reconcile-shard';
 import { Term } from './term';
 import type { FailoverEvent, Report } from './term';
-import { Watch } from './watch';
+import { Watch } from './shard-inspector';
 import { Witness } from './witness';
 
 /** A complaint that keeps coming up is repeated this often. */

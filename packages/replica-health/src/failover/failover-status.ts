@@ -1,6 +1,6 @@
 import type { FailoverOptions } from './options';
 import { isSynchronous } from './record';
-import { visit } from './visit';
+import { visit } from './with-shard';
 import type { Entry } from './witness';
 
 export interface FailoverStatus {

@@ -9,9 +9,9 @@ import type { Member } from './options';
 import { shutOut } from './primary-control';
 import type { ShardRecord } from './record';
 import { catchUpFrom, detach, promote } from './standby-control';
-import { follow, onEach } from './tend';
+import { follow, onEach } from './reconcile-nodes';
 import type { Term } from './term';
-import { standbysAmong } from './watch';
+import { standbysAmong } from './shard-inspector';
 
 const FENCE_TIMEOUT_MS = 30_000;
 

@@ -5,7 +5,7 @@ import type { Policy } from './options';
 import { quorumOf } from './record';
 import type { ShardRecord } from './record';
 import type { Term } from './term';
-import { standbysAmong } from './watch';
+import { standbysAmong } from './shard-inspector';
 
 /** Stores what a failover will need to know once the primary cannot be asked. A new primary ends any handover. */
 export function observe(term: Term, primary: View, views: readonly View[]): Promise<ShardRecord> {

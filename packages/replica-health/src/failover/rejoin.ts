@@ -6,8 +6,8 @@ import type { View } from './inspect';
 import { connectAsMonitor } from './connect-as-monitor';
 import { memberOf } from './options';
 import type { FailoverNode, Member } from './options';
-import { VISIT_TIMEOUT_MS } from './visit';
-import { primaryAmong, Watch } from './watch';
+import { VISIT_TIMEOUT_MS } from './with-shard';
+import { primaryAmong, Watch } from './shard-inspector';
 
 export interface RejoinOptions {
   /** The nodes of the shard, as for a monitor. */

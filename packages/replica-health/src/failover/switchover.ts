@@ -9,12 +9,12 @@ import type { FailoverOptions, Policy } from './options';
 import { waitUntil } from './poll';
 import { drain, flush } from './primary-control';
 import type { ShardRecord } from './record';
-import { steer } from './steer';
+import { steer } from './reconcile-shard';
 import { Term } from './term';
 import type { FailoverEvent, Report } from './term';
-import { visit } from './visit';
-import { primaryAmong, standbysAmong } from './watch';
-import type { Watch } from './watch';
+import { visit } from './with-shard';
+import { primaryAmong, standbysAmong } from './shard-inspector';
+import type { Watch } from './shard-inspector';
 import type { Entry, Witness } from './witness';
 
 export interface SwitchoverOptions extends FailoverOptions {

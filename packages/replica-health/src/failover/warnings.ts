@@ -7,7 +7,7 @@ import type { Policy } from './options';
 import { isSynchronous } from './record';
 import type { ShardRecord } from './record';
 import { takesAnyone } from './sync-rule';
-import { standbysAmong } from './watch';
+import { standbysAmong } from './shard-inspector';
 
 type Warning = readonly [message: string, hint: string];
 

@@ -1,4 +1,4 @@
-import type { Queryable } from '../catalog';
+import type { Queryable } from '../catalog/catalog';
 
 const SWITCH_SQL = `SELECT earlier, pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true)
   FROM (SELECT pg_catalog.current_setting('search_path') AS earlier OFFSET 0) saved`;

@@ -1,10 +1,10 @@
 import { escapeLiteral } from 'pg';
 
-import type { Queryable } from '../catalog';
-import type { KeyType } from '../key';
-import { SQL_TYPES } from '../key-sql';
-import { HASH_DISTRIBUTION, type ShardName } from '../map-document';
-import type { ShardMap } from '../shard-map';
+import type { Queryable } from '../catalog/catalog';
+import type { KeyType } from '../keys/key';
+import { SQL_TYPES } from '../keys/key-sql';
+import { HASH_DISTRIBUTION, type ShardName } from '../map/map-document';
+import type { ShardMap } from '../map/shard-map';
 import { withCatalogPath } from './catalog-path';
 import { listedValues } from './listed-tables';
 import { correctRights } from './schema-rights';

@@ -1,4 +1,4 @@
-import type { Queryable } from '../catalog';
+import type { Queryable } from '../catalog/catalog';
 import { foundBy } from './catalog-path';
 import { rightsToCorrect } from './schema-rights';
 import { SUPPORT_FUNCTIONS } from './support-sql';

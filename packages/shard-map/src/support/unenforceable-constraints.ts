@@ -1,6 +1,6 @@
-import type { Queryable } from '../catalog';
-import type { Placement } from '../map-document';
-import type { ShardMap } from '../shard-map';
+import type { Queryable } from '../catalog/catalog';
+import type { Placement } from '../map/map-document';
+import type { ShardMap } from '../map/shard-map';
 import { foundBy } from './catalog-path';
 import { LISTED_SQL, listedValues, placementAt } from './listed-tables';
 

@@ -2,7 +2,7 @@ import { FailoverMonitor } from '@pgyard/replica-health';
 import { Pool } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster, type SandboxNode } from '@pgyard/sandbox';
 
-import { confirm, NODE_COLUMN, type Scene, type Step } from '../scene';
+import { confirm, NODE_COLUMN, type Scene, type Step } from './scene';
 
 const PAYMENTS = 20;
 const INSERT = `INSERT INTO payment VALUES ($1) RETURNING ${NODE_COLUMN}`;

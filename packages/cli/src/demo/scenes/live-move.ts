@@ -1,7 +1,7 @@
 import { move, verify } from '@pgyard/rebalancer';
 import { readMap } from '@pgyard/shard-map';
 
-import { confirm, type Scene } from '../scene';
+import { confirm, type Scene } from './scene';
 
 const CUSTOMERS = 40;
 const FIRST_INVOICE = 1_000_000;

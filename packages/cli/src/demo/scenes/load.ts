@@ -1,4 +1,4 @@
-import { confirm, type Scene } from '../scene';
+import { confirm, type Scene } from './scene';
 
 const CUSTOMERS = 40;
 const INVOICES_EACH = 5;

@@ -1,4 +1,4 @@
-import { confirm, isReplica, NODE_COLUMN, type Scene } from '../scene';
+import { confirm, isReplica, NODE_COLUMN, type Scene } from './scene';
 
 interface Row {
   readonly name: string;

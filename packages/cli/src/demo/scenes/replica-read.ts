@@ -1,6 +1,6 @@
 import { waitFor } from '@pgyard/sandbox';
 
-import { confirm, isReplica, NODE_COLUMN, type Scene } from '../scene';
+import { confirm, isReplica, NODE_COLUMN, type Scene } from './scene';
 
 export const replicaRead: Scene = {
   title: 'A read goes to a replica that has the write',

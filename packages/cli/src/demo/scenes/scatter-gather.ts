@@ -1,4 +1,4 @@
-import { confirm, NODE_COLUMN, type Scene } from '../scene';
+import { confirm, NODE_COLUMN, type Scene } from './scene';
 
 interface Totals {
   readonly count: string;

@@ -1,4 +1,4 @@
-import { confirm, isReplica, NODE_COLUMN, type Scene } from '../scene';
+import { confirm, isReplica, NODE_COLUMN, type Scene } from './scene';
 
 export const write: Scene = {
   title: "A write goes to the primary of its key's shard",

@@ -1,0 +1,150 @@
+import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
+import { escapeIdentifier, escapeLiteral } from 'pg';
+
+import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
+import type { Listed, Table } from '../cluster/tables';
+import { identityFor, type Identity } from '../replication/replica-identity';
+import { waitOut, type BatchRun } from '../run/batch-run';
+
+/** What is undone last has the lowest number. */
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, strays: 4, log: 5 } as const;
+
+interface Change {
+  readonly step: keyof typeof UNDO_STEPS;
+  readonly sql: string;
+  readonly undo: string;
+}
+
+/** The application's statements queue behind a lock that is being waited for, so the wait must be short. */
+const LOCK_WAIT_MS = 50;
+/** This one holds nothing up, and outlasts deadlock_timeout, after which autovacuum gives way. */
+const VACUUM_WAIT_MS = 3000;
+
+/** Gives the tables what they need for the length of a move. Each change is recorded with its undoing. */
+export async function readyTables(run: BatchRun, shard: ShardName, tables: readonly Table[]): Promise<void> {
+  const server = await run.cluster.primary(shard);
+  const done = await server.rows<{ relation: number; step: number }>(
+    'SELECT relation::int8::float8, step FROM pgyard.move_undo',
+  );
+  for (const table of tables) {
+    const identity = shard === run.move.from ? identityFor(table, server.facts.major) : undefined;
+    const changes = [...strayChanges(table), ...(identity ? sourceChanges(table, identity) : [])].filter(
+      ({ step }) => !done.some((entry) => entry.relation === table.oid && entry.step === UNDO_STEPS[step]),
+    );
+    if (identity?.kind === 'index') await buildIndex(server, table, identity.columns);
+    if (changes.length === 0) continue;
+    await underLock(run, server, table.sql, async () => {
+      for (const change of changes) await server.query(`${change.sql}; ${recordSql(table, change)}`);
+    });
+  }
+}
+
+/** Makes one more change that lasts for the length of the move. */
+export async function changeTable(run: BatchRun, shard: ShardName, table: Listed, change: Change): Promise<void> {
+  const server = await run.cluster.primary(shard);
+  await underLock(run, server, table.sql, async () => {
+    await server.query(`${change.sql}; ${recordSql(table, change)}`);
+  });
+}
+
+/** Undoes all that `readyTables` and `changeTable` have done on a shard. */
+export async function restoreTables(run: BatchRun, shard: ShardName): Promise<void> {
+  const server = await run.cluster.primary(shard);
+  const tables = await server.rows<{ relation: string; name: string; statements: string[] }>(`
+    SELECT relation, relation::regclass::text AS name, array_agg(statement ORDER BY step DESC) AS statements
+    FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation`);
+  for (const { relation, name, statements } of tables) {
+    await underLock(run, server, name, async () => {
+      for (const statement of statements) await server.query(statement.replace('%TABLE%', () => name));
+      await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
+    });
+  }
+  // Those of tables that have been dropped.
+  const logsSql = 'SELECT statement FROM pgyard.move_undo WHERE step = $1';
+  for (const { statement } of await server.rows<{ statement: string }>(logsSql, [UNDO_STEPS.log])) {
+    await server.query(statement);
+  }
+  await server.query('DELETE FROM pgyard.move_undo');
+}
+
+function strayChanges({ sql, key }: Table): Change[] {
+  if (!key) return [];
+  const owned = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, OLD.${key.sql}::${SQL_TYPES[key.type]})`;
+  // Triggers fire in the order of their names: this one before the application's.
+  const definition = `BEFORE UPDATE OR DELETE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} IS NOT NULL AND NOT ${owned})`;
+  return [trigger('strays', '!PGYARD_strays', `${definition} EXECUTE FUNCTION pgyard.skip_row()`)];
+}
+
+function sourceChanges(table: Table, identity: Identity): Change[] {
+  const { sql, key, identityKind, identityIndex } = table;
+  const changes: Change[] = [];
+  if (identity.kind === 'full' || identity.kind === 'index') {
+    changes.push({
+      step: 'identity',
+      sql: `ALTER TABLE ONLY ${sql} REPLICA IDENTITY ${identity.kind === 'full' ? 'FULL' : `USING INDEX ${indexName(table)}`}`,
+      undo: `ALTER TABLE ONLY %TABLE% REPLICA IDENTITY ${identityKind === 'i' ? `USING INDEX ${identityIndex}` : 'DEFAULT'}`,
+    });
+  }
+  if (key && table.mayToast && identity.kind !== 'full' && identityKind !== 'f') {
+    // And this one after them, since they may change the key.
+    const definition = `BEFORE UPDATE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} <> NEW.${key.sql})`;
+    changes.push(trigger('wholeRow', '~PGYARD_whole_row', `${definition} EXECUTE FUNCTION pgyard.rewrite_row()`));
+  }
+  return changes;
+}
+
+function trigger(step: Change['step'], name: string, definition: string): Change {
+  const quoted = escapeIdentifier(name);
+  return {
+    step,
+    sql: `CREATE OR REPLACE TRIGGER ${quoted} ${definition}`,
+    undo: `DROP TRIGGER IF EXISTS ${quoted} ON %TABLE%`,
+  };
+}
+
+async function buildIndex(server: MoverConnection, table: Table, columns: readonly string[]): Promise<void> {
+  const { schema } = await server.row<{ schema: string }>(
+    'SELECT relnamespace::regnamespace::text AS schema FROM pg_class WHERE oid = $1',
+    [table.oid],
+  );
+  const index = `${schema}.${indexName(table)}`;
+  await server.query(recordSql(table, { step: 'index', undo: `DROP INDEX IF EXISTS ${index}` }));
+  if ((await server.rows('SELECT FROM pg_index WHERE indexrelid = to_regclass($1) AND indisvalid', [index])).length > 0)
+    return;
+  await server.query(`DROP INDEX CONCURRENTLY IF EXISTS ${index}`);
+  const list = columns.map((column) => escapeIdentifier(column)).join(', ');
+  await server.query(`CREATE UNIQUE INDEX CONCURRENTLY ${indexName(table)} ON ${table.sql} (${list})`);
+}
+
+function indexName({ oid }: Table): string {
+  return `pgyard_move_${oid}`;
+}
+
+function recordSql({ oid }: Listed, { step, undo }: Omit<Change, 'sql'>): string {
+  return `INSERT INTO pgyard.move_undo VALUES (${oid}, ${UNDO_STEPS[step]}, ${escapeLiteral(undo)}) ON CONFLICT DO NOTHING`;
+}
+
+async function underLock(
+  run: BatchRun,
+  server: MoverConnection,
+  table: string,
+  work: () => Promise<void>,
+): Promise<void> {
+  const holdersSql = `SELECT pid FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE relation = $1::regclass
+    AND datname = current_database() AND backend_type = 'client backend' AND xact_start < now() - interval '1 s' LIMIT 1`;
+  await waitOut(run, async () => {
+    const [holder] = await server.rows<{ pid: number }>(holdersSql, [table]);
+    if (holder) return `a long transaction (pid ${holder.pid} on ${server.label})`;
+    try {
+      await server.transaction(async () => {
+        await server.query(`SET LOCAL idle_in_transaction_session_timeout = 2000; SET LOCAL lock_timeout = ${VACUUM_WAIT_MS};
+          LOCK ${table} IN SHARE UPDATE EXCLUSIVE MODE; SET LOCAL lock_timeout = ${LOCK_WAIT_MS}`);
+        await work();
+      });
+      return undefined;
+    } catch (error) {
+      if (!isLockTimeout(error)) throw error;
+      return `a lock on ${table} on ${server.label}`;
+    }
+  });
+}

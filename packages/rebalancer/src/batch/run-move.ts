@@ -1,0 +1,120 @@
+import { YardError } from '@pgyard/errors';
+import type { Batch, MoveState } from '@pgyard/shard-map';
+
+import type { Cluster } from '../cluster/cluster';
+import { findPooled, letRoutersFollow, raiseFloor, release, takeOver } from '../fence/minimum-map-version';
+import { withWatchdog } from '../fence/watchdog';
+import type { Limits } from '../options';
+import { split } from '../plan/proposals';
+import type { Tracker } from '../run/progress-tracker';
+import { backOff } from './back-off';
+import { BatchFailure, type BatchRun } from '../run/batch-run';
+import { compare } from './compare';
+import { cutOver } from './cut-over';
+import { purge } from './purge';
+import { readyTables, restoreTables } from './prepare-tables';
+import { dropReplication, Replication } from './replication';
+import { RowWatch } from './row-watch';
+
+/** What lasts for one command, across lost connections. */
+export interface Mover {
+  readonly limits: Limits;
+  readonly tracker: Tracker;
+  /** Undo the batch that is under way if it is not too late, and drop the rest. */
+  readonly aborts: boolean;
+  /** Why a batch was undone. */
+  failure?: YardError;
+}
+
+export function firstOf([first, ...queue]: readonly Batch[], done = 0): MoveState | undefined {
+  return first && { from: first.from, to: first.to, cargo: first.cargo, phase: 'copy', queue, done };
+}
+
+/**
+ * Takes the move in the map from whatever state it is in to its end. Every step can be repeated.
+ *
+ *     copy -> clean -> the next batch, or the end
+ *       `---> undo --> the end, or the same batch in halves
+ */
+export async function carryOut(cluster: Cluster, mover: Mover): Promise<void> {
+  await withWatchdog(cluster, async () => {
+    for (let found = cluster.map.document.move; found; found = cluster.map.document.move) {
+      await takeOver(cluster, found);
+      const move = cluster.map.document.move ?? found;
+      const run = { cluster, move, limits: mover.limits, tracker: mover.tracker };
+      const change = (next: MoveState | undefined): Promise<void> => cluster.store(cluster.map.next({ move: next }));
+      if (mover.aborts && (move.phase === 'copy' || move.queue.length > 0)) {
+        await change({ ...move, phase: move.phase === 'copy' ? 'undo' : move.phase, queue: [] });
+      } else if (move.phase === 'copy') {
+        await deliver(run).catch((error: unknown) =>
+          change({ ...move, phase: 'undo', queue: afterFailure(error, move, mover) }),
+        );
+      } else {
+        await tidy(run);
+        await change(firstOf(move.queue, move.done + 1));
+      }
+    }
+  });
+  if (mover.failure) throw mover.failure;
+}
+
+async function deliver(run: BatchRun): Promise<void> {
+  const { move, tracker } = run;
+  await tracker.enter('announce', move);
+  const pooled = await findPooled(run);
+  if (pooled) throw new BatchFailure(...pooled);
+  await letRoutersFollow(run);
+  for (const shard of [move.to, move.from]) await raiseFloor(run, shard);
+
+  const replication = await Replication.of(run);
+  await readyTables(run, move.from, replication.tables);
+  await readyTables(run, move.to, replication.targetTables);
+  const watch = await RowWatch.start(run, replication);
+  if (!(await replication.isIntact())) {
+    await dropReplication(run);
+    await purge(run, move.to);
+    for (const shard of [move.to, move.from]) await backOff(run, shard);
+    await replication.start();
+  }
+  await tracker.enter('copy', move);
+  await replication.copy();
+
+  await tracker.enter('catch-up', move);
+  // Or the first statements on the target would be planned for tables that it believes to be empty.
+  for (const { sql } of replication.targetTables) await replication.target.query(`ANALYZE ${sql}`);
+  await replication.catchUp();
+  await tracker.enter('compare', move);
+  await watch.checkAll();
+  await compare(run, replication);
+  await backOff(run, move.to);
+  await tracker.enter('cut-over', move);
+  await cutOver(run, replication, watch);
+}
+
+/** The batches that are left once this one has been undone. Throws an error that is no reason to undo it. */
+function afterFailure(error: unknown, move: MoveState, mover: Mover): Batch[] {
+  if (!(error instanceof BatchFailure)) throw error;
+  const { from, to, cargo } = move;
+  const halves = error.code === 'PGYARD_SLOT_LIMIT' ? split({ from, to, cargo }, 2) : [];
+  if (halves.length > 1) return [...halves, ...move.queue];
+  mover.failure = new YardError(error.code, error.message, error.hint);
+  return [];
+}
+
+async function tidy(run: BatchRun): Promise<void> {
+  const { cluster, move, tracker } = run;
+  await tracker.enter(move.phase === 'clean' ? 'clean' : 'undo', move);
+  await dropReplication(run);
+  if (move.phase === 'undo') await purge(run, move.to);
+  else if (move.cargo.kind !== 'references') {
+    // The cutover has seen to this, unless the source has failed over since.
+    await raiseFloor(run, move.from);
+    await purge(run, move.from);
+  }
+  const [next] = move.queue;
+  for (const shard of [move.from, move.to]) {
+    if (shard === next?.from || shard === next?.to) continue;
+    await restoreTables(run, shard);
+    await release(cluster, shard);
+  }
+}

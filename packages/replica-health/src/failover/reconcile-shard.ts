@@ -1,0 +1,100 @@
+import { blocked, chooseForFailover } from './choose';
+import { upstreamOf } from './conninfo';
+import { carryOn, giveUp, memberNamed } from './handover';
+import type { View } from './inspect';
+import { observe } from './observe';
+import type { ShardRecord } from './record';
+import { hearsUpstream, isDetached } from './standby-control';
+import { reopen, tend } from './reconcile-nodes';
+import type { Term } from './term';
+import { warningsAbout } from './warnings';
+import { primaryAmong, standbysAmong } from './shard-inspector';
+import type { Watch } from './shard-inspector';
+
+/**
+ * One round of whoever holds the lease. `views` must be from within its term. Without a `watch` it only settles what has
+ * begun, as a switchover must even while the monitors are paused. Throws what stops it.
+ */
+export async function steer(term: Term, views: readonly View[], watch: Watch | undefined): Promise<void> {
+  let { record } = term;
+  const primary = primaryAmong(views, record?.timeline);
+  const recorded = views.find(({ member }) => member.name === record?.primary);
+  const isReplaced = primary !== undefined && primary.timeline > (record?.timeline ?? 0);
+
+  if (record?.handover && !isReplaced) {
+    const { step, planned } = record.handover;
+    if (step === 'promoting' || (!planned && !recorded)) return failOver(term, record, views);
+    record = await giveUp(term, record, planned ? 'its process has gone.' : 'the primary answers again.');
+  }
+  if (record?.mustReopen && recorded?.role === 'primary' && !isReplaced)
+    return void (await reopen(term, record, recorded));
+  if (primary) {
+    record = await observe(term, primary, views);
+    if (watch) for (const warning of warningsAbout(record, views, term.policy)) term.report('warning', ...warning);
+    // A pause must not leave detached the standbys that commits wait for.
+    const hasDetached = standbysAmong(views).some(isDetached);
+    if (!watch || !term.isPaused || hasDetached) await tend(term, record, primary, views);
+    return;
+  }
+  if (!record) {
+    throw blocked(
+      'no monitor has seen this shard with a primary.',
+      'start the primary, or promote a standby yourself.',
+    );
+  }
+  if (recorded) {
+    const state =
+      recorded.role === 'replica' ? 'is a standby now' : recorded.isFenced ? 'is fenced' : 'is on an old timeline';
+    throw blocked(
+      `${record.primary} ${state}, and no other primary answers.`,
+      'start the new primary, or promote one yourself.',
+    );
+  }
+  if (!watch) throw blocked(`${record.primary} does not answer.`, 'start it, or let "pgyard monitor" fail over.');
+  await considerFailover(term, record, watch, views);
+}
+
+async function considerFailover(term: Term, from: ShardRecord, watch: Watch, views: readonly View[]): Promise<void> {
+  const { policy } = term;
+  const standbys = standbysAmong(views);
+  const received = standbys.reduce((most, { lsn = 0n }) => (lsn > most ? lsn : most), BigInt(from.seen.lsn));
+  const isNews = from.seen.received === undefined || received > BigInt(from.seen.received);
+  const seen = { ...from.seen, missedAt: term.now, received: String(received) };
+  const record = isNews ? await term.save({ ...from, seen }) : from;
+  const missed = watch.misses.get(memberNamed(term, record.primary))?.count ?? 0;
+  if (missed < policy.failedProbes) return;
+  if (term.isPaused)
+    throw blocked('the primary does not answer, but failover is paused.', 'run "pgyard monitor --resume".');
+  if (term.now < (record.failedOverAt ?? -Infinity) + policy.coolDownMs) {
+    throw blocked(
+      'the primary does not answer, but the last failover is too recent.',
+      'wait for the cool-down to end.',
+    );
+  }
+  // Nothing is touched unless the failover can be finished.
+  chooseForFailover(record, standbys, policy);
+
+  const direct = standbys.filter(
+    ({ conninfo }) => !standbys.some(({ member }) => member.name === upstreamOf(conninfo)),
+  );
+  const answers = await Promise.allSettled(
+    direct.map(async ({ member }) => hearsUpstream(await term.control(member), policy.probeTimeoutMs)),
+  );
+  for (const answer of answers) {
+    if (answer.status === 'rejected') throw answer.reason;
+    if (!answer.value) continue;
+    throw blocked(
+      'the primary does not answer this monitor, but a standby still hears from it.',
+      "check this monitor's network.",
+    );
+  }
+  const begun = await term.save(
+    { ...record, handover: { planned: false, step: 'detaching' } },
+    `${record.primary} has missed ${missed} probes and its standbys have lost it too. Detaching them.`,
+  );
+  await failOver(term, begun, views);
+}
+
+async function failOver(term: Term, record: ShardRecord, views: readonly View[]): Promise<void> {
+  await carryOn(term, record, views, (detached) => chooseForFailover(record, detached, term.policy));
+}

@@ -1,0 +1,27 @@
+import { compareKeys, type KeyType, type ShardKey } from '../keys/key';
+import type { ShardName } from './map-document';
+
+export interface KeyBound {
+  readonly key: ShardKey;
+  readonly inclusive: boolean;
+}
+
+/** One way to give keys to shards. All keys are canonical. */
+export interface Distribution {
+  /** Undefined if it takes keys of every type. */
+  readonly keyType: KeyType | undefined;
+  readonly owners: ReadonlySet<ShardName>;
+  ownerOf(type: KeyType, key: ShardKey): ShardName | undefined;
+  /** At least the owners of the integers or uuids between the bounds. */
+  ownersBetween(low: KeyBound | undefined, high: KeyBound | undefined): ReadonlySet<ShardName>;
+  /** A predicate on `operand`, which is not NULL. */
+  ownershipSql(type: KeyType, shard: ShardName, operand: string): string;
+}
+
+export function isUnder(type: KeyType, key: ShardKey, high: KeyBound | undefined): boolean {
+  return high === undefined || compareKeys(type, key, high.key) < (high.inclusive ? 1 : 0);
+}
+
+export function isOver(type: KeyType, key: ShardKey, low: KeyBound | undefined): boolean {
+  return low === undefined || compareKeys(type, low.key, key) < (low.inclusive ? 1 : 0);
+}

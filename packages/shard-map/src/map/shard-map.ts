@@ -1,0 +1,167 @@
+import { randomUUID } from 'node:crypto';
+
+import { YardError } from '@pgyard/errors';
+
+import { checkMap } from './check-map';
+import type { Distribution, KeyBound } from './distribution';
+import { HashDistribution } from './hash-distribution';
+import { InvalidMapError } from './invalid-map-error';
+import type { KeyType, ShardKey } from '../keys/key';
+import { keySql, virtualShardSql } from '../keys/key-sql';
+import { ListDistribution } from './list-distribution';
+import {
+  HASH_DISTRIBUTION,
+  type DistributionDefinition,
+  type MapDocument,
+  type Placement,
+  type ShardDefinition,
+  type ShardedPlacement,
+  type ShardName,
+  type TableDefinition,
+} from './map-document';
+import { RangeDistribution } from './range-distribution';
+import { proposeAssignment } from './ring';
+
+const DEFAULT_VIRTUAL_SHARDS = 1024;
+const HOME: Placement = Object.freeze({ kind: 'home' });
+
+export interface MapOptions {
+  /** The first is the home shard. */
+  readonly shards: readonly (Pick<ShardDefinition, 'name' | 'primary'> & Partial<ShardDefinition>)[];
+  readonly virtualShards?: number;
+  readonly distributions?: readonly DistributionDefinition[];
+  readonly tables?: readonly TableDefinition[];
+}
+
+/** One version of the map: which shard owns each key of each table. Immutable. */
+export class ShardMap {
+  readonly version: number;
+  readonly document: MapDocument;
+  readonly clusterId: string;
+  readonly home: ShardName;
+  readonly virtualShards: number;
+  readonly shards: readonly ShardDefinition[];
+  readonly tables: readonly TableDefinition[];
+  readonly idSlices: readonly ShardName[];
+  private readonly placements = new Map<string, Map<string, Placement>>();
+  private readonly distributions = new Map<string, { distribution: Distribution; owners: readonly ShardName[] }>();
+
+  /** Version 1 of a new cluster's map, with the virtual shards spread by weight. */
+  static create(options: MapOptions): ShardMap {
+    const shards = options.shards.map(({ name, primary, replicas = [], weight = 1, peers }) => ({
+      name,
+      primary,
+      replicas,
+      weight,
+      ...(peers && { peers }),
+    }));
+    return new ShardMap(1, {
+      clusterId: randomUUID(),
+      home: shards[0]?.name ?? '',
+      shards,
+      assignment: proposeAssignment(shards, options.virtualShards ?? DEFAULT_VIRTUAL_SHARDS),
+      pinnedKeys: [],
+      distributions: options.distributions ?? [],
+      tables: options.tables ?? [],
+    });
+  }
+
+  constructor(version: number, document: MapDocument) {
+    checkMap(document);
+    this.version = version;
+    this.document = frozenCopy(document);
+    this.clusterId = this.document.clusterId;
+    this.home = this.document.home;
+    this.virtualShards = this.document.assignment.length;
+    this.shards = this.document.shards;
+    this.tables = this.document.tables;
+    this.idSlices = this.document.idSlices ?? this.shards.map(({ name }) => name);
+    for (const { schema, name, placement } of this.tables) {
+      this.placements.set(schema, (this.placements.get(schema) ?? new Map<string, Placement>()).set(name, placement));
+    }
+    this.addDistribution(HASH_DISTRIBUTION, new HashDistribution(this.document.assignment, this.document.pinnedKeys));
+    for (const definition of this.document.distributions) {
+      this.addDistribution(
+        definition.name,
+        definition.kind === 'range' ? new RangeDistribution(definition) : new ListDistribution(definition),
+      );
+    }
+    Object.freeze(this);
+  }
+
+  /** The next version, with these parts replaced. Fields that a later release wrote are kept. */
+  next(changes: Partial<Omit<MapDocument, 'clusterId'>>): ShardMap {
+    const names = (changes.shards ?? this.shards).map(({ name }) => name);
+    const kept = this.idSlices.map((name) => (names.includes(name) ? name : ''));
+    const idSlices = [...kept, ...names.filter((name) => !kept.includes(name))];
+    const slices = this.document.idSlices || idSlices.join() !== names.join() ? { idSlices } : {};
+    return new ShardMap(this.version + 1, { ...this.document, ...changes, ...slices, clusterId: this.clusterId });
+  }
+
+  /** Names are exact, as in `pg_class`. A table that is not listed lives on the home shard. */
+  placementOf(schema: string, table: string): Placement {
+    return this.placements.get(schema)?.get(table) ?? HOME;
+  }
+
+  /** The owner of a canonical key, or undefined if no range or list entry covers it. */
+  ownerOf(placement: ShardedPlacement, type: KeyType, key: ShardKey): ShardName | undefined {
+    return this.distributionFor(placement, type).ownerOf(type, key);
+  }
+
+  /** Every shard that owns any part of the table, in map order. Never empty. */
+  ownersOf(placement: ShardedPlacement): readonly ShardName[] {
+    return this.entryFor(placement).owners;
+  }
+
+  /** At least the owners of the keys between the bounds, in map order. Empty if no such key has an owner. */
+  ownersBetween(placement: ShardedPlacement, type: KeyType, low?: KeyBound, high?: KeyBound): readonly ShardName[] {
+    const distribution = this.distributionFor(placement, type);
+    // A statement compares text under a collation, whose order need not be that of the bytes.
+    if (type === 'text') return this.ownersOf(placement);
+    return this.inMapOrder(distribution.ownersBetween(low, high));
+  }
+
+  /** An immutable SQL predicate: true for the keys that `shard` owns, false for all others and for NULL. */
+  ownershipSql(placement: ShardedPlacement, type: KeyType, shard: ShardName, quotedColumn: string): string {
+    const owned = this.distributionFor(placement, type).ownershipSql(type, shard, keySql(type, quotedColumn));
+    return `(${quotedColumn} IS NOT NULL AND ${owned})`;
+  }
+
+  /** SQL for the virtual shard of a hashed key. */
+  virtualShardSql(type: KeyType, quotedColumn: string): string {
+    return virtualShardSql(type, keySql(type, quotedColumn), this.virtualShards);
+  }
+
+  private addDistribution(name: string, distribution: Distribution): void {
+    const owners = Object.freeze(this.inMapOrder(distribution.owners));
+    if (owners.length === 0) {
+      throw new InvalidMapError(['distributions', name], 'it gives no key to any shard.', 'add a range or an entry.');
+    }
+    this.distributions.set(name, { distribution, owners });
+  }
+
+  private inMapOrder(names: ReadonlySet<ShardName>): ShardName[] {
+    return this.shards.map((shard) => shard.name).filter((name) => names.has(name));
+  }
+
+  private entryFor(placement: ShardedPlacement): { distribution: Distribution; owners: readonly ShardName[] } {
+    const entry = this.distributions.get(placement.distribution);
+    if (entry) return entry;
+    const problem = `map version ${this.version} has no such distribution.`;
+    throw new InvalidMapError(['distributions', placement.distribution], problem, 'use a placement from this map.');
+  }
+
+  private distributionFor(placement: ShardedPlacement, type: KeyType): Distribution {
+    const { distribution } = this.entryFor(placement);
+    if (distribution.keyType === undefined || distribution.keyType === type) return distribution;
+    throw new YardError(
+      'PGYARD_KEY_TYPE',
+      `the shard key "${placement.key}" is of type ${type}, but distribution "${placement.distribution}" places ${distribution.keyType} keys.`,
+      'change the type of the column, or the distribution of its table (docs/configuration.md#distributions).',
+    );
+  }
+}
+
+function frozenCopy<T>(value: T): T {
+  return JSON.parse(JSON.stringify(value), (_name, part: unknown) => Object.freeze(part)) as T;
+}
