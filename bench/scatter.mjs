@@ -5,7 +5,8 @@ import QueryStream from 'pg-query-stream';
 
 import { Pool } from '../dist/router/index.js';
 import { startCluster } from '../dist/sandbox/index.js';
-import { createCatalog, ShardMap, writeIdentity } from '../dist/shard-map/index.js';
+import { ShardMap } from '../dist/shard-map/index.js';
+import { createCatalog, writeIdentity } from '../dist/shard-map/internal.js';
 
 const ROWS = Number(process.argv[2] ?? 5_000_000);
 const SMALL_ROWS = 100_000;

@@ -7,7 +7,7 @@ import { dirname, join, relative, sep } from 'node:path';
 const root = join(import.meta.dirname, '..');
 const packages = join(root, 'packages');
 const dist = join(root, 'dist');
-const stamp = join(dist, '.inputs-hash');
+const hashFile = join(dist, '.inputs-hash');
 const SCOPE = '@pgyard/';
 const SHEBANG = '#!/usr/bin/env node\n';
 
@@ -20,7 +20,10 @@ const sources = readdirSync(packages)
   .sort();
 
 function hashOfInputs() {
-  const settings = ['package.json', 'package-lock.json', 'tsconfig.base.json'].map((name) => join(root, name));
+  const settings = [
+    ...['package.json', 'package-lock.json', 'tsconfig.base.json'].map((name) => join(root, name)),
+    ...readdirSync(packages).map((name) => join(packages, name, 'package.json')),
+  ];
   const hash = createHash('sha256');
   for (const file of [import.meta.filename, ...settings.filter((path) => existsSync(path)), ...sources]) {
     hash.update(`${relative(root, file)}\0`).update(readFileSync(file));
@@ -33,17 +36,25 @@ function placeInDist(file) {
   return join(dist, name, ...rest);
 }
 
+/** The source file that a workspace's package.json gives for `@pgyard/name` or `@pgyard/name/entry`. */
+function entryPoint(specifier) {
+  const [name, ...subpath] = specifier.slice(SCOPE.length).split('/');
+  const manifest = join(packages, name, 'package.json');
+  if (!existsSync(manifest)) return undefined;
+  const { main, exports = { '.': main } } = JSON.parse(readFileSync(manifest, 'utf8'));
+  const file = exports[['.', ...subpath].join('/')];
+  return file && join(packages, name, file);
+}
+
 function withRelativeImports(ts, file, text) {
   const imports = ts.preProcessFile(text, true, true).importedFiles;
   return imports
     .filter(({ fileName }) => fileName.startsWith(SCOPE))
     .sort((left, right) => right.pos - left.pos)
     .reduce((result, { fileName, pos }) => {
-      const name = fileName.slice(SCOPE.length);
-      if (!existsSync(join(packages, name, 'src', 'index.ts'))) {
-        throw new Error(`${relative(root, file)} imports ${fileName}, which is not the index of a package.`);
-      }
-      const path = relative(dirname(file), join(dist, name, 'index.js')).replaceAll(sep, '/');
+      const entry = entryPoint(fileName);
+      if (!entry) throw new Error(`${relative(root, file)} imports ${fileName}, which is no entry point of a package.`);
+      const path = relative(dirname(file), placeInDist(entry).replace(/\.ts$/, '.js')).replaceAll(sep, '/');
       return result.slice(0, pos) + result.slice(pos).replace(fileName, path.startsWith('.') ? path : `./${path}`);
     }, text);
 }
@@ -69,7 +80,7 @@ async function compile() {
 }
 
 const hash = hashOfInputs();
-if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== hash) {
+if (!existsSync(hashFile) || readFileSync(hashFile, 'utf8') !== hash) {
   console.error('Building...');
   const output = await compile();
   const bins = Object.values(JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).bin);
@@ -81,5 +92,5 @@ if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== hash) {
       mode: isBin ? 0o755 : 0o644,
     });
   }
-  writeFileSync(stamp, hash);
+  writeFileSync(hashFile, hash);
 }

@@ -2,7 +2,13 @@ import pg from 'pg';
 
 import { Pool } from '../../dist/router/index.js';
 import { startCluster } from '../../dist/sandbox/index.js';
-import { createCatalog, equipShard, installSupport, ShardMap, writeIdentity } from '../../dist/shard-map/index.js';
+import { ShardMap } from '../../dist/shard-map/index.js';
+import {
+  createCatalog,
+  installSupport,
+  installTriggersAndSequences,
+  writeIdentity,
+} from '../../dist/shard-map/internal.js';
 
 export const ACCOUNTS = 100_000;
 export const CONNECTIONS = 32;
@@ -34,7 +40,7 @@ export async function startStage() {
     await node.query(schema(map.ownershipSql(BY_ID, 'integer', name, 'id')));
     await writeIdentity(node, { clusterId: map.clusterId, shard: name });
     await installSupport(node, map, name);
-    await equipShard(node, map, name);
+    await installTriggersAndSequences(node, map, name);
   }
   await createCatalog(cluster.node('a'), map);
   await cluster.caughtUp();

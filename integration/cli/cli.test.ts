@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { readMapVersion } from '@pgyard/shard-map';
+import { readMapVersion } from '@pgyard/shard-map/internal';
 
 import { run } from '../../packages/cli/src/run';
 

@@ -1,6 +1,7 @@
-import { FENCED_SETTING } from '@pgyard/replica-health';
+import { FENCED_SETTING } from '@pgyard/replica-health/internal';
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { equipShard, readMap, updateMap, writeIdentity } from '@pgyard/shard-map';
+import { readMap, updateMap } from '@pgyard/shard-map';
+import { installTriggersAndSequences, writeIdentity } from '@pgyard/shard-map/internal';
 import { Client } from 'pg';
 
 import { compareDefinitions } from '../../packages/admin/src/doctor/check-schema';
@@ -81,7 +82,7 @@ test('the connection budget, and a server that is nearly full', async () => {
 
 test('schema drift, lost guards, constraints that do not hold, and copies that differ', async () => {
   await a.query('create table later (tenant int); create function only_here() returns int return 1');
-  await equipShard(a, map, 'a');
+  await installTriggersAndSequences(a, map, 'a');
   await b.query(`alter table o alter name type varchar(9), disable trigger "PGYARD_guard";
     create unique index one_name on o (name); alter type mood add value 'ok'; update r set id = 2;
     create or replace function f() returns int language sql as 'select 2';

@@ -3,7 +3,8 @@ import { inspect } from 'node:util';
 
 import { initCluster, parseConfig } from '@pgyard/admin';
 import { startCluster } from '@pgyard/sandbox';
-import { readIdentity, readMap } from '@pgyard/shard-map';
+import { readMap } from '@pgyard/shard-map';
+import { readIdentity } from '@pgyard/shard-map/internal';
 
 const T = 'CREATE TABLE t (k int, v text)';
 const SHARDED = { t: { key: 'k' } };

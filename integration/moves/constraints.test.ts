@@ -1,6 +1,6 @@
 import { drainShard, move, rebalance, verify } from '@pgyard/rebalancer';
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { virtualShardOf } from '@pgyard/shard-map';
+import { virtualShardOf } from '@pgyard/shard-map/internal';
 
 import { around, Site } from './site';
 

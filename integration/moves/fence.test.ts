@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 
 import { move } from '@pgyard/rebalancer';
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { FENCE, IS_STAMP_SQL } from '@pgyard/shard-map';
+import { IS_MAP_VERSION_LOCK_SQL, MOVE_FENCE } from '@pgyard/shard-map/internal';
 import Cursor from 'pg-cursor';
 import { to as copyTo } from 'pg-copy-streams';
 
@@ -42,7 +42,7 @@ const isGateClosed = async (shard) =>
   (
     await site.on(
       shard,
-      `SELECT FROM pg_locks WHERE (classid::int8 << 32 | objid::int8) = ${FENCE.gate} AND mode = 'ExclusiveLock' AND granted`,
+      `SELECT FROM pg_locks WHERE (classid::int8 << 32 | objid::int8) = ${MOVE_FENCE.cutoverLock} AND mode = 'ExclusiveLock' AND granted`,
     )
   ).length > 0;
 
@@ -226,7 +226,7 @@ test('Ctrl-C with the gate closed opens it, and the move can be finished', async
 
 test("a stamp pins no connection, and comes back after the application's own unlock_all", async () => {
   const pool = site.pool({ max: 1 });
-  const stamps = `SELECT count(*)::int AS n FROM o, pg_locks WHERE ${IS_STAMP_SQL} AND pid = pg_backend_pid() AND tenant = ${onA}`;
+  const stamps = `SELECT count(*)::int AS n FROM o, pg_locks WHERE ${IS_MAP_VERSION_LOCK_SQL} AND pid = pg_backend_pid() AND tenant = ${onA}`;
   await pool.query('SELECT pg_advisory_unlock_all()');
   expect((await pool.query({ text: stamps, route: { target: 'primary' } })).rows).toEqual([{ n: 1 }]);
   const node = async () => (await pool.query(`SELECT ${NODE} AS node FROM o WHERE tenant = ${onA}`)).rows[0].node;

@@ -2,7 +2,8 @@ import { initCluster, parseAddress, parseConfig } from '@pgyard/admin';
 import { addShard, type MoveOptions, type Step } from '@pgyard/rebalancer';
 import { Pool, type PoolConfig } from '@pgyard/router';
 import type { Cluster, SandboxNode } from '@pgyard/sandbox';
-import { readMap, virtualShardOf } from '@pgyard/shard-map';
+import { readMap } from '@pgyard/shard-map';
+import { virtualShardOf } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 
 import { run } from '../../packages/cli/src/run';

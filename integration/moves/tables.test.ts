@@ -1,6 +1,6 @@
 import { abort, drainShard, move, rebalance, verify } from '@pgyard/rebalancer';
 import { startCluster } from '@pgyard/sandbox';
-import { virtualShardOf } from '@pgyard/shard-map';
+import { virtualShardOf } from '@pgyard/shard-map/internal';
 
 import { around, Site } from './site';
 

@@ -1,5 +1,5 @@
 import { waitFor } from '@pgyard/sandbox';
-import { IS_STAMP_SQL } from '@pgyard/shard-map';
+import { IS_MAP_VERSION_LOCK_SQL } from '@pgyard/shard-map/internal';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { chmodSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -86,7 +86,7 @@ test('a router behind PgBouncer leaves no stamp, marks the shard for the mover, 
   await writeCatalog(yard.cluster, [sharded('o', 'tenant')]);
   const config = { ...(await startBouncer(yard.primary)), replicas: [], sharding: true };
   await yard.insert(yard.pool(config));
-  const sql = `select pooled_at is not null as marked, (select count(*)::int from pg_locks where ${IS_STAMP_SQL}) as stamps
+  const sql = `select pooled_at is not null as marked, (select count(*)::int from pg_locks where ${IS_MAP_VERSION_LOCK_SQL}) as stamps
     from pgyard.fence`;
   expect((await yard.primary.query(sql)).rows).toEqual([{ marked: true, stamps: 0 }]);
 

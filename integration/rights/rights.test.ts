@@ -2,7 +2,7 @@ import { diagnose, initCluster, parseAddress, parseConfig } from '@pgyard/admin'
 import { move } from '@pgyard/rebalancer';
 import { Pool } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster } from '@pgyard/sandbox';
-import { FENCE } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { randomUUID } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -357,7 +357,7 @@ describe("pgyard's functions", () => {
 describe("a role that takes pgyard's advisory locks", () => {
   test('holds no router back', () =>
     sessionAs(site, 'stranger', 'b', async (client) => {
-      await client.query(`SELECT pg_advisory_lock(${FENCE.gate})`);
+      await client.query(`SELECT pg_advisory_lock(${MOVE_FENCE.cutoverLock})`);
       const pool = site.pool({ ...loginOf('app'), query_timeout: 10_000 });
       expect((await pool.query('UPDATE t SET n = 0 WHERE k = $1', [onB])).rowCount).toBe(1);
     }));

@@ -1,7 +1,7 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
-import { canonicalKey, createCatalog, keyTypeOf, ShardMap, writeIdentity } from '@pgyard/shard-map';
-import type { DistributionDefinition } from '@pgyard/shard-map';
+import { canonicalKey, ShardMap, type DistributionDefinition } from '@pgyard/shard-map';
+import { createCatalog, keyTypeOf, writeIdentity } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { startDatabases } from '../support/databases';
 import { MULTIPLEX } from '../support/yard';

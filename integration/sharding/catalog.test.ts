@@ -3,15 +3,8 @@ import { join } from 'node:path';
 
 import { loadConfig } from '@pgyard/admin';
 import { startCluster } from '@pgyard/sandbox';
-import {
-  createCatalog,
-  readIdentity,
-  readMap,
-  readMapVersion,
-  ShardMap,
-  updateMap,
-  writeIdentity,
-} from '@pgyard/shard-map';
+import { readMap, ShardMap, updateMap } from '@pgyard/shard-map';
+import { createCatalog, readIdentity, readMapVersion, writeIdentity } from '@pgyard/shard-map/internal';
 import { Client } from 'pg';
 
 const FORMAT_1 = join(__dirname, '..', 'fixtures', 'format-1');

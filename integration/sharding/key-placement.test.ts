@@ -1,5 +1,6 @@
 import { startCluster } from '@pgyard/sandbox';
-import { canonicalKey, ShardMap, virtualShardOf } from '@pgyard/shard-map';
+import { canonicalKey, ShardMap } from '@pgyard/shard-map';
+import { virtualShardOf } from '@pgyard/shard-map/internal';
 import fc from 'fast-check';
 
 const SQL_TYPES = { integer: 'int8', text: 'text', uuid: 'uuid' };

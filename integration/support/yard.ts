@@ -1,13 +1,7 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster, type ClusterOptions, type SandboxNode } from '@pgyard/sandbox';
-import {
-  createCatalog,
-  equipShard,
-  installSupport,
-  ShardMap,
-  writeIdentity,
-  type TableDefinition,
-} from '@pgyard/shard-map';
+import { ShardMap, type TableDefinition } from '@pgyard/shard-map';
+import { createCatalog, installSupport, installTriggersAndSequences, writeIdentity } from '@pgyard/shard-map/internal';
 
 /** The name of the node that a statement runs on. */
 export const NODE = `current_setting('cluster_name')`;
@@ -42,7 +36,7 @@ export async function writeCatalog(cluster: Cluster, tables: readonly TableDefin
   for (const { name, primary } of shards) {
     await writeIdentity(primary, { clusterId: map.clusterId, shard: name });
     await installSupport(primary, map, name);
-    await equipShard(primary, map, name);
+    await installTriggersAndSequences(primary, map, name);
   }
   await createCatalog(shards[0].primary, map);
   return map;

@@ -6,14 +6,14 @@ import pg from 'pg';
 
 import { Pool } from '../../dist/router/index.js';
 import { startCluster } from '../../dist/sandbox/index.js';
+import { ShardMap } from '../../dist/shard-map/index.js';
 import {
   createCatalog,
-  equipShard,
   installSupport,
+  installTriggersAndSequences,
   keyTypeOf,
-  ShardMap,
   writeIdentity,
-} from '../../dist/shard-map/index.js';
+} from '../../dist/shard-map/internal.js';
 import { judge } from './judge.cjs';
 
 const quote = pg.escapeIdentifier;
@@ -76,7 +76,7 @@ async function spread(cluster, tables, foreignKeys, others) {
     await node.query(steps.join(';'));
     await writeIdentity(node, { clusterId: map.clusterId, shard });
     await installSupport(node, map, shard);
-    await equipShard(node, map, shard);
+    await installTriggersAndSequences(node, map, shard);
   }
   await createCatalog(cluster.node(map.home), map);
 }

@@ -24,4 +24,3 @@ export { describeMove } from './watch/describe-move';
 export type { Snapshot } from './watch/snapshot';
 export { withClusterPool } from './cluster/with-pool';
 export { IS_FENCED_SQL } from './nodes/fenced';
-export { TIMELINE_SQL } from '@pgyard/replica-health';

@@ -1,4 +1,5 @@
-import { canonicalKey, keyTypeOf, ShardMap } from '@pgyard/shard-map';
+import { canonicalKey, ShardMap } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 import fc from 'fast-check';
 
 const shards = ['a', 'b', 'c'].map((name) => ({ name, primary: `postgres://app@db-${name}/shop` }));

@@ -1,4 +1,5 @@
-import { splitNodeUrl, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { splitNodeUrl } from '@pgyard/shard-map/internal';
 
 import type { ClusterSource } from './find-home';
 import { parseAddress, type NodeAddress } from '../nodes/node-address';

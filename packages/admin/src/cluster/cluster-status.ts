@@ -1,5 +1,6 @@
 import type { NodeStatus } from '@pgyard/router';
-import { splitNodeUrl, type ShardDefinition, type ShardMap } from '@pgyard/shard-map';
+import type { ShardDefinition, ShardMap } from '@pgyard/shard-map';
+import { splitNodeUrl } from '@pgyard/shard-map/internal';
 import type { ClientConfig } from 'pg';
 import { parseIntoClientConfig } from 'pg-connection-string';
 

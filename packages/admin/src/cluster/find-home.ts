@@ -1,5 +1,6 @@
 import { YardError } from '@pgyard/errors';
-import { readIdentity, readMap, type ShardMap } from '@pgyard/shard-map';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readIdentity } from '@pgyard/shard-map/internal';
 
 import type { Config } from '../config/config';
 import type { NodeAddress } from '../nodes/node-address';

@@ -59,7 +59,7 @@ function toCluster(
 ): Omit<Config, 'file'> {
   const listed = Object.entries(fields.shards).sort(([a], [b]) => shardOrder.indexOf(a) - shardOrder.indexOf(b));
   const seen = new Map<string, FieldPath>();
-  const address = ({ url, peer, priority }: NodeFields, path: FieldPath, lender?: NodeAddress): ConfiguredNode => {
+  const address = ({ url, peer, priority }: NodeFields, path: FieldPath, inheritFrom?: NodeAddress): ConfiguredNode => {
     const parsed = readAddress(expandVariables(url, env, path), env, path);
     const earlier = seen.get(parsed.location);
     if (earlier) {
@@ -69,7 +69,7 @@ function toCluster(
     seen.set(parsed.location, path);
     const own = login ? inheritCredentials(parsed, login, {}) : parsed;
     return {
-      ...(lender ? inheritCredentials(own, lender, env) : own),
+      ...(inheritFrom ? inheritCredentials(own, inheritFrom, env) : own),
       ...(peer !== undefined && { peer: readPeer(peer, env, [...path, 'peer']) }),
       ...(priority !== undefined && { priority }),
     };

@@ -5,7 +5,7 @@ import { MAP_LOCK } from '../init/init-cluster';
 import { formatBytes } from '../format-bytes';
 import { describeMove } from '../watch/describe-move';
 import { readOnly, rowsOn, type Examination } from './examination';
-import { lingering } from './persistent';
+import { persistent } from './persistent';
 
 const SLOTS_SQL = `
   SELECT slot_name::text AS id, coalesce(pg_wal_lsn_diff(
@@ -26,7 +26,7 @@ const MOVER_SQL = `
 export async function checkMoves({ map, primaries, onEach, report }: Examination): Promise<void> {
   const home = primaries.filter(({ shard }) => shard === map?.home);
   await onEach(home, async (session) => {
-    const abandoned = await lingering(() =>
+    const abandoned = await persistent(() =>
       readOnly(session, async () => {
         const { version, document } = await readMap(session);
         const hasMover = (await session.rows(MOVER_SQL)).length > 0;
@@ -42,7 +42,7 @@ export async function checkMoves({ map, primaries, onEach, report }: Examination
 
 export async function checkSlots({ map, nodes, onEach, report }: Examination): Promise<void> {
   await onEach(nodes, async (session) => {
-    for (const { id, bytes } of await lingering(() => rowsOn<{ id: string; bytes: number }>(session, SLOTS_SQL))) {
+    for (const { id, bytes } of await persistent(() => rowsOn<{ id: string; bytes: number }>(session, SLOTS_SQL))) {
       const isOfTheMove = map?.document.move !== undefined && /^(pgyard|pg_\d+_sync)/.test(id);
       report(
         'warning',
@@ -57,7 +57,7 @@ export async function checkSlots({ map, nodes, onEach, report }: Examination): P
 
 export async function checkPrepared({ map, primaries, onEach, report }: Examination): Promise<void> {
   await onEach(primaries, async (session) => {
-    const left = await lingering(() => rowsOn<{ id: string; seconds: number }>(session, PREPARED_SQL));
+    const left = await persistent(() => rowsOn<{ id: string; seconds: number }>(session, PREPARED_SQL));
     for (const { id, seconds } of left) {
       const message = `the transaction "${id}" has been prepared on ${session.label} for ${seconds} s. It keeps its locks, and holds back vacuum.`;
       if (map && id.startsWith(`pgyard:${map.clusterId}:`)) report('error', message, 'run "pgyard recover".');

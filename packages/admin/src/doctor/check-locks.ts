@@ -1,5 +1,5 @@
 import { rowsOn, type Examination } from './examination';
-import { lingering } from './persistent';
+import { persistent } from './persistent';
 
 interface Wait {
   readonly id: string;
@@ -22,7 +22,7 @@ const WAITS_SQL = `
 
 export async function checkLocks({ nodes, onEach, report }: Examination): Promise<void> {
   await onEach(nodes, async (session) => {
-    for (const { pid, target, seconds, blockers } of await lingering(() => rowsOn<Wait>(session, WAITS_SQL))) {
+    for (const { pid, target, seconds, blockers } of await persistent(() => rowsOn<Wait>(session, WAITS_SQL))) {
       const holders = blockers.map((blocker) => (blocker === 0 ? 'a prepared transaction' : `backend ${blocker}`));
       const [first = 0] = blockers;
       report(

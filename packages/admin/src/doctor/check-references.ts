@@ -3,7 +3,7 @@ import type { AdminConnection } from '@pgyard/connection';
 import { digest } from '../init/reference-tables';
 import { formatTableName, tableSql, type TableName } from '../table-name';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './persistent';
+import { persistent } from './persistent';
 
 /** A write that is on its way to the copies makes them differ for a moment, so a difference must last. */
 export async function checkReferences({ map, primaries, onEach, report }: Examination): Promise<void> {
@@ -12,7 +12,7 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
   const tables = map.tables.filter(({ placement }) => placement.kind === 'reference');
   for (const table of tables) {
     const originals = new Set<string | undefined>();
-    const differing = await lingering(async () => {
+    const differing = await persistent(async () => {
       const digests = await onEach(primaries, (session) => digestIfThere(session, table));
       const original = digests.get(home);
       originals.add(original?.sum);

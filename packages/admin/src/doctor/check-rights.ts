@@ -1,4 +1,4 @@
-import { supportFaults } from '@pgyard/shard-map';
+import { supportFaults } from '@pgyard/shard-map/internal';
 
 import { readOnly, type Examination } from './examination';
 

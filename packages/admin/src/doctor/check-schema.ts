@@ -1,8 +1,8 @@
-import { listedTables, tablesToEquip, unenforceableConstraints } from '@pgyard/shard-map';
+import { listedTables, tablesWithWrongTriggers, unenforceableConstraints } from '@pgyard/shard-map/internal';
 
 import { checkRights } from './check-rights';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './persistent';
+import { persistent } from './persistent';
 
 interface Definition {
   readonly what: string;
@@ -63,7 +63,7 @@ const DEFINITIONS_SQL = `
 export async function checkSchema({ map, primaries, onEach, report }: Examination): Promise<void> {
   const home = primaries.find(({ shard }) => shard === map?.home);
   if (!map || !home || primaries.length < 2) return;
-  const differences = await lingering(async () => {
+  const differences = await persistent(async () => {
     const all = await onEach(primaries, (session) =>
       readOnly(session, async () => {
         const oids = (await listedTables(session, map)).map(({ oid }) => oid);
@@ -111,7 +111,7 @@ export async function checkGuards(examination: Examination): Promise<void> {
   if (!map) return;
   await checkRights(examination);
   await onEach(primaries, async (session, { shard }) => {
-    for (const table of await readOnly(session, () => tablesToEquip(session, map, shard))) {
+    for (const table of await readOnly(session, () => tablesWithWrongTriggers(session, map, shard))) {
       report(
         'error',
         `${table} on shard ${shard} lacks the triggers that its placement calls for, so writes to it go unchecked.`,

@@ -1,6 +1,7 @@
 import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
-import { readIdentity, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { readIdentity } from '@pgyard/shard-map/internal';
 
 import { layoutOf, type ShardLayout } from '../cluster/cluster-layout';
 import { findHome, type ClusterSource } from '../cluster/find-home';
@@ -72,7 +73,7 @@ export async function diagnose(source: ClusterSource, options: DoctorOptions): P
   const sessions: AdminConnection[] = [];
   try {
     const shards = await Promise.all(
-      layout.map((shard) => meet(shard, map, options.timeoutMs, sessions, reporter('nodes'))),
+      layout.map((shard) => connectToShard(shard, map, options.timeoutMs, sessions, reporter('nodes'))),
     );
     const nodes = shards.flatMap((shard) => shard.nodes);
     const primaries = shards.flatMap(({ primary }) => primary ?? []);
@@ -100,14 +101,14 @@ export async function diagnose(source: ClusterSource, options: DoctorOptions): P
 }
 
 /** Connects to a shard's nodes and asks for their roles. */
-async function meet(
+async function connectToShard(
   { name: shard, nodes: addresses }: ShardLayout,
   map: ShardMap | undefined,
   timeoutMs: number,
   sessions: AdminConnection[],
   report: Examination['report'],
 ): Promise<{ nodes: ExaminedNode[]; primary: ExaminedNode | undefined }> {
-  const met = addresses.map(async (address): Promise<ExaminedNode[]> => {
+  const connected = addresses.map(async (address): Promise<ExaminedNode[]> => {
     try {
       const session = await connectToNode(`a node of shard ${shard}`, address, timeoutMs);
       sessions.push(session);
@@ -136,7 +137,7 @@ async function meet(
       return [];
     }
   });
-  const nodes = (await Promise.all(met)).flat();
+  const nodes = (await Promise.all(connected)).flat();
   const primaries = nodes.filter(({ isPrimary }) => isPrimary);
   if (primaries.length === 0) {
     report('error', `shard ${shard} has no primary that answers.`, 'start its primary, or promote a replica.');

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const LINGER_MS = 2000;
+const PERSIST_MS = 2000;
 const LOOK_EVERY_MS = 250;
 
 /** What `look` finds at every look for two seconds. A busy cluster is always in the middle of something. */
-export async function lingering<T extends { readonly id: string }>(look: () => Promise<T[]>): Promise<T[]> {
+export async function persistent<T extends { readonly id: string }>(look: () => Promise<T[]>): Promise<T[]> {
   let found = await look();
-  for (const deadline = performance.now() + LINGER_MS; found.length > 0 && performance.now() < deadline;) {
+  for (const deadline = performance.now() + PERSIST_MS; found.length > 0 && performance.now() < deadline;) {
     await sleep(LOOK_EVERY_MS);
     const before = new Set(found.map(({ id }) => id));
     found = (await look()).filter(({ id }) => before.has(id));

@@ -1,9 +1,10 @@
-import { createCatalog, updateMap, writeIdentity } from '@pgyard/shard-map';
+import { updateMap } from '@pgyard/shard-map';
+import { createCatalog, writeIdentity } from '@pgyard/shard-map/internal';
 
 import { eventually } from '../eventually';
 import type { Findings } from '../findings';
 import { claimSchema } from '../nodes/schema-owner';
-import { equipCluster } from './install-on-shards';
+import { installOnShards } from './install-on-shards';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
@@ -31,7 +32,7 @@ export async function applyInit(shards: ClusterSessions, plan: InitPlan, finding
       if (tables.length > 0) await shard.primary.transaction(() => copyReferenceTables(home, shard.primary, tables));
     }
   });
-  await equipCluster(shards, plan.map, findings);
+  await installOnShards(shards, plan.map, findings);
   await home.transaction(async () => {
     if (plan.action === 'update') return updateMap(home, plan.map);
     await createCatalog(home, plan.map);

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 
 import type { AdminConnection } from '@pgyard/connection';
-import { virtualShardOf } from '@pgyard/shard-map';
+import { virtualShardOf } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import type { ClusterSessions } from './shard-sessions';

@@ -22,25 +22,25 @@ export async function checkRowsOwned(
   for (const { shard, facts } of table.copies) {
     // The table's own checks have refused any other key.
     const owned = map.ownershipSql(placement, keyTypeIn(facts, placement) as KeyType, shard.name, key);
-    const [stray] = await shard.primary.transaction(() =>
+    const [unowned] = await shard.primary.transaction(() =>
       shard.primary.rows<{ key: string | null }>(
         `SELECT ${key}::text AS key FROM ${tableSql(table)} WHERE NOT ${owned} LIMIT 1`,
       ),
     );
-    if (stray?.key === null) {
+    if (unowned?.key === null) {
       const message = `"${name}" on shard ${shard.name} has rows whose shard key "${placement.key}" is NULL.`;
       findings.refuse('PGYARD_ROWS_MISPLACED', message, 'give each row a key, and make the column NOT NULL.');
-    } else if (stray) {
+    } else if (unowned) {
       findings.refuse(
         'PGYARD_ROWS_MISPLACED',
-        `"${name}" on shard ${shard.name} has rows that this shard would not own, such as "${placement.key}" = ${JSON.stringify(stray.key)}.`,
-        strayHint(placement, shard.name, map),
+        `"${name}" on shard ${shard.name} has rows that this shard would not own, such as "${placement.key}" = ${JSON.stringify(unowned.key)}.`,
+        unownedRowHint(placement, shard.name, map),
       );
     }
   }
 }
 
-function strayHint(placement: ShardedPlacement, shard: string, map: ShardMap): string {
+function unownedRowHint(placement: ShardedPlacement, shard: string, map: ShardMap): string {
   if (placement.distribution !== 'hash') {
     return `in distribution "${placement.distribution}", give each key to the shard that holds its rows now.`;
   }

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 
-import { keyTypeOf, type KeyType, type ShardedPlacement, type ShardMap, type TableDefinition } from '@pgyard/shard-map';
+import type { KeyType, ShardedPlacement, ShardMap, TableDefinition } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';

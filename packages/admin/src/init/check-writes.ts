@@ -1,4 +1,5 @@
-import { unenforceableConstraints, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { unenforceableConstraints } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import type { ClusterSessions } from './shard-sessions';

@@ -6,7 +6,7 @@ import { Findings } from '../findings';
 import { connectToNode } from '../nodes/connect-to-node';
 import { formatTableName } from '../table-name';
 import { applyInit } from './apply-init';
-import { equipCluster } from './install-on-shards';
+import { installOnShards } from './install-on-shards';
 import { planInit, type InitPlan } from './plan-init';
 import { withSessions } from './shard-sessions';
 
@@ -51,7 +51,7 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
       };
       if (dryRun) return report;
       if (action === 'none') {
-        await equipCluster(shards, map, findings);
+        await installOnShards(shards, map, findings);
         return report;
       }
       if (!(await approve(report))) return report;

@@ -1,5 +1,6 @@
 import type { AdminConnection } from '@pgyard/connection';
-import { equipShard, installSupport, slicedIds, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { installSupport, installTriggersAndSequences, slicedIds } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import type { ClusterSessions } from './shard-sessions';
@@ -22,14 +23,14 @@ const ID_COLUMNS = `
   WHERE atttypid IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)`;
 
 /** Gives each shard the functions, guards and sequences that writes need. It changes only what is missing or stale. */
-export async function equipCluster(shards: ClusterSessions, map: ShardMap, findings: Findings): Promise<void> {
+export async function installOnShards(shards: ClusterSessions, map: ShardMap, findings: Findings): Promise<void> {
   for (const { name, primary } of shards) {
     // By itself, so that commits across shards do not wait for the locks of the next step.
     await primary.transaction(() => installSupport(primary, map, name));
-    const unequipped = await primary.transaction(() => equipShard(primary, map, name));
-    if (unequipped.length === 0) continue;
+    const notOwned = await primary.transaction(() => installTriggersAndSequences(primary, map, name));
+    if (notOwned.length === 0) continue;
     findings.warn(
-      `on shard ${name}, this role does not own ${unequipped.join(', ')}, so rows written there go unchecked. Run this command again as a superuser, or as a member of the owner's role.`,
+      `on shard ${name}, this role does not own ${notOwned.join(', ')}, so rows written there go unchecked. Run this command again as a superuser, or as a member of the owner's role.`,
     );
   }
   await advanceSequences(shards, map);

@@ -1,4 +1,5 @@
-import { moveUnderWay, ShardMap } from '@pgyard/shard-map';
+import { ShardMap } from '@pgyard/shard-map';
+import { moveUnderWay } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';

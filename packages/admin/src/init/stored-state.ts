@@ -1,5 +1,6 @@
 import type { AdminConnection } from '@pgyard/connection';
-import { readIdentity, readMap, type ShardIdentity, type ShardMap } from '@pgyard/shard-map';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readIdentity, type ShardIdentity } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../nodes/schema-owner';

@@ -1,4 +1,4 @@
-import { FENCED_SETTING, TIMELINE_SQL } from '@pgyard/replica-health';
+import { FENCED_SETTING, TIMELINE_SQL } from '@pgyard/replica-health/internal';
 
 /** True on a former primary that a failover or switchover has shut out. The mark names the timeline that it was on. */
 export const IS_FENCED_SQL = `(CASE WHEN pg_is_in_recovery() THEN false ELSE coalesce(

@@ -23,8 +23,11 @@ export function parseAddress(text: string, env: Environment): NodeAddress {
   }
   const [, scheme, userInfo = '', authority = '', path = '', query = ''] = URL_PARTS.exec(text.trim()) ?? [];
   const parameters = query.split('&').filter((parameter) => parameter !== '');
-  const strayAt = [path, ...parameters.filter((p) => !/^(user|\w*password)=/i.test(p))].some((p) => p.includes('@'));
-  if (scheme === undefined || strayAt) throw invalid('this URL has a special character out of place.', ENCODE_HINT);
+  const hasMisplacedAt = [path, ...parameters.filter((p) => !/^(user|\w*password)=/i.test(p))].some((p) =>
+    p.includes('@'),
+  );
+  if (scheme === undefined || hasMisplacedAt)
+    throw invalid('this URL has a special character out of place.', ENCODE_HINT);
   const [, authorityHost, port] = HOST_AND_PORT.exec(authority) ?? [];
   if (authorityHost === undefined || Number(port) > 65_535) {
     throw invalid('the host or port of this URL is not valid.', 'give one host, and a port from 1 to 65535.');

@@ -1,14 +1,14 @@
 import { YardError } from '@pgyard/errors';
 import type { Queryable } from '@pgyard/shard-map';
 
-interface Stranger {
+interface OtherOwner {
   readonly role: string;
   /** It owns something of which a mere read could run its code. pgyard makes nothing of that kind. */
   readonly hasCode: boolean;
 }
 
 // A role that can become this one, or a superuser, has nothing to gain.
-const STRANGERS_SQL = `
+const OTHER_OWNERS_SQL = `
   WITH home AS (SELECT oid, nspowner FROM pg_namespace WHERE nspname = 'pgyard'),
   owned(owner, has_code) AS (
     SELECT nspowner, false FROM home
@@ -36,14 +36,14 @@ export async function catalogOwner(node: Node): Promise<string | undefined> {
 
 /** Before anything in schema `pgyard` is read. */
 export async function checkSchemaIsPlain(node: Node): Promise<void> {
-  const stranger = (await strangersIn(node)).find(({ hasCode }) => hasCode);
-  if (stranger) throw notOurs(node, stranger);
+  const otherOwner = (await otherOwnersIn(node)).find(({ hasCode }) => hasCode);
+  if (otherOwner) throw notOurs(node, otherOwner);
 }
 
 /** Before a database becomes a shard. Whoever owns the schema, or something in it, could replace pgyard's functions. */
 export async function checkSchemaIsOurs(node: Node, trustedRole?: string): Promise<void> {
-  const stranger = (await strangersIn(node)).find(({ role, hasCode }) => hasCode || role !== trustedRole);
-  if (stranger) throw notOurs(node, stranger);
+  const otherOwner = (await otherOwnersIn(node)).find(({ role, hasCode }) => hasCode || role !== trustedRole);
+  if (otherOwner) throw notOurs(node, otherOwner);
 }
 
 /** In the transaction that first writes there, since another role may have made the schema after the checks. */
@@ -52,11 +52,11 @@ export async function claimSchema(node: Node, trustedRole?: string): Promise<voi
   await checkSchemaIsOurs(node, trustedRole);
 }
 
-async function strangersIn(node: Node): Promise<Stranger[]> {
-  return (await node.query(STRANGERS_SQL)).rows as Stranger[];
+async function otherOwnersIn(node: Node): Promise<OtherOwner[]> {
+  return (await node.query(OTHER_OWNERS_SQL)).rows as OtherOwner[];
 }
 
-function notOurs({ label }: Node, { role }: Stranger): YardError {
+function notOurs({ label }: Node, { role }: OtherOwner): YardError {
   return new YardError(
     'PGYARD_RIGHTS',
     `on ${label}, the role "${role}" has made schema "pgyard" or something in it, and could run code as this role through that.`,

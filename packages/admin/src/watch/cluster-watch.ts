@@ -7,7 +7,7 @@ import { layoutOf } from '../cluster/cluster-layout';
 import { findHome, type ClusterSource } from '../cluster/find-home';
 import type { NodeAddress } from '../nodes/node-address';
 import { fairBytes } from '../nodes/shard-sizes';
-import { Reading } from './node-poller';
+import { NodePoller } from './node-poller';
 import { ShardWatch } from './shard-watch';
 import type { LogEntry, Snapshot } from './snapshot';
 import { readWitnessLog } from './witness-log';
@@ -21,7 +21,7 @@ const MAX_LOG_ENTRIES = 20;
 export class ClusterWatch {
   private shards: readonly ShardWatch[] = [];
   private readonly closing = new Set<Promise<void>>();
-  private readonly witness: Reading<LogEntry[]> | undefined;
+  private readonly witness: NodePoller<LogEntry[]> | undefined;
   private readonly systemIds = new Set<string>();
   private seen: readonly LogEntry[] = [];
 
@@ -31,7 +31,8 @@ export class ClusterWatch {
     private map: ShardMap | undefined,
     witness: NodeAddress | undefined,
   ) {
-    this.witness = witness && new Reading('the witness', witness, (node) => readWitnessLog(node, [...this.systemIds]));
+    this.witness =
+      witness && new NodePoller('the witness', witness, (node) => readWitnessLog(node, [...this.systemIds]));
     this.followLayout();
   }
 
@@ -44,12 +45,12 @@ export class ClusterWatch {
   }
 
   async snapshot(): Promise<Snapshot> {
-    for (const { systemId } of this.shards.flatMap(({ vitals }) => vitals)) if (systemId) this.systemIds.add(systemId);
+    for (const { systemId } of this.shards.flatMap(({ stats }) => stats)) if (systemId) this.systemIds.add(systemId);
     await within(
       ANSWER_WAIT_MS,
       Promise.all([...this.shards.map((shard) => shard.refresh()), this.witness?.refresh()]),
     );
-    for (const { map } of this.shards.flatMap(({ vitals }) => vitals)) {
+    for (const { map } of this.shards.flatMap(({ stats }) => stats)) {
       if (map && map.version > (this.map?.version ?? 0)) this.map = map;
     }
     this.followLayout();
@@ -59,14 +60,14 @@ export class ClusterWatch {
     const { map, shards, witness } = this;
     const at = new Date();
     for (const shard of shards) this.notePrimary(shard, at);
-    const measured = shards.flatMap(({ layout, vitals }) => {
-      const size = vitals.find(({ isPrimary }) => isPrimary)?.size;
+    const measured = shards.flatMap(({ layout, stats }) => {
+      const size = stats.find(({ isPrimary }) => isPrimary)?.size;
       return size ? [[layout.name, size.bytes] as const] : [];
     });
     const bytes = new Map(measured);
     const fair = map && fairBytes(map, bytes);
     const log = [...(witness?.value ?? []), ...this.seen].sort((a, b) => a.at.localeCompare(b.at));
-    const isMapOld = map !== undefined && shards[0]?.vitals.length === 0;
+    const isMapOld = map !== undefined && shards[0]?.stats.length === 0;
     return {
       at,
       map,

@@ -7,11 +7,11 @@ const PHASES: Readonly<Record<MoveState['phase'], string>> = {
 };
 
 export function describeMove({ from, to, cargo, phase, done, queue }: MoveState): string {
-  return `${describeCargo(cargo)} from ${from} to ${to}: ${PHASES[phase]} (batch ${done + 1} of ${done + 1 + queue.length})`;
+  return `${describeKeyRange(cargo)} from ${from} to ${to}: ${PHASES[phase]} (batch ${done + 1} of ${done + 1 + queue.length})`;
 }
 
 // A key is the application's data, so it is not shown.
-function describeCargo(cargo: MoveState['cargo']): string {
+function describeKeyRange(cargo: MoveState['cargo']): string {
   switch (cargo.kind) {
     case 'virtual-shards':
       return cargo.virtualShards.length === 1 ? '1 virtual shard' : `${cargo.virtualShards.length} virtual shards`;

@@ -7,7 +7,7 @@ import { connectToNode } from '../nodes/connect-to-node';
 const TIMEOUT_MS = 5000;
 
 /** Something that is read again and again on a connection of its own. Those who want it never wait for the node. */
-export class Reading<T> {
+export class NodePoller<T> {
   /** From the latest attempt, which gave one or the other. */
   value: T | undefined;
   error: string | undefined;

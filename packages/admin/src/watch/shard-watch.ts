@@ -1,12 +1,13 @@
 import type { AdminConnection } from '@pgyard/connection';
 import { Pool } from '@pgyard/router';
-import { readMap, readMapVersion, type ShardMap } from '@pgyard/shard-map';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readMapVersion } from '@pgyard/shard-map/internal';
 
 import type { ShardLayout } from '../cluster/cluster-layout';
 import { connectionString } from '../nodes/node-address';
 import { CONNECT_TIMEOUT_MS } from '../nodes/connect-to-node';
 import { shardBytes } from '../nodes/shard-sizes';
-import { Reading } from './node-poller';
+import { NodePoller } from './node-poller';
 import type { WatchedNode } from './snapshot';
 
 /** Servers publish their counters about once a second, so a rate over less says nothing. */
@@ -22,7 +23,7 @@ interface Counters {
   readonly isPrimary: boolean;
 }
 
-interface Vitals extends Counters {
+interface NodeStats extends Counters {
   readonly at: number;
   readonly transactionsPerSecond: number | null;
   readonly size: { readonly at: number; readonly bytes: number } | undefined;
@@ -42,7 +43,7 @@ export class ShardWatch {
   /** The last node that was seen in use as the primary. */
   primary: string | undefined;
   private readonly pool: Pool;
-  private readonly readings: readonly Reading<Vitals>[];
+  private readonly pollers: readonly NodePoller<NodeStats>[];
 
   constructor(
     readonly layout: ShardLayout,
@@ -57,20 +58,21 @@ export class ShardWatch {
     });
     // An idle connection's failure shows in its node's status.
     this.pool.on('error', () => undefined);
-    this.readings = layout.nodes.map(
-      (address) => new Reading<Vitals>(`shard ${layout.name}`, address, (node, previous) => this.read(node, previous)),
+    this.pollers = layout.nodes.map(
+      (address) =>
+        new NodePoller<NodeStats>(`shard ${layout.name}`, address, (node, previous) => this.read(node, previous)),
     );
   }
 
   /** Of the nodes that answer. */
-  get vitals(): Vitals[] {
-    return this.readings.flatMap(({ value }) => value ?? []);
+  get stats(): NodeStats[] {
+    return this.pollers.flatMap(({ value }) => value ?? []);
   }
 
   /** A node that is down says so itself. These are the errors of those that answer probes. */
   get errors(): string[] {
     const { nodes } = this.pool.status();
-    return this.readings.flatMap(({ error }, index) => (error !== undefined && nodes[index]?.healthy ? [error] : []));
+    return this.pollers.flatMap(({ error }, index) => (error !== undefined && nodes[index]?.healthy ? [error] : []));
   }
 
   async measureLag(): Promise<void> {
@@ -78,13 +80,13 @@ export class ShardWatch {
   }
 
   async refresh(): Promise<void> {
-    await Promise.all(this.readings.map((reading) => reading.refresh()));
+    await Promise.all(this.pollers.map((poller) => poller.refresh()));
   }
 
   nodes(): WatchedNode[] {
     return this.pool.status().nodes.map(({ address, role, healthy, inRotation, lagMs, lagBytes, error }, index) => {
-      const vitals = healthy ? this.readings[index]?.value : undefined;
-      const { transactionsPerSecond = null, connections = null, maxConnections = null } = vitals ?? {};
+      const stats = healthy ? this.pollers[index]?.value : undefined;
+      const { transactionsPerSecond = null, connections = null, maxConnections = null } = stats ?? {};
       return {
         ...{ shard: this.layout.name, address, role, healthy, inRotation, lagMs, lagBytes },
         error: error ?? (healthy ? undefined : 'no answer'),
@@ -94,10 +96,10 @@ export class ShardWatch {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.pool.end(), ...this.readings.map((reading) => reading.close())]);
+    await Promise.all([this.pool.end(), ...this.pollers.map((poller) => poller.close())]);
   }
 
-  private async read(node: AdminConnection, previous: Vitals | undefined): Promise<Vitals> {
+  private async read(node: AdminConnection, previous: NodeStats | undefined): Promise<NodeStats> {
     const counters = await node.row<Counters>(COUNTERS_SQL);
     const at = performance.now();
     const isComparable = previous && counters.transactions >= previous.transactions && at - previous.at > MIN_RATE_MS;

@@ -1,11 +1,11 @@
 import type { ShardName } from '@pgyard/shard-map';
 
-import { waitOut, type BatchRun } from '../run/batch-run';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** Waits while a replica of the shard is far behind, since the move is most likely why. */
 export async function backOff(run: BatchRun, shard: ShardName): Promise<void> {
   const { cluster, limits } = run;
-  await waitOut(run, async () => {
+  await waitWhileBlocked(run, async () => {
     const replicas = await cluster.replicas(shard);
     if (replicas.length === 0) return undefined;
     const { lsn } = await (await cluster.primary(shard)).row<{ lsn: string }>('SELECT pg_current_wal_lsn() AS lsn');

@@ -13,7 +13,7 @@ export async function compare(run: BatchRun, replication: Replication): Promise<
         const sql = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT';
         await Promise.all([source.quickRows(sql), target.quickRows(sql)]);
       };
-      await pause(run, replication, { prepare: (gate) => replication.checkTables(gate), during: takeSnapshots });
+      await pause(run, replication, { prepare: (locker) => replication.checkTables(locker), during: takeSnapshots });
       let rows = 0;
       for (const table of tables) {
         const sum = (server: typeof source): ReturnType<typeof checksum> => checksum(server, table, filter(table));

@@ -1,7 +1,8 @@
 import type { MoveState, ShardMap } from '@pgyard/shard-map';
 
-import { holdClaim, writeFloor, writeRules } from '../fence/minimum-map-version';
-import { openReceipt, writeHandover } from '../fence/handover';
+import { writeMinimumMapVersion } from '../fence/minimum-map-version';
+import { holdClaim, writeOwnershipUnderClaim } from '../fence/shard-claim';
+import { openCommitMarker, writeHandover } from '../fence/handover';
 import { pause } from './pause';
 import type { MoverConnection } from '../cluster/mover-connection';
 import { assign } from '../cluster/key-ranges';
@@ -18,35 +19,35 @@ export async function cutOver(run: BatchRun, replication: Replication, watch: Ro
   const next = mapAfter(cluster.map, move);
   const handOver = async (
     target: MoverConnection,
-    receipt: MoverConnection,
+    commitMarker: MoverConnection,
     confirm: () => Promise<void>,
   ): Promise<void> => {
     await pause(run, replication, {
-      async prepare(gate) {
-        await replication.checkTables(gate);
+      async prepare(locker) {
+        await replication.checkTables(locker);
         // Also now, so that little is left for the pause itself.
         await confirm();
-        await writeRules(cluster, gate, move.from, next);
-        await writeFloor(gate, next);
+        await writeOwnershipUnderClaim(cluster, locker, move.from, next);
+        await writeMinimumMapVersion(locker, next);
         // What routers write from then on, they write to the target themselves.
-        await gate.query(`ALTER PUBLICATION ${replication.name} SET (publish = '')`);
+        await locker.query(`ALTER PUBLICATION ${replication.name} SET (publish = '')`);
         // Before the transaction that names it, so that no crash or failover can give its id to another.
-        const id = await openReceipt(receipt, run.limits.maxPauseMs);
+        const id = await openCommitMarker(commitMarker, run.limits.maxPauseMs);
         await target.query('BEGIN');
         await holdClaim(cluster, target);
-        await writeHandover(target, { to: move.to, before: cluster.map, after: next, receipt: id });
+        await writeHandover(target, { to: move.to, before: cluster.map, after: next, commitMarker: id });
       },
       async during() {
         await confirm();
         // This commit also makes all that the subscription has applied durable, on synchronous standbys too.
         await target.quickRows('COMMIT');
       },
-      retreat: async () => void (await Promise.all([target.rollBack(), receipt.rollBack()])),
+      onGiveUp: async () => void (await Promise.all([target.rollBack(), commitMarker.rollBack()])),
     });
-    await receipt.quickRows('COMMIT');
+    await commitMarker.quickRows('COMMIT');
   };
   await cluster.using(move.to, (target) =>
-    cluster.using(move.to, (receipt) => watch.around((confirm) => handOver(target, receipt, confirm))),
+    cluster.using(move.to, (commitMarker) => watch.around((confirm) => handOver(target, commitMarker, confirm))),
   );
   await cluster.store(next);
 }

@@ -1,19 +1,26 @@
-import { FENCE } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { waitOut, type BatchRun } from '../run/batch-run';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
 import { onlyList } from '../cluster/tables';
-import { describeStamp, HERE_SQL, listeners, nodesOf, sinceSql, stampsOn } from '../fence/map-version-locks';
+import {
+  describeLockHolder,
+  HERE_SQL,
+  listeners,
+  nodesOf,
+  sinceSql,
+  mapVersionLocksOn,
+} from '../fence/map-version-locks';
 
 export interface PausePlan {
   /** In the gate's transaction, before anything is held. Nothing can alter the tables from here on. */
-  prepare?(gate: MoverConnection): Promise<void>;
+  prepare?(locker: MoverConnection): Promise<void>;
   /** Nothing is running on the source, and the target has all that it wrote. The gate's transaction commits next. */
   during(): Promise<void>;
   /** The attempt was given up. */
-  retreat?(): Promise<void>;
+  onGiveUp?(): Promise<void>;
 }
 
 /** A router shows a sign of life once a second. */
@@ -36,15 +43,15 @@ const WRITERS_SQL = `
 /** Holds the routers off the source for a moment. It tries only when that looks short, and gives up when it is not. */
 export async function pause(run: BatchRun, replication: Replication, plan: PausePlan): Promise<void> {
   const { cluster, move } = run;
-  await cluster.tellRouters(FENCE.pauseIsNear);
+  await cluster.tellRouters(MOVE_FENCE.pauseIsNear);
   if ((await listeners(cluster)).size > 0) await sleep(WARM_UP_MS);
-  await cluster.using(move.from, (gate) =>
-    waitOut(run, async () => {
+  await cluster.using(move.from, (locker) =>
+    waitWhileBlocked(run, async () => {
       await replication.catchUp();
       const nodes = await nodesOf(cluster, move.from);
       const foreseen = await foreseeObstacle(run, replication, nodes);
       if (foreseen !== undefined) return foreseen;
-      const met = await attempt(run, replication, plan, gate, nodes);
+      const met = await attempt(run, replication, plan, locker, nodes);
       if (met !== undefined) await sleep(RETRY_MS);
       return met;
     }),
@@ -57,10 +64,10 @@ async function foreseeObstacle(
   nodes: readonly MoverConnection[],
 ): Promise<string | undefined> {
   const silences = await listeners(cluster);
-  const stuck = (await stampsOn(nodes)).find(
+  const stuck = (await mapVersionLocksOn(nodes)).find(
     ({ router, ageMs }) => (ageMs ?? 0) > limits.maxPauseMs || (silences.get(router) ?? Infinity) > HEARD_MS,
   );
-  if (stuck) return describeStamp(stuck);
+  if (stuck) return describeLockHolder(stuck);
   const [writer] = await source.quickRows<{ what: string }>(WRITERS_SQL, [
     tables.map(({ oid }) => oid),
     limits.maxPauseMs,
@@ -72,55 +79,55 @@ async function attempt(
   run: BatchRun,
   replication: Replication,
   plan: PausePlan,
-  gate: MoverConnection,
+  locker: MoverConnection,
   nodes: readonly MoverConnection[],
 ): Promise<string | undefined> {
   const { limits, tracker } = run;
-  let closedAt: number | undefined;
+  let lockedAt: number | undefined;
   let isCommitted = false;
   try {
-    await gate.query(`BEGIN; SET LOCAL lock_timeout = ${VACUUM_WAIT_MS};
+    await locker.query(`BEGIN; SET LOCAL lock_timeout = ${VACUUM_WAIT_MS};
       SET LOCAL idle_in_transaction_session_timeout = ${Math.ceil(limits.maxPauseMs + FROZEN_MS)};
       ${lockSql(replication, 'SHARE UPDATE EXCLUSIVE')}`);
-    await plan.prepare?.(gate);
-    closedAt = performance.now();
-    const obstacle = await closeGate(run, replication, gate, nodes, closedAt + limits.maxPauseMs);
+    await plan.prepare?.(locker);
+    lockedAt = performance.now();
+    const obstacle = await takeCutoverLock(run, replication, locker, nodes, lockedAt + limits.maxPauseMs);
     if (obstacle !== undefined) return `${obstacle} within the ${limits.maxPauseMs} ms of --max-pause`;
     await plan.during();
-    await gate.query('COMMIT');
+    await locker.query('COMMIT');
     isCommitted = true;
     return undefined;
   } catch (error) {
     if (!isLockTimeout(error)) throw error;
-    return `a lock on the tables of ${gate.label}`;
+    return `a lock on the tables of ${locker.label}`;
   } finally {
-    if (!isCommitted) await gate.rollBack();
-    if (closedAt !== undefined) tracker.longestPauseMs = Math.max(tracker.longestPauseMs, performance.now() - closedAt);
-    if (!isCommitted) await plan.retreat?.();
+    if (!isCommitted) await locker.rollBack();
+    if (lockedAt !== undefined) tracker.longestPauseMs = Math.max(tracker.longestPauseMs, performance.now() - lockedAt);
+    if (!isCommitted) await plan.onGiveUp?.();
   }
 }
 
 /** Undefined if the source has come to rest and the target has caught up. Otherwise, what did not in time. */
-async function closeGate(
+async function takeCutoverLock(
   { cluster, move }: BatchRun,
   replication: Replication,
-  gate: MoverConnection,
+  locker: MoverConnection,
   nodes: readonly MoverConnection[],
   deadline: number,
 ): Promise<string | undefined> {
   const timeoutSql = (): string => `SET LOCAL lock_timeout = ${Math.max(1, Math.floor(deadline - performance.now()))}`;
-  await gate.query(`${timeoutSql()}; SELECT pg_advisory_xact_lock(${FENCE.gate})`);
+  await locker.query(`${timeoutSql()}; SELECT pg_advisory_xact_lock(${MOVE_FENCE.cutoverLock})`);
   await cluster.tellRouters(move.from);
   // A node that has been seen without stamps stays so: a new one is given back when it finds the gate closed.
   for (let busy = nodes; busy.length > 0;) {
-    const stamps = await stampsOn(busy);
-    busy = busy.filter((node) => stamps.some(({ server }) => server === node));
+    const locks = await mapVersionLocksOn(busy);
+    busy = busy.filter((node) => locks.some(({ server }) => server === node));
     if (busy.length > 0 && performance.now() > deadline) return `transactions on ${busy[0]?.label} to end`;
     if (busy.length > 0) await sleep(2);
   }
   // For writers that are no routers, and for prepared transactions.
-  await gate.query(`${timeoutSql()}; ${lockSql(replication, 'SHARE')}`);
-  return (await replication.reaches(deadline)) ? undefined : `${replication.target.label} to catch up`;
+  await locker.query(`${timeoutSql()}; ${lockSql(replication, 'SHARE')}`);
+  return (await replication.catchesUpBy(deadline)) ? undefined : `${replication.target.label} to catch up`;
 }
 
 function lockSql({ tables }: Replication, mode: string): string {

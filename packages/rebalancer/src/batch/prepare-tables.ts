@@ -1,13 +1,14 @@
-import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { SQL_TYPES } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
 import type { Listed, Table } from '../cluster/tables';
 import { identityFor, type Identity } from '../replication/replica-identity';
-import { waitOut, type BatchRun } from '../run/batch-run';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, strays: 4, log: 5 } as const;
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5 } as const;
 
 interface Change {
   readonly step: keyof typeof UNDO_STEPS;
@@ -21,14 +22,14 @@ const LOCK_WAIT_MS = 50;
 const VACUUM_WAIT_MS = 3000;
 
 /** Gives the tables what they need for the length of a move. Each change is recorded with its undoing. */
-export async function readyTables(run: BatchRun, shard: ShardName, tables: readonly Table[]): Promise<void> {
+export async function prepareTables(run: BatchRun, shard: ShardName, tables: readonly Table[]): Promise<void> {
   const server = await run.cluster.primary(shard);
   const done = await server.rows<{ relation: number; step: number }>(
     'SELECT relation::int8::float8, step FROM pgyard.move_undo',
   );
   for (const table of tables) {
     const identity = shard === run.move.from ? identityFor(table, server.facts.major) : undefined;
-    const changes = [...strayChanges(table), ...(identity ? sourceChanges(table, identity) : [])].filter(
+    const changes = [...unownedRowChanges(table), ...(identity ? sourceChanges(table, identity) : [])].filter(
       ({ step }) => !done.some((entry) => entry.relation === table.oid && entry.step === UNDO_STEPS[step]),
     );
     if (identity?.kind === 'index') await buildIndex(server, table, identity.columns);
@@ -47,7 +48,7 @@ export async function changeTable(run: BatchRun, shard: ShardName, table: Listed
   });
 }
 
-/** Undoes all that `readyTables` and `changeTable` have done on a shard. */
+/** Undoes all that `prepareTables` and `changeTable` have done on a shard. */
 export async function restoreTables(run: BatchRun, shard: ShardName): Promise<void> {
   const server = await run.cluster.primary(shard);
   const tables = await server.rows<{ relation: string; name: string; statements: string[] }>(`
@@ -67,12 +68,12 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
   await server.query('DELETE FROM pgyard.move_undo');
 }
 
-function strayChanges({ sql, key }: Table): Change[] {
+function unownedRowChanges({ sql, key }: Table): Change[] {
   if (!key) return [];
   const owned = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, OLD.${key.sql}::${SQL_TYPES[key.type]})`;
   // Triggers fire in the order of their names: this one before the application's.
   const definition = `BEFORE UPDATE OR DELETE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} IS NOT NULL AND NOT ${owned})`;
-  return [trigger('strays', '!PGYARD_strays', `${definition} EXECUTE FUNCTION pgyard.skip_row()`)];
+  return [trigger('unowned', '!PGYARD_strays', `${definition} EXECUTE FUNCTION pgyard.skip_row()`)];
 }
 
 function sourceChanges(table: Table, identity: Identity): Change[] {
@@ -132,7 +133,7 @@ async function underLock(
 ): Promise<void> {
   const holdersSql = `SELECT pid FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE relation = $1::regclass
     AND datname = current_database() AND backend_type = 'client backend' AND xact_start < now() - interval '1 s' LIMIT 1`;
-  await waitOut(run, async () => {
+  await waitWhileBlocked(run, async () => {
     const [holder] = await server.rows<{ pid: number }>(holdersSql, [table]);
     if (holder) return `a long transaction (pid ${holder.pid} on ${server.label})`;
     try {

@@ -2,9 +2,9 @@ import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
 import { isLockTimeout } from '../cluster/mover-connection';
-import { carriedBy, ownedSql, readTables, rowFilter } from '../cluster/tables';
+import { tablesMovedBy, ownedSql, readTables, rowFilter } from '../cluster/tables';
 import { backOff } from './back-off';
-import { waitOut, type BatchRun } from '../run/batch-run';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 const PAGES_AT_A_TIME = 1000;
 const PAGES_SQL = `SELECT (pg_relation_size($1::oid) / current_setting('block_size')::int)::float8 AS pages`;
@@ -18,18 +18,18 @@ export async function purge(run: BatchRun, shard: ShardName): Promise<void> {
   await cluster.using(shard, async (server) => {
     // The rows live on elsewhere, so neither triggers nor foreign keys may act. We give way in a deadlock.
     await server.query('SET session_replication_role = replica; SET lock_timeout = 500');
-    for (const table of carriedBy(move, await readTables(server, cluster.map))) {
-      const strays = `FROM ONLY ${table.sql} WHERE ${filter(table)} AND NOT ${ownedSql(cluster.map, table, shard)}`;
+    for (const table of tablesMovedBy(move, await readTables(server, cluster.map))) {
+      const unowned = `FROM ONLY ${table.sql} WHERE ${filter(table)} AND NOT ${ownedSql(cluster.map, table, shard)}`;
       // Once is enough, unless the table is rewritten meanwhile.
-      while ((await server.rows(`SELECT ${strays} LIMIT 1`)).length > 0) {
+      while ((await server.rows(`SELECT ${unowned} LIMIT 1`)).length > 0) {
         if ((await server.rows(`SELECT WHERE ${isOurs}`)).length === 0) {
           throw new YardError('PGYARD_BUSY', 'another mover has taken over.', 'let it finish.');
         }
         const { pages } = await server.row<{ pages: number }>(PAGES_SQL, [table.oid]);
         for (let page = 0; page < pages; page += PAGES_AT_A_TIME) {
           await backOff(run, shard);
-          const sql = `DELETE ${strays} AND ${isOurs} AND ctid >= '(${page},0)' AND ctid < '(${page + PAGES_AT_A_TIME},0)'`;
-          await waitOut(run, () =>
+          const sql = `DELETE ${unowned} AND ${isOurs} AND ctid >= '(${page},0)' AND ctid < '(${page + PAGES_AT_A_TIME},0)'`;
+          await waitWhileBlocked(run, () =>
             server.query(sql).then(
               () => undefined,
               (error: unknown) => {

@@ -1,12 +1,12 @@
-import { TIMELINE_SQL } from '@pgyard/admin';
+import { TIMELINE_SQL } from '@pgyard/replica-health/internal';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 
 import { conflicts } from '../check/check-rows';
 import { stateOf, type MoverConnection } from '../cluster/mover-connection';
-import { carriedBy, readTables, rowFilter, type Table } from '../cluster/tables';
-import { BatchFailure, waitOut, type BatchRun } from '../run/batch-run';
+import { tablesMovedBy, readTables, rowFilter, type Table } from '../cluster/tables';
+import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
 
@@ -49,9 +49,9 @@ export class Replication {
   static async of(run: BatchRun): Promise<Replication> {
     const { cluster, move } = run;
     const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
-    const carried = async (server: MoverConnection): Promise<Table[]> =>
-      carriedBy(move, await readTables(server, cluster.map));
-    return new Replication(run, source, target, await carried(source), await carried(target));
+    const moved = async (server: MoverConnection): Promise<Table[]> =>
+      tablesMovedBy(move, await readTables(server, cluster.map));
+    return new Replication(run, source, target, await moved(source), await moved(target));
   }
 
   /** An earlier run set it up, for these tables, and it can go on. */
@@ -109,7 +109,7 @@ export class Replication {
     };
     for (let state = await advance(); state !== 'done';) {
       await sleep(POLL_MS);
-      await waitOut(run, async () =>
+      await waitWhileBlocked(run, async () =>
         (state = await advance()) === 'stuck'
           ? 'the copy to go on, which open transactions on the source delay'
           : undefined,
@@ -120,15 +120,15 @@ export class Replication {
   /** Resolves when a change takes less than a pause may to reach the target. */
   async catchUp(): Promise<void> {
     const { run, target } = this;
-    await waitOut(run, async () => {
+    await waitWhileBlocked(run, async () => {
       await this.checkHealth();
-      const isClose = await this.reaches(performance.now() + run.limits.maxPauseMs);
+      const isClose = await this.catchesUpBy(performance.now() + run.limits.maxPauseMs);
       return isClose ? undefined : `${target.label} to catch up`;
     });
   }
 
   /** Whether the target has, by the deadline, all that the source has committed by now. Changes arrive in commit order. */
-  async reaches(deadline: number): Promise<boolean> {
+  async catchesUpBy(deadline: number): Promise<boolean> {
     const id = await this.sendBeacon();
     for (;;) {
       if ((await this.target.quickRows('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
@@ -146,7 +146,7 @@ export class Replication {
       [source, this.tables],
       [this.target, this.targetTables],
     ] as const) {
-      if (shape(carriedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
+      if (shape(tablesMovedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
       throw new BatchFailure(
         'PGYARD_SCHEMA_CHANGED',
         `a table was altered, truncated or rewritten on ${server.label} while its rows were being copied.`,
@@ -216,7 +216,7 @@ export async function dropReplication(run: BatchRun): Promise<void> {
     'SELECT system_identifier AS system FROM pg_control_system()',
   );
   const names = [name, own ? `pg\\_${own.oid}\\_sync\\_%\\_${system}` : name];
-  await waitOut(run, async () => {
+  await waitWhileBlocked(run, async () => {
     try {
       await source.query(`SELECT pg_terminate_backend(active_pid) ${slotsSql}`, names);
       await source.query(`SELECT pg_drop_replication_slot(slot_name) ${slotsSql}`, names);

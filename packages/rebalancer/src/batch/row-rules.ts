@@ -1,9 +1,10 @@
 import { eventually } from '@pgyard/admin';
-import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { SQL_TYPES } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import {
-  findParted,
+  findSeparatedRows,
   matchSql,
   mayCross,
   readForeignKeys,
@@ -15,8 +16,8 @@ import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes, sharedValues, type UniqueIndex } from '../constraints/unique-indexes';
 import { HERE_SQL } from '../fence/map-version-locks';
 import type { MoverConnection } from '../cluster/mover-connection';
-import { carriedBy, carriedSql, type Listed } from '../cluster/tables';
-import { waitOut, type BatchRun } from '../run/batch-run';
+import { tablesMovedBy, movedRowsSql, type Listed } from '../cluster/tables';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import type { Guard, Logged } from './write-log';
 
@@ -54,7 +55,7 @@ export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard
   return (await crossingKeys(run, shard)).flatMap((foreignKey) => {
     const { name, child, parent } = foreignKey;
     const key = parent.table?.key;
-    if (!child.table || !key || !isCarried(run, parent)) return [];
+    if (!child.table || !key || !isMoved(run, parent)) return [];
     const owns = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, p.${key.sql}::${SQL_TYPES[key.type]})`;
     const message = `insert or update on table "${child.table.name}" violates foreign key constraint "${name}"`;
     const sql = `IF EXISTS (SELECT FROM ${parent.rows} p
@@ -68,16 +69,16 @@ export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard
 
 async function crossingKeys(run: BatchRun, shard: ShardName): Promise<ForeignKey[]> {
   const all = await readForeignKeys(await run.cluster.primary(shard), run.cluster.map);
-  return all.filter((key) => mayCross(key) && (isCarried(run, key.child) || isCarried(run, key.parent)));
+  return all.filter((key) => mayCross(key) && (isMoved(run, key.child) || isMoved(run, key.parent)));
 }
 
-function isCarried({ move }: BatchRun, { table }: End): boolean {
-  return table !== undefined && carriedBy(move, [table]).length > 0;
+function isMoved({ move }: BatchRun, { table }: End): boolean {
+  return table !== undefined && tablesMovedBy(move, [table]).length > 0;
 }
 
 function staysTogether({ cluster, move }: BatchRun, { source }: Replication, key: ForeignKey): RowRule {
   const { parent, child } = key;
-  const moves = ({ table }: End, alias: string): string => carriedSql(cluster.map, move, table, alias);
+  const moves = ({ table }: End, alias: string): string => movedRowsSql(cluster.map, move, table, alias);
   // A parent's children travel as it did, so its old version stands for them, and they need no index.
   const watch = (end: End, version: Logged['version']): Watch => ({
     table: end.table as Listed,
@@ -91,7 +92,7 @@ function staysTogether({ cluster, move }: BatchRun, { source }: Replication, key
     },
   });
   return {
-    find: () => findParted(source, key, cluster.map, [move]),
+    find: () => findSeparatedRows(source, key, cluster.map, [move]),
     watches: [watch(child, 'NEW'), watch(parent, 'OLD')],
   };
 }
@@ -114,7 +115,7 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
   const { maxPauseMs } = run.limits;
   const theirs = { server: target, filter: `NOT ${filter}` };
   const isSuspect: Watch['isSuspect'] = async (server, logged) => {
-    if (!(await replication.reaches(performance.now() + maxPauseMs))) return true;
+    if (!(await replication.catchesUpBy(performance.now() + maxPauseMs))) return true;
     const haveEnded = await currentWriters(target, table);
     await eventually(haveEnded, maxPauseMs);
     if (!(await haveEnded())) return true;
@@ -124,7 +125,9 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
     async find() {
       await replication.catchUp();
       const haveEnded = await currentWriters(target, table);
-      await waitOut(run, async () => ((await haveEnded()) ? undefined : `a long transaction on ${target.label}`));
+      await waitWhileBlocked(run, async () =>
+        (await haveEnded()) ? undefined : `a long transaction on ${target.label}`,
+      );
       return findConflict(index, { server: source, filter }, theirs);
     },
     watches: [{ table, version: 'NEW', columns, isSuspect }],

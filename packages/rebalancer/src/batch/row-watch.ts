@@ -1,5 +1,5 @@
 import type { MoverConnection } from '../cluster/mover-connection';
-import { BatchFailure, waitOut, type BatchRun } from '../run/batch-run';
+import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import { copyGuards, rowRules, type RowRule, type Watch } from './row-rules';
 import { loggedRows, logOf, startLogs } from './write-log';
@@ -50,7 +50,7 @@ export class RowWatch {
     const { cluster, move, limits } = this.run;
     if (this.logs.length === 0) return pause(() => Promise.resolve());
     await cluster.using(move.from, (source) =>
-      waitOut(this.run, async () => {
+      waitWhileBlocked(this.run, async () => {
         if (!(await this.review(source, Infinity, 0))) await this.checkAll();
         try {
           await pause(async () => {

@@ -2,24 +2,25 @@ import { YardError } from '@pgyard/errors';
 import type { Batch, MoveState } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
-import { findPooled, letRoutersFollow, raiseFloor, release, takeOver } from '../fence/minimum-map-version';
+import { letRoutersFollow, raiseMinimumMapVersion } from '../fence/minimum-map-version';
+import { findPooled, releaseClaim, takeOver } from '../fence/shard-claim';
 import { withWatchdog } from '../fence/watchdog';
 import type { Limits } from '../options';
 import { split } from '../plan/proposals';
-import type { Tracker } from '../run/progress-tracker';
+import type { ProgressTracker } from '../run/progress-tracker';
 import { backOff } from './back-off';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
 import { compare } from './compare';
 import { cutOver } from './cut-over';
 import { purge } from './purge';
-import { readyTables, restoreTables } from './prepare-tables';
+import { prepareTables, restoreTables } from './prepare-tables';
 import { dropReplication, Replication } from './replication';
 import { RowWatch } from './row-watch';
 
 /** What lasts for one command, across lost connections. */
 export interface Mover {
   readonly limits: Limits;
-  readonly tracker: Tracker;
+  readonly tracker: ProgressTracker;
   /** Undo the batch that is under way if it is not too late, and drop the rest. */
   readonly aborts: boolean;
   /** Why a batch was undone. */
@@ -36,7 +37,7 @@ export function firstOf([first, ...queue]: readonly Batch[], done = 0): MoveStat
  *     copy -> clean -> the next batch, or the end
  *       `---> undo --> the end, or the same batch in halves
  */
-export async function carryOut(cluster: Cluster, mover: Mover): Promise<void> {
+export async function runMove(cluster: Cluster, mover: Mover): Promise<void> {
   await withWatchdog(cluster, async () => {
     for (let found = cluster.map.document.move; found; found = cluster.map.document.move) {
       await takeOver(cluster, found);
@@ -46,11 +47,11 @@ export async function carryOut(cluster: Cluster, mover: Mover): Promise<void> {
       if (mover.aborts && (move.phase === 'copy' || move.queue.length > 0)) {
         await change({ ...move, phase: move.phase === 'copy' ? 'undo' : move.phase, queue: [] });
       } else if (move.phase === 'copy') {
-        await deliver(run).catch((error: unknown) =>
+        await copyAndCutOver(run).catch((error: unknown) =>
           change({ ...move, phase: 'undo', queue: afterFailure(error, move, mover) }),
         );
       } else {
-        await tidy(run);
+        await cleanUp(run);
         await change(firstOf(move.queue, move.done + 1));
       }
     }
@@ -58,17 +59,17 @@ export async function carryOut(cluster: Cluster, mover: Mover): Promise<void> {
   if (mover.failure) throw mover.failure;
 }
 
-async function deliver(run: BatchRun): Promise<void> {
+async function copyAndCutOver(run: BatchRun): Promise<void> {
   const { move, tracker } = run;
   await tracker.enter('announce', move);
   const pooled = await findPooled(run);
   if (pooled) throw new BatchFailure(...pooled);
   await letRoutersFollow(run);
-  for (const shard of [move.to, move.from]) await raiseFloor(run, shard);
+  for (const shard of [move.to, move.from]) await raiseMinimumMapVersion(run, shard);
 
   const replication = await Replication.of(run);
-  await readyTables(run, move.from, replication.tables);
-  await readyTables(run, move.to, replication.targetTables);
+  await prepareTables(run, move.from, replication.tables);
+  await prepareTables(run, move.to, replication.targetTables);
   const watch = await RowWatch.start(run, replication);
   if (!(await replication.isIntact())) {
     await dropReplication(run);
@@ -101,20 +102,20 @@ function afterFailure(error: unknown, move: MoveState, mover: Mover): Batch[] {
   return [];
 }
 
-async function tidy(run: BatchRun): Promise<void> {
+async function cleanUp(run: BatchRun): Promise<void> {
   const { cluster, move, tracker } = run;
   await tracker.enter(move.phase === 'clean' ? 'clean' : 'undo', move);
   await dropReplication(run);
   if (move.phase === 'undo') await purge(run, move.to);
   else if (move.cargo.kind !== 'references') {
     // The cutover has seen to this, unless the source has failed over since.
-    await raiseFloor(run, move.from);
+    await raiseMinimumMapVersion(run, move.from);
     await purge(run, move.from);
   }
   const [next] = move.queue;
   for (const shard of [move.from, move.to]) {
     if (shard === next?.from || shard === next?.to) continue;
     await restoreTables(run, shard);
-    await release(cluster, shard);
+    await releaseClaim(cluster, shard);
   }
 }

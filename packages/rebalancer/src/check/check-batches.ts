@@ -2,9 +2,9 @@ import type { Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
-import { carriedBy, readTables, type Table } from '../cluster/tables';
+import { tablesMovedBy, readTables, type Table } from '../cluster/tables';
 import { checkServers } from './check-servers';
-import { checkForeignKeys, checkNoStrays, checkOwnTables, checkSourceTables } from './check-tables';
+import { checkForeignKeys, checkNoUnownedRows, checkOwnTables, checkSourceTables } from './check-tables';
 import { checkMaterializedViews } from './check-views';
 import { checkSchemaDrift } from './schema-drift';
 
@@ -15,9 +15,9 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
   for (const pair of pairs.values()) {
     const { from, to } = pair;
     const between = batches.filter((batch) => batch.from === from && batch.to === to);
-    const carried = (tables: Table[]): Table[] => [...new Set(between.flatMap((batch) => carriedBy(batch, tables)))];
+    const moved = (tables: Table[]): Table[] => [...new Set(between.flatMap((batch) => tablesMovedBy(batch, tables)))];
     const [source, target] = [await cluster.primary(from), await cluster.primary(to)];
-    const [given, taken] = [carried(await readTables(source, map)), carried(await readTables(target, map))];
+    const [given, taken] = [moved(await readTables(source, map)), moved(await readTables(target, map))];
     await checkServers(cluster, pair, findings);
     checkSourceTables(source, given, findings);
     checkOwnTables(source, given, findings);
@@ -27,7 +27,7 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     await checkMaterializedViews(source, given, findings);
     await checkMaterializedViews(target, taken, findings);
     findings.stopIfRefused();
-    await checkNoStrays(target, to, taken, map, findings);
+    await checkNoUnownedRows(target, to, taken, map, findings);
   }
   findings.stopIfRefused();
 }

@@ -2,17 +2,17 @@ import type { Findings } from '@pgyard/admin';
 import type { Batch, ShardName } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
-import { findParted, mayCross, readForeignKeys } from '../constraints/foreign-keys';
+import { findSeparatedRows, mayCross, readForeignKeys } from '../constraints/foreign-keys';
 import { findLargeObject, readObjectColumns } from '../constraints/large-objects';
 import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes } from '../constraints/unique-indexes';
-import { carriedBy, carriedSql, readTables, type Table } from '../cluster/tables';
+import { tablesMovedBy, movedRowsSql, readTables, type Table } from '../cluster/tables';
 
 /** Reads the rows that these batches would carry, in this order, and refuses those that cannot go. Changes nothing. */
 export async function checkRows(cluster: Cluster, batches: readonly Batch[], findings: Findings): Promise<void> {
   const problems: Problem[] = [];
   for (const leaving of bySource(batches).values()) {
-    problems.push(...(await partings(cluster, leaving)), ...(await largeObjects(cluster, leaving)));
+    problems.push(...(await findSeparations(cluster, leaving)), ...(await largeObjects(cluster, leaving)));
   }
   for (const [at, batch] of batches.entries())
     problems.push(...(await conflicts(cluster, batch, batches.slice(0, at))));
@@ -21,13 +21,13 @@ export async function checkRows(cluster: Cluster, batches: readonly Batch[], fin
 }
 
 /** The foreign keys whose rows would not travel together. The batches have one source. */
-export async function partings(cluster: Cluster, batches: readonly Batch[]): Promise<Problem[]> {
+export async function findSeparations(cluster: Cluster, batches: readonly Batch[]): Promise<Problem[]> {
   const [first] = batches;
   if (!first || first.cargo.kind === 'references') return [];
   const source = await cluster.primary(first.from);
   const problems = [];
   for (const key of (await readForeignKeys(source, cluster.map)).filter(mayCross)) {
-    problems.push(await findParted(source, key, cluster.map, batches));
+    problems.push(await findSeparatedRows(source, key, cluster.map, batches));
   }
   return problems.filter((problem) => problem !== undefined);
 }
@@ -39,8 +39,8 @@ export async function conflicts(cluster: Cluster, batch: Batch, earlier: readonl
   // With the batch itself, since the target may have copies of its rows by now.
   const absent = [batch, ...earlier.filter(({ from }) => from === batch.to)];
   const problems = [];
-  for (const index of await readUniqueIndexes(source, carriedBy(batch, await readTables(source, cluster.map)))) {
-    const filter = (batches: readonly Batch[]): string => carriedByAny(cluster, batches, index.table);
+  for (const index of await readUniqueIndexes(source, tablesMovedBy(batch, await readTables(source, cluster.map)))) {
+    const filter = (batches: readonly Batch[]): string => movedByAny(cluster, batches, index.table);
     const others = new Map([[batch.to, `NOT ${filter(absent)}`]]);
     for (const [shard, batches] of arrived) others.set(shard, filter(batches));
     for (const [shard, theirs] of others) {
@@ -55,13 +55,13 @@ async function largeObjects(cluster: Cluster, batches: readonly Batch[]): Promis
   const source = await cluster.primary((batches[0] as Batch).from);
   const problems = [];
   for (const column of await readObjectColumns(source, await readTables(source, cluster.map))) {
-    problems.push(await findLargeObject(source, column, carriedByAny(cluster, batches, column.table)));
+    problems.push(await findLargeObject(source, column, movedByAny(cluster, batches, column.table)));
   }
   return problems.filter((problem) => problem !== undefined);
 }
 
-function carriedByAny({ map }: Cluster, batches: readonly Batch[], table: Table): string {
-  return `(${batches.map((batch) => carriedSql(map, batch, table)).join(' OR ')})`;
+function movedByAny({ map }: Cluster, batches: readonly Batch[], table: Table): string {
+  return `(${batches.map((batch) => movedRowsSql(map, batch, table)).join(' OR ')})`;
 }
 
 function bySource(batches: readonly Batch[]): Map<ShardName, Batch[]> {

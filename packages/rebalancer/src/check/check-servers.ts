@@ -79,7 +79,7 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
     takes.mayCreate &&
     recording.length === 0
   ) {
-    await checkReach(target, source, await sourceConninfo(cluster, from), findings);
+    await checkCanSubscribe(target, source, await sourceConninfo(cluster, from), findings);
   }
   // The fence needs them, so one that does not answer should come to light now.
   for (const shard of [from, to]) await cluster.replicas(shard);
@@ -121,7 +121,7 @@ function mayNot({ label, facts }: MoverConnection, what: string, fix: string, fi
 }
 
 // Creating a subscription connects to the source. Without a slot it can be rolled back.
-async function checkReach(
+async function checkCanSubscribe(
   target: MoverConnection,
   source: MoverConnection,
   conninfo: string,

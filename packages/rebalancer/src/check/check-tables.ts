@@ -1,8 +1,9 @@
 import type { Findings } from '@pgyard/admin';
-import { unenforceableConstraints, type Batch, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { Batch, ShardMap, ShardName } from '@pgyard/shard-map';
+import { unenforceableConstraints } from '@pgyard/shard-map/internal';
 
 import { identityFor } from '../replication/replica-identity';
-import { partedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
+import { separatedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
 import type { MoverConnection } from '../cluster/mover-connection';
 import { ownedSql, type Table } from '../cluster/tables';
 
@@ -54,7 +55,7 @@ export async function checkForeignKeys(
   for (const key of await readForeignKeys(source, map)) {
     const { name, child, parent } = key;
     if (isSharded(child) ? parent.table : !isSharded(parent)) continue;
-    const rows = await partedRows(source, key, map, batches);
+    const rows = await separatedRows(source, key, map, batches);
     findings.refuse(
       'PGYARD_TABLE_UNMOVABLE',
       `the foreign key "${name}" from ${child.sql} to ${parent.sql} would cross shards once rows have moved${rows ? `, as for ${rows}` : ''}.`,
@@ -67,7 +68,7 @@ export async function checkForeignKeys(
 }
 
 /** A row that is already where it should not be would be taken for a copy. */
-export async function checkNoStrays(
+export async function checkNoUnownedRows(
   target: MoverConnection,
   shard: ShardName,
   tables: readonly Table[],
@@ -75,8 +76,8 @@ export async function checkNoStrays(
   findings: Findings,
 ): Promise<void> {
   for (const table of tables.filter(({ key }) => key)) {
-    const strays = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
-    if (strays.length === 0) continue;
+    const unowned = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
+    if (unowned.length === 0) continue;
     const message = `${table.sql} on ${target.label} holds rows that this shard does not own.`;
     findings.refuse(
       'PGYARD_STRAY_ROWS',

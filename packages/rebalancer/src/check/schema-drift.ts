@@ -1,5 +1,6 @@
 import type { Findings } from '@pgyard/admin';
-import { listedTables, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { listedTables } from '@pgyard/shard-map/internal';
 
 import type { MoverConnection } from '../cluster/mover-connection';
 

@@ -8,8 +8,8 @@ import {
   type NodeAddress,
 } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
-import { FENCE, readIdentity, readMap, updateMap } from '@pgyard/shard-map';
-import type { ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
+import { readMap, updateMap, type ShardDefinition, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { MOVE_FENCE, readIdentity } from '@pgyard/shard-map/internal';
 import { randomUUID } from 'node:crypto';
 
 import { DEFAULT_TIMEOUT_MS, type Access } from '../options';
@@ -25,7 +25,7 @@ export class Cluster {
   readonly moverId = randomUUID();
   readonly timeoutMs: number;
   /** A shard that is not in the map yet. */
-  newcomer: ShardDefinition | undefined;
+  joiningShard: ShardDefinition | undefined;
   private application = 'pgyard';
   private readonly opened = new Set<MoverConnection>();
   private readonly primaries = new Map<ShardName, { server: MoverConnection; url: string }>();
@@ -100,18 +100,18 @@ export class Cluster {
     await this.tellRouters('');
   }
 
-  /** `FENCE.channel` says what the payloads mean. */
+  /** `MOVE_FENCE.channel` says what the payloads mean. */
   async tellRouters(payload: string): Promise<void> {
     const home = await this.primary(this.map.home);
     await home.quickRows(`SELECT pg_notify($1, $2), set_config('synchronous_commit', 'off', true)`, [
-      FENCE.channel,
+      MOVE_FENCE.channel,
       payload,
     ]);
   }
 
   definition(name: ShardName): ShardDefinition {
     const cargo = this.map.document.move?.cargo;
-    const joining = cargo?.kind === 'references' ? cargo.shard : this.newcomer;
+    const joining = cargo?.kind === 'references' ? cargo.shard : this.joiningShard;
     const found = [...this.map.shards, joining].find((shard) => shard?.name === name);
     if (found) return found;
     const names = this.map.shards.map((shard) => shard.name).join(', ');
@@ -191,7 +191,7 @@ export class Cluster {
       const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as Error] : []));
       throw failures.find((error) => !isOutage(error)) ?? failures[0] ?? noPrimary(name);
     }
-    if (name !== this.newcomer?.name) await this.checkIdentity(name, found.server);
+    if (name !== this.joiningShard?.name) await this.checkIdentity(name, found.server);
     this.primaries.set(name, found);
     return found;
   }

@@ -1,5 +1,14 @@
-import { canonicalKey, compareKeys, ShardMap } from '@pgyard/shard-map';
-import type { Batch, KeyType, MapDocument, RangeDefinition, ShardName, Slice } from '@pgyard/shard-map';
+import {
+  canonicalKey,
+  ShardMap,
+  type Batch,
+  type KeyType,
+  type MapDocument,
+  type RangeDefinition,
+  type ShardName,
+  type Slice,
+} from '@pgyard/shard-map';
+import { compareKeys } from '@pgyard/shard-map/internal';
 
 type Range = RangeDefinition['ranges'][number];
 type Bounds = Pick<Range, 'from' | 'to'>;
@@ -50,7 +59,7 @@ export function overlap(type: KeyType, a: Bounds, b: Bounds): Bounds | undefined
   return from !== undefined && to !== undefined && compare(type, from, to) >= 0 ? undefined : { from, to };
 }
 
-export function describeCargo({ cargo }: Batch): string {
+export function describeKeyRange({ cargo }: Batch): string {
   switch (cargo.kind) {
     case 'references':
       return 'the reference tables';

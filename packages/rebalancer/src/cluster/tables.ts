@@ -1,5 +1,5 @@
-import { keyTypeOf, listedTables } from '@pgyard/shard-map';
-import type { Batch, KeyType, ListedTable, ShardedPlacement, ShardMap, ShardName } from '@pgyard/shard-map';
+import type { Batch, KeyType, ShardedPlacement, ShardMap, ShardName } from '@pgyard/shard-map';
+import { keyTypeOf, listedTables, type ListedTable } from '@pgyard/shard-map/internal';
 import { escapeIdentifier } from 'pg';
 
 import type { MoverConnection } from './mover-connection';
@@ -67,7 +67,7 @@ export async function readTables(server: MoverConnection, map: ShardMap): Promis
 }
 
 /** Those that a batch takes rows from. Co-located tables are all among them. */
-export function carriedBy<T extends Listed>({ cargo }: Batch, tables: readonly T[]): T[] {
+export function tablesMovedBy<T extends Listed>({ cargo }: Batch, tables: readonly T[]): T[] {
   return tables.filter(({ placement, key }) => {
     if (cargo.kind === 'references') return placement.kind === 'reference';
     if (placement.kind !== 'sharded') return false;
@@ -84,8 +84,8 @@ export function rowFilter(map: ShardMap, batch: Batch): (table: Listed) => strin
 }
 
 /** Like `rowFilter`, for any table or none, and for a query that calls it `alias`. */
-export function carriedSql(map: ShardMap, batch: Batch, table: Listed | undefined, alias?: string): string {
-  if (!table || carriedBy(batch, [table]).length === 0) return 'false';
+export function movedRowsSql(map: ShardMap, batch: Batch, table: Listed | undefined, alias?: string): string {
+  if (!table || tablesMovedBy(batch, [table]).length === 0) return 'false';
   const { key } = table;
   return rowFilter(map, batch)(key && alias ? { ...table, key: { ...key, sql: `${alias}.${key.sql}` } } : table);
 }

@@ -8,17 +8,17 @@ import {
   type NodeAddress,
 } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
-import { equipShard, installSupport, readIdentity, writeIdentity } from '@pgyard/shard-map';
 import type { Batch, ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
+import { installSupport, installTriggersAndSequences, readIdentity, writeIdentity } from '@pgyard/shard-map/internal';
 
 import { checkServers } from '../check/check-servers';
 import { checkOwnTables, checkSourceTables } from '../check/check-tables';
 import { checkSchemaDrift } from '../check/schema-drift';
 import type { Cluster } from '../cluster/cluster';
-import { operate, type Proposal } from './run-command';
+import { runCommand, type Proposal } from './run-command';
 import type { MoveOptions, MoveReport } from '../options';
 import type { MoverConnection } from '../cluster/mover-connection';
-import { carriedBy, checksum, readTables } from '../cluster/tables';
+import { tablesMovedBy, checksum, readTables } from '../cluster/tables';
 import { dumpSchema } from './dump-schema';
 
 export interface NewShard {
@@ -40,9 +40,9 @@ const RELATIONS_SQL = `SELECT FROM pg_class c WHERE relkind IN ('r', 'p', 'v', '
 
 /** Checks a server, gives it the schema and the reference tables, and puts it in the map. It owns nothing yet. */
 export function addShard(shard: NewShard, options: MoveOptions): Promise<MoveReport> {
-  return operate(options, {
+  return runCommand(options, {
     given: [shard.primary, ...(shard.replicas ?? [])],
-    propose: (cluster, _measures, findings) => propose(cluster, shard, findings),
+    propose: (cluster, _estimator, findings) => propose(cluster, shard, findings),
   });
 }
 
@@ -54,7 +54,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
     return { batches: [] };
   if (existing)
     throw new YardError('PGYARD_SHARD_EXISTS', `there is a shard "${name}" already.`, 'choose another name.');
-  const definition = (cluster.newcomer = definitionOf(shard));
+  const definition = (cluster.joiningShard = definitionOf(shard));
   const joined = map.next({ shards: [...map.shards, definition] });
   const batch: Batch = { from: map.home, to: name, cargo: { kind: 'references', shard: definition } };
   const [home, target] = [await cluster.primary(map.home), await cluster.primary(name)];
@@ -73,7 +73,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   findings.stopIfRefused();
   await checkServers(cluster, batch, findings);
   await checkPreparedTransactions([home, target], map, findings);
-  const references = carriedBy(batch, await readTables(home, map));
+  const references = tablesMovedBy(batch, await readTables(home, map));
   checkSourceTables(home, references, findings);
   checkOwnTables(home, references, findings);
   const needsSchema = (await target.rows(RELATIONS_SQL)).length === 0 && (await home.rows(RELATIONS_SQL)).length > 0;
@@ -95,7 +95,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
           await checkSchemaDrift(home, server, map, findings);
           findings.stopIfRefused();
         }
-        await equipShard(server, joined, name);
+        await installTriggersAndSequences(server, joined, name);
       }),
     );
   const added = `add shard ${name} (${shard.primary.location}) ${shard.spare ? 'as a spare' : `with weight ${definition.weight}`}`;

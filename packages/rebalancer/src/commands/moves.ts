@@ -2,9 +2,9 @@ import type { ShardDefinition, ShardName } from '@pgyard/shard-map';
 
 import { checkBatches } from '../check/check-batches';
 import type { Cluster } from '../cluster/cluster';
-import { operate, type Proposal } from './run-command';
+import { runCommand, type Proposal } from './run-command';
 import type { MoveOptions, MoveReport } from '../options';
-import type { Measures } from '../plan/size-estimator';
+import type { SizeEstimator } from '../plan/size-estimator';
 import { bySize, byWeight, draining, towards } from '../plan/proposals';
 import { selected, type Selection } from '../plan/selection';
 
@@ -16,18 +16,18 @@ export interface RebalanceOptions extends MoveOptions {
 
 /** Spreads the virtual shards so that each shard has its weight's share of their number, or of their bytes. */
 export function rebalance(options: RebalanceOptions): Promise<MoveReport> {
-  return moveAsProposed(options, async (cluster, measures) => {
+  return moveAsProposed(options, async (cluster, estimator) => {
     const reweighed = withWeights(cluster, options.weights ?? new Map());
     const map = cluster.map.next({ shards: reweighed.shards ?? cluster.map.shards });
-    const batches = options.by === 'size' ? await evenBySize(cluster, measures, map.shards) : byWeight(map);
+    const batches = options.by === 'size' ? await evenBySize(cluster, estimator, map.shards) : byWeight(map);
     return { ...reweighed, batches };
   });
 }
 
 export function move(selection: Selection, to: ShardName, options: MoveOptions): Promise<MoveReport> {
-  return moveAsProposed(options, async (cluster, measures) => {
+  return moveAsProposed(options, async (cluster, estimator) => {
     cluster.definition(to);
-    const keys = (await measures.tablesOn(cluster.map.home)).flatMap(({ key }) => key ?? []);
+    const keys = (await estimator.tablesOn(cluster.map.home)).flatMap(({ key }) => key ?? []);
     const keyTypes = keys.filter(({ placement }) => placement.distribution === 'hash').map(({ type }) => type);
     return { batches: selected(cluster.map, selection, to, keyTypes) };
   });
@@ -44,16 +44,16 @@ export function drainShard(name: ShardName, options: MoveOptions): Promise<MoveR
 
 /** Undoes the batch that is under way, or finishes it if it has been cut over, and drops those that were to follow. */
 export function abort(options: MoveOptions): Promise<MoveReport> {
-  return operate(options, { propose: undefined });
+  return runCommand(options, { propose: undefined });
 }
 
 export function moveAsProposed(
   options: MoveOptions,
-  propose: (cluster: Cluster, measures: Measures) => Promise<Proposal>,
+  propose: (cluster: Cluster, estimator: SizeEstimator) => Promise<Proposal>,
 ): Promise<MoveReport> {
-  return operate(options, {
-    async propose(cluster, measures, findings) {
-      const proposal = await propose(cluster, measures);
+  return runCommand(options, {
+    async propose(cluster, estimator, findings) {
+      const proposal = await propose(cluster, estimator);
       await checkBatches(cluster, proposal.batches, findings);
       return proposal;
     },
@@ -62,13 +62,13 @@ export function moveAsProposed(
 
 export async function evenBySize(
   { map }: Cluster,
-  measures: Measures,
+  estimator: SizeEstimator,
   shards: readonly ShardDefinition[],
 ): Promise<Proposal['batches']> {
   const { assignment } = map.document;
   const bytes: number[] = [];
   for (const { name } of shards) {
-    for (const [virtualShard, size] of await measures.virtualShards(name)) {
+    for (const [virtualShard, size] of await estimator.virtualShards(name)) {
       if (assignment[virtualShard] === name) bytes[virtualShard] = size.bytes;
     }
   }

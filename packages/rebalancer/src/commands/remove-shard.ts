@@ -2,8 +2,8 @@ import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
-import { writeFloor } from '../fence/minimum-map-version';
-import { operate } from './run-command';
+import { writeMinimumMapVersion } from '../fence/minimum-map-version';
+import { runCommand } from './run-command';
 import type { MoveOptions, MoveReport } from '../options';
 import { draining } from '../plan/proposals';
 import { isOutage, type MoverConnection } from '../cluster/mover-connection';
@@ -14,8 +14,8 @@ const IN_DOUBT_SQL = `SELECT gid FROM pg_prepared_xacts WHERE database = current
 
 /** Takes a shard that owns nothing out of the map. Its database is left as it is. */
 export function removeShard(name: ShardName, options: MoveOptions): Promise<MoveReport> {
-  return operate(options, {
-    async propose(cluster, _measures, findings) {
+  return runCommand(options, {
+    async propose(cluster, _estimator, findings) {
       const { map } = cluster;
       cluster.definition(name);
       if (name === map.home) {
@@ -36,7 +36,7 @@ export function removeShard(name: ShardName, options: MoveOptions): Promise<Move
           `run "pgyard shard drain ${name}" first.`,
         );
       }
-      const leaving = await reach(cluster, name);
+      const leaving = await primaryIfUp(cluster, name);
       if (!leaving) findings.warn(`shard ${name} does not answer. Keep it stopped until every router has the new map.`);
       for (const shard of others) await checkDecided(await cluster.primary(shard.name), name, false);
       if (leaving) await checkDecided(leaving, name, true);
@@ -45,13 +45,13 @@ export function removeShard(name: ShardName, options: MoveOptions): Promise<Move
         changes: [`remove shard ${name} from the map`],
         shards: others,
         // Its reference tables go stale from now on, so a router that still has it in its map must not read them.
-        finish: async () => void (leaving && (await writeFloor(leaving, cluster.map))),
+        finish: async () => void (leaving && (await writeMinimumMapVersion(leaving, cluster.map))),
       };
     },
   });
 }
 
-async function reach(cluster: Cluster, name: ShardName): Promise<MoverConnection | undefined> {
+async function primaryIfUp(cluster: Cluster, name: ShardName): Promise<MoverConnection | undefined> {
   try {
     return await cluster.primary(name);
   } catch (error) {

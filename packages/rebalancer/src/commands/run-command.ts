@@ -2,15 +2,15 @@ import { Findings, type NodeAddress } from '@pgyard/admin';
 import type { Batch, ShardDefinition } from '@pgyard/shard-map';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { carryOut, firstOf, type Mover } from '../batch/run-move';
-import { checkRows, partings } from '../check/check-rows';
+import { runMove, firstOf, type Mover } from '../batch/run-move';
+import { checkRows, findSeparations } from '../check/check-rows';
 import { Cluster } from '../cluster/cluster';
 import { DEFAULT_LIMITS, type BatchReport, type Limits, type MoveOptions, type MoveReport } from '../options';
-import { Measures, total } from '../plan/size-estimator';
+import { SizeEstimator, total } from '../plan/size-estimator';
 import { split } from '../plan/proposals';
 import { isOutage } from '../cluster/mover-connection';
-import { describeCargo } from '../cluster/key-ranges';
-import { Tracker } from '../run/progress-tracker';
+import { describeKeyRange } from '../cluster/key-ranges';
+import { ProgressTracker } from '../run/progress-tracker';
 
 /** What a command would do. Its checks have passed. */
 export interface Proposal {
@@ -26,7 +26,7 @@ export interface Proposal {
 
 export interface Command {
   /** Undefined for `abort`. It is asked once no earlier move is left unfinished. */
-  readonly propose: ((cluster: Cluster, measures: Measures, findings: Findings) => Promise<Proposal>) | undefined;
+  readonly propose: ((cluster: Cluster, estimator: SizeEstimator, findings: Findings) => Promise<Proposal>) | undefined;
   /** Nodes whose passwords the command was given. */
   readonly given?: readonly NodeAddress[];
 }
@@ -36,7 +36,7 @@ const OUTAGE_MS = 120_000;
 const RECONNECT_MS = 250;
 
 /** Finishes an interrupted move, then checks, proposes and carries out a command, riding out restarts of servers. */
-export async function operate(options: MoveOptions, command: Command): Promise<MoveReport> {
+export async function runCommand(options: MoveOptions, command: Command): Promise<MoveReport> {
   const operation = new Operation(options, command);
   let latest: Cluster | undefined;
   for (let downSince = Infinity; ; await sleep(RECONNECT_MS)) {
@@ -66,46 +66,46 @@ class Operation {
   ) {
     const given = Object.entries(options.limits ?? {}).filter(([, value]) => value !== undefined);
     const limits = { ...DEFAULT_LIMITS, ...(Object.fromEntries(given) as Partial<Limits>) };
-    this.mover = { limits, tracker: new Tracker(options.onProgress), aborts: !command.propose };
+    this.mover = { limits, tracker: new ProgressTracker(options.onProgress), aborts: !command.propose };
   }
 
   async run(cluster: Cluster): Promise<MoveReport> {
     await cluster.lock();
     const { move } = cluster.map.document;
     if (move && !this.isApproved) {
-      const what = `the interrupted move of ${describeCargo(move)} from ${move.from} to ${move.to}`;
+      const what = `the interrupted move of ${describeKeyRange(move)} from ${move.from} to ${move.to}`;
       const undoes = move.phase === 'undo' || (this.mover.aborts && move.phase === 'copy');
       const ahead = this.mover.aborts ? [] : [...(move.phase === 'copy' ? [move] : []), ...move.queue];
       const proposal = { batches: ahead, changes: [`${undoes ? 'undo' : 'finish'} ${what}`] };
-      if (!(await this.approve(cluster, new Measures(cluster), proposal))) return this.report(cluster, false);
+      if (!(await this.approve(cluster, new SizeEstimator(cluster), proposal))) return this.report(cluster, false);
     }
-    if (move || this.mover.failure) await carryOut(cluster, this.mover);
+    if (move || this.mover.failure) await runMove(cluster, this.mover);
     if (this.hasBegun || !this.command.propose) return this.report(cluster, this.isApproved);
 
-    const measures = new Measures(cluster);
-    const proposal = await this.command.propose(cluster, measures, this.findings);
+    const estimator = new SizeEstimator(cluster);
+    const proposal = await this.command.propose(cluster, estimator, this.findings);
     await checkRows(cluster, proposal.batches, this.findings);
-    const batches = await this.sized(cluster, proposal.batches, measures);
+    const batches = await this.sized(cluster, proposal.batches, estimator);
     if (batches.length === 0 && !proposal.shards) return this.report(cluster, this.isApproved);
-    if (!(await this.approve(cluster, measures, { ...proposal, batches }))) return this.report(cluster, false);
+    if (!(await this.approve(cluster, estimator, { ...proposal, batches }))) return this.report(cluster, false);
     await proposal.prepare?.();
     await cluster.store(cluster.map.next({ shards: proposal.shards ?? cluster.map.shards, move: firstOf(batches) }));
     this.hasBegun = true;
     await proposal.finish?.();
-    await carryOut(cluster, this.mover);
+    await runMove(cluster, this.mover);
     return this.report(cluster, true);
   }
 
-  private async sized(cluster: Cluster, batches: readonly Batch[], measures: Measures): Promise<Batch[]> {
+  private async sized(cluster: Cluster, batches: readonly Batch[], estimator: SizeEstimator): Promise<Batch[]> {
     const { limits } = this.mover;
     const cut: Batch[] = [];
     for (const batch of batches) {
       const length = batch.cargo.kind === 'virtual-shards' ? batch.cargo.virtualShards.length : 1;
-      const { bytes } = await measures.batch(batch);
+      const { bytes } = await estimator.batch(batch);
       const parts = split(batch, Math.max(bytes / limits.batchBytes, length / limits.batchSize));
-      const staysWhole = parts.length > 1 && (await partings(cluster, parts)).length > 0;
+      const staysWhole = parts.length > 1 && (await findSeparations(cluster, parts)).length > 0;
       if (staysWhole) {
-        const what = `${describeCargo(batch)} go from ${batch.from} to ${batch.to} in one batch`;
+        const what = `${describeKeyRange(batch)} go from ${batch.from} to ${batch.to} in one batch`;
         this.findings.warn(`${what}, since smaller ones would part rows that a foreign key joins.`);
       }
       cut.push(...(staysWhole ? [batch] : parts));
@@ -113,10 +113,19 @@ class Operation {
     return cut;
   }
 
-  private async approve(cluster: Cluster, measures: Measures, { batches, changes = [] }: Proposal): Promise<boolean> {
+  private async approve(
+    cluster: Cluster,
+    estimator: SizeEstimator,
+    { batches, changes = [] }: Proposal,
+  ): Promise<boolean> {
     const reports: BatchReport[] = [];
     for (const batch of batches) {
-      reports.push({ from: batch.from, to: batch.to, what: describeCargo(batch), ...(await measures.batch(batch)) });
+      reports.push({
+        from: batch.from,
+        to: batch.to,
+        what: describeKeyRange(batch),
+        ...(await estimator.batch(batch)),
+      });
     }
     this.batches.push(...reports);
     this.changes.push(...changes);

@@ -1,5 +1,6 @@
 import { Findings } from '@pgyard/admin';
-import { moveUnderWay, readMapVersion, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { moveUnderWay, readMapVersion } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { replicationName } from '../replication/subscription';
@@ -63,13 +64,17 @@ async function countOwned(
   owned: string,
   findings: Findings,
 ): Promise<number> {
-  const { rows, strays, example } = await server.row<{ rows: number; strays: number; example: string | null }>(`
+  const {
+    rows,
+    strays: unowned,
+    example,
+  } = await server.row<{ rows: number; strays: number; example: string | null }>(`
     SELECT count(*)::float8 AS rows, count(*) FILTER (WHERE NOT ${owned})::float8 AS strays,
       min(${key?.sql}::text) FILTER (WHERE NOT ${owned}) AS example FROM ONLY ${sql}`);
-  if (strays > 0) {
+  if (unowned > 0) {
     findings.refuse(
       'PGYARD_STRAY_ROWS',
-      `${sql} on ${server.label} has ${strays} ${strays === 1 ? 'row' : 'rows'} that this shard does not own, such as ${key?.sql} = ${example ?? 'NULL'}.`,
+      `${sql} on ${server.label} has ${unowned} ${unowned === 1 ? 'row' : 'rows'} that this shard does not own, such as ${key?.sql} = ${example ?? 'NULL'}.`,
       'insert them through a pgyard pool if their owner lacks them, and delete them here.',
     );
   }

@@ -4,7 +4,7 @@ import type { ShardName } from '@pgyard/shard-map';
 import { Cluster } from '../cluster/cluster';
 import { evenBySize, moveAsProposed, withWeights } from './moves';
 import type { MoveOptions, MoveReport } from '../options';
-import { Measures } from '../plan/size-estimator';
+import { SizeEstimator } from '../plan/size-estimator';
 
 export interface WatchOptions extends MoveOptions {
   /** In bytes, for the shards that have none of their own in the map. */
@@ -30,24 +30,24 @@ export interface WatchRound {
 export async function relieveFullShard(options: WatchOptions): Promise<WatchRound> {
   // Without the lock, so that a watcher keeps nobody else from moving.
   const first = await Cluster.with(options, [], async (cluster) => ({
-    ...(await survey(cluster, new Measures(cluster), options)),
+    ...(await survey(cluster, new SizeEstimator(cluster), options)),
     isMoving: cluster.map.document.move !== undefined,
   }));
   const { use, warnings } = first;
   if (!first.relief && !first.isMoving) return { use, warnings };
-  const report = await moveAsProposed(options, async (cluster, measures) => {
-    const { relief } = await survey(cluster, measures, options);
+  const report = await moveAsProposed(options, async (cluster, estimator) => {
+    const { relief } = await survey(cluster, estimator, options);
     if (!relief) return { batches: [] };
     const reweighed = withWeights(cluster, new Map([[relief.spare, cluster.definition(relief.full).weight]]));
     const pair = (reweighed.shards ?? []).filter(({ name }) => name === relief.full || name === relief.spare);
-    return { ...reweighed, batches: await evenBySize(cluster, measures, pair) };
+    return { ...reweighed, batches: await evenBySize(cluster, estimator, pair) };
   });
   return { use, warnings, report };
 }
 
 async function survey(
   { map }: Cluster,
-  measures: Measures,
+  estimator: SizeEstimator,
   options: WatchOptions,
 ): Promise<WatchRound & { relief?: { full: ShardName; spare: ShardName } | undefined }> {
   const use: ShardUse[] = [];
@@ -59,13 +59,13 @@ async function survey(
         'give one, as in --capacity 500GB.',
       );
     }
-    use.push({ shard: name, bytes: await measures.usedBytes(name), capacity });
+    use.push({ shard: name, bytes: await estimator.usedBytes(name), capacity });
   }
   const share = ({ bytes, capacity }: ShardUse): number => bytes / capacity;
   const spare = map.shards.find((shard) => shard.spare)?.name;
   const warnings: string[] = [];
   for (const one of use.filter((each) => share(each) > options.threshold).sort((a, b) => share(b) - share(a))) {
-    const sizes = [...(await measures.virtualShards(one.shard)).values()].map(({ bytes }) => bytes);
+    const sizes = [...(await estimator.virtualShards(one.shard)).values()].map(({ bytes }) => bytes);
     const movable =
       sizes.reduce((sum, bytes) => sum + bytes, 0) - sizes.reduce((most, bytes) => Math.max(most, bytes), 0);
     // Otherwise one spare after another would be spent on a shard that stays full.

@@ -2,7 +2,7 @@ import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
 import type { MoverConnection } from '../cluster/mover-connection';
-import { carriedSql, readListed, type Listed } from '../cluster/tables';
+import { movedRowsSql, readListed, type Listed } from '../cluster/tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
 
@@ -75,7 +75,7 @@ export function matchSql({ parent, comparisons }: ForeignKey, row: string, colum
 }
 
 /** Names some rows that would not travel in the same batch as the rows that they point to, if there are any. */
-export function partedRows(
+export function separatedRows(
   server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
@@ -83,19 +83,19 @@ export function partedRows(
 ): Promise<string | undefined> {
   const { child, parent } = key;
   const batchOf = ({ table }: End, alias: string): string =>
-    `CASE ${batches.map((batch, at) => `WHEN ${carriedSql(map, batch, table, alias)} THEN ${at}`).join(' ')} ELSE -1 END`;
+    `CASE ${batches.map((batch, at) => `WHEN ${movedRowsSql(map, batch, table, alias)} THEN ${at}`).join(' ')} ELSE -1 END`;
   const join = `JOIN ${parent.rows} p ON ${matchSql(key, 'c', child.columns)}`;
   return nameRows(server, child, `${join} WHERE ${batchOf(child, 'c')} <> ${batchOf(parent, 'p')}`);
 }
 
 /** `batches` are from this server. */
-export async function findParted(
+export async function findSeparatedRows(
   server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
   batches: readonly Batch[],
 ): Promise<Problem | undefined> {
-  const rows = await partedRows(server, key, map, batches);
+  const rows = await separatedRows(server, key, map, batches);
   if (rows === undefined) return undefined;
   return [
     'PGYARD_ROWS_PARTED',

@@ -1,5 +1,5 @@
-import { IS_STAMP_SQL, SQL_TYPES, stampClass } from '@pgyard/shard-map';
 import type { KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
+import { IS_MAP_VERSION_LOCK_SQL, mapVersionLockClass, SQL_TYPES } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import type { MoverConnection } from '../cluster/mover-connection';
@@ -11,15 +11,15 @@ export interface Handover {
   readonly to: ShardName;
   readonly before: ShardMap;
   readonly after: ShardMap;
-  /** From `openReceipt`. */
-  readonly receipt: string;
+  /** From `openCommitMarker`. */
+  readonly commitMarker: string;
 }
 
 /**
  * Begins a transaction on the target that is to commit only after the source has, and gives its id. Any session can see
  * what became of it, whatever that session's snapshot.
  */
-export async function openReceipt(target: MoverConnection, maxPauseMs: number): Promise<string> {
+export async function openCommitMarker(target: MoverConnection, maxPauseMs: number): Promise<string> {
   await target.query(`BEGIN; SET LOCAL idle_in_transaction_session_timeout = ${Math.ceil(maxPauseMs + FROZEN_MS)}`);
   return (await target.row<{ id: string }>('SELECT pg_current_xact_id()::text AS id')).id;
 }
@@ -35,7 +35,7 @@ export async function writeHandover(target: MoverConnection, handover: Handover)
   }
 }
 
-function ownsBody(type: KeyType, { to, before, after, receipt }: Handover): string {
+function ownsBody(type: KeyType, { to, before, after, commitMarker }: Handover): string {
   const named = after.document.distributions.filter(({ keyType }) => keyType === type).map(({ name }) => name);
   const branches = ['hash', ...named].map((distribution) => {
     const owned = (map: ShardMap): string =>
@@ -48,10 +48,10 @@ function ownsBody(type: KeyType, { to, before, after, receipt }: Handover): stri
       ${branches.join('\n')}
       IF had OR has IS NOT TRUE THEN RETURN has; END IF;
       LOOP
-        outcome := pg_xact_status(${escapeLiteral(receipt)});
+        outcome := pg_xact_status(${escapeLiteral(commitMarker)});
         IF outcome = 'committed' THEN RETURN true; END IF;
-        IF EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND ${IS_STAMP_SQL}
-                   AND classid::int8 = ${stampClass(after.version)}) THEN RETURN true; END IF;
+        IF EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND ${IS_MAP_VERSION_LOCK_SQL}
+                   AND classid::int8 = ${mapVersionLockClass(after.version)}) THEN RETURN true; END IF;
         EXIT WHEN outcome IS DISTINCT FROM 'in progress';
         PERFORM pg_sleep(0.005);
       END LOOP;

@@ -1,36 +1,40 @@
-import { FENCE, IS_STAMP_SQL, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { IS_MAP_VERSION_LOCK_SQL, MOVE_FENCE } from '@pgyard/shard-map/internal';
 
 import type { Cluster } from '../cluster/cluster';
 import type { MoverConnection } from '../cluster/mover-connection';
 
 /** A router's connection that may carry work planned on some version of the map. */
-export interface Stamp {
+export interface MapVersionLock {
   readonly server: MoverConnection;
   readonly pid: number;
   readonly router: number;
-  readonly stampClass: number;
+  readonly lockClass: number;
   /** Of its transaction or statement. Null while it has none. */
   readonly ageMs: number | null;
 }
 
+type LockRow = Pick<MapVersionLock, 'pid' | 'router' | 'ageMs'> & { readonly stampClass: number };
+
 export const HERE_SQL = 'database = (SELECT oid FROM pg_database WHERE datname = current_database())';
 export const sinceSql = (time: string): string => `(extract(epoch FROM clock_timestamp() - ${time}) * 1000)::float8`;
 
-const STAMPS_SQL = `SELECT pid, objid::int8::float8 AS router, classid::int8::float8 AS "stampClass",
+const LOCKS_SQL = `SELECT pid, objid::int8::float8 AS router, classid::int8::float8 AS "stampClass",
     (SELECT ${sinceSql('xact_start')} FROM pg_stat_get_activity(l.pid)) AS "ageMs"
-  FROM pg_locks l WHERE ${IS_STAMP_SQL} AND ${HERE_SQL} AND pid IS NOT NULL`;
+  FROM pg_locks l WHERE ${IS_MAP_VERSION_LOCK_SQL} AND ${HERE_SQL} AND pid IS NOT NULL`;
 
 const LISTENERS_SQL = `SELECT objid::int8::float8 AS router, min(${sinceSql('state_change')}) AS "silentMs"
   FROM pg_locks JOIN pg_stat_activity USING (pid)
-  WHERE locktype = 'advisory' AND objsubid = 2 AND classid = ${FENCE.listenerClass} AND ${HERE_SQL} GROUP BY 1`;
+  WHERE locktype = 'advisory' AND objsubid = 2 AND classid = ${MOVE_FENCE.listenerClass} AND ${HERE_SQL} GROUP BY 1`;
 
 export async function nodesOf(cluster: Cluster, shard: ShardName): Promise<MoverConnection[]> {
   return [await cluster.primary(shard), ...(await cluster.replicas(shard))];
 }
 
-export async function stampsOn(servers: readonly MoverConnection[]): Promise<Stamp[]> {
+export async function mapVersionLocksOn(servers: readonly MoverConnection[]): Promise<MapVersionLock[]> {
   const found = servers.map(async (server) => {
-    return (await server.quickRows<Omit<Stamp, 'server'>>(STAMPS_SQL)).map((stamp) => ({ ...stamp, server }));
+    const rows = await server.quickRows<LockRow>(LOCKS_SQL);
+    return rows.map(({ stampClass: lockClass, ...lock }) => ({ ...lock, lockClass, server }));
   });
   return (await Promise.all(found)).flat();
 }
@@ -42,6 +46,6 @@ export async function listeners(cluster: Cluster): Promise<Map<number, number>> 
   return new Map(rows.map(({ router, silentMs }) => [router, silentMs]));
 }
 
-export function describeStamp({ server, pid, ageMs }: Stamp): string {
+export function describeLockHolder({ server, pid, ageMs }: MapVersionLock): string {
   return `${ageMs === null ? 'a router that does not answer' : 'a long transaction'} (pid ${pid} on ${server.label})`;
 }

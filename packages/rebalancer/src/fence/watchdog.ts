@@ -1,8 +1,9 @@
-import { FENCE, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Cluster } from '../cluster/cluster';
-import { listeners, nodesOf, stampsOn } from './map-version-locks';
+import { listeners, nodesOf, mapVersionLocksOn } from './map-version-locks';
 
 const ROUND_MS = 500;
 /** A mover that is frozen or cut off for this long loses its lock. */
@@ -52,20 +53,20 @@ async function evictSilent(cluster: Cluster, heardAt: Map<number, number>): Prom
   const others = cluster.map.shards.filter(({ name }) => name !== move.from && name !== move.to);
   // Elsewhere only its transactions matter: those of live routers on the source may be waiting for their locks.
   const elsewhere = await Promise.all(others.map(({ name }) => transactionsOn(cluster, name)));
-  const stamps = [...(await stampsOn(involved)), ...elsewhere.flat()];
+  const locks = [...(await mapVersionLocksOn(involved)), ...elsewhere.flat()];
   const now = performance.now();
   const silences = await listeners(cluster);
-  for (const router of heardAt.keys()) if (!stamps.some((stamp) => stamp.router === router)) heardAt.delete(router);
-  for (const { router, server, pid } of stamps) {
+  for (const router of heardAt.keys()) if (!locks.some((lock) => lock.router === router)) heardAt.delete(router);
+  for (const { router, server, pid } of locks) {
     const last = Math.max(heardAt.get(router) ?? now, now - (silences.get(router) ?? Infinity));
     heardAt.set(router, last);
-    if (now - last > FENCE.evictAfterMs) await server.quickRows('SELECT pg_terminate_backend($1)', [pid]);
+    if (now - last > MOVE_FENCE.evictAfterMs) await server.quickRows('SELECT pg_terminate_backend($1)', [pid]);
   }
 }
 
-async function transactionsOn(cluster: Cluster, shard: ShardName): ReturnType<typeof stampsOn> {
+async function transactionsOn(cluster: Cluster, shard: ShardName): ReturnType<typeof mapVersionLocksOn> {
   try {
-    return (await stampsOn([await cluster.primary(shard)])).filter(({ ageMs }) => ageMs !== null);
+    return (await mapVersionLocksOn([await cluster.primary(shard)])).filter(({ ageMs }) => ageMs !== null);
   } catch {
     // A shard that the move does not involve may be down.
     return [];

@@ -4,7 +4,7 @@ import { escapeIdentifier } from 'pg';
 import type { Cluster } from '../cluster/cluster';
 import type { Size } from '../options';
 import type { MoverConnection } from '../cluster/mover-connection';
-import { carriedBy, readTables, rowFilter, type Table } from '../cluster/tables';
+import { tablesMovedBy, readTables, rowFilter, type Table } from '../cluster/tables';
 
 /** A larger table is sampled. */
 const SAMPLE_PAGES = 2000;
@@ -15,7 +15,7 @@ const FILES_SQL = `SELECT (pg_relation_size($1::oid) / current_setting('block_si
   pg_total_relation_size($1::oid)::float8 AS total, pg_table_size($1::oid)::float8 AS heap`;
 
 /** Sizes of live rows with their share of the indexes. Files would mislead: they do not shrink when rows move away. */
-export class Measures {
+export class SizeEstimator {
   private readonly tables = new Map<ShardName, Table[]>();
   private readonly hashed = new Map<ShardName, Map<number, Size>>();
 
@@ -45,7 +45,7 @@ export class Measures {
       return total(cargo.virtualShards.map((virtualShard) => sizes.get(virtualShard)));
     }
     const filter = rowFilter(this.cluster.map, batch);
-    return this.sum(from, carriedBy(batch, await this.tablesOn(from)), filter);
+    return this.sum(from, tablesMovedBy(batch, await this.tablesOn(from)), filter);
   }
 
   /** The size of its database, with sharded tables counted by their live rows. */

@@ -4,14 +4,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Cluster } from '../cluster/cluster';
 import type { Limits } from '../options';
-import type { Tracker } from './progress-tracker';
+import type { ProgressTracker } from './progress-tracker';
 
 /** What the steps of one batch share. */
 export interface BatchRun {
   readonly cluster: Cluster;
   readonly move: MoveState;
   readonly limits: Limits;
-  readonly tracker: Tracker;
+  readonly tracker: ProgressTracker;
 }
 
 /** The batch cannot be cut over, and is undone. */
@@ -23,7 +23,7 @@ const LONGEST_POLL_MS = 250;
 const QUIET_MS = 1000;
 
 /** Asks `obstacle` until it names none, reporting what it names. */
-export async function waitOut(
+export async function waitWhileBlocked(
   { cluster, tracker }: BatchRun,
   obstacle: () => Promise<string | undefined>,
 ): Promise<void> {

@@ -3,7 +3,7 @@ import type { MoveState } from '@pgyard/shard-map';
 import type { MoveOptions, Step } from '../options';
 
 /** Keeps the figures of a run, and reports them. */
-export class Tracker {
+export class ProgressTracker {
   longestPauseMs = 0;
   /** An estimate, for the batches that this run has done or has ahead of it. */
   totalRows = 0;

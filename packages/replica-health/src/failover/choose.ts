@@ -1,14 +1,14 @@
 import { YardError } from '@pgyard/errors';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import type { Policy } from './options';
 import { isSynchronous } from './record';
 import type { ShardRecord, Vacancy } from './record';
 import { formatSyncRule, lists, takesAnyone, withNames } from './sync-rule';
 
 export interface Choice {
-  readonly target: View;
+  readonly target: NodeState;
   /** A standby with more WAL, from which the target must catch up first. */
-  readonly donor: View | undefined;
+  readonly donor: NodeState | undefined;
   /** The old primary can acknowledge nothing more, and the target gets all that it has acknowledged. */
   readonly lossless: boolean;
   /** The target's `synchronous_standby_names`. */
@@ -24,7 +24,7 @@ export function blocked(problem: string, hint: string): YardError {
 }
 
 /** Whom to promote if these standbys, and no others, are detached. Throws the reason if nobody may be. */
-export function chooseForFailover(record: ShardRecord, standbys: readonly View[], policy: Policy): Choice {
+export function chooseForFailover(record: ShardRecord, standbys: readonly NodeState[], policy: Policy): Choice {
   const ranked = rank(record, standbys);
   const target = ranked.find(({ member }) => member.priority > 0);
   if (!target) throw blocked('no standby that may be promoted answers.', 'start one, or start the primary.');
@@ -37,7 +37,7 @@ export function chooseForFailover(record: ShardRecord, standbys: readonly View[]
 /** The primary itself vouches that nothing is lost. */
 export function chooseForSwitchover(
   record: ShardRecord,
-  standbys: readonly View[],
+  standbys: readonly NodeState[],
   to: string,
   policy: Policy,
 ): Choice {
@@ -48,7 +48,7 @@ export function chooseForSwitchover(
 }
 
 /** Those on the primary's timeline: most WAL first, then by priority. */
-export function rank({ timeline }: ShardRecord, standbys: readonly View[]): View[] {
+export function rank({ timeline }: ShardRecord, standbys: readonly NodeState[]): NodeState[] {
   const ahead = standbys.find((standby) => standby.timeline > timeline);
   if (ahead) {
     throw blocked(
@@ -61,7 +61,7 @@ export function rank({ timeline }: ShardRecord, standbys: readonly View[]): View
     .sort((a, b) => Number((b.lsn ?? 0n) - (a.lsn ?? 0n)) || b.member.priority - a.member.priority);
 }
 
-function canBeDetached({ role, lsn, pinned }: View): boolean {
+function canBeDetached({ role, lsn, pinned }: NodeState): boolean {
   return role === 'replica' && lsn !== undefined && !pinned.includes('primary_conninfo');
 }
 
@@ -69,7 +69,7 @@ function canBeDetached({ role, lsn, pinned }: View): boolean {
  * A commit is acknowledged by `count` voters. If fewer than that stay attached, no more can be, and each that has been
  * is on a detached standby.
  */
-function riskOf({ quorum, floor }: ShardRecord, standbys: readonly View[], end: bigint): string | undefined {
+function riskOf({ quorum, floor }: ShardRecord, standbys: readonly NodeState[], end: bigint): string | undefined {
   if (!isSynchronous(quorum)) return 'replication is asynchronous';
   const detached = standbys.filter(canBeDetached).map(({ member }) => member.name);
   const attached = quorum.voters.filter((voter) => !detached.includes(voter));
@@ -97,8 +97,8 @@ function checkLoss({ seen }: ShardRecord, end: bigint, { maxLossBytes, probeInte
 
 function succession(
   record: ShardRecord,
-  ranked: readonly View[],
-  target: View,
+  ranked: readonly NodeState[],
+  target: NodeState,
   policy: Policy,
 ): Omit<Choice, 'lossless'> {
   const [best = target] = ranked;

@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { chown, copyFile, mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { BORROWED_SETTING, borrowedIn } from './node-settings';
+import { ORIGINALS_SETTING, originalsIn } from './node-settings';
 import type { SettingValues } from './node-settings';
 
 const AUTO_CONF = 'postgresql.auto.conf';
@@ -91,7 +91,7 @@ export class DataDirectory {
     const lines = existsSync(file) ? (await readFile(file, 'utf8')).split('\n') : [];
     const settings = lines.map((line) => AUTO_CONF_LINE.exec(line) ?? []);
     const stored = new Map(settings.map(([, name = '', value = '']) => [name, value.replace(/(['\\])\1/g, '$1')]));
-    const changes: SettingValues = { ...borrowedIn(stored), [BORROWED_SETTING]: null, ...values };
+    const changes: SettingValues = { ...originalsIn(stored), [ORIGINALS_SETTING]: null, ...values };
     const added = Object.entries(changes).flatMap(([name, value]) =>
       value === null ? [] : [`${name} = '${value.replace(/['\\]/g, '$&$&')}'`],
     );

@@ -3,10 +3,10 @@ import { EventEmitter } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { policyOf } from './options';
 import type { FailoverOptions, Policy } from './options';
-import { steer } from './reconcile-shard';
+import { reconcileShard } from './reconcile-shard';
 import { Term } from './term';
 import type { FailoverEvent, Report } from './term';
-import { Watch } from './shard-inspector';
+import { ShardInspector } from './shard-inspector';
 import { Witness } from './witness';
 
 /** A complaint that keeps coming up is repeated this often. */
@@ -17,7 +17,7 @@ const MISCONFIGURED = ['28', '3D000', '42501'];
 /** Watches one shard, and promotes a standby when its primary fails. Any number may run. Emits `event`. */
 export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent] }> {
   private readonly policy: Policy;
-  private readonly watch: Watch;
+  private readonly inspector: ShardInspector;
   private readonly stopping = new AbortController();
   private readonly complaints = new Map<string, number>();
   private witness: Witness | undefined;
@@ -30,7 +30,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
   constructor(options: FailoverOptions) {
     super();
     this.policy = policyOf(options);
-    this.watch = new Watch(this.policy.members, this.policy.probeTimeoutMs);
+    this.inspector = new ShardInspector(this.policy.members, this.policy.probeTimeoutMs);
   }
 
   /** Whether this monitor is the one that acts. */
@@ -53,7 +53,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
   async stop(): Promise<void> {
     this.stopping.abort();
     this.term?.end();
-    this.watch.close();
+    this.inspector.close();
     await this.running;
     await this.term?.release();
     this.witness?.close();
@@ -76,20 +76,20 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
   /** Resolves to what stopped it. */
   private async round(): Promise<Error | undefined> {
     try {
-      this.witness ??= new Witness(this.policy, await this.watch.identify());
+      this.witness ??= new Witness(this.policy, await this.inspector.identify());
       const term = await this.lead(this.witness);
       // Also without the lease, so that a successor knows at once how long the primary has been away.
-      const views = await this.watch.look();
-      for (const { error } of this.watch.misses.values()) this.report('warning', error.message);
-      if (term && !this.stopping.signal.aborted) await steer(term, views, this.watch);
+      const states = await this.inspector.inspectAll();
+      for (const { error } of this.inspector.misses.values()) this.report('warning', error.message);
+      if (term && !this.stopping.signal.aborted) await reconcileShard(term, states, this.inspector);
       return undefined;
     } catch (error) {
-      return isBlocked(error) && (await this.wasRelieved()) ? undefined : asError(error);
+      return isBlocked(error) && (await this.hasLostLease()) ? undefined : asError(error);
     }
   }
 
   /** A switchover takes the lease unasked. What it has done since is then no cause for alarm. */
-  private async wasRelieved(): Promise<boolean> {
+  private async hasLostLease(): Promise<boolean> {
     const failure: unknown = await this.term?.renew().catch(asError);
     return failure instanceof YardError && failure.code === 'PGYARD_LEASE_LOST';
   }

@@ -1,6 +1,6 @@
 import type { FailoverOptions } from './options';
 import { isSynchronous } from './record';
-import { visit } from './with-shard';
+import { withShard } from './with-shard';
 import type { Entry } from './witness';
 
 export interface FailoverStatus {
@@ -19,12 +19,12 @@ export interface FailoverStatus {
 
 /** What the witness knows of a shard. */
 export function failoverStatus(options: FailoverOptions): Promise<FailoverStatus> {
-  return visit(options, async ({ shard }, _watch, witness) => statusOf(shard, await witness.read()));
+  return withShard(options, async ({ shard }, _inspector, witness) => statusOf(shard, await witness.read()));
 }
 
 /** While a shard is paused its monitors change nothing, except to finish what has begun. */
 export function setFailoverPaused(options: FailoverOptions, paused: boolean): Promise<FailoverStatus> {
-  return visit(options, async ({ shard }, _watch, witness) => {
+  return withShard(options, async ({ shard }, _inspector, witness) => {
     await witness.setPaused(paused);
     return statusOf(shard, await witness.read());
   });

@@ -2,11 +2,11 @@ import { asError, TIMED_OUT, within } from '@pgyard/errors';
 import { blocked } from './choose';
 import type { Choice } from './choose';
 import { inspect } from './inspect';
-import type { View } from './inspect';
-import { alter, giveBack } from './node-settings';
+import type { NodeState } from './inspect';
+import { alter, restoreSettings } from './node-settings';
 import { observe } from './observe';
 import type { Member } from './options';
-import { shutOut } from './primary-control';
+import { fencePrimary } from './primary-control';
 import type { ShardRecord } from './record';
 import { catchUpFrom, detach, promote } from './standby-control';
 import { follow, onEach } from './reconcile-nodes';
@@ -16,11 +16,11 @@ import { standbysAmong } from './shard-inspector';
 const FENCE_TIMEOUT_MS = 30_000;
 
 /** Takes the recorded handover from its current step to its end. `choose` is given the standbys that were detached. */
-export async function carryOn(
+export async function continueHandover(
   term: Term,
   from: ShardRecord,
-  views: readonly View[],
-  choose: (detached: readonly View[]) => Choice,
+  states: readonly NodeState[],
+  choose: (detached: readonly NodeState[]) => Choice,
 ): Promise<ShardRecord> {
   let record = from;
   for (;;) {
@@ -35,7 +35,7 @@ export async function carryOn(
         );
         break;
       case 'detaching': {
-        const { target, lossless, vacancy } = await prepareTarget(term, record, views, choose);
+        const { target, lossless, vacancy } = await prepareTarget(term, record, states, choose);
         const { name } = target.member;
         record = await term.save(
           { ...record, handover: { planned: handover.planned, step: 'fencing', target: name, lossless, vacancy } },
@@ -51,7 +51,7 @@ export async function carryOn(
         );
         break;
       case 'promoting':
-        record = await install(term, memberNamed(term, handover.target), views);
+        record = await install(term, memberNamed(term, handover.target), states);
     }
   }
 }
@@ -80,14 +80,14 @@ export function memberNamed({ policy }: Term, name: string): Member {
 async function prepareTarget(
   term: Term,
   { quorum }: ShardRecord,
-  views: readonly View[],
-  choose: (detached: readonly View[]) => Choice,
+  states: readonly NodeState[],
+  choose: (detached: readonly NodeState[]) => Choice,
 ): Promise<Choice> {
-  const detached = await onEach(term, standbysAmong(views), detach);
+  const detached = await onEach(term, standbysAmong(states), detach);
   term.signal.throwIfAborted();
   const choice = choose(detached);
   const connection = await term.control(choice.target.member);
-  if (choice.target.hasBorrowed) await giveBack(connection);
+  if (choice.target.hasBorrowed) await restoreSettings(connection);
   if (choice.donor) await catchUpFrom(connection, choice.target, choice.donor);
   // Before the promotion, so that its very first commit waits for a standby.
   await alter(connection, { synchronous_standby_names: choice.syncNames, synchronous_commit: quorum.syncCommit });
@@ -118,12 +118,12 @@ async function runFence(term: Term, from: string, to: string, mayFail: boolean):
   }
 }
 
-async function install(term: Term, target: Member, views: readonly View[]): Promise<ShardRecord> {
-  const others = views.filter(({ member }) => member !== target);
+async function install(term: Term, target: Member, states: readonly NodeState[]): Promise<ShardRecord> {
+  const others = states.filter(({ member }) => member !== target);
   await onEach(
     term,
     others.filter(({ role, isFenced }) => role === 'primary' && !isFenced),
-    shutOut,
+    fencePrimary,
   );
   const connection = await term.control(target);
   await promote(connection);

@@ -5,11 +5,11 @@ import { FENCED_SETTING, TIMELINE_SQL } from '../probes';
 import type { Role } from '../probes';
 import { parseConninfo } from './conninfo';
 import type { Conninfo } from './conninfo';
-import { BORROWED_SETTING } from './node-settings';
+import { ORIGINALS_SETTING } from './node-settings';
 import type { Member } from './options';
 
 /** What one node says of itself at one moment. */
-export interface View {
+export interface NodeState {
   readonly member: Member;
   readonly role: Role;
   readonly systemId: string;
@@ -36,7 +36,7 @@ export interface View {
   readonly hasExemptions: boolean;
 }
 
-type Row = Omit<View, 'member' | 'role' | 'lsn' | 'conninfo' | 'standbyName' | 'isFenced'> & {
+type Row = Omit<NodeState, 'member' | 'role' | 'lsn' | 'conninfo' | 'standbyName' | 'isFenced'> & {
   inRecovery: boolean;
   lsn: string | null;
   conninfo: string;
@@ -58,7 +58,7 @@ const INSPECT_SQL = `
     case when standby then ${STANDBY_END} else pg_current_wal_flush_lsn() end::text as lsn,
     exists (select from pg_stat_wal_receiver where status = 'streaming') as "isStreaming",
     current_setting('${FENCED_SETTING}', true) as "fencedOn",
-    coalesce(current_setting('${BORROWED_SETTING}', true), '') <> '' as "hasBorrowed",
+    coalesce(current_setting('${ORIGINALS_SETTING}', true), '') <> '' as "hasBorrowed",
     current_setting('primary_conninfo') as conninfo, current_setting('cluster_name') as "clusterName",
     current_setting('primary_slot_name') as slot, current_setting('synchronous_standby_names') as "syncNames",
     array(select application_name from pg_stat_replication where sync_priority > 0) as acknowledgers,
@@ -73,7 +73,7 @@ const INSPECT_SQL = `
       from pg_settings where name in ('primary_conninfo', 'synchronous_standby_names', 'synchronous_commit',
         'wal_receiver_timeout', 'default_transaction_read_only')) settings`;
 
-export async function inspect(connection: AdminConnection, member: Member): Promise<View> {
+export async function inspect(connection: AdminConnection, member: Member): Promise<NodeState> {
   const { inRecovery, clusterName, fencedOn, ...row } = await connection.row<Row>(INSPECT_SQL);
   const conninfo = parseConninfo(row.conninfo);
   return {

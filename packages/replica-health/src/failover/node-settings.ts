@@ -7,7 +7,7 @@ import { waitUntil } from './poll';
 export type SettingValues = Readonly<Record<string, string | null>>;
 
 /** JSON: what postgresql.auto.conf held before a passing change. It is kept on the node, so anyone can undo that. */
-export const BORROWED_SETTING = 'pgyard.borrowed';
+export const ORIGINALS_SETTING = 'pgyard.borrowed';
 
 /** ALTER SYSTEM, in the order given. Resolves once the server has reloaded. */
 export async function alter(connection: AdminConnection, values: SettingValues): Promise<void> {
@@ -35,19 +35,19 @@ export async function alter(connection: AdminConnection, values: SettingValues):
   await waitUntil(connection, 'pg_conf_load_time()::text <> $1', [loaded], 'reload its settings');
 }
 
-/** Like `alter`, until `giveBack`. */
-export async function borrow(connection: AdminConnection, values: SettingValues): Promise<void> {
+/** Like `alter`, until `restoreSettings`. */
+export async function overrideSettings(connection: AdminConnection, values: SettingValues): Promise<void> {
   const stored = await storedSettings(connection);
   const before = Object.fromEntries(Object.keys(values).map((name) => [name, stored.get(name) ?? null]));
-  await alter(connection, { [BORROWED_SETTING]: JSON.stringify({ ...before, ...borrowedIn(stored) }), ...values });
+  await alter(connection, { [ORIGINALS_SETTING]: JSON.stringify({ ...before, ...originalsIn(stored) }), ...values });
 }
 
-export async function giveBack(connection: AdminConnection): Promise<void> {
-  await alter(connection, { ...borrowedIn(await storedSettings(connection)), [BORROWED_SETTING]: null });
+export async function restoreSettings(connection: AdminConnection): Promise<void> {
+  await alter(connection, { ...originalsIn(await storedSettings(connection)), [ORIGINALS_SETTING]: null });
 }
 
-export function borrowedIn(stored: ReadonlyMap<string, string>): SettingValues {
-  return JSON.parse(stored.get(BORROWED_SETTING) ?? '{}') as SettingValues;
+export function originalsIn(stored: ReadonlyMap<string, string>): SettingValues {
+  return JSON.parse(stored.get(ORIGINALS_SETTING) ?? '{}') as SettingValues;
 }
 
 async function storedSettings(connection: AdminConnection): Promise<Map<string, string>> {

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { blocked } from './choose';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import type { Policy } from './options';
 import { quorumOf } from './record';
 import type { ShardRecord } from './record';
@@ -8,24 +8,24 @@ import type { Term } from './term';
 import { standbysAmong } from './shard-inspector';
 
 /** Stores what a failover will need to know once the primary cannot be asked. A new primary ends any handover. */
-export function observe(term: Term, primary: View, views: readonly View[]): Promise<ShardRecord> {
+export function observe(term: Term, primary: NodeState, states: readonly NodeState[]): Promise<ShardRecord> {
   const { record, policy, now } = term;
-  const next = recordOf(record, primary, views, policy, now);
+  const next = recordOf(record, primary, states, policy, now);
   if (next.primary === record?.primary && next.timeline === record.timeline) return term.save(next);
   return term.save(next, `${next.primary} is the primary, on timeline ${next.timeline}.`);
 }
 
 export function recordOf(
   before: ShardRecord | undefined,
-  primary: View,
-  views: readonly View[],
+  primary: NodeState,
+  states: readonly NodeState[],
   { members }: Policy,
   now: number,
 ): ShardRecord {
   const nodes = members.map(({ name }) => name);
   const { timeline, member } = primary;
   if (before) checkSuccession(before, primary, nodes);
-  const named = standbysAmong(views).map(({ member: { name }, standbyName }) => [name, standbyName] as const);
+  const named = standbysAmong(states).map(({ member: { name }, standbyName }) => [name, standbyName] as const);
   const standbyNames = { ...before?.standbyNames, ...Object.fromEntries(named) };
   const quorum = quorumOf(primary, nodes, standbyNames);
   const lsn = String(primary.lsn);
@@ -47,7 +47,7 @@ export function recordOf(
   };
 }
 
-function checkSuccession(before: ShardRecord, { member, timeline }: View, nodes: readonly string[]): void {
+function checkSuccession(before: ShardRecord, { member, timeline }: NodeState, nodes: readonly string[]): void {
   const known = [before.primary, ...Object.keys(before.standbyNames)];
   if (!known.some((node) => nodes.includes(node))) {
     throw blocked(

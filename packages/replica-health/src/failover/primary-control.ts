@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { AdminConnection } from '@pgyard/connection';
 import { FENCED_SETTING } from '../probes';
 import { blocked } from './choose';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import { connectAsMonitor } from './connect-as-monitor';
-import { borrow } from './node-settings';
+import { overrideSettings } from './node-settings';
 import { comesTrue, waitUntil } from './poll';
 
 /** No standby has this name, so no commit that waits for it is acknowledged. */
@@ -26,7 +26,7 @@ const UNAWARE = `${OTHERS} and (backend_xid is not null
   or backend_start < $1::timestamptz and application_name <> 'pgyard probe')`;
 
 /** Makes a primary that has been replaced useless to its clients. */
-export async function shutOut(connection: AdminConnection, primary: View): Promise<void> {
+export async function fencePrimary(connection: AdminConnection, primary: NodeState): Promise<void> {
   await stopNewWrites(connection, primary);
   try {
     await stopCommits(connection);
@@ -43,7 +43,7 @@ export async function endStuckCommits(connection: AdminConnection): Promise<void
 /** Lets open transactions finish for `graceMs`, and ends the sessions. Gives an LSN beyond every acknowledged commit. */
 export async function drain(
   connection: AdminConnection,
-  primary: View,
+  primary: NodeState,
   graceMs: number,
   signal?: AbortSignal,
 ): Promise<string> {
@@ -67,14 +67,14 @@ export async function flush(connection: AdminConnection): Promise<string> {
   return (await connection.row<{ lsn: string }>(`select pg_logical_emit_message(true, 'pgyard', '')::text as lsn`)).lsn;
 }
 
-async function stopNewWrites(connection: AdminConnection, { timeline }: View): Promise<void> {
+async function stopNewWrites(connection: AdminConnection, { timeline }: NodeState): Promise<void> {
   // The mark goes first, so that a pool whose write is turned down finds the reason.
-  await borrow(connection, { [FENCED_SETTING]: String(timeline) });
-  await borrow(connection, { default_transaction_read_only: 'on' });
+  await overrideSettings(connection, { [FENCED_SETTING]: String(timeline) });
+  await overrideSettings(connection, { default_transaction_read_only: 'on' });
 }
 
 function stopCommits(connection: AdminConnection): Promise<void> {
-  return borrow(connection, { synchronous_standby_names: NO_STANDBY, synchronous_commit: 'on' });
+  return overrideSettings(connection, { synchronous_standby_names: NO_STANDBY, synchronous_commit: 'on' });
 }
 
 /** An asynchronous primary goes on acknowledging commits until its checkpointer has reloaded, which disk writes delay. */

@@ -1,11 +1,11 @@
 import type { AdminConnection } from '@pgyard/connection';
 import { asError, sqlStateOf } from '@pgyard/errors';
 import { upstreamOf } from './conninfo';
-import type { View } from './inspect';
-import { alter, giveBack } from './node-settings';
-import { endStuckCommits, NO_STANDBY, shutOut } from './primary-control';
+import type { NodeState } from './inspect';
+import { alter, restoreSettings } from './node-settings';
+import { endStuckCommits, NO_STANDBY, fencePrimary } from './primary-control';
 import type { ShardRecord } from './record';
-import { isDetached, nudge, pointAt } from './standby-control';
+import { isDetached, reloadUntil, pointAt } from './standby-control';
 import { formatSyncRule, lists, parseSyncRule, takesAnyone, withNames } from './sync-rule';
 import type { Term } from './term';
 import { standbysAmong } from './shard-inspector';
@@ -16,10 +16,10 @@ const QUERY_CANCELED = '57014';
 /** Works on several nodes at once. One that fails is reported and left out of the results. */
 export async function onEach<T>(
   term: Term,
-  views: readonly View[],
-  work: (connection: AdminConnection, view: View) => Promise<T>,
+  states: readonly NodeState[],
+  work: (connection: AdminConnection, state: NodeState) => Promise<T>,
 ): Promise<T[]> {
-  const outcomes = await Promise.allSettled(views.map(async (view) => work(await term.control(view.member), view)));
+  const outcomes = await Promise.allSettled(states.map(async (state) => work(await term.control(state.member), state)));
   return outcomes.flatMap((outcome) => {
     if (outcome.status === 'fulfilled') return [outcome.value];
     term.report('warning', asError(outcome.reason).message);
@@ -28,15 +28,21 @@ export async function onEach<T>(
 }
 
 /** Brings the other nodes into line with a primary that answers. It is called again until nothing is left to do. */
-export async function tend(term: Term, from: ShardRecord, primary: View, views: readonly View[]): Promise<ShardRecord> {
-  const others = views.filter((view) => view !== primary);
+export async function reconcileNodes(
+  term: Term,
+  from: ShardRecord,
+  primary: NodeState,
+  states: readonly NodeState[],
+): Promise<ShardRecord> {
+  const others = states.filter((state) => state !== primary);
   const connection = await term.control(primary.member);
-  const settled = await onEach(term, others, async (nodeConnection, view) => {
-    if (view.role === 'primary') return keepOut(term, nodeConnection, view).then(() => []);
-    if (view.hasBorrowed) await giveBack(nodeConnection);
-    const { name } = view.member;
-    if (from.strays.includes(name)) return (await bringIn(connection, primary, nodeConnection, view)) ? [name] : [];
-    if (isDetached(view)) await follow(connection, primary, nodeConnection, view);
+  const settled = await onEach(term, others, async (nodeConnection, state) => {
+    if (state.role === 'primary') return keepFenced(term, nodeConnection, state).then(() => []);
+    if (state.hasBorrowed) await restoreSettings(nodeConnection);
+    const { name } = state.member;
+    if (from.strays.includes(name))
+      return (await repointStandby(connection, primary, nodeConnection, state)) ? [name] : [];
+    if (isDetached(state)) await follow(connection, primary, nodeConnection, state);
     return [];
   });
   let record = from;
@@ -44,20 +50,20 @@ export async function tend(term: Term, from: ShardRecord, primary: View, views: 
     const strays = record.strays.filter((stray) => stray !== name);
     record = await term.save({ ...record, strays }, `${name} follows ${record.primary}.`);
   }
-  return fillVacancy(term, record, connection, standbysAmong(others));
+  return restoreSyncStandby(term, record, connection, standbysAmong(others));
 }
 
 /** Undoes the draining of a primary whose switchover was given up. */
-export async function reopen(term: Term, record: ShardRecord, primary: View): Promise<ShardRecord> {
-  await giveBack(await term.control(primary.member));
+export async function reopen(term: Term, record: ShardRecord, primary: NodeState): Promise<ShardRecord> {
+  await restoreSettings(await term.control(primary.member));
   return term.save({ ...record, mustReopen: undefined }, `${record.primary} takes writes again.`);
 }
 
 export async function follow(
   primaryConnection: AdminConnection,
-  primary: View,
+  primary: NodeState,
   connection: AdminConnection,
-  standby: View,
+  standby: NodeState,
 ): Promise<void> {
   await primaryConnection.rows(
     `select pg_create_physical_replication_slot($1::text::name, true)
@@ -66,22 +72,22 @@ export async function follow(
   );
   await pointAt(connection, standby, primary.member.peer);
   const streams = `select status = 'streaming' and received_tli = $1 from pg_stat_wal_receiver`;
-  if (standby.conninfo.size > 0) await nudge(connection, streams, [primary.timeline]);
+  if (standby.conninfo.size > 0) await reloadUntil(connection, streams, [primary.timeline]);
 }
 
-async function keepOut(term: Term, connection: AdminConnection, former: View): Promise<void> {
+async function keepFenced(term: Term, connection: AdminConnection, former: NodeState): Promise<void> {
   const isSealed = former.syncNames === NO_STANDBY || former.pinned.some((name) => name.startsWith('synchronous'));
   if (former.isFenced && isSealed) return endStuckCommits(connection);
-  await shutOut(connection, former);
+  await fencePrimary(connection, former);
   term.report('info', `Shut out ${former.member.name}, a former primary.`, 'bring it back with "pgyard rejoin".');
 }
 
 /** True once the standby streams from the primary, and any role can tell. */
-async function bringIn(
+async function repointStandby(
   primaryConnection: AdminConnection,
-  primary: View,
+  primary: NodeState,
   connection: AdminConnection,
-  standby: View,
+  standby: NodeState,
 ): Promise<boolean> {
   if (upstreamOf(standby.conninfo) !== primary.member.name || !standby.isStreaming) {
     const { lacksSlot } = await primaryConnection.row<{ lacksSlot: boolean }>(
@@ -101,11 +107,11 @@ async function bringIn(
   return false;
 }
 
-async function fillVacancy(
+async function restoreSyncStandby(
   term: Term,
   record: ShardRecord,
   connection: AdminConnection,
-  standbys: readonly View[],
+  standbys: readonly NodeState[],
 ): Promise<ShardRecord> {
   const { vacancy, quorum, strays } = record;
   const following = standbys.filter(({ member, isStreaming }) => isStreaming && !strays.includes(member.name));

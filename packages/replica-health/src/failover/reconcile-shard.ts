@@ -1,39 +1,43 @@
 import { blocked, chooseForFailover } from './choose';
 import { upstreamOf } from './conninfo';
-import { carryOn, giveUp, memberNamed } from './handover';
-import type { View } from './inspect';
+import { continueHandover, giveUp, memberNamed } from './handover';
+import type { NodeState } from './inspect';
 import { observe } from './observe';
 import type { ShardRecord } from './record';
 import { hearsUpstream, isDetached } from './standby-control';
-import { reopen, tend } from './reconcile-nodes';
+import { reopen, reconcileNodes } from './reconcile-nodes';
 import type { Term } from './term';
 import { warningsAbout } from './warnings';
 import { primaryAmong, standbysAmong } from './shard-inspector';
-import type { Watch } from './shard-inspector';
+import type { ShardInspector } from './shard-inspector';
 
 /**
- * One round of whoever holds the lease. `views` must be from within its term. Without a `watch` it only settles what has
+ * One round of whoever holds the lease. `states` must be from within its term. Without a `inspector` it only settles what has
  * begun, as a switchover must even while the monitors are paused. Throws what stops it.
  */
-export async function steer(term: Term, views: readonly View[], watch: Watch | undefined): Promise<void> {
+export async function reconcileShard(
+  term: Term,
+  states: readonly NodeState[],
+  inspector: ShardInspector | undefined,
+): Promise<void> {
   let { record } = term;
-  const primary = primaryAmong(views, record?.timeline);
-  const recorded = views.find(({ member }) => member.name === record?.primary);
+  const primary = primaryAmong(states, record?.timeline);
+  const recorded = states.find(({ member }) => member.name === record?.primary);
   const isReplaced = primary !== undefined && primary.timeline > (record?.timeline ?? 0);
 
   if (record?.handover && !isReplaced) {
     const { step, planned } = record.handover;
-    if (step === 'promoting' || (!planned && !recorded)) return failOver(term, record, views);
+    if (step === 'promoting' || (!planned && !recorded)) return failOver(term, record, states);
     record = await giveUp(term, record, planned ? 'its process has gone.' : 'the primary answers again.');
   }
   if (record?.mustReopen && recorded?.role === 'primary' && !isReplaced)
     return void (await reopen(term, record, recorded));
   if (primary) {
-    record = await observe(term, primary, views);
-    if (watch) for (const warning of warningsAbout(record, views, term.policy)) term.report('warning', ...warning);
+    record = await observe(term, primary, states);
+    if (inspector) for (const warning of warningsAbout(record, states, term.policy)) term.report('warning', ...warning);
     // A pause must not leave detached the standbys that commits wait for.
-    const hasDetached = standbysAmong(views).some(isDetached);
-    if (!watch || !term.isPaused || hasDetached) await tend(term, record, primary, views);
+    const hasDetached = standbysAmong(states).some(isDetached);
+    if (!inspector || !term.isPaused || hasDetached) await reconcileNodes(term, record, primary, states);
     return;
   }
   if (!record) {
@@ -50,18 +54,23 @@ export async function steer(term: Term, views: readonly View[], watch: Watch | u
       'start the new primary, or promote one yourself.',
     );
   }
-  if (!watch) throw blocked(`${record.primary} does not answer.`, 'start it, or let "pgyard monitor" fail over.');
-  await considerFailover(term, record, watch, views);
+  if (!inspector) throw blocked(`${record.primary} does not answer.`, 'start it, or let "pgyard monitor" fail over.');
+  await considerFailover(term, record, inspector, states);
 }
 
-async function considerFailover(term: Term, from: ShardRecord, watch: Watch, views: readonly View[]): Promise<void> {
+async function considerFailover(
+  term: Term,
+  from: ShardRecord,
+  inspector: ShardInspector,
+  states: readonly NodeState[],
+): Promise<void> {
   const { policy } = term;
-  const standbys = standbysAmong(views);
+  const standbys = standbysAmong(states);
   const received = standbys.reduce((most, { lsn = 0n }) => (lsn > most ? lsn : most), BigInt(from.seen.lsn));
   const isNews = from.seen.received === undefined || received > BigInt(from.seen.received);
   const seen = { ...from.seen, missedAt: term.now, received: String(received) };
   const record = isNews ? await term.save({ ...from, seen }) : from;
-  const missed = watch.misses.get(memberNamed(term, record.primary))?.count ?? 0;
+  const missed = inspector.misses.get(memberNamed(term, record.primary))?.count ?? 0;
   if (missed < policy.failedProbes) return;
   if (term.isPaused)
     throw blocked('the primary does not answer, but failover is paused.', 'run "pgyard monitor --resume".');
@@ -92,9 +101,9 @@ async function considerFailover(term: Term, from: ShardRecord, watch: Watch, vie
     { ...record, handover: { planned: false, step: 'detaching' } },
     `${record.primary} has missed ${missed} probes and its standbys have lost it too. Detaching them.`,
   );
-  await failOver(term, begun, views);
+  await failOver(term, begun, states);
 }
 
-async function failOver(term: Term, record: ShardRecord, views: readonly View[]): Promise<void> {
-  await carryOn(term, record, views, (detached) => chooseForFailover(record, detached, term.policy));
+async function failOver(term: Term, record: ShardRecord, states: readonly NodeState[]): Promise<void> {
+  await continueHandover(term, record, states, (detached) => chooseForFailover(record, detached, term.policy));
 }

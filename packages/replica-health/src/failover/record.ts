@@ -1,4 +1,4 @@
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import { lists, parseSyncRule, sameName, takesAnyone } from './sync-rule';
 import type { SyncRule } from './sync-rule';
 
@@ -9,7 +9,7 @@ export interface ShardRecord {
   readonly quorum: Quorum;
   /** Every commit that was acknowledged before `quorum` held lies below this LSN. */
   readonly floor: string;
-  readonly seen: Sighting;
+  readonly seen: LastSeen;
   readonly standbyNames: Readonly<Record<string, string>>;
   readonly handover?: Handover | undefined;
   /** The nodes that have yet to follow the primary. */
@@ -22,7 +22,7 @@ export interface ShardRecord {
 }
 
 /** The primary's last answer. */
-export interface Sighting {
+export interface LastSeen {
   readonly lsn: string;
   readonly at: number;
   /** When a monitor first missed it afterwards, or last saw that standbys were still getting WAL from it. */
@@ -69,7 +69,7 @@ export function isSynchronous({ rule, syncCommit }: Quorum): boolean {
   return rule.count > 0 && syncCommit !== 'off' && syncCommit !== 'local';
 }
 
-export function quorumOf(primary: View, nodes: readonly string[], names: ShardRecord['standbyNames']): Quorum {
+export function quorumOf(primary: NodeState, nodes: readonly string[], names: ShardRecord['standbyNames']): Quorum {
   const rule = parseSyncRule(primary.syncNames);
   const voters = nodes.filter((node) => node !== primary.member.name && lists(rule, names[node])).sort();
   const listed = takesAnyone(rule) ? [] : rule.names.filter((name) => !sameName(name, primary.standbyName));

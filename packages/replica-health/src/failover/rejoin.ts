@@ -2,12 +2,12 @@ import { rename, rm } from 'node:fs/promises';
 import pg from 'pg';
 import { parseConninfo, redirect } from './conninfo';
 import { DataDirectory, rejoinFailed } from './data-directory';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import { connectAsMonitor } from './connect-as-monitor';
 import { memberOf } from './options';
 import type { FailoverNode, Member } from './options';
-import { VISIT_TIMEOUT_MS } from './with-shard';
-import { primaryAmong, Watch } from './shard-inspector';
+import { ONE_OFF_TIMEOUT_MS } from './with-shard';
+import { primaryAmong, ShardInspector } from './shard-inspector';
 
 export interface RejoinOptions {
   /** The nodes of the shard, as for a monitor. */
@@ -36,12 +36,12 @@ const NOT_RUNNING = 3;
 /** Turns the files of a stopped former primary into those of a standby of the current one. The caller starts it. */
 export async function rejoin(options: RejoinOptions): Promise<RejoinResult> {
   const directory = await DataDirectory.open(options.dataDirectory, options.binDirectory);
-  const watch = new Watch(options.nodes.map(memberOf), VISIT_TIMEOUT_MS);
-  const views = await watch
+  const inspector = new ShardInspector(options.nodes.map(memberOf), ONE_OFF_TIMEOUT_MS);
+  const states = await inspector
     .identify()
-    .then(() => watch.look())
-    .finally(() => watch.close());
-  const primary = primaryAmong(views);
+    .then(() => inspector.inspectAll())
+    .finally(() => inspector.close());
+  const primary = primaryAmong(states);
   if (!primary) throw rejoinFailed('the shard has no primary that answers.', 'start it, or wait for the failover.');
   await check(directory, primary, options.rebuild === true);
 
@@ -54,11 +54,11 @@ export async function rejoin(options: RejoinOptions): Promise<RejoinResult> {
   await directory.keepingOwnFiles(() =>
     keptAt ? rebuild(directory, primary.member, keptAt) : rewind(directory, primary.member),
   );
-  await directory.makeStandby({ primary_conninfo: conninfoFor(primary, views), primary_slot_name: '' });
+  await directory.makeStandby({ primary_conninfo: conninfoFor(primary, states), primary_slot_name: '' });
   return { ...plan, applied: true };
 }
 
-async function check(directory: DataDirectory, primary: View, isRebuild: boolean): Promise<void> {
+async function check(directory: DataDirectory, primary: NodeState, isRebuild: boolean): Promise<void> {
   const { path } = directory;
   if ((await directory.run('pg_ctl', ['status', '-D', path], {}, [0, NOT_RUNNING])).status !== NOT_RUNNING) {
     throw rejoinFailed(`the server of ${path} is running.`, 'stop it first.');
@@ -129,8 +129,8 @@ function loginTo({ connection }: Member): { source: string; env: NodeJS.ProcessE
 }
 
 /** The credentials with which the other standbys stream, or with which the primary once did. */
-function conninfoFor(primary: View, views: readonly View[]): string {
-  const model = [...views.filter(({ isStreaming }) => isStreaming), primary].find(({ conninfo }) => conninfo.size > 0);
+function conninfoFor(primary: NodeState, states: readonly NodeState[]): string {
+  const model = [...states.filter(({ isStreaming }) => isStreaming), primary].find(({ conninfo }) => conninfo.size > 0);
   const pairs = new Map(model?.conninfo ?? parseConninfo(loginTo(primary.member).source));
   pairs.delete('application_name');
   return redirect(pairs, primary.member.peer);

@@ -2,12 +2,12 @@ import type { AdminConnection } from '@pgyard/connection';
 import { asError, YardError } from '@pgyard/errors';
 import { blocked } from './choose';
 import { inspect } from './inspect';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import { connectAsMonitor } from './connect-as-monitor';
 import type { Member } from './options';
 
 /** Inspects every node of a shard, and changes none. */
-export class Watch {
+export class ShardInspector {
   /** That of most nodes at the first look that any answered. */
   systemId: string | undefined;
   /** For each node that missed its last probe: why, and how many it has missed in a row. */
@@ -21,14 +21,14 @@ export class Watch {
   ) {}
 
   /** The nodes that answer, in the order of the config. */
-  async look(): Promise<View[]> {
+  async inspectAll(): Promise<NodeState[]> {
     const answers = await Promise.all(
       this.members.map((member) => this.probe(member).catch((error: unknown) => this.miss(member, error))),
     );
-    const views = answers.filter((view) => view !== undefined);
-    const votes = (view: View): number => views.filter(({ systemId }) => systemId === view.systemId).length;
-    this.systemId ??= views.toSorted((a, b) => votes(b) - votes(a))[0]?.systemId;
-    return views.filter(({ member, systemId }) => {
+    const states = answers.filter((state) => state !== undefined);
+    const votes = (state: NodeState): number => states.filter(({ systemId }) => systemId === state.systemId).length;
+    this.systemId ??= states.toSorted((a, b) => votes(b) - votes(a))[0]?.systemId;
+    return states.filter(({ member, systemId }) => {
       if (systemId === this.systemId) this.misses.delete(member);
       else this.miss(member, new Error(`${member.name}: it is not a copy of the same server as the other nodes.`));
       return systemId === this.systemId;
@@ -37,7 +37,7 @@ export class Watch {
 
   /** Throws if no node has ever answered. */
   async identify(): Promise<string> {
-    if (this.systemId === undefined) await this.look();
+    if (this.systemId === undefined) await this.inspectAll();
     if (this.systemId !== undefined) return this.systemId;
     const errors = [...this.misses.values()].map(({ error }) => error);
     throw new YardError(
@@ -53,7 +53,7 @@ export class Watch {
     for (const connection of this.connections.values()) connection.destroy();
   }
 
-  private async probe(member: Member): Promise<View> {
+  private async probe(member: Member): Promise<NodeState> {
     let connection = this.connections.get(member);
     if (!connection?.isUsable) {
       connection = await connectAsMonitor(
@@ -75,9 +75,9 @@ export class Watch {
 }
 
 /** The node that takes writes on the newest timeline that is known, if it answers. */
-export function primaryAmong(views: readonly View[], knownTimeline = 0): View | undefined {
-  const newest = Math.max(knownTimeline, ...views.map(({ timeline }) => timeline));
-  const primaries = views.filter(
+export function primaryAmong(states: readonly NodeState[], knownTimeline = 0): NodeState | undefined {
+  const newest = Math.max(knownTimeline, ...states.map(({ timeline }) => timeline));
+  const primaries = states.filter(
     ({ role, timeline, isFenced }) => role === 'primary' && timeline === newest && !isFenced,
   );
   if (primaries.length <= 1) return primaries[0];
@@ -85,6 +85,6 @@ export function primaryAmong(views: readonly View[], knownTimeline = 0): View | 
   throw blocked(`${names} are primaries on one timeline.`, 'stop all but one.');
 }
 
-export function standbysAmong(views: readonly View[]): View[] {
-  return views.filter(({ role }) => role === 'replica');
+export function standbysAmong(states: readonly NodeState[]): NodeState[] {
+  return states.filter(({ role }) => role === 'replica');
 }

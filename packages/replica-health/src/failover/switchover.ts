@@ -1,20 +1,20 @@
 import { asError, YardError } from '@pgyard/errors';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { blocked, chooseForSwitchover, rank } from './choose';
-import { carryOn, giveUp } from './handover';
-import type { View } from './inspect';
+import { continueHandover, giveUp } from './handover';
+import type { NodeState } from './inspect';
 import { observe, recordOf } from './observe';
 import { whole } from './options';
 import type { FailoverOptions, Policy } from './options';
 import { waitUntil } from './poll';
 import { drain, flush } from './primary-control';
 import type { ShardRecord } from './record';
-import { steer } from './reconcile-shard';
+import { reconcileShard } from './reconcile-shard';
 import { Term } from './term';
 import type { FailoverEvent, Report } from './term';
-import { visit } from './with-shard';
+import { withShard } from './with-shard';
 import { primaryAmong, standbysAmong } from './shard-inspector';
-import type { Watch } from './shard-inspector';
+import type { ShardInspector } from './shard-inspector';
 import type { Entry, Witness } from './witness';
 
 export interface SwitchoverOptions extends FailoverOptions {
@@ -45,21 +45,21 @@ export async function switchover(options: SwitchoverOptions): Promise<Switchover
   const report: Report = (kind, message, hint) =>
     options.onEvent?.({ kind, shard: options.shard, message, ...(hint !== undefined && { hint }) });
   const { signal } = options;
-  const switched = visit(options, async (policy, watch, witness) => {
+  const switched = withShard(options, async (policy, inspector, witness) => {
     const stored = (await witness.read()).record ?? undefined;
-    const plan = planOf(stored, await watch.look(), policy, options.to);
+    const plan = planOf(stored, await inspector.inspectAll(), policy, options.to);
     if (options.approve && !(await options.approve(plan))) return plan;
     if (plan.from === plan.to) return plan;
 
     const term = new Term(policy, witness, await seize(witness, policy, signal), report);
     try {
-      if (isUnsettled(term.record)) await settle(term, watch);
+      if (isUnsettled(term.record)) await settle(term, inspector);
       if (isUnsettled(term.record) || term.record?.primary !== plan.to)
-        await handOver(term, watch, plan.to, drainMs, signal);
-      await settle(term, watch);
+        await handOver(term, inspector, plan.to, drainMs, signal);
+      await settle(term, inspector);
       return { ...plan, applied: true };
     } catch (error) {
-      await backOut(term, watch, asError(explained(error, signal)));
+      await backOut(term, inspector, asError(explained(error, signal)));
       throw error;
     } finally {
       await term.release();
@@ -82,27 +82,27 @@ function isUnsettled(record: ShardRecord | undefined): boolean {
 
 function planOf(
   stored: ShardRecord | undefined,
-  views: readonly View[],
+  states: readonly NodeState[],
   policy: Policy,
   wanted: string | undefined,
 ): SwitchoverResult {
   if (stored?.handover?.step === 'promoting')
     return { from: stored.primary, to: stored.handover.target, applied: false };
-  const standbys = standbysAmong(views);
+  const standbys = standbysAmong(states);
   const record =
-    stored && isUnsettled(stored) ? stored : recordOf(stored, livePrimary(stored, views), views, policy, 0);
-  const to = wanted === undefined ? preferred(record, standbys) : named(wanted, views);
+    stored && isUnsettled(stored) ? stored : recordOf(stored, livePrimary(stored, states), states, policy, 0);
+  const to = wanted === undefined ? preferred(record, standbys) : named(wanted, states);
   if (to !== record.primary) chooseForSwitchover(record, standbys, to, policy);
   return { from: record.primary, to, applied: false };
 }
 
-function livePrimary(record: ShardRecord | undefined, views: readonly View[]): View {
-  const primary = primaryAmong(views, record?.timeline);
+function livePrimary(record: ShardRecord | undefined, states: readonly NodeState[]): NodeState {
+  const primary = primaryAmong(states, record?.timeline);
   if (primary) return primary;
   throw blocked('no primary answers, and a switchover needs one.', 'start it, or let "pgyard monitor" fail over.');
 }
 
-function preferred(record: ShardRecord, standbys: readonly View[]): string {
+function preferred(record: ShardRecord, standbys: readonly NodeState[]): string {
   const [best] = rank(record, standbys)
     .filter(({ member, isStreaming }) => member.priority > 0 && (isStreaming || isUnsettled(record)))
     .sort((a, b) => b.member.priority - a.member.priority);
@@ -110,13 +110,13 @@ function preferred(record: ShardRecord, standbys: readonly View[]): string {
   throw blocked('no standby that may be promoted is streaming.', 'see "pgyard status".');
 }
 
-function named(wanted: string, views: readonly View[]): string {
-  const found = views.filter(({ member, standbyName }) =>
+function named(wanted: string, states: readonly NodeState[]): string {
+  const found = states.filter(({ member, standbyName }) =>
     [member.name, member.address, member.peer.host, standbyName].includes(wanted),
   );
   if (found[0] && found.length === 1) return found[0].member.name;
   const problem = found.length > 1 ? `several nodes are called "${wanted}".` : `no node called "${wanted}" answers.`;
-  throw blocked(problem, `use one of: ${views.map(({ member }) => member.address).join(', ')}.`);
+  throw blocked(problem, `use one of: ${states.map(({ member }) => member.address).join(', ')}.`);
 }
 
 /** Waits out the lease of a process that died in a handover. */
@@ -131,15 +131,15 @@ async function seize(witness: Witness, { leaseMs }: Policy, signal: AbortSignal 
 
 async function handOver(
   term: Term,
-  watch: Watch,
+  inspector: ShardInspector,
   to: string,
   drainMs: number,
   signal: AbortSignal | undefined,
 ): Promise<void> {
-  const views = await watch.look();
-  const primary = livePrimary(term.record, views);
-  const observed = await observe(term, primary, views);
-  const { target } = chooseForSwitchover(observed, standbysAmong(views), to, term.policy);
+  const states = await inspector.inspectAll();
+  const primary = livePrimary(term.record, states);
+  const observed = await observe(term, primary, states);
+  const { target } = chooseForSwitchover(observed, standbysAmong(states), to, term.policy);
   if (primary.hasExemptions) {
     term.report(
       'warning',
@@ -149,7 +149,7 @@ async function handOver(
   }
   const connection = await term.control(primary.member);
   // Connecting and catching up come first, while writes still flow.
-  for (const { member } of standbysAmong(views)) await term.control(member);
+  for (const { member } of standbysAmong(states)) await term.control(member);
   const targetConnection = await term.control(target.member);
   await waitUntil(targetConnection, REPLAYED, [await flush(connection)], 'catch up with the primary', signal);
 
@@ -164,7 +164,7 @@ async function handOver(
     'replay the last commits',
     signal,
   );
-  await carryOn(term, record, standbysAmong(views), (detached) => {
+  await continueHandover(term, record, standbysAmong(states), (detached) => {
     // The last moment to give up: the fence command comes next, and what that does cannot be undone.
     signal?.throwIfAborted();
     return chooseForSwitchover(record, detached, to, term.policy);
@@ -172,11 +172,11 @@ async function handOver(
 }
 
 /** Does a monitor's work until the standbys that answer follow the primary. */
-async function settle(term: Term, watch: Watch): Promise<void> {
+async function settle(term: Term, inspector: ShardInspector): Promise<void> {
   for (const deadline = performance.now() + SETTLE_MS; ; await sleep(SETTLE_POLL_MS)) {
-    const views = await watch.look();
-    await steer(term, views, undefined);
-    const strays = standbysAmong(views).filter(({ member }) => term.record?.strays.includes(member.name));
+    const states = await inspector.inspectAll();
+    await reconcileShard(term, states, undefined);
+    const strays = standbysAmong(states).filter(({ member }) => term.record?.strays.includes(member.name));
     if (strays.length === 0 && !isUnsettled(term.record)) return;
     if (performance.now() < deadline) continue;
     const names = strays.map(({ member }) => member.name).join(', ') || 'the shard';
@@ -188,12 +188,12 @@ async function settle(term: Term, watch: Watch): Promise<void> {
   }
 }
 
-async function backOut(term: Term, watch: Watch, cause: Error): Promise<void> {
+async function backOut(term: Term, inspector: ShardInspector, cause: Error): Promise<void> {
   const { record } = term;
   if (!record?.handover?.planned || record.handover.step === 'promoting') return;
   try {
     await giveUp(term, record, cause.message);
-    await settle(term, watch);
+    await settle(term, inspector);
   } catch (error) {
     term.report(
       'warning',

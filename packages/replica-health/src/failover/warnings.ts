@@ -2,7 +2,7 @@ import { asError } from '@pgyard/errors';
 import type { YardError } from '@pgyard/errors';
 import { chooseForFailover } from './choose';
 import { upstreamOf } from './conninfo';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import type { Policy } from './options';
 import { isSynchronous } from './record';
 import type { ShardRecord } from './record';
@@ -12,9 +12,9 @@ import { standbysAmong } from './shard-inspector';
 type Warning = readonly [message: string, hint: string];
 
 /** What would spoil a failover, said while the primary is still there. */
-export function warningsAbout(record: ShardRecord, views: readonly View[], policy: Policy): Warning[] {
+export function warningsAbout(record: ShardRecord, states: readonly NodeState[], policy: Policy): Warning[] {
   const warnings: Warning[] = [];
-  const standbys = standbysAmong(views);
+  const standbys = standbysAmong(states);
   try {
     // Lag is left out: it changes from one probe to the next.
     const level = { ...record, floor: '0', seen: { lsn: '0', at: 0, missedAt: 0 } };
@@ -31,10 +31,10 @@ export function warningsAbout(record: ShardRecord, views: readonly View[], polic
       'name the standbys.',
     ]);
   }
-  if (isSynchronous(record.quorum) && views.some(({ hasExemptions }) => hasExemptions)) {
+  if (isSynchronous(record.quorum) && states.some(({ hasExemptions }) => hasExemptions)) {
     warnings.push(['a role or a database turns synchronous_commit down.', 'a failover can lose its commits.']);
   }
-  for (const { member, pinned } of views.filter((view) => view.pinned.length > 0)) {
+  for (const { member, pinned } of states.filter((state) => state.pinned.length > 0)) {
     warnings.push([
       `${member.name} has ${pinned.join(', ')} on its command line.`,
       'use postgresql.conf, or a failover may stall.',

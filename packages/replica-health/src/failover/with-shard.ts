@@ -1,24 +1,24 @@
 import { policyOf } from './options';
 import type { FailoverOptions, Policy } from './options';
-import { Watch } from './shard-inspector';
+import { ShardInspector } from './shard-inspector';
 import { Witness } from './witness';
 
 /** Nothing is decided by a missed probe here, so a slow node gets more time. */
-export const VISIT_TIMEOUT_MS = 5000;
+export const ONE_OFF_TIMEOUT_MS = 5000;
 
 /** Connects to a shard and its witness for the length of `work`. */
-export async function visit<T>(
+export async function withShard<T>(
   options: FailoverOptions,
-  work: (policy: Policy, watch: Watch, witness: Witness) => Promise<T>,
+  work: (policy: Policy, inspector: ShardInspector, witness: Witness) => Promise<T>,
 ): Promise<T> {
   const policy = policyOf(options);
-  const watch = new Watch(policy.members, options.probeTimeoutMs ?? VISIT_TIMEOUT_MS);
+  const inspector = new ShardInspector(policy.members, options.probeTimeoutMs ?? ONE_OFF_TIMEOUT_MS);
   let witness: Witness | undefined;
   try {
-    witness = new Witness(policy, await watch.identify());
-    return await work(policy, watch, witness);
+    witness = new Witness(policy, await inspector.identify());
+    return await work(policy, inspector, witness);
   } finally {
-    watch.close();
+    inspector.close();
     witness?.close();
   }
 }

@@ -41,7 +41,7 @@ export class AdminPool {
   }
 
   /** Resolves once the postmaster has taken a new connection, and so has finished what it was doing before. */
-  async knock(): Promise<void> {
+  async waitForPostmaster(): Promise<void> {
     const client = new Client(this.pool.options).on('error', ignore);
     await client.connect();
     await client.end();

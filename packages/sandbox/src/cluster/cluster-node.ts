@@ -132,7 +132,7 @@ export class ClusterNode implements SandboxNode {
     const { rows } = await this.query<{ asked: string }>('SELECT now()::text AS asked, pg_reload_conf()');
     await waitFor(() => this.holds('pg_conf_load_time() >= $1', [rows[0]?.asked]), `node ${this.name} to reload`);
     // The postmaster tells its processes one by one, so the others may not have heard yet.
-    await this.admin.knock();
+    await this.admin.waitForPostmaster();
     // Commits begin to wait for a standby only once the checkpointer has read the setting.
     if (settings.synchronous_standby_names) await this.query('CHECKPOINT');
   }

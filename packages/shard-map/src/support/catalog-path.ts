@@ -15,7 +15,7 @@ export async function withCatalogPath<T>(db: Queryable, work: () => Promise<T>):
 }
 
 /** The JSON in the column `found` of each row. As text it reads the same whatever the connection's type parsers are. */
-export async function foundBy<T>(db: Queryable, sql: string, values: unknown[] = []): Promise<T[]> {
+export async function queryJson<T>(db: Queryable, sql: string, values: unknown[] = []): Promise<T[]> {
   const { rows } = await withCatalogPath(db, () => db.query(sql, values));
   return rows.map((row) => JSON.parse((row as { found: string }).found) as T);
 }

@@ -1,19 +1,19 @@
 import type { Queryable } from '../catalog/catalog';
 import type { ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { equipTables } from './install-triggers';
+import { installTriggers } from './install-triggers';
 import { sliceSequences } from './slice-sequences';
 
 /**
  * Brings a shard's triggers and sequences in line with the map, after its schema or the map has changed. Resolves to
  * the tables that this role was not allowed to change. `names` limits it to the relations of those names.
  */
-export async function equipShard(
+export async function installTriggersAndSequences(
   db: Queryable,
   map: ShardMap,
   shard: ShardName,
   names?: readonly string[],
 ): Promise<string[]> {
   await sliceSequences(db, map, shard, names);
-  return equipTables(db, map, shard, names);
+  return installTriggers(db, map, shard, names);
 }

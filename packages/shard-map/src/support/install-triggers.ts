@@ -5,7 +5,7 @@ import { keyTypeOf } from '../keys/key';
 import { SQL_TYPES } from '../keys/key-sql';
 import type { Placement, ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { foundBy } from './catalog-path';
+import { queryJson } from './catalog-path';
 
 // Triggers fire in the order of their names, and these must come before those of foreign keys, which start with "RI_".
 export const GUARD_TRIGGER = 'PGYARD_guard';
@@ -62,22 +62,22 @@ const CONTENTS_SQL = `
  * Gives each table the trigger that its placement calls for, and resolves to the tables that need a change which this
  * role may not make. It locks only the tables that it changes. `names` limits it to the tables of those names.
  */
-export async function equipTables(
+export async function installTriggers(
   db: Queryable,
   map: ShardMap,
   shard: ShardName,
   names?: readonly string[],
 ): Promise<string[]> {
-  const unequipped: string[] = [];
+  const notOwned: string[] = [];
   for (const { table, statements } of await changesNeeded(db, map, shard, names)) {
     if (table.isOwner) await db.query(statements.join(';\n'));
-    else unequipped.push(table.sql);
+    else notOwned.push(table.sql);
   }
-  return unequipped;
+  return notOwned;
 }
 
-/** The tables whose triggers are not as `equipTables` would leave them. */
-export async function tablesToEquip(db: Queryable, map: ShardMap, shard: ShardName): Promise<string[]> {
+/** The tables whose triggers are not as `installTriggers` would leave them. */
+export async function tablesWithWrongTriggers(db: Queryable, map: ShardMap, shard: ShardName): Promise<string[]> {
   return (await changesNeeded(db, map, shard)).map(({ table }) => table.sql);
 }
 
@@ -89,7 +89,7 @@ async function changesNeeded(
 ): Promise<{ table: Table; statements: string[] }[]> {
   const keys = map.tables.flatMap(({ placement }) => (placement.kind === 'sharded' ? [placement.key] : []));
   const changes = [];
-  for (const table of await foundBy<Table>(db, TABLES_SQL, [keys, names ?? null])) {
+  for (const table of await queryJson<Table>(db, TABLES_SQL, [keys, names ?? null])) {
     const placements = table.lineage.map(([schema, name]) => map.placementOf(schema, name));
     const placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
     const statements = changesFor(table, placement, shard === map.home);
@@ -145,7 +145,7 @@ function triggerFor(
 
 /** Where it is not safe to look, a table that has had rows counts as having them. */
 async function hasRows(db: Queryable, { sql }: Table): Promise<boolean> {
-  const [contents] = await foundBy<{ hasPages: boolean; hasCode: boolean }>(db, CONTENTS_SQL, [sql]);
+  const [contents] = await queryJson<{ hasPages: boolean; hasCode: boolean }>(db, CONTENTS_SQL, [sql]);
   if (!contents?.hasPages) return false;
   if (contents.hasCode) return true;
   return (await db.query(`SELECT FROM ${sql} LIMIT 1`)).rows.length > 0;

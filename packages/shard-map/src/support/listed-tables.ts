@@ -1,7 +1,7 @@
 import type { Queryable } from '../catalog/catalog';
 import type { Placement } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { foundBy } from './catalog-path';
+import { queryJson } from './catalog-path';
 
 export interface ListedColumn {
   readonly number: number;
@@ -72,7 +72,7 @@ const TABLES_SQL = `${LISTED_SQL}
 
 /** `names` limits it to the tables of those names and their descendants. It locks no table. */
 export async function listedTables(db: Queryable, map: ShardMap, names?: readonly string[]): Promise<ListedTable[]> {
-  const found = await foundBy<ListedTable & { entry: number }>(db, TABLES_SQL, [...listedValues(map), names ?? null]);
+  const found = await queryJson<ListedTable & { entry: number }>(db, TABLES_SQL, [...listedValues(map), names ?? null]);
   return found.map((table) => ({ ...table, placement: placementAt(map, table.entry) }));
 }
 

@@ -1,5 +1,5 @@
 import type { Queryable } from '../catalog/catalog';
-import { foundBy } from './catalog-path';
+import { queryJson } from './catalog-path';
 import { SUPPORT_FUNCTIONS } from './support-sql';
 
 /** Routers connect as the application's role, so every role may read these. */
@@ -43,12 +43,12 @@ const HANDOVERS_SQL = `${OBJECTS_SQL}
 
 /** The statements that would give every role just the rights in schema `pgyard` that routers need. */
 export function rightsToCorrect(db: Queryable): Promise<string[]> {
-  return foundBy<string>(db, CORRECTIONS_SQL, [READABLE, CALLABLE, PRIVATE]);
+  return queryJson<string>(db, CORRECTIONS_SQL, [READABLE, CALLABLE, PRIVATE]);
 }
 
 /** Call it in the transaction that creates something in schema `pgyard`. */
 export async function correctRights(db: Queryable): Promise<void> {
-  for (const sql of await foundBy<string>(db, HANDOVERS_SQL, [READABLE, CALLABLE, PRIVATE])) await db.query(sql);
+  for (const sql of await queryJson<string>(db, HANDOVERS_SQL, [READABLE, CALLABLE, PRIVATE])) await db.query(sql);
   const corrections = await rightsToCorrect(db);
   if (corrections.length > 0) await db.query(corrections.join(';\n'));
 }

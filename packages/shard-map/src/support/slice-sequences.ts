@@ -1,7 +1,7 @@
 import type { Queryable } from '../catalog/catalog';
 import type { ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { foundBy } from './catalog-path';
+import { queryJson } from './catalog-path';
 
 interface Sequence {
   readonly sql: string;
@@ -60,7 +60,7 @@ export async function sliceSequences(
 ): Promise<void> {
   if (shard === map.home) return;
   const slice = BigInt(map.idSlices.indexOf(shard));
-  for (const sequence of await foundBy<Sequence>(db, SEQUENCES_SQL, [names ?? null])) {
+  for (const sequence of await queryJson<Sequence>(db, SEQUENCES_SQL, [names ?? null])) {
     if (fits(sequence, slice)) continue;
     const [low, high] = boundsOf(slice, widthOf(sequence));
     const start = sequence.ascends ? low : high;
@@ -80,9 +80,9 @@ export async function followSequences(
   names?: readonly string[],
 ): Promise<void> {
   const slice = BigInt(map.idSlices.indexOf(shard));
-  const originals = await foundBy<Sequence>(home, SEQUENCES_SQL, [names ?? null]);
+  const originals = await queryJson<Sequence>(home, SEQUENCES_SQL, [names ?? null]);
   if (originals.length === 0) return;
-  for (const copy of await foundBy<Sequence>(db, SEQUENCES_SQL, [names ?? null])) {
+  for (const copy of await queryJson<Sequence>(db, SEQUENCES_SQL, [names ?? null])) {
     const { bytes, columnBytes } = originals.find(({ key }) => key === copy.key) ?? copy;
     const wanted = { ...copy, bytes, columnBytes };
     if (bytes === copy.bytes && widthOf(wanted) >= widthOf(copy)) continue;
@@ -117,7 +117,7 @@ async function firstUnused(db: Queryable, { columns, ascends }: Sequence, low: b
     const [from, to] = ascends ? [next, high] : [low, next];
     const sql = `SELECT to_json(${ascends ? 'max' : 'min'}(${column})::text)::text AS found FROM ${table}
       WHERE ${column} BETWEEN ${from} AND ${to} HAVING count(*) > 0`;
-    for (const used of await foundBy<string>(db, sql)) next = BigInt(used) + (ascends ? 1n : -1n);
+    for (const used of await queryJson<string>(db, sql)) next = BigInt(used) + (ascends ? 1n : -1n);
   }
   return next > high ? high : next < low ? low : next;
 }

@@ -1,7 +1,7 @@
 import type { Queryable } from '../catalog/catalog';
 import type { Placement } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { foundBy } from './catalog-path';
+import { queryJson } from './catalog-path';
 import { LISTED_SQL, listedValues, placementAt } from './listed-tables';
 
 /** A constraint that each shard can check only against its own rows. */
@@ -67,7 +67,7 @@ export async function unenforceableConstraints(
   map: ShardMap,
   names?: readonly string[],
 ): Promise<UnenforceableConstraint[]> {
-  const all = await foundBy<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
+  const all = await queryJson<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
   return all.flatMap((found) => {
     const { kind, oid, table, name, target } = found;
     const placement = placementAt(map, found.entry);
