@@ -4,7 +4,7 @@ import type { Knex } from 'knex';
 import type { Writable } from 'node:stream';
 import type pg from 'pg';
 
-/** Without replicas or sharding it is pg's own, and lacks the last two. */
+/** A client of the Pool. Without replicas or sharding it is pg's own, and lacks these two methods. */
 export interface Connection extends pg.Client {
   /** Gives back the node connections that hold none of its state. */
   rest?(): void;

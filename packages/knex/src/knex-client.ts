@@ -24,7 +24,7 @@ class RoutingClient extends PostgresClient {
 
   constructor(config: Knex.Config) {
     const given = (config.connectionPool ?? config.connection) as ConstructorParameters<typeof PoolSource>[0];
-    // Knex would take a Pool apart, and the source calls a function itself.
+    // Knex must see neither a Pool, which it would take apart, nor a function, which `PoolSource` calls itself.
     const isSettings = !(given instanceof pg.Pool) && typeof given !== 'function';
     const own: Config = {
       ...config,
@@ -125,10 +125,16 @@ class RoutingClient extends PostgresClient {
   }
 }
 
-/** For `knex({ client: KnexClient, connection })`, where `connection` is a Pool or its options. */
+/**
+ * The Knex client that routes: `knex({ client: KnexClient, connection })`. `connection` is a pgyard Pool, its options,
+ * or a function that gives either.
+ */
 export const KnexClient = RoutingClient as unknown as typeof Knex.Client;
 
-/** The Pool behind a Knex instance or transaction, for `scope`, `token`, `withRoute` and `status`. */
+/**
+ * The Pool behind a Knex instance or transaction, for `scope`, `token`, `withRoute` and `status`. Throws
+ * `PGYARD_NO_POOL` if it has none, as before a connection function has been called.
+ */
 export function poolOf(knex: Pick<Knex, 'client'>): Pool {
   const pool = (knex.client as RoutingClient | undefined)?.config[SOURCE]?.pool;
   if (!pool) throw noPool();

@@ -30,12 +30,12 @@ const METHODS = {
   },
 };
 
-/** A route takes undefined for "not said", which here is a mistake. It refuses null. */
+/** Turns a missing argument into null, which the router refuses. It would take undefined for "no preference". */
 function required<T>(value: T): T {
   return value ?? (null as T);
 }
 
-/** On every Knex instance, as their types are, so that the same code runs with `client: 'pg'`. */
+/** Adds the methods to every Knex instance, as the types do, so that the same code runs with `client: 'pg'`. */
 export function addRouteMethods(): void {
   // Knex refuses to be extended twice, which a second copy of this module would do.
   if ('shardKey' in Raw.prototype) return;

@@ -34,7 +34,7 @@ export interface MoveOptions extends Access {
   readonly limits?: { readonly [Name in keyof Limits]?: number | undefined };
   /** Asked once the checks have passed, if there is something to do. False leaves everything as it is. */
   readonly approve?: (plan: MoveReport) => boolean | Promise<boolean>;
-  /** The move goes on when it has returned. */
+  /** The move waits for it to return. */
   readonly onProgress?: (progress: Progress) => void | Promise<void>;
 }
 
@@ -56,7 +56,7 @@ export interface MoveReport {
   readonly changes: readonly string[];
   readonly batches: readonly BatchReport[];
   readonly warnings: readonly string[];
-  /** By the mover's clock, from closing the gate to opening it. */
+  /** The longest time from asking for the cutover lock to releasing it, by the mover's clock. */
   readonly longestPauseMs: number;
   readonly map: ShardMap;
 }

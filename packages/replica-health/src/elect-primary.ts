@@ -13,7 +13,9 @@ export type Election =
   | { readonly kind: 'none' }
   | { readonly kind: 'rivals'; readonly primaries: readonly NodeMonitor[] };
 
-/** The first node says which cluster this is. If it has never answered, others say so only if they can be copies. */
+/**
+ * The first node defines the cluster. Until it has answered, another node does, but only one that can be a copy of it.
+ */
 export function lineageOf(nodes: readonly NodeMonitor[], known: Lineage | undefined): Lineage | undefined {
   const identities = nodes.map(({ identity }) => identity).filter((identity) => identity !== undefined);
   // A primary on timeline 1 was never promoted, so it was never a replica of the first node.

@@ -86,7 +86,7 @@ export class NodeMonitor {
     if (!this.stopped) this.breaker.record(ok);
   }
 
-  /** Makes the next probe ask again who the node is. */
+  /** Makes the next probe read the node's identity again. */
   doubtIdentity(): void {
     this.identifiedAt = -Infinity;
   }

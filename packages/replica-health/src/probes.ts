@@ -5,7 +5,7 @@ import type { ProbeConnection, TextRow } from './probe-connection';
 
 export type Role = 'primary' | 'replica';
 
-/** Who a node is. A field is undefined if the server would not tell. */
+/** A node's role and lineage. A field is undefined if the server refused to give it. */
 export interface Identity {
   readonly role: Role;
   readonly database: string;

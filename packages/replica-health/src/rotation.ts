@@ -1,7 +1,7 @@
 /** Good rounds in a row that a replica needs before it is used again. */
 const ROUNDS_TO_REJOIN = 3;
 
-/** Whether a replica takes reads. It leaves at once and comes back only when clearly well, so it does not flap. */
+/** Whether a replica takes reads. It leaves at once and returns only after several good probes, so it does not flap. */
 export class Rotation {
   /** `new` is in use, but has not yet shown a lag: it joins without probation. */
   private state: 'new' | 'in' | 'lagging' | 'failed' = 'new';

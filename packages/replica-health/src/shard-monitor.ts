@@ -212,13 +212,13 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
       const replayed = this.follows(replica) ? replica.position?.lsn : undefined;
       state.freshAsOf = replayed === undefined ? -Infinity : this.samples.freshAsOf(replayed);
       if (replica.liveness !== 'up' || replica.error) state.rotation.fail();
-      // It may follow the new timeline at any moment.
+      // The replica may switch to the new timeline at any moment.
       if (replica.identity && replica.identity.timeline !== this.lineage?.timeline) replica.doubtIdentity();
     }
     this.emit('update', node);
   }
 
-  /** A lineage that was guessed without the first node yields to that node when it answers. */
+  /** A lineage that was guessed without the first node is dropped if that node, once it answers, does not match it. */
   private settledLineage(): Lineage | undefined {
     const first = this.nodes[0]?.identity;
     if (!first || this.firstHasAnswered) return this.lineage;
@@ -226,7 +226,7 @@ export class ShardMonitor extends EventEmitter<{ update: [node: NodeMonitor] }> 
     return belongs(first, this.lineage) ? this.lineage : undefined;
   }
 
-  /** Between rounds, since until a promotion is noticed an old primary that still answers gets the traffic. */
+  /** Probes replicas between rounds too: until a promotion is noticed, an old primary that answers gets the traffic. */
   private lookForPromotion(): void {
     for (const node of this.nodes)
       if (node.liveness === 'up' && node.identity?.role === 'replica') void node.probe(-Infinity);

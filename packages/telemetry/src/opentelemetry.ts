@@ -4,17 +4,18 @@ import type { Pool, StatementEvent } from '@pgyard/router';
 
 import { subscribe } from './subscribe';
 
+/** The options of `traceStatements`. */
 export interface TracingOptions {
-  /** Default: the one that is registered with `@opentelemetry/api`. */
+  /** Makes the tracer. Default: the provider that is registered with `@opentelemetry/api`. */
   readonly tracerProvider?: TracerProvider | undefined;
 }
 
 type Note = readonly [name: string, attributes: Attributes, at: number];
 
-/** A commit may be reported after its caller has stopped waiting, and its note is then never collected. */
+/** Bounds memory: a commit can be reported after its statement has ended, and that note is never collected. */
 const MAX_NOTED_STATEMENTS = 10_000;
 
-/** Gives each statement a span, with a child for each node, until the function that it returns is called. */
+/** Gives each of the pool's statements a span, with a child span for each node. Returns a function that stops it. */
 export function traceStatements(pool: Pool, { tracerProvider }: TracingOptions = {}): () => void {
   const tracer = (tracerProvider ?? trace.getTracerProvider()).getTracer('pgyard');
   const notes = new Map<number, Note[]>();

@@ -6,10 +6,11 @@ import { registerEventMetrics } from './event-metrics';
 import { registerGauges } from './pool-gauges';
 import { subscribe, type Listeners } from './subscribe';
 
+/** The options of `collectMetrics`. */
 export interface MetricsOptions {
-  /** Default: prom-client's own. */
+  /** Where the metrics are registered. Default: prom-client's global `register`. */
   readonly registry?: Registry<RegistryContentType> | undefined;
-  /** The label `pool`, which tells the pools of one registry apart. Default `default`. */
+  /** The value of the label `pool`, which tells the pools of one registry apart. Default `'default'`. */
   readonly name?: string | undefined;
 }
 
@@ -20,7 +21,10 @@ interface Registered {
 
 const registered = new WeakMap<Registry, Registered>();
 
-/** Keeps a pool's metrics in a prom-client registry, until the function that it returns is called. */
+/**
+ * Keeps a pool's metrics in a prom-client registry. Returns a function that stops it. Throws `PGYARD_OPTION_INVALID` if
+ * the registry has an open pool of that name.
+ */
 export function collectMetrics(pool: Pool, { registry = register, name = 'default' }: MetricsOptions = {}): () => void {
   const { pools, listenersFor } = metricsIn(registry as Registry);
   if (pools.get(name)?.ending === false) {

@@ -30,7 +30,7 @@ export interface Config {
   readonly shards: readonly [ShardAddresses, ...ShardAddresses[]];
 }
 
-/** Reads the contents of a pgyard.json. `file` names it in errors. `login` lends its user and password. */
+/** Reads the contents of a pgyard.json. `file` names it in errors. `login` supplies a default user and password. */
 export function parseConfig(
   contents: string | Uint8Array,
   file: string,

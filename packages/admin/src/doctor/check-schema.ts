@@ -9,7 +9,7 @@ interface Definition {
   readonly definition: string;
   /** The listed table that it is a part of. */
   readonly table: string | null;
-  /** Unlike a function or a type, which the home shard may have for itself alone. */
+  /** Every shard must have it. A function or a type may be on the home shard alone. */
   readonly isRequired: boolean;
   /** For a stored query, the server's major version: each prints the same query in its own way. */
   readonly printedBy: number | null;
@@ -100,7 +100,7 @@ export function compareDefinitions(
       const message = `${what} is ${shown(here)} on shard ${home}, and ${shown(there)} on shard ${shard}.`;
       return here.definition === there.definition || here.printedBy !== there.printedBy ? [] : [{ id, message }];
     }
-    // A missing table says it for all its parts.
+    // A missing table is reported once, and not for each of its parts.
     if (!isRequired || (table !== null && !(here ? copy : original).has(`table ${table}`))) return [];
     return [{ id, message: `${what} is on shard ${here ? home : shard}, and not on shard ${here ? shard : home}.` }];
   });

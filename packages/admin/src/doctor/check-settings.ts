@@ -11,7 +11,7 @@ interface Settings {
   readonly free: Readonly<Record<string, number>>;
 }
 
-// A move's own slots and senders are not in a move's way.
+// A move's own slots and senders count as free.
 const SETTINGS_SQL = `
   SELECT current_setting('max_prepared_transactions')::int AS "preparedTransactions",
     current_setting('wal_level') AS "walLevel",

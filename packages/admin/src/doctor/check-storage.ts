@@ -24,7 +24,7 @@ const BLOAT_SQL = `
       AND (n_dead_tup > ${NOTABLE_DEAD_ROWS} OR relpages::float8 * current_setting('block_size')::int > ${NOTABLE_BYTES})) t
   WHERE dead > greatest(live, ${NOTABLE_DEAD_ROWS}) OR (bytes > 2 * needed AND bytes > needed + ${NOTABLE_BYTES})`;
 
-// An index that enforces something has its use without being read. That of a partition counts for its parent's.
+// Unique and exclusion indexes are useful even if never read. A partition's index counts towards its parent's.
 const INDEXES_SQL = `
   SELECT coalesce(pg_partition_root(indexrelid), indexrelid::regclass)::text AS name, idx_scan::float8 AS scans,
     relpages::float8 * current_setting('block_size')::int AS bytes

@@ -32,7 +32,7 @@ export interface Examination {
   readonly expectations: Expectations;
   /** The nodes that answer. */
   readonly nodes: readonly ExaminedNode[];
-  /** Of each shard that has exactly one. */
+  /** The primary of each shard that has exactly one. */
   readonly primaries: readonly ExaminedNode[];
   /** Every node of the cluster answers. */
   readonly isComplete: boolean;

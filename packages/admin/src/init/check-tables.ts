@@ -71,7 +71,7 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
   if (placement.kind === 'sharded') checkKey(name, first.facts, placement, map, findings);
 }
 
-// A table that is not listed stays on the home shard without a word, so a near miss must not pass as "created later".
+// An unlisted table silently stays on the home shard, so a misspelled name must not pass as "created later".
 function checkNotMisspelled(table: FoundTable, findings: Findings): void {
   const name = formatTableName(table);
   const misspelled = table.lookalikes.find(({ schema }) => schema.toLowerCase() === table.schema.toLowerCase());

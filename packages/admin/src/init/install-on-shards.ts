@@ -25,7 +25,7 @@ const ID_COLUMNS = `
 /** Gives each shard the functions, guards and sequences that writes need. It changes only what is missing or stale. */
 export async function installOnShards(shards: ClusterSessions, map: ShardMap, findings: Findings): Promise<void> {
   for (const { name, primary } of shards) {
-    // By itself, so that commits across shards do not wait for the locks of the next step.
+    // In its own transaction, so that commits across shards do not wait for the locks of the next step.
     await primary.transaction(() => installSupport(primary, map, name));
     const notOwned = await primary.transaction(() => installTriggersAndSequences(primary, map, name));
     if (notOwned.length === 0) continue;

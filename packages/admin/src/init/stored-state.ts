@@ -14,7 +14,7 @@ export type StoredState =
   | { readonly kind: 'unfinished'; readonly clusterId: string }
   | { readonly kind: 'ready'; readonly clusterId: string; readonly map: ShardMap };
 
-/** Another role may have made a cluster that exists. The databases of a new one must hold nothing of anyone else's. */
+/** Checks who owns schema `pgyard`. In an existing cluster that may be another role, but not in a new one. */
 export async function checkOwners(shards: ClusterSessions): Promise<void> {
   const home = shards[0].primary;
   const exists = (await home.transaction(() => catalogOwner(home))) !== undefined;

@@ -60,8 +60,8 @@ export async function migrate(
   });
 }
 
-// The connection that holds it also commits the records, so a run that has lost the lock can commit nothing.
-// It is polled for, since CREATE INDEX CONCURRENTLY in the other run would wait for a statement that waits for it.
+// The connection that holds the lock also commits the records, so a run that has lost the lock can commit nothing. The
+// lock is polled for, since CREATE INDEX CONCURRENTLY in the other run would wait for a statement blocked on it.
 async function lock(client: PoolClient, timeoutMs: number, onWait: (() => void) | undefined): Promise<void> {
   let locked = false;
   const take = async (): Promise<boolean> =>

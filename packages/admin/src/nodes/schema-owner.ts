@@ -3,11 +3,11 @@ import type { Queryable } from '@pgyard/shard-map';
 
 interface OtherOwner {
   readonly role: string;
-  /** It owns something of which a mere read could run its code. pgyard makes nothing of that kind. */
+  /** The role owns an object whose code a mere read could run. pgyard creates no such object. */
   readonly hasCode: boolean;
 }
 
-// A role that can become this one, or a superuser, has nothing to gain.
+// Superusers and members of the current role are left out, since they have its rights already.
 const OTHER_OWNERS_SQL = `
   WITH home AS (SELECT oid, nspowner FROM pg_namespace WHERE nspname = 'pgyard'),
   owned(owner, has_code) AS (
@@ -34,19 +34,22 @@ export async function catalogOwner(node: Node): Promise<string | undefined> {
   return ((await node.query(CATALOG_OWNER_SQL)).rows as { role: string }[])[0]?.role;
 }
 
-/** Before anything in schema `pgyard` is read. */
+/** Throws if reading schema `pgyard` could run another role's code. Call it before any such read. */
 export async function checkSchemaIsPlain(node: Node): Promise<void> {
   const otherOwner = (await otherOwnersIn(node)).find(({ hasCode }) => hasCode);
   if (otherOwner) throw notOurs(node, otherOwner);
 }
 
-/** Before a database becomes a shard. Whoever owns the schema, or something in it, could replace pgyard's functions. */
+/** Throws if another role owns schema `pgyard` or anything in it, and so could replace pgyard's functions. */
 export async function checkSchemaIsOurs(node: Node, trustedRole?: string): Promise<void> {
   const otherOwner = (await otherOwnersIn(node)).find(({ role, hasCode }) => hasCode || role !== trustedRole);
   if (otherOwner) throw notOurs(node, otherOwner);
 }
 
-/** In the transaction that first writes there, since another role may have made the schema after the checks. */
+/**
+ * Creates the schema and checks it again, since another role may have made it. Call it in the first transaction that
+ * writes there.
+ */
 export async function claimSchema(node: Node, trustedRole?: string): Promise<void> {
   await node.query('CREATE SCHEMA IF NOT EXISTS pgyard');
   await checkSchemaIsOurs(node, trustedRole);

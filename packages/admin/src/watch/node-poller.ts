@@ -6,9 +6,9 @@ import { connectToNode } from '../nodes/connect-to-node';
 
 const TIMEOUT_MS = 5000;
 
-/** Something that is read again and again on a connection of its own. Those who want it never wait for the node. */
+/** Reads a value from one node, on a connection of its own, and keeps the latest so that callers need not wait. */
 export class NodePoller<T> {
-  /** From the latest attempt, which gave one or the other. */
+  /** The latest attempt sets either this or `error`. */
   value: T | undefined;
   error: string | undefined;
   private session: AdminConnection | undefined;

@@ -64,12 +64,12 @@ export class ShardWatch {
     );
   }
 
-  /** Of the nodes that answer. */
+  /** The figures of the nodes that answer. */
   get stats(): NodeStats[] {
     return this.pollers.flatMap(({ value }) => value ?? []);
   }
 
-  /** A node that is down says so itself. These are the errors of those that answer probes. */
+  /** The errors of the nodes that answer probes. A node that is down is reported as down instead. */
   get errors(): string[] {
     const { nodes } = this.pool.status();
     return this.pollers.flatMap(({ error }, index) => (error !== undefined && nodes[index]?.healthy ? [error] : []));
@@ -121,7 +121,7 @@ export class ShardWatch {
   }
 }
 
-/** What a lock or a lack of rights keeps from us is left out, and the rest is still read. */
+/** Gives undefined if a lock or a lack of rights stops the read, and keeps the transaction usable. */
 async function optional<T>(node: AdminConnection, read: () => Promise<T>): Promise<T | undefined> {
   await node.query(`SAVEPOINT optional; SET LOCAL lock_timeout = ${SIZE_LOCK_TIMEOUT_MS}`);
   const value = await read().catch(() => undefined);

@@ -19,7 +19,7 @@ interface RebalanceFlags extends MoveFlags {
   readonly interval: number;
 }
 
-/** A watcher outlives these, once it has seen the cluster. */
+/** After its first round, --watch warns of these errors and goes on. */
 const PASSING = ['PGYARD_NODE_UNREACHABLE', 'PGYARD_BUSY', 'PGYARD_MOVE_BLOCKED'];
 
 export function addRebalance(program: Command, context: Context): void {

@@ -27,7 +27,7 @@ export class Output {
     if (this.json) this.terminal.out(`${JSON.stringify(value, undefined, 2)}\n`);
   }
 
-  /** One of many: a line of JSON, or text that replaces the last on a screen and follows it anywhere else. */
+  /** One update of a live view: a line of JSON, or text that replaces the last on a screen and follows it elsewhere. */
   frame(value: unknown, lines: readonly string[]): void {
     const screen = this.terminal.screen?.();
     if (this.json) return this.terminal.out(`${JSON.stringify(value)}\n`);
@@ -77,7 +77,7 @@ function withoutPasswords(message: string): string {
   return message.replace(/(:\/\/[^\s:/@]*:).*@/gs, '$1***@').replace(/(password=)[^\s&]*/gi, '$1***');
 }
 
-// Names from a database must not steer the terminal.
+// Escapes control characters, so that names from a database cannot control the terminal.
 function printable(lines: readonly string[]): string {
   const escape = (control: string): string => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`;
   return lines.map((line) => `${line.replace(/(?![\n\t])\p{Cc}/gu, escape)}\n`).join('');

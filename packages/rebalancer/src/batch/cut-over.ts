@@ -11,8 +11,8 @@ import type { Replication } from './replication';
 import type { RowWatch } from './row-watch';
 
 /**
- * Gives the batch's rows to the target. The source's commit decides it: from then on the source turns old maps away
- * and hands out the new one, whether or not this process lives to write the catalog.
+ * Gives the batch's rows to the target. The source's commit decides it: from then on the source refuses work planned on
+ * older maps and serves the new one, whether or not this process lives to write the catalog.
  */
 export async function cutOver(run: BatchRun, replication: Replication, watch: RowWatch): Promise<void> {
   const { cluster, move } = run;
@@ -25,13 +25,13 @@ export async function cutOver(run: BatchRun, replication: Replication, watch: Ro
     await pause(run, replication, {
       async prepare(locker) {
         await replication.checkTables(locker);
-        // Also now, so that little is left for the pause itself.
+        // Checked before the pause too, so that little is left to check during it.
         await confirm();
         await writeOwnershipUnderClaim(cluster, locker, move.from, next);
         await writeMinimumMapVersion(locker, next);
-        // What routers write from then on, they write to the target themselves.
+        // After the cutover routers write to the target themselves, so nothing more must be replicated.
         await locker.query(`ALTER PUBLICATION ${replication.name} SET (publish = '')`);
-        // Before the transaction that names it, so that no crash or failover can give its id to another.
+        // The marker begins before the transaction that stores its id, so that no crash or failover can reuse that id.
         const id = await openCommitMarker(commitMarker, run.limits.maxPauseMs);
         await target.query('BEGIN');
         await holdClaim(cluster, target);

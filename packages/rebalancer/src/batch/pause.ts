@@ -15,9 +15,13 @@ import {
 } from '../fence/map-version-locks';
 
 export interface PausePlan {
-  /** In the gate's transaction, before anything is held. Nothing can alter the tables from here on. */
+  /**
+   * Runs in the transaction that will take the cutover lock, before it does. No DDL can alter the tables from here on.
+   */
   prepare?(locker: MoverConnection): Promise<void>;
-  /** Nothing is running on the source, and the target has all that it wrote. The gate's transaction commits next. */
+  /**
+   * Runs under the cutover lock, once the source is idle and the target has caught up. The transaction commits next.
+   */
   during(): Promise<void>;
   /** The attempt was given up. */
   onGiveUp?(): Promise<void>;
@@ -25,7 +29,7 @@ export interface PausePlan {
 
 /** A router shows a sign of life once a second. */
 const HEARD_MS = 1500;
-/** The server opens the gate of a mover that has been silent for this much longer than a pause may take. */
+/** The server releases the cutover lock of a mover that has been silent for this much longer than a pause may take. */
 const FROZEN_MS = 2000;
 /** Longer than deadlock_timeout, after which autovacuum gives way. */
 const VACUUM_WAIT_MS = 3000;
@@ -40,7 +44,10 @@ const WRITERS_SQL = `
   WHERE database = current_database() AND ${sinceSql('prepared')} > $2 AND EXISTS (
     SELECT FROM pg_locks WHERE pid IS NULL AND relation = ANY ($1) AND ${HERE_SQL}) LIMIT 1`;
 
-/** Holds the routers off the source for a moment. It tries only when that looks short, and gives up when it is not. */
+/**
+ * Pauses routers on the source with the cutover lock. It tries only when the pause looks short, and gives up if it is
+ * not.
+ */
 export async function pause(run: BatchRun, replication: Replication, plan: PausePlan): Promise<void> {
   const { cluster, move } = run;
   await cluster.tellRouters(MOVE_FENCE.pauseIsNear);
@@ -107,7 +114,7 @@ async function attempt(
   }
 }
 
-/** Undefined if the source has come to rest and the target has caught up. Otherwise, what did not in time. */
+/** Undefined if the source is idle and the target has caught up. Otherwise, what was still awaited at the deadline. */
 async function takeCutoverLock(
   { cluster, move }: BatchRun,
   replication: Replication,
@@ -118,14 +125,14 @@ async function takeCutoverLock(
   const timeoutSql = (): string => `SET LOCAL lock_timeout = ${Math.max(1, Math.floor(deadline - performance.now()))}`;
   await locker.query(`${timeoutSql()}; SELECT pg_advisory_xact_lock(${MOVE_FENCE.cutoverLock})`);
   await cluster.tellRouters(move.from);
-  // A node that has been seen without stamps stays so: a new one is given back when it finds the gate closed.
+  // A node without map-version locks stays so: a router that takes one sees the cutover lock and releases it.
   for (let busy = nodes; busy.length > 0;) {
     const locks = await mapVersionLocksOn(busy);
     busy = busy.filter((node) => locks.some(({ server }) => server === node));
     if (busy.length > 0 && performance.now() > deadline) return `transactions on ${busy[0]?.label} to end`;
     if (busy.length > 0) await sleep(2);
   }
-  // For writers that are no routers, and for prepared transactions.
+  // The table locks stop writers that are not routers, and wait for prepared transactions.
   await locker.query(`${timeoutSql()}; ${lockSql(replication, 'SHARE')}`);
   return (await replication.catchesUpBy(deadline)) ? undefined : `${replication.target.label} to catch up`;
 }

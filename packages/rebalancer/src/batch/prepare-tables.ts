@@ -18,10 +18,12 @@ interface Change {
 
 /** The application's statements queue behind a lock that is being waited for, so the wait must be short. */
 const LOCK_WAIT_MS = 50;
-/** This one holds nothing up, and outlasts deadlock_timeout, after which autovacuum gives way. */
+/** Waiting for this lock blocks no statement. It outlasts deadlock_timeout, after which autovacuum gives way. */
 const VACUUM_WAIT_MS = 3000;
 
-/** Gives the tables what they need for the length of a move. Each change is recorded with its undoing. */
+/**
+ * Gives the tables the triggers and replica identities that a move needs. Each change is recorded with its undo SQL.
+ */
 export async function prepareTables(run: BatchRun, shard: ShardName, tables: readonly Table[]): Promise<void> {
   const server = await run.cluster.primary(shard);
   const done = await server.rows<{ relation: number; step: number }>(
@@ -60,7 +62,7 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
       await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
     });
   }
-  // Those of tables that have been dropped.
+  // The write logs of tables that have been dropped are still there.
   const logsSql = 'SELECT statement FROM pgyard.move_undo WHERE step = $1';
   for (const { statement } of await server.rows<{ statement: string }>(logsSql, [UNDO_STEPS.log])) {
     await server.query(statement);
@@ -87,7 +89,7 @@ function sourceChanges(table: Table, identity: Identity): Change[] {
     });
   }
   if (key && table.mayToast && identity.kind !== 'full' && identityKind !== 'f') {
-    // And this one after them, since they may change the key.
+    // This trigger's name makes it fire after the application's, since they may change the key.
     const definition = `BEFORE UPDATE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} <> NEW.${key.sql})`;
     changes.push(trigger('wholeRow', '~PGYARD_whole_row', `${definition} EXECUTE FUNCTION pgyard.rewrite_row()`));
   }

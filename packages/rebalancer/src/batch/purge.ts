@@ -13,14 +13,14 @@ const PAGES_SQL = `SELECT (pg_relation_size($1::oid) / current_setting('block_si
 export async function purge(run: BatchRun, shard: ShardName): Promise<void> {
   const { cluster, move } = run;
   const filter = rowFilter(cluster.map, move);
-  // In the statement's own snapshot, so that a mover which has been replaced cannot delete what has since arrived.
+  // Tested in the DELETE's own snapshot, so that a replaced mover cannot delete rows that have since arrived.
   const isOurs = `(SELECT mover FROM pgyard.fence) = '${cluster.moverId}'`;
   await cluster.using(shard, async (server) => {
-    // The rows live on elsewhere, so neither triggers nor foreign keys may act. We give way in a deadlock.
+    // The rows exist on their owner, so triggers and foreign keys must not act. The mover gives way in a deadlock.
     await server.query('SET session_replication_role = replica; SET lock_timeout = 500');
     for (const table of tablesMovedBy(move, await readTables(server, cluster.map))) {
       const unowned = `FROM ONLY ${table.sql} WHERE ${filter(table)} AND NOT ${ownedSql(cluster.map, table, shard)}`;
-      // Once is enough, unless the table is rewritten meanwhile.
+      // One pass is enough, unless the table is rewritten meanwhile.
       while ((await server.rows(`SELECT ${unowned} LIMIT 1`)).length > 0) {
         if ((await server.rows(`SELECT WHERE ${isOurs}`)).length === 0) {
           throw new YardError('PGYARD_BUSY', 'another mover has taken over.', 'let it finish.');

@@ -12,7 +12,7 @@ import { createSubscription, replicationName, sourceConninfo } from '../replicat
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
-/** A worker that fails is started again, so one error may be a passing one. */
+/** PostgreSQL restarts a worker that fails, so one error may be temporary. */
 const MAX_ERRORS = 4;
 const OBJECT_IN_USE = '55006';
 
@@ -54,7 +54,7 @@ export class Replication {
     return new Replication(run, source, target, await moved(source), await moved(target));
   }
 
-  /** An earlier run set it up, for these tables, and it can go on. */
+  /** Whether an earlier run set up replication for these tables, and it can be resumed. */
   async isIntact(): Promise<boolean> {
     const { source, target, name, tables } = this;
     const [slot] = await source.rows<{ isLost: boolean }>(SLOT_SQL, [name]);
@@ -78,7 +78,7 @@ export class Replication {
     // Not TRUNCATE, which would take the target's own rows too.
     await source.query(`CREATE PUBLICATION ${name} FOR TABLE ${[...tables, 'pgyard.beacon'].join(', ')}
       WITH (publish = 'insert, update, delete')`);
-    // By itself, since a subscription that makes its own slot hangs if both databases are on one server.
+    // The slot is made separately: a subscription that makes its own hangs if both databases are on one server.
     await source.query(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, [name]);
     const connection = await sourceConninfo(run.cluster, run.move.from);
     const asOwner = target.facts.major >= 16 ? ', run_as_owner = true' : '';
@@ -117,7 +117,7 @@ export class Replication {
     }
   }
 
-  /** Resolves when a change takes less than a pause may to reach the target. */
+  /** Resolves once a change reaches the target within `maxPauseMs`. */
   async catchUp(): Promise<void> {
     const { run, target } = this;
     await waitWhileBlocked(run, async () => {
@@ -201,7 +201,7 @@ export async function dropReplication(run: BatchRun): Promise<void> {
   const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
   const [own] = await target.rows<{ oid: string }>(`SELECT oid FROM pg_subscription WHERE ${OWN_SUBSCRIPTION}`, [name]);
   if (own) {
-    // Parted from its slot, it can be dropped whatever has become of that.
+    // Without a slot name, the subscription can be dropped whatever has become of the slot.
     await target.query(`ALTER SUBSCRIPTION ${name} DISABLE`);
     await target.query(`ALTER SUBSCRIPTION ${name} SET (slot_name = NONE)`);
     // In mid-copy the drop still calls on the source, and would wait minutes for a former primary whose host is gone.

@@ -30,7 +30,7 @@ export interface RowRule {
 }
 
 export interface Watch extends Logged {
-  /** Whether one of the logged rows, a FROM item called `w`, may have. It reads only what they lead to. */
+  /** Whether a logged row may have broken the rule. `logged` is a FROM item called `w`. It reads only related rows. */
   isSuspect(source: MoverConnection, logged: string): Promise<boolean>;
 }
 
@@ -50,7 +50,10 @@ export async function rowRules(run: BatchRun, replication: Replication): Promise
   ];
 }
 
-/** A foreign key would let a row point at a copy that this shard is about to delete. These fail as it then would. */
+/**
+ * A foreign key would let a row point at a copy that this shard is about to delete. These guards raise the error that
+ * the foreign key would raise without the copy.
+ */
 export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard[]> {
   return (await crossingKeys(run, shard)).flatMap((foreignKey) => {
     const { name, child, parent } = foreignKey;
@@ -79,7 +82,7 @@ function isMoved({ move }: BatchRun, { table }: End): boolean {
 function staysTogether({ cluster, move }: BatchRun, { source }: Replication, key: ForeignKey): RowRule {
   const { parent, child } = key;
   const moves = ({ table }: End, alias: string): string => movedRowsSql(cluster.map, move, table, alias);
-  // A parent's children travel as it did, so its old version stands for them, and they need no index.
+  // A parent's children move with its old key, so testing its old version covers them, and they need no index.
   const watch = (end: End, version: Logged['version']): Watch => ({
     table: end.table as Listed,
     version,
@@ -107,7 +110,8 @@ function namesNoObject({ source, filter }: Replication, column: ObjectColumn): R
   };
 }
 
-// The target itself refuses a value only once its copy has arrived. What was written before that must be seen to commit.
+// The target refuses a duplicate only once the copied row has arrived, so earlier writers there must end before the
+// check.
 function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex): RowRule {
   const { table, columns } = index;
   const filter = replication.filter(table);

@@ -10,8 +10,8 @@ const MAX_ROWS_IN_PAUSE = 20_000;
 class NotInAPause extends Error {}
 
 /**
- * Sees to it that a batch's rules hold at its cutover. Whole tables cannot be read in a pause, so they are read once
- * before it, and from then on only the rows that have been written since.
+ * Checks that a batch's rules hold at its cutover. Whole tables cannot be read in a pause, so they are read once before
+ * it, and from then on only the rows that have been written since.
  */
 export class RowWatch {
   private readonly watches: readonly Watch[];
@@ -25,7 +25,7 @@ export class RowWatch {
     this.logs = [...new Set(this.watches.map(({ table }) => logOf(table)))];
   }
 
-  /** Before the target gets any copy. */
+  /** Starts logging writes. Call it before any row is copied to the target. */
   static async start(run: BatchRun, replication: Replication): Promise<RowWatch> {
     const { from, to } = run.move;
     const watch = new RowWatch(run, await rowRules(run, replication));
@@ -45,7 +45,10 @@ export class RowWatch {
     for (const log of this.logs) await source.query(`VACUUM ${log}`);
   }
 
-  /** Runs `pause`, which must call `confirm` once writes have stopped. If that cannot tell quickly, it starts over. */
+  /**
+   * Runs `pause`, which must call `confirm` once writes have stopped. If that check cannot pass quickly, it starts
+   * over.
+   */
   async around(pause: (confirm: () => Promise<void>) => Promise<void>): Promise<void> {
     const { cluster, move, limits } = this.run;
     if (this.logs.length === 0) return pause(() => Promise.resolve());

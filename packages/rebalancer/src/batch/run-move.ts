@@ -17,7 +17,7 @@ import { prepareTables, restoreTables } from './prepare-tables';
 import { dropReplication, Replication } from './replication';
 import { RowWatch } from './row-watch';
 
-/** What lasts for one command, across lost connections. */
+/** The state of one command. It outlives lost connections. */
 export interface Mover {
   readonly limits: Limits;
   readonly tracker: ProgressTracker;
@@ -81,7 +81,7 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   await replication.copy();
 
   await tracker.enter('catch-up', move);
-  // Or the first statements on the target would be planned for tables that it believes to be empty.
+  // Without ANALYZE, the target would plan its first statements as if the tables were empty.
   for (const { sql } of replication.targetTables) await replication.target.query(`ANALYZE ${sql}`);
   await replication.catchUp();
   await tracker.enter('compare', move);
@@ -108,7 +108,7 @@ async function cleanUp(run: BatchRun): Promise<void> {
   await dropReplication(run);
   if (move.phase === 'undo') await purge(run, move.to);
   else if (move.cargo.kind !== 'references') {
-    // The cutover has seen to this, unless the source has failed over since.
+    // The cutover has raised it already, unless the source has failed over since.
     await raiseMinimumMapVersion(run, move.from);
     await purge(run, move.from);
   }

@@ -51,7 +51,7 @@ export async function startLogs(
       CREATE OR REPLACE FUNCTION ${log}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
         SET search_path = pg_catalog, pg_temp SET row_security = off AS ${escapeLiteral(body)};
       ${keepPrivateSql(log)}`;
-    // First, since it waits for those who are writing the old log.
+    // The lock comes first, since it waits for the transactions that are writing the old log.
     const hold = `LOCK ${table.sql} IN SHARE ROW EXCLUSIVE MODE`;
     const attach = `CREATE OR REPLACE TRIGGER ${trigger} AFTER INSERT OR UPDATE OR DELETE ON ${table.sql}
       FOR EACH ROW EXECUTE FUNCTION ${log}()`;

@@ -20,7 +20,7 @@ export async function checkRows(cluster: Cluster, batches: readonly Batch[], fin
   findings.stopIfRefused();
 }
 
-/** The foreign keys whose rows would not travel together. The batches have one source. */
+/** The foreign keys whose two rows the batches would separate. The batches have one source. */
 export async function findSeparations(cluster: Cluster, batches: readonly Batch[]): Promise<Problem[]> {
   const [first] = batches;
   if (!first || first.cargo.kind === 'references') return [];
@@ -32,11 +32,11 @@ export async function findSeparations(cluster: Cluster, batches: readonly Batch[
   return problems.filter((problem) => problem !== undefined);
 }
 
-/** The values that a batch would bring to a shard which has them, once the `earlier` batches have come and gone. */
+/** The unique values that a batch would bring to a shard which has them, once the `earlier` batches have moved. */
 export async function conflicts(cluster: Cluster, batch: Batch, earlier: readonly Batch[]): Promise<Problem[]> {
   const source = await cluster.primary(batch.from);
   const arrived = bySource(earlier.filter(({ from, to }) => to === batch.to && from !== batch.from));
-  // With the batch itself, since the target may have copies of its rows by now.
+  // The batch's own rows are left out too, since the target may have copies of them by now.
   const absent = [batch, ...earlier.filter(({ from }) => from === batch.to)];
   const problems = [];
   for (const index of await readUniqueIndexes(source, tablesMovedBy(batch, await readTables(source, cluster.map)))) {

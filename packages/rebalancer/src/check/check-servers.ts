@@ -6,7 +6,7 @@ import { recordingSettings } from '../replication/run-unlogged';
 import type { Cluster } from '../cluster/cluster';
 import { isOutage, type MoverConnection } from '../cluster/mover-connection';
 
-/** One for the changes, and one for a table that is being copied. */
+/** Of slots, senders, workers and origins: one for the changes, and one for a table that is being copied. */
 const NEEDED = 2;
 
 interface Abilities {
@@ -70,7 +70,7 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   if (!gives.mayReplicate) mayNot(source, 'start replication', 'ALTER ROLE … REPLICATION', findings);
   if (!takes.maySubscribe)
     mayNot(target, 'create subscriptions', 'GRANT pg_create_subscription (16 and later)', findings);
-  // The trial holds the password too, and would come before that warning is shown.
+  // The trial subscription holds the password too, so it is skipped if the server would record that.
   if (
     gives.mayReplicate &&
     gives.walLevel === 'logical' &&
@@ -81,7 +81,7 @@ export async function checkServers(cluster: Cluster, { from, to }: Batch, findin
   ) {
     await checkCanSubscribe(target, source, await sourceConninfo(cluster, from), findings);
   }
-  // The fence needs them, so one that does not answer should come to light now.
+  // The cutover must reach every running replica, so a silent one should fail the checks now.
   for (const shard of [from, to]) await cluster.replicas(shard);
 }
 

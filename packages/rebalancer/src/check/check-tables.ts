@@ -30,7 +30,7 @@ export function checkSourceTables(source: MoverConnection, tables: readonly Tabl
   }
 }
 
-/** What must hold on both shards. */
+/** Checks, on either shard, that the mover owns the tables and that no trigger fires for replicated rows. */
 export function checkOwnTables(server: MoverConnection, tables: readonly Table[], findings: Findings): void {
   for (const { sql, isOwner, replicaTriggers } of tables) {
     if (!isOwner) {
@@ -67,7 +67,7 @@ export async function checkForeignKeys(
   }
 }
 
-/** A row that is already where it should not be would be taken for a copy. */
+/** Refuses unowned rows on the target, which the move would mistake for its own copies. */
 export async function checkNoUnownedRows(
   target: MoverConnection,
   shard: ShardName,

@@ -21,7 +21,7 @@ export const MOVER_APPLICATION = 'pgyard mover';
 
 /** Connections to the nodes of a cluster, and its map as last read or written. */
 export class Cluster {
-  /** Marks what this process has claimed, so that a mover which has been replaced can change nothing. */
+  /** Stored on the shards that this process has claimed, so that a mover which has been replaced can change nothing. */
   readonly moverId = randomUUID();
   readonly timeoutMs: number;
   /** A shard that is not in the map yet. */
@@ -139,7 +139,9 @@ export class Cluster {
     }
   }
 
-  /** Those that are running. One that does not answer at all may still be serving routers, so that is an error. */
+  /**
+   * The shard's running replicas. One that is silent, unlike one that is down, may still serve routers, so it throws.
+   */
   async replicas(name: ShardName): Promise<MoverConnection[]> {
     const { primary, replicas } = this.definition(name);
     const own = await this.primaryUrl(name);
@@ -209,7 +211,7 @@ export class Cluster {
     return server;
   }
 
-  /** As for a router, the address that led to the home shard stands in for the catalog's, and lends its login. */
+  /** As for a router, the address that led to the home shard replaces the catalog's, and supplies the login. */
   private addressOf(name: ShardName, url: string): NodeAddress {
     const { env } = this.access;
     const { home } = this;

@@ -30,7 +30,7 @@ export interface Listed extends ListedTable {
   readonly key?: { readonly placement: ShardedPlacement; readonly type: KeyType; readonly sql: string };
 }
 
-/** One that holds rows itself. */
+/** A listed table that stores rows itself, unlike a partitioned one. */
 export interface Table extends Listed, Storage {}
 
 const STORAGE_SQL = `
@@ -66,7 +66,7 @@ export async function readTables(server: MoverConnection, map: ShardMap): Promis
     .sort((a, b) => (a.sql < b.sql ? -1 : 1));
 }
 
-/** Those that a batch takes rows from. Co-located tables are all among them. */
+/** The tables that a batch takes rows from. Co-located tables are all among them. */
 export function tablesMovedBy<T extends Listed>({ cargo }: Batch, tables: readonly T[]): T[] {
   return tables.filter(({ placement, key }) => {
     if (cargo.kind === 'references') return placement.kind === 'reference';
@@ -76,7 +76,7 @@ export function tablesMovedBy<T extends Listed>({ cargo }: Batch, tables: readon
   });
 }
 
-/** Gives SQL that is true for the rows of a table that a batch carries, and that a publication accepts. */
+/** Gives SQL that is true for the rows of a table that a batch moves, and that a publication accepts. */
 export function rowFilter(map: ShardMap, batch: Batch): (table: Listed) => string {
   if (batch.cargo.kind === 'references') return () => '(true)';
   const [before, after] = sidesOf(map, batch.cargo, batch);

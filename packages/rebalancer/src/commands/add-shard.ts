@@ -143,7 +143,7 @@ async function checkPreparedTransactions(
   }
 }
 
-/** Its reference tables will be emptied and filled from the home shard, which must lose nobody's rows. */
+/** Refuses a new shard that holds rows: its reference tables will be emptied and filled from the home shard. */
 async function checkContents(
   home: MoverConnection,
   target: MoverConnection,

@@ -8,7 +8,7 @@ import type { MoveOptions, MoveReport } from '../options';
 import { draining } from '../plan/proposals';
 import { isOutage, type MoverConnection } from '../cluster/mover-connection';
 
-// pgyard:<cluster>:<deciding shard>:<transaction>:<shard>. A younger one is in the hands of a live router.
+// A gid is pgyard:<cluster>:<coordinator>:<transaction>:<shard>. A live router is still finishing one under 1 s old.
 const IN_DOUBT_SQL = `SELECT gid FROM pg_prepared_xacts WHERE database = current_database() AND gid LIKE 'pgyard:%'
   AND (split_part(gid, ':', 3) = $1 OR $2 AND prepared < now() - interval '1 s') LIMIT 1`;
 

@@ -18,9 +18,9 @@ export interface Proposal {
   readonly changes?: readonly string[];
   /** Stored in the map along with the first batch. */
   readonly shards?: readonly ShardDefinition[];
-  /** Runs before that. */
+  /** Runs before the map is stored. */
   readonly prepare?: () => Promise<void>;
-  /** Runs after it. */
+  /** Runs after the map is stored. */
   readonly finish?: () => Promise<void>;
 }
 

@@ -28,7 +28,7 @@ export interface WatchRound {
 
 /** Measures each shard. If one is too full, a spare shard takes half of its hashed rows. */
 export async function relieveFullShard(options: WatchOptions): Promise<WatchRound> {
-  // Without the lock, so that a watcher keeps nobody else from moving.
+  // Measures without the map lock, so that a watcher does not block other moves.
   const first = await Cluster.with(options, [], async (cluster) => ({
     ...(await survey(cluster, new SizeEstimator(cluster), options)),
     isMoving: cluster.map.document.move !== undefined,

@@ -50,7 +50,7 @@ const FOREIGN_KEYS_SQL = `
     AND to_jsonb(k) ->> 'conenforced' IS DISTINCT FROM 'false'
   ORDER BY conrelid::regclass::text, conname`;
 
-/** Those from or to a sharded or reference table. */
+/** The foreign keys from or to a sharded or reference table. */
 export async function readForeignKeys(server: MoverConnection, map: ShardMap): Promise<ForeignKey[]> {
   const listed = new Map((await readListed(server, map)).map((table) => [table.oid, table]));
   const placed = (end: End): End => ({ ...end, table: listed.get(end.oid) });
@@ -58,7 +58,7 @@ export async function readForeignKeys(server: MoverConnection, map: ShardMap): P
   return found.map((key) => ({ ...key, child: placed(key.child), parent: placed(key.parent) }));
 }
 
-/** It joins two sharded tables, and not by their shard keys, so its two rows may belong to different shards. */
+/** Whether the foreign key joins two sharded tables other than by their shard keys, so that it can cross shards. */
 export function mayCross({ child, parent }: ForeignKey): boolean {
   const [from, to] = [child.table?.key, parent.table?.key];
   if (!from || !to) return false;
@@ -88,7 +88,7 @@ export function separatedRows(
   return nameRows(server, child, `${join} WHERE ${batchOf(child, 'c')} <> ${batchOf(parent, 'p')}`);
 }
 
-/** `batches` are from this server. */
+/** The problem, if these batches would separate rows that the foreign key joins. They must all be from this server. */
 export async function findSeparatedRows(
   server: MoverConnection,
   key: ForeignKey,

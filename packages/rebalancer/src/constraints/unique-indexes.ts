@@ -50,7 +50,7 @@ const INDEXES_SQL = `
       AND NOT EXISTS (SELECT FROM pg_collation WHERE oid = indcollation[at] AND NOT collisdeterministic))
   ORDER BY indrelid, c.relname`;
 
-/** Those that lack the shard key, so that two shards can each hold a value. */
+/** The unique indexes that lack the shard key, so that two shards can each hold the same value. */
 export async function readUniqueIndexes(server: MoverConnection, tables: readonly Table[]): Promise<UniqueIndex[]> {
   const sharded = new Map(tables.filter(({ key }) => key).map((table) => [table.oid, table]));
   const found = await server.rows<Omit<UniqueIndex, 'table'> & { oid: number }>(INDEXES_SQL, [
@@ -60,7 +60,7 @@ export async function readUniqueIndexes(server: MoverConnection, tables: readonl
   return found.map(({ oid, ...index }) => ({ ...index, table: sharded.get(oid) as Table }));
 }
 
-/** Looks for a row of `ours` that the index would not let stand beside one of `theirs`. */
+/** Looks for a row of `ours` that conflicts with one of `theirs` under the index. */
 export async function findConflict(index: UniqueIndex, ours: Rows, theirs: Rows): Promise<Problem | undefined> {
   const { table, name, parts, isExclusion } = index;
   const any = `SELECT FROM ONLY ${table.sql} WHERE ${index.predicate} AND ${theirs.filter} LIMIT 1`;

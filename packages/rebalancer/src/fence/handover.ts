@@ -11,13 +11,13 @@ export interface Handover {
   readonly to: ShardName;
   readonly before: ShardMap;
   readonly after: ShardMap;
-  /** From `openCommitMarker`. */
+  /** The transaction id from `openCommitMarker`. */
   readonly commitMarker: string;
 }
 
 /**
- * Begins a transaction on the target that is to commit only after the source has, and gives its id. Any session can see
- * what became of it, whatever that session's snapshot.
+ * Begins the commit marker, and gives its id: a transaction on the target that commits only after the source has. Any
+ * session can read its status, whatever that session's snapshot.
  */
 export async function openCommitMarker(target: MoverConnection, maxPauseMs: number): Promise<string> {
   await target.query(`BEGIN; SET LOCAL idle_in_transaction_session_timeout = ${Math.ceil(maxPauseMs + FROZEN_MS)}`);
@@ -25,8 +25,9 @@ export async function openCommitMarker(target: MoverConnection, maxPauseMs: numb
 }
 
 /**
- * Has the target's guards let in a batch's keys only on proof that the source has given them up: the receipt, or a
- * stamp of the new map, which only the source's commit hands out. It lasts until the rules are next written.
+ * Makes the target's guards accept a batch's keys only on proof that the source has given them up: a committed marker,
+ * or a map-version lock of the new map, which only the source's commit makes known. It lasts until `pgyard.owns` is
+ * next written.
  */
 export async function writeHandover(target: MoverConnection, handover: Handover): Promise<void> {
   for (const type of Object.keys(SQL_TYPES) as KeyType[]) {
@@ -42,7 +43,7 @@ function ownsBody(type: KeyType, { to, before, after, commitMarker }: Handover):
       map.ownershipSql({ kind: 'sharded', key: 'key', distribution }, type, to, '$2');
     return `IF $1 = ${escapeLiteral(distribution)} THEN had := ${owned(before)}; has := ${owned(after)}; END IF;`;
   });
-  // An error and not false, on which an UPDATE would silently pass over a row that may be this shard's by now.
+  // In doubt it raises an error. On false, an UPDATE would silently skip a row that may be this shard's by now.
   return `DECLARE had boolean := false; has boolean := false; outcome text;
     BEGIN
       ${branches.join('\n')}

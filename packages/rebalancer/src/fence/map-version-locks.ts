@@ -4,13 +4,13 @@ import { IS_MAP_VERSION_LOCK_SQL, MOVE_FENCE } from '@pgyard/shard-map/internal'
 import type { Cluster } from '../cluster/cluster';
 import type { MoverConnection } from '../cluster/mover-connection';
 
-/** A router's connection that may carry work planned on some version of the map. */
+/** The lock that a router's connection holds while it may run work planned on one version of the map. */
 export interface MapVersionLock {
   readonly server: MoverConnection;
   readonly pid: number;
   readonly router: number;
   readonly lockClass: number;
-  /** Of its transaction or statement. Null while it has none. */
+  /** The age of the holder's transaction or statement. Null while it has none. */
   readonly ageMs: number | null;
 }
 

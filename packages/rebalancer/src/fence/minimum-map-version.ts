@@ -10,12 +10,13 @@ import { describeLockHolder, mapVersionLocksOn, nodesOf, type MapVersionLock } f
 /** Routers look at the catalog once a second. */
 const NOTICE_MS = 2000;
 
+/** Makes the shard refuse work that was planned on an older map. The column `floor` holds the minimum version. */
 export async function writeMinimumMapVersion(server: MoverConnection, { version, document }: ShardMap): Promise<void> {
   const sql = 'UPDATE pgyard.fence SET floor = $1, document = $2 WHERE floor < $1';
   await server.query(sql, [version, JSON.stringify(document)]);
 }
 
-/** Gives work under older maps a moment to end on every shard, since a raised floor could stop it halfway. */
+/** Gives work on older maps a moment to end on every shard, since a higher minimum version could stop it halfway. */
 export async function letRoutersFollow({ cluster }: BatchRun): Promise<void> {
   const reached = await Promise.allSettled(cluster.map.shards.map(({ name }) => cluster.primary(name)));
   const primaries = reached.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));

@@ -11,8 +11,8 @@ const OTHER_MOVERS_SQL = `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_ac
   AND starts_with(application_name, '${MOVER_APPLICATION} ') AND application_name <> '${MOVER_APPLICATION} ' || $1`;
 
 /**
- * Makes a batch's shards this mover's, and settles what an earlier one left in the middle of a cutover: if the source
- * has committed it, the catalog follows, and otherwise the target goes back.
+ * Claims a batch's shards for this mover, and resolves a cutover that an earlier one left unfinished. If the source has
+ * committed it, the catalog follows. Otherwise the target goes back to the old map.
  */
 export async function takeOver(cluster: Cluster, { from, to }: MoveState): Promise<void> {
   for (const shard of [from, to]) {
@@ -56,7 +56,7 @@ export async function releaseClaim(cluster: Cluster, shard: ShardName): Promise<
   ).query('UPDATE pgyard.fence SET mover = NULL WHERE mover = $1', [cluster.moverId]);
 }
 
-/** A pooled router that came after the checks. Now that the shards are claimed, no other can. */
+/** Finds a router that connected through a pooler after the checks. Once the shards are claimed, no other can. */
 export async function findPooled({ cluster, move }: BatchRun): Promise<ReturnType<typeof pooledRouters> | undefined> {
   for (const shard of [move.from, move.to]) {
     const server = await cluster.primary(shard);

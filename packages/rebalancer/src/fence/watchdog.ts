@@ -11,7 +11,7 @@ const LOCK_IDLE_MS = 30_000;
 
 /**
  * Runs `work` while ending the connections of routers that have gone silent. Any step can be waiting for such a
- * router's stamps or locks, so this runs alongside them all.
+ * router's locks, so this runs alongside them all.
  */
 export async function withWatchdog<T>(cluster: Cluster, work: () => Promise<T>): Promise<T> {
   const stop = new AbortController();
@@ -24,7 +24,7 @@ export async function withWatchdog<T>(cluster: Cluster, work: () => Promise<T>):
       try {
         await evictSilent(own, heardAt);
       } catch {
-        // The move itself reports a server that it needs. Routers could not be heard meanwhile, so they start afresh.
+        // The move reports any server that it needs. Routers could not be heard meanwhile, so their timers restart.
         heardAt.clear();
         await own.close();
         own = cluster.alongside();
@@ -51,7 +51,7 @@ async function evictSilent(cluster: Cluster, heardAt: Map<number, number>): Prom
   if (!move) return;
   const involved = [...(await nodesOf(cluster, move.from)), ...(await nodesOf(cluster, move.to))];
   const others = cluster.map.shards.filter(({ name }) => name !== move.from && name !== move.to);
-  // Elsewhere only its transactions matter: those of live routers on the source may be waiting for their locks.
+  // On other shards only a silent router's transactions matter: live routers on the source may wait for their locks.
   const elsewhere = await Promise.all(others.map(({ name }) => transactionsOn(cluster, name)));
   const locks = [...(await mapVersionLocksOn(involved)), ...elsewhere.flat()];
   const now = performance.now();

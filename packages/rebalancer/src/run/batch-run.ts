@@ -19,10 +19,12 @@ export class BatchFailure extends YardError {}
 
 const FIRST_POLL_MS = 10;
 const LONGEST_POLL_MS = 250;
-/** A shorter wait is not worth a word. */
+/** A shorter wait is not reported. */
 const QUIET_MS = 1000;
 
-/** Asks `obstacle` until it names none, reporting what it names. */
+/**
+ * Polls `obstacle` until it gives undefined, and reports each obstacle as progress. Throws after the move's timeout.
+ */
 export async function waitWhileBlocked(
   { cluster, tracker }: BatchRun,
   obstacle: () => Promise<string | undefined>,

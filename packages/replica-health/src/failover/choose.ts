@@ -16,14 +16,14 @@ export interface Choice {
   readonly vacancy: Vacancy | undefined;
 }
 
-/** After a longer gap in the watch, the primary's last known position says nothing about what is lost. */
+/** If no monitor was probing for longer than this, the primary's last known position cannot bound the loss. */
 const MAX_UNWATCHED_MS = 30_000;
 
 export function blocked(problem: string, hint: string): YardError {
   return new YardError('PGYARD_FAILOVER_BLOCKED', problem, hint);
 }
 
-/** Whom to promote if these standbys, and no others, are detached. Throws the reason if nobody may be. */
+/** The standby to promote if these standbys, and no others, are detached. Throws the reason if none may be. */
 export function chooseForFailover(record: ShardRecord, standbys: readonly NodeState[], policy: Policy): Choice {
   const ranked = rank(record, standbys);
   const target = ranked.find(({ member }) => member.priority > 0);
@@ -34,7 +34,7 @@ export function chooseForFailover(record: ShardRecord, standbys: readonly NodeSt
   return { ...succession(record, ranked, target, policy), lossless: risk === undefined };
 }
 
-/** The primary itself vouches that nothing is lost. */
+/** A switchover is always lossless: the primary is up, and the target replays all of its WAL first. */
 export function chooseForSwitchover(
   record: ShardRecord,
   standbys: readonly NodeState[],
@@ -47,7 +47,7 @@ export function chooseForSwitchover(
   return { ...succession(record, ranked, target, policy), lossless: true };
 }
 
-/** Those on the primary's timeline: most WAL first, then by priority. */
+/** The standbys on the primary's timeline: most WAL first, then by priority. */
 export function rank({ timeline }: ShardRecord, standbys: readonly NodeState[]): NodeState[] {
   const ahead = standbys.find((standby) => standby.timeline > timeline);
   if (ahead) {
@@ -66,8 +66,8 @@ function canBeDetached({ role, lsn, pinned }: NodeState): boolean {
 }
 
 /**
- * A commit is acknowledged by `count` voters. If fewer than that stay attached, no more can be, and each that has been
- * is on a detached standby.
+ * Why a promotion could lose commits, if it could. A commit needs `count` voters. If fewer than that stay attached, no
+ * more commits are acknowledged, and each acknowledged one is on a detached standby.
  */
 function riskOf({ quorum, floor }: ShardRecord, standbys: readonly NodeState[], end: bigint): string | undefined {
   if (!isSynchronous(quorum)) return 'replication is asynchronous';

@@ -2,7 +2,9 @@ import { formatConninfo } from '@pgyard/connection';
 
 /** Where other servers reach a node. */
 export interface PeerAddress {
+  /** A host name or an IP address, without brackets. */
   readonly host: string;
+  /** The server's port. */
   readonly port: number;
 }
 

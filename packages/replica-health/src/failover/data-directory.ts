@@ -8,7 +8,7 @@ import type { SettingValues } from './node-settings';
 
 const AUTO_CONF = 'postgresql.auto.conf';
 const AUTO_CONF_LINE = /^\s*([\w.]+)\s*=\s*'(.*)'\s*$/;
-/** What makes a node itself. PostgreSQL's tools would replace these with the primary's. */
+/** A node's own settings and certificates. pg_rewind and pg_basebackup would replace these with the primary's. */
 const OWN_FILE = /\.(conf|crt|key|pem|crl)$|^conf\.d$|^postmaster\.opts$/;
 const RUN_TIMEOUT_MS = 24 * 3_600_000;
 
@@ -71,7 +71,7 @@ export class DataDirectory {
   /** Runs `work`, which overwrites the directory, and puts the node's own settings and certificates back. */
   async keepingOwnFiles(work: () => Promise<unknown>): Promise<void> {
     const kept = `${this.path}.own-files`;
-    // One that is there already is from an interrupted run, and the directory may now hold the primary's.
+    // An existing backup is from an interrupted run. Keep it: the data directory may now hold the primary's files.
     if (!existsSync(kept)) {
       await rm(`${kept}.part`, { recursive: true, force: true });
       await this.copy(this.path, `${kept}.part`, OWN_FILE);

@@ -9,12 +9,15 @@ import type { FailoverEvent, Report } from './term';
 import { ShardInspector } from './shard-inspector';
 import { Witness } from './witness';
 
-/** A complaint that keeps coming up is repeated this often. */
+/** A warning that keeps coming up is emitted again this often. */
 const REPEAT_MS = 60_000;
 /** A wrong password, a missing database, or a role that is not a superuser. */
 const MISCONFIGURED = ['28', '3D000', '42501'];
 
-/** Watches one shard, and promotes a standby when its primary fails. Any number may run. Emits `event`. */
+/**
+ * Watches one shard, and promotes a standby when its primary fails. Any number may run: only the one that holds the
+ * lease acts. Emits `event` with a `FailoverEvent`.
+ */
 export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent] }> {
   private readonly policy: Policy;
   private readonly inspector: ShardInspector;
@@ -27,18 +30,22 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
   private standAsideUntil = 0;
   private wasLeading: boolean | undefined;
 
+  /** Throws `PGYARD_OPTION_INVALID` for an option that is not valid. It connects to nothing until `start`. */
   constructor(options: FailoverOptions) {
     super();
     this.policy = policyOf(options);
     this.inspector = new ShardInspector(this.policy.members, this.policy.probeTimeoutMs);
   }
 
-  /** Whether this monitor is the one that acts. */
+  /** Whether this monitor holds the lease, and so is the one that acts. */
   get isLeading(): boolean {
     return this.term?.signal.aborted === false;
   }
 
-  /** Resolves after the first round. Rejects if that shows a mistake which waiting will not cure. */
+  /**
+   * Starts watching, and resolves after the first round of probes. Rejects if that shows a mistake which waiting will
+   * not cure, such as a wrong password.
+   */
   async start(): Promise<void> {
     if (this.running) return;
     const first = this.round();
@@ -49,7 +56,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
     throw error;
   }
 
-  /** Gives up the lease. Another monitor finishes a failover that is under way. */
+  /** Stops for good, and gives up the lease. Another monitor finishes a failover that is under way. */
   async stop(): Promise<void> {
     this.stopping.abort();
     this.term?.end();
@@ -73,7 +80,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
     }
   }
 
-  /** Resolves to what stopped it. */
+  /** One round of probes and actions. Resolves to the error that ended it early, if any. */
   private async round(): Promise<Error | undefined> {
     try {
       this.witness ??= new Witness(this.policy, await this.inspector.identify());
@@ -88,7 +95,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
     }
   }
 
-  /** A switchover takes the lease unasked. What it has done since is then no cause for alarm. */
+  /** A switchover takes the lease without notice. A monitor must not report the switchover's changes as a fault. */
   private async hasLostLease(): Promise<boolean> {
     const failure: unknown = await this.term?.renew().catch(asError);
     return failure instanceof YardError && failure.code === 'PGYARD_LEASE_LOST';
@@ -105,7 +112,7 @@ export class FailoverMonitor extends EventEmitter<{ event: [event: FailoverEvent
     return this.term;
   }
 
-  /** Another monitor may see more of the shard than this one does. */
+  /** Gives up the lease after failing for its whole length, since another monitor may reach more of the shard. */
   private async standAsideIfStuck(isStuck: boolean): Promise<void> {
     const { leaseMs, probeIntervalMs, probeTimeoutMs } = this.policy;
     this.stuckSince = isStuck && this.isLeading ? (this.stuckSince ?? performance.now()) : undefined;

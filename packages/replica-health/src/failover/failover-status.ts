@@ -3,26 +3,30 @@ import { isSynchronous } from './record';
 import { withShard } from './with-shard';
 import type { Entry } from './witness';
 
+/** What the witness has recorded about a shard. */
 export interface FailoverStatus {
+  /** The name of the shard. */
   readonly shard: string;
-  /** The process that holds the lease. */
+  /** The process that holds the lease, as `host:pid:id`. Null if the lease is free. */
   readonly leader: string | null;
+  /** Whether `setFailoverPaused` has paused the monitors. */
   readonly paused: boolean;
-  /** Null until a monitor has seen the primary. */
+  /** The primary's peer address, as `host:port`. Null until a monitor has seen the primary. */
   readonly primary: string | null;
+  /** Whether the primary's commits wait for a standby. Null until a monitor has seen the primary. */
   readonly synchronous: boolean | null;
-  /** The step that a failover or a switchover has reached. */
+  /** The step that a failover or a switchover has reached. Null if neither is under way. */
   readonly underWay: string | null;
-  /** The latest, oldest first. `at` is in ISO 8601. */
+  /** The last 50 steps, oldest first. `at` is in ISO 8601. */
   readonly steps: readonly { readonly at: string; readonly message: string }[];
 }
 
-/** What the witness knows of a shard. */
+/** Reads a shard's record from the witness. At least one of its nodes must answer too. */
 export function failoverStatus(options: FailoverOptions): Promise<FailoverStatus> {
   return withShard(options, async ({ shard }, _inspector, witness) => statusOf(shard, await witness.read()));
 }
 
-/** While a shard is paused its monitors change nothing, except to finish what has begun. */
+/** Pauses or resumes every monitor of a shard. While paused they change nothing, except to finish what has begun. */
 export function setFailoverPaused(options: FailoverOptions, paused: boolean): Promise<FailoverStatus> {
   return withShard(options, async ({ shard }, _inspector, witness) => {
     await witness.setPaused(paused);

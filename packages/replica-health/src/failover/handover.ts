@@ -56,7 +56,7 @@ export async function continueHandover(
   }
 }
 
-/** Gives up a handover that has not reached `promoting`. Tending the primary then undoes what was done. */
+/** Gives up a handover that has not reached `promoting`. Reconciling the shard then undoes what was done. */
 export function giveUp(term: Term, record: ShardRecord, why: string): Promise<ShardRecord> {
   const { handover, primary } = record;
   const others = term.policy.members.map(({ name }) => name).filter((name) => name !== primary);

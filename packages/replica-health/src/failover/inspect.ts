@@ -8,22 +8,23 @@ import type { Conninfo } from './conninfo';
 import { ORIGINALS_SETTING } from './node-settings';
 import type { Member } from './options';
 
-/** What one node says of itself at one moment. */
+/** A node's replication state and settings at one moment. */
 export interface NodeState {
   readonly member: Member;
   readonly role: Role;
   readonly systemId: string;
   /** For a standby, the newest of which it has any WAL. */
   readonly timeline: number;
-  /** The one in its control file, which is all that an ordinary role can see of a standby's. */
+  /** The timeline in its control file. On a standby, an ordinary role can see no other. */
   readonly publicTimeline: number;
   /** The end of its durable WAL. Undefined while a standby has yet to read all that it holds. */
   readonly lsn: Lsn | undefined;
   readonly isStreaming: boolean;
   readonly isFenced: boolean;
+  /** Some of its settings are overridden by `overrideSettings`. */
   readonly hasBorrowed: boolean;
   readonly conninfo: Conninfo;
-  /** How `synchronous_standby_names` knows it. */
+  /** Its name in `synchronous_standby_names`. */
   readonly standbyName: string;
   readonly slot: string;
   readonly syncNames: string;

@@ -6,7 +6,7 @@ import { waitUntil } from './poll';
 /** Null takes a setting out of postgresql.auto.conf. */
 export type SettingValues = Readonly<Record<string, string | null>>;
 
-/** JSON: what postgresql.auto.conf held before a passing change. It is kept on the node, so anyone can undo that. */
+/** Holds, as JSON, the values that `overrideSettings` replaced. It is on the node, so any monitor can restore them. */
 export const ORIGINALS_SETTING = 'pgyard.borrowed';
 
 /** ALTER SYSTEM, in the order given. Resolves once the server has reloaded. */
@@ -35,7 +35,7 @@ export async function alter(connection: AdminConnection, values: SettingValues):
   await waitUntil(connection, 'pg_conf_load_time()::text <> $1', [loaded], 'reload its settings');
 }
 
-/** Like `alter`, until `restoreSettings`. */
+/** Like `alter`, but keeps the old values for `restoreSettings`. */
 export async function overrideSettings(connection: AdminConnection, values: SettingValues): Promise<void> {
   const stored = await storedSettings(connection);
   const before = Object.fromEntries(Object.keys(values).map((name) => [name, stored.get(name) ?? null]));

@@ -3,8 +3,9 @@ import pg from 'pg';
 import { formatPeer } from './conninfo';
 import type { PeerAddress } from './conninfo';
 
+/** One server of a shard. Its role is discovered. */
 export interface FailoverNode {
-  /** A superuser, straight to the server: not through a pooler. */
+  /** pg's connection options, for a superuser and straight to the server: not through a pooler. */
   readonly connection: pg.ClientConfig;
   /** Where the other nodes reach it. Default: the host and port of `connection`. */
   readonly peer?: PeerAddress | undefined;
@@ -12,26 +13,47 @@ export interface FailoverNode {
   readonly priority?: number | undefined;
 }
 
+/** What the `fence` option is given. */
 export interface FenceRequest {
+  /** The name of the shard. */
   readonly shard: string;
+  /** The peer address of the primary that is being replaced. */
   readonly oldPrimary: PeerAddress;
+  /** The peer address of the standby that is about to be promoted. */
   readonly newPrimary: PeerAddress;
-  /** Aborted when time is up, or when this monitor has lost its lease. */
+  /** Aborted after 30 s, or when this monitor has lost its lease. */
   readonly signal: AbortSignal;
 }
 
-/** Each option is described in docs/failover.md. */
+/** How to watch one shard. Times are whole milliseconds. docs/failover.md says more. */
 export interface FailoverOptions {
+  /** The name of the shard, which every monitor must spell alike. */
   readonly shard: string;
+  /** The primary and at least one standby, in any order. */
   readonly nodes: readonly FailoverNode[];
+  /** pg's connection options for a database outside the shard, which holds the lease and the record of each step. */
   readonly witness: pg.ClientConfig;
+  /** Promote even if commits may be lost, up to this many bytes of WAL. Default: promote only if none can be. */
   readonly maxLossBytes?: number | undefined;
+  /** Promote even if the new primary will have fewer synchronous standbys than the old one needed. Default false. */
   readonly allowAsync?: boolean | undefined;
+  /**
+   * Runs before each promotion, to stop the old primary, and has 30 s. If it fails nobody is promoted, except in a
+   * failover that can lose no commit. Default: none.
+   */
   readonly fence?: ((request: FenceRequest) => Promise<void>) | undefined;
+  /** The time between probes, in ms. Default 500. */
   readonly probeIntervalMs?: number | undefined;
+  /**
+   * How long a probe may take, and the primary to answer a standby, in ms. Default 750. The probes of `switchover`,
+   * `failoverStatus` and `setFailoverPaused` default to 5000.
+   */
   readonly probeTimeoutMs?: number | undefined;
+  /** How many probes in a row the primary must miss before a failover. At least 2. Default 3. */
   readonly failedProbes?: number | undefined;
+  /** How long until another monitor takes over from a dead one, in ms. Default 3000. */
   readonly leaseMs?: number | undefined;
+  /** The least time between two failovers, in ms. Default 60,000. */
   readonly coolDownMs?: number | undefined;
 }
 

@@ -12,7 +12,7 @@ export const NO_STANDBY = 'pgyard_fenced';
 
 const TRIAL_TIMEOUT_MS = 3000;
 const TRIAL_EVERY_MS = 5;
-// Its name makes it one of the OTHERS, so it is ended with them.
+// Its application_name puts this session among OTHERS, so it is ended with them.
 const TRIAL_SQL = `set application_name = 'pgyard switchover'; set default_transaction_read_only = off;
   set synchronous_commit = on`;
 
@@ -20,12 +20,12 @@ const OTHERS = `from pg_stat_activity where backend_type = 'client backend' and 
   and application_name not like 'pgyard monitor%'`;
 // A transaction that began before the change may still write, though it has not yet.
 const WRITERS = `${OTHERS} and (backend_xid is not null or xact_start < $1::timestamptz)`;
-// A session can override both settings that close a primary. A pool probes the node before it uses a new connection,
-// so once those from before the mark are gone, it has none that could commit.
+// A session can override both settings that close a primary. A pool probes the node before it uses a new connection, so
+// once the sessions from before the fenced setting are gone, no pool has one that could commit.
 const UNAWARE = `${OTHERS} and (backend_xid is not null
   or backend_start < $1::timestamptz and application_name <> 'pgyard probe')`;
 
-/** Makes a primary that has been replaced useless to its clients. */
+/** Stops a replaced primary from taking writes or acknowledging commits, and ends its clients' sessions. */
 export async function fencePrimary(connection: AdminConnection, primary: NodeState): Promise<void> {
   await stopNewWrites(connection, primary);
   try {
@@ -68,7 +68,7 @@ export async function flush(connection: AdminConnection): Promise<string> {
 }
 
 async function stopNewWrites(connection: AdminConnection, { timeline }: NodeState): Promise<void> {
-  // The mark goes first, so that a pool whose write is turned down finds the reason.
+  // The fenced setting goes first, so that a pool whose write is refused finds the reason.
   await overrideSettings(connection, { [FENCED_SETTING]: String(timeline) });
   await overrideSettings(connection, { default_transaction_read_only: 'on' });
 }
@@ -87,7 +87,7 @@ async function untilCommitsWait(
   const keepCommitting = async (): Promise<void> => {
     for (; trial.isUsable; await sleep(TRIAL_EVERY_MS)) await flush(trial);
   };
-  // It always ends in an error, when its session is ended or closed.
+  // The loop always ends in an error, when the trial session is ended or closed.
   keepCommitting().catch(() => undefined);
   const waits = `select wait_event = 'SyncRep' from pg_stat_activity where pid = $1`;
   if (await comesTrue(connection, waits, [pid], TRIAL_TIMEOUT_MS, signal)) return;

@@ -47,7 +47,7 @@ export async function reconcileNodes(
   });
   let record = from;
   for (const name of settled.flat()) {
-    const strays = record.strays.filter((stray) => stray !== name);
+    const strays = record.strays.filter((node) => node !== name);
     record = await term.save({ ...record, strays }, `${name} follows ${record.primary}.`);
   }
   return restoreSyncStandby(term, record, connection, standbysAmong(others));
@@ -123,7 +123,7 @@ async function restoreSyncStandby(
   ]);
   const live = following.filter(({ standbyName }) => lists(rule, standbyName)).length;
   const left = formatSyncRule({ ...rule, count: Math.max(current.count, Math.min(rule.count, live)) });
-  // It can acknowledge commits before the next probe shows that, so the record counts it first.
+  // The standby can acknowledge commits before the next probe shows that, so the record lists it as a voter first.
   const counted = await term.save({
     ...record,
     quorum: { ...quorum, voters: [...new Set([...quorum.voters, back.member.name])] },

@@ -12,8 +12,9 @@ import { primaryAmong, standbysAmong } from './shard-inspector';
 import type { ShardInspector } from './shard-inspector';
 
 /**
- * One round of whoever holds the lease. `states` must be from within its term. Without a `inspector` it only settles what has
- * begun, as a switchover must even while the monitors are paused. Throws what stops it.
+ * One round of the lease holder's work: brings the shard in line with its record, or fails over. `states` must have
+ * been read within this term. Without an `inspector` it only finishes what has begun, as a switchover must even while
+ * the monitors are paused. Throws the reason if it is blocked.
  */
 export async function reconcileShard(
   term: Term,

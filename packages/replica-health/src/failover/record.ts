@@ -2,7 +2,10 @@ import type { NodeState } from './inspect';
 import { lists, parseSyncRule, sameName, takesAnyone } from './sync-rule';
 import type { SyncRule } from './sync-rule';
 
-/** What the witness keeps about a shard, as JSON. Nodes go by their peer addresses; times are the witness's, in ms. */
+/**
+ * What the witness keeps about a shard, as JSON. Other releases read it, so its field names must not change. Nodes go by
+ * their peer addresses, and times are the witness's, in ms.
+ */
 export interface ShardRecord {
   readonly primary: string;
   readonly timeline: number;
@@ -12,7 +15,7 @@ export interface ShardRecord {
   readonly seen: LastSeen;
   readonly standbyNames: Readonly<Record<string, string>>;
   readonly handover?: Handover | undefined;
-  /** The nodes that have yet to follow the primary. */
+  /** The nodes that do not follow the primary yet. */
   readonly strays: readonly string[];
   /** A switchover was given up, and the primary may still be closed to writes. */
   readonly mustReopen?: boolean | undefined;
@@ -27,7 +30,7 @@ export interface LastSeen {
   readonly at: number;
   /** When a monitor first missed it afterwards, or last saw that standbys were still getting WAL from it. */
   readonly missedAt?: number;
-  /** The most that a standby had then. */
+  /** The highest LSN that a standby had received by then. */
   readonly received?: string;
 }
 
@@ -36,7 +39,7 @@ export interface Quorum {
   readonly rule: SyncRule;
   readonly syncCommit: string;
   readonly voters: readonly string[];
-  /** How many can do so that are not among our nodes, and so cannot be detached. */
+  /** How many standbys can acknowledge commits but are not in the config, and so cannot be detached. */
   readonly strangers: number;
 }
 

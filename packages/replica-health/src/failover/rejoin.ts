@@ -9,24 +9,29 @@ import type { FailoverNode, Member } from './options';
 import { ONE_OFF_TIMEOUT_MS } from './with-shard';
 import { primaryAmong, ShardInspector } from './shard-inspector';
 
+/** The options of `rejoin`. */
 export interface RejoinOptions {
   /** The nodes of the shard, as for a monitor. */
   readonly nodes: readonly FailoverNode[];
-  /** That of a stopped node of the shard, on this machine. */
+  /** The data directory of a stopped node of the shard, on this machine. */
   readonly dataDirectory: string;
-  /** Where pg_rewind and its kin are, if neither on the PATH nor where Debian or Red Hat keep them. */
+  /** Where pg_rewind and the other PostgreSQL programs are. Default: Debian's or Red Hat's directory, else the PATH. */
   readonly binDirectory?: string | undefined;
-  /** Copy the primary instead of rewinding, and keep the old directory beside the new. */
+  /** Copy the primary instead of rewinding, and keep the old directory beside the new. Default false. */
   readonly rebuild?: boolean | undefined;
-  /** Called once the checks have passed. False makes it a dry run. */
+  /** Called once the checks have passed. Returning false makes it a dry run. Default: go ahead. */
   readonly approve?: ((plan: RejoinResult) => boolean | Promise<boolean>) | undefined;
 }
 
+/** What `rejoin` did, or would do. */
 export interface RejoinResult {
+  /** The peer address of the primary to follow, as `host:port`. */
   readonly primary: string;
+  /** The absolute path of the data directory. */
   readonly dataDirectory: string;
-  /** Where a rebuild leaves the old files. */
+  /** Where a rebuild leaves the old files. Null for a rewind. */
   readonly keptAt: string | null;
+  /** False if nothing was changed. */
   readonly applied: boolean;
 }
 

@@ -8,7 +8,7 @@ import type { Member } from './options';
 
 /** Inspects every node of a shard, and changes none. */
 export class ShardInspector {
-  /** That of most nodes at the first look that any answered. */
+  /** The system identifier that most nodes had, in the first round that any node answered. */
   systemId: string | undefined;
   /** For each node that missed its last probe: why, and how many it has missed in a row. */
   readonly misses = new Map<Member, { error: Error; count: number }>();

@@ -33,7 +33,10 @@ export async function pointAt(
   if (isSecret) await restoreSettings(connection);
 }
 
-/** Afterwards the standby acknowledges nothing, and the view that is returned shows all the WAL that it will have. */
+/**
+ * Stops the standby from streaming, so that it acknowledges nothing. The returned state shows all the WAL that it will
+ * have.
+ */
 export async function detach(connection: AdminConnection, standby: NodeState): Promise<NodeState> {
   await pointAt(connection, standby, NOWHERE);
   await waitUntil(connection, NO_RECEIVER, [], 'stop receiving WAL');

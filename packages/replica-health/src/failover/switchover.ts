@@ -17,21 +17,30 @@ import { primaryAmong, standbysAmong } from './shard-inspector';
 import type { ShardInspector } from './shard-inspector';
 import type { Entry, Witness } from './witness';
 
+/** The options of `switchover`. */
 export interface SwitchoverOptions extends FailoverOptions {
-  /** A standby's `host:port` or name. Default: the one of highest priority. */
+  /** The standby to promote, by `host:port` or name. Default: the streaming one of highest priority. */
   readonly to?: string | undefined;
-  /** How long open transactions may go on before they are ended. Default 300. */
+  /** How long open transactions may go on before they are ended, in ms. Default 300. */
   readonly drainMs?: number | undefined;
-  /** Called once the checks have passed. False makes it a dry run. */
+  /** Called once the checks have passed. Returning false makes it a dry run. Default: go ahead. */
   readonly approve?: ((plan: SwitchoverResult) => boolean | Promise<boolean>) | undefined;
+  /** Called with each step and warning. */
   readonly onEvent?: ((event: FailoverEvent) => void) | undefined;
-  /** Gives the switchover up and reopens the primary. From the fence command on, it is finished instead. */
+  /**
+   * Aborting it reopens the primary and rejects with `PGYARD_INTERRUPTED`. From the fence on, the switchover finishes
+   * instead.
+   */
   readonly signal?: AbortSignal | undefined;
 }
 
+/** What `switchover` did, or would do. */
 export interface SwitchoverResult {
+  /** The peer address of the old primary, as `host:port`. */
   readonly from: string;
+  /** The peer address of the new primary, as `host:port`. */
   readonly to: string;
+  /** False for a dry run, or if `to` was the primary already. */
   readonly applied: boolean;
 }
 
@@ -39,7 +48,7 @@ const SETTLE_MS = 10_000;
 const SETTLE_POLL_MS = 50;
 const REPLAYED = 'pg_last_wal_replay_lsn() >= $1';
 
-/** Hands a healthy primary's role to a standby, and loses no commit. Called again, it first ends an interrupted one. */
+/** Hands a healthy primary's role to a standby, and loses no commit. It first finishes or undoes an interrupted one. */
 export async function switchover(options: SwitchoverOptions): Promise<SwitchoverResult> {
   const drainMs = whole('drainMs', options.drainMs, 0, 3_600_000) ?? 300;
   const report: Report = (kind, message, hint) =>
@@ -119,7 +128,7 @@ function named(wanted: string, states: readonly NodeState[]): string {
   throw blocked(problem, `use one of: ${states.map(({ member }) => member.address).join(', ')}.`);
 }
 
-/** Waits out the lease of a process that died in a handover. */
+/** Takes the lease. If its holder is in a handover, waits for the lease to expire, in case that process has died. */
 async function seize(witness: Witness, { leaseMs }: Policy, signal: AbortSignal | undefined): Promise<Entry> {
   for (const deadline = performance.now() + 2 * leaseMs; performance.now() < deadline; await sleep(SETTLE_POLL_MS)) {
     signal?.throwIfAborted();
@@ -176,10 +185,10 @@ async function settle(term: Term, inspector: ShardInspector): Promise<void> {
   for (const deadline = performance.now() + SETTLE_MS; ; await sleep(SETTLE_POLL_MS)) {
     const states = await inspector.inspectAll();
     await reconcileShard(term, states, undefined);
-    const strays = standbysAmong(states).filter(({ member }) => term.record?.strays.includes(member.name));
-    if (strays.length === 0 && !isUnsettled(term.record)) return;
+    const notFollowing = standbysAmong(states).filter(({ member }) => term.record?.strays.includes(member.name));
+    if (notFollowing.length === 0 && !isUnsettled(term.record)) return;
     if (performance.now() < deadline) continue;
-    const names = strays.map(({ member }) => member.name).join(', ') || 'the shard';
+    const names = notFollowing.map(({ member }) => member.name).join(', ') || 'the shard';
     throw new YardError(
       'PGYARD_SWITCHOVER_UNFINISHED',
       `${term.record?.primary} is the primary, but ${names} has not settled. Commits that need it as a standby wait.`,

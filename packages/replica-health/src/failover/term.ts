@@ -6,11 +6,15 @@ import { waitUntil } from './poll';
 import type { ShardRecord } from './record';
 import type { Entry, Witness } from './witness';
 
+/** Something that a monitor or a switchover did or found. */
 export interface FailoverEvent {
-  /** `step` is recorded in the witness. `blocked` says why nobody is promoted. */
+  /** A `step` is also recorded in the witness. `blocked` says why nobody is promoted. */
   readonly kind: 'info' | 'step' | 'warning' | 'blocked';
+  /** The name of the shard. */
   readonly shard: string;
+  /** What happened, in words. */
   readonly message: string;
+  /** What to do about it, if anything. */
   readonly hint?: string;
 }
 
@@ -27,7 +31,7 @@ const CONTROL_SQL = `set log_statement = none; set log_min_error_statement = pan
 
 const EARLIER_TERMS = `from pg_stat_activity where substring(application_name from '^${SESSION_NAME}(\\d+)$')::numeric < $1`;
 
-/** One spell of holding a shard's lease. Everything that changes a node or the record goes through it. */
+/** One period of holding a shard's lease. Every change to a node or to the record goes through it. */
 export class Term {
   /** As last stored. Undefined until a monitor has seen the primary. */
   record: ShardRecord | undefined;
@@ -42,7 +46,7 @@ export class Term {
     readonly report: Report,
   ) {
     this.record = entry.record ?? undefined;
-    // A failure ends the term, which whatever is running then finds out.
+    // A failed renewal ends the term. The work in progress notices through `signal` or its closed connections.
     this.heartbeat = setInterval(() => void this.renew().catch(() => undefined), policy.leaseMs / 3);
   }
 

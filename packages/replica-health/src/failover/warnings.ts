@@ -11,7 +11,7 @@ import { standbysAmong } from './shard-inspector';
 
 type Warning = readonly [message: string, hint: string];
 
-/** What would spoil a failover, said while the primary is still there. */
+/** The problems that would block a failover or make it lose commits, found while the primary is still up. */
 export function warningsAbout(record: ShardRecord, states: readonly NodeState[], policy: Policy): Warning[] {
   const warnings: Warning[] = [];
   const standbys = standbysAmong(states);

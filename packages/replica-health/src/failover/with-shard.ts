@@ -3,7 +3,7 @@ import type { FailoverOptions, Policy } from './options';
 import { ShardInspector } from './shard-inspector';
 import { Witness } from './witness';
 
-/** Nothing is decided by a missed probe here, so a slow node gets more time. */
+/** In a one-off command a missed probe causes no failover, so a slow node gets more time. */
 export const ONE_OFF_TIMEOUT_MS = 5000;
 
 /** Connects to a shard and its witness for the length of `work`. */

@@ -3,8 +3,9 @@ import { YardError } from '@pgyard/errors';
 import type { MapDocument, ShardName } from '../map/map-document';
 import { ShardMap } from '../map/shard-map';
 
-/** A pg client or pool. */
+/** Anything with pg's `query` method, such as a client or a pool. */
 export interface Queryable {
+  /** Runs one statement. `values` are its `$1`, `$2` and so on. */
   query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
@@ -20,6 +21,10 @@ export const CATALOG_FORMAT = 1;
 const UNDEFINED_TABLE = '42P01';
 const UNDEFINED_SCHEMA = '3F000';
 
+/**
+ * Reads the current map from any node of the home shard. Rejects with `PGYARD_NO_CATALOG` if the database has none,
+ * `PGYARD_CATALOG_FORMAT` if it is in a later format, or `PGYARD_CATALOG_DAMAGED`.
+ */
 export async function readMap(db: Queryable): Promise<ShardMap> {
   const { version, row } = await readMapRow(db, ', document::pg_catalog.text');
   try {
@@ -29,11 +34,15 @@ export async function readMap(db: Queryable): Promise<ShardMap> {
   }
 }
 
+/** Like `readMap`, but reads only the version. */
 export async function readMapVersion(db: Queryable): Promise<number> {
   return (await readMapRow(db, '')).version;
 }
 
-/** Undefined for a database that is no shard. That case raises no server error, so a transaction survives it. */
+/**
+ * Which shard a database is, or undefined if it is none. That case raises no server error, so a transaction survives
+ * it.
+ */
 export async function readIdentity(db: Queryable): Promise<ShardIdentity | undefined> {
   const table = await db.query(`SELECT 1 WHERE pg_catalog.to_regclass('pgyard.identity') IS NOT NULL`);
   if (table.rows.length === 0) return undefined;
@@ -43,8 +52,11 @@ export async function readIdentity(db: Queryable): Promise<ShardIdentity | undef
 }
 
 /**
- * Stores `next` on the home shard's primary, if the stored map is still the version before it. During a move only the
- * mover may, since a shard can be a version ahead of the catalog then.
+ * Stores `next` on the home shard's primary. It moves no rows. Rejects with `PGYARD_MAP_CONFLICT` unless the stored map
+ * is the version before `next`, and with `PGYARD_MOVE_UNDER_WAY` during a move.
+ *
+ * `asMover` (default false) lifts the second check. Only the mover may set it: during a move a shard can be a version
+ * ahead of the catalog.
  */
 export async function updateMap(db: Queryable, next: ShardMap, { asMover = false } = {}): Promise<void> {
   const { rows } = await db.query(
@@ -65,6 +77,7 @@ export async function updateMap(db: Queryable, next: ShardMap, { asMover = false
   );
 }
 
+/** The error for something that a move rules out. `what` comes before "while a move is under way". */
 export function moveUnderWay(what: string): YardError {
   const hint = 'wait for it to end. If it was interrupted, finish it with "pgyard rebalance" or run "pgyard abort".';
   return new YardError('PGYARD_MOVE_UNDER_WAY', `${what} while a move is under way.`, hint);

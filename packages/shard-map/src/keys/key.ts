@@ -1,6 +1,10 @@
+/** The kinds of shard key. `integer` covers smallint, integer and bigint, and `text` covers varchar. */
 export type KeyType = 'integer' | 'text' | 'uuid';
 
-/** In canonical form an integer is a number while it is safe and a bigint beyond; a uuid is lower case, with hyphens. */
+/**
+ * A key as `canonicalKey` gives it. An integer is a number while it is safe and a bigint beyond. A uuid is lower case,
+ * with hyphens.
+ */
 export type ShardKey = number | bigint | string;
 
 const KEY_TYPES: ReadonlyMap<number, KeyType> = new Map([
@@ -23,7 +27,10 @@ export function keyTypeOf(typeOid: number): KeyType | undefined {
   return KEY_TYPES.get(typeOid);
 }
 
-/** The value as the server reads it when pg sends it, or undefined where that is not certain. */
+/**
+ * The key that the server would read if pg sent `value`, in the one form that `ShardMap` takes: `'007'` gives 7.
+ * Undefined if the value is no key of this type, or if that is not certain.
+ */
 export function canonicalKey(type: KeyType, value: unknown): ShardKey | undefined {
   if (type === 'integer' && Number.isSafeInteger(value)) return (value as number) + 0; // -0 + 0 is 0
   const text = textSentFor(value);

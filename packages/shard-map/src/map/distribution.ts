@@ -1,8 +1,11 @@
 import { compareKeys, type KeyType, type ShardKey } from '../keys/key';
 import type { ShardName } from './map-document';
 
+/** One end of a range of keys. */
 export interface KeyBound {
+  /** A canonical key. */
   readonly key: ShardKey;
+  /** Whether `key` itself is in the range. */
   readonly inclusive: boolean;
 }
 

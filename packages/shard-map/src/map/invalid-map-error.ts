@@ -2,12 +2,16 @@ import { YardError } from '@pgyard/errors';
 
 import { canonicalKey, type KeyType, type ShardKey } from '../keys/key';
 
+/** The keys and indexes that lead to a field, such as `['shards', 'a', 'weight']`. */
 export type FieldPath = readonly (string | number)[];
 
-/** A map that breaks a rule. `path` names the field as pgyard.json does. */
+/** A map that breaks a rule. Its code is `PGYARD_MAP_INVALID`. */
 export class InvalidMapError extends YardError {
+  /** The message is the path, joined with dots, and then `problem`. */
   constructor(
+    /** The field at fault, as pgyard.json names it. */
     readonly path: FieldPath,
+    /** The message without the path. */
     readonly problem: string,
     hint: string,
   ) {

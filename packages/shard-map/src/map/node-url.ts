@@ -4,8 +4,8 @@ const OF_THE_SERVER = ['host', 'port', 'ssl', 'sslmode', 'sslrootcert', 'sslnego
 const ENDPOINT = /^(endpoint|project)=[\w-]+$/;
 
 /**
- * Parts a node's URL into the server's address and the parameters of whoever wrote it, such as `options` and `sslcert`.
- * The catalog's URLs are those of the role that ran `init`, and nobody else may log in by them.
+ * Splits a node's URL into the server's address and the login parameters, such as `options` and `sslcert`. The
+ * catalog's URLs carry those of the role that ran `init`, which no other role may use.
  */
 export function splitNodeUrl(url: string): { server: string; login: string[] } {
   const [base = '', ...query] = url.split('?');

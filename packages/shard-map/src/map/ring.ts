@@ -2,6 +2,7 @@ import { checkVirtualShards, checkWeights } from './check-map';
 import { hashKey } from '../keys/hash';
 import type { ShardDefinition, ShardName } from './map-document';
 
+/** All that the ring needs to know of a shard. */
 type WeightedShard = Pick<ShardDefinition, 'name' | 'weight'>;
 
 interface Share extends WeightedShard {
@@ -11,9 +12,12 @@ interface Share extends WeightedShard {
 }
 
 /**
- * Proposes an owner for each virtual shard, on a consistent-hash ring with bounded loads: a virtual shard goes clockwise
- * to the first shard that is short of its weighted share. Given the `current` owners, it moves only what a shard holds
- * beyond its share.
+ * Proposes an owner for each virtual shard, on a consistent-hash ring with bounded loads: a virtual shard goes
+ * clockwise to the first shard that is short of its weighted share.
+ *
+ * @param virtualShards How many there are: a power of two from 1 to 65,536.
+ * @param current The owners now. Only what a shard holds beyond its share then moves. Default: none.
+ * @returns The name of each virtual shard's owner, by its number.
  */
 export function proposeAssignment(
   shards: readonly WeightedShard[],

@@ -25,23 +25,35 @@ import { proposeAssignment } from './ring';
 const DEFAULT_VIRTUAL_SHARDS = 1024;
 const HOME: Placement = Object.freeze({ kind: 'home' });
 
+/** The options of `ShardMap.create`. */
 export interface MapOptions {
-  /** The first is the home shard. */
+  /** The first is the home shard. `replicas` defaults to none and `weight` to 1. `spare` and `capacity` are ignored. */
   readonly shards: readonly (Pick<ShardDefinition, 'name' | 'primary'> & Partial<ShardDefinition>)[];
+  /** A power of two from 1 to 65,536. Default 1024. */
   readonly virtualShards?: number;
+  /** The range and list distributions. Default: none. */
   readonly distributions?: readonly DistributionDefinition[];
+  /** The sharded and reference tables. Default: none. */
   readonly tables?: readonly TableDefinition[];
 }
 
 /** One version of the map: which shard owns each key of each table. Immutable. */
 export class ShardMap {
+  /** Starts at 1, and goes up by 1 with each change. */
   readonly version: number;
+  /** The whole map as the catalog stores it, frozen. */
   readonly document: MapDocument;
+  /** A uuid that every shard of the cluster also stores. */
   readonly clusterId: string;
+  /** The shard that holds the catalog and the unlisted tables. */
   readonly home: ShardName;
+  /** How many virtual shards there are. */
   readonly virtualShards: number;
+  /** Every shard, in map order. */
   readonly shards: readonly ShardDefinition[];
+  /** The listed tables. */
   readonly tables: readonly TableDefinition[];
+  /** Every shard that the cluster has had, with '' for those that have gone. Its place here picks its range of ids. */
   readonly idSlices: readonly ShardName[];
   private readonly placements = new Map<string, Map<string, Placement>>();
   private readonly distributions = new Map<string, { distribution: Distribution; owners: readonly ShardName[] }>();
@@ -66,6 +78,7 @@ export class ShardMap {
     });
   }
 
+  /** Copies `document`. Throws an `InvalidMapError` if it breaks a rule. */
   constructor(version: number, document: MapDocument) {
     checkMap(document);
     this.version = version;
@@ -89,7 +102,7 @@ export class ShardMap {
     Object.freeze(this);
   }
 
-  /** The next version, with these parts replaced. Fields that a later release wrote are kept. */
+  /** The next version, with these parts replaced. Fields that a later release wrote are kept. `updateMap` stores it. */
   next(changes: Partial<Omit<MapDocument, 'clusterId'>>): ShardMap {
     const names = (changes.shards ?? this.shards).map(({ name }) => name);
     const kept = this.idSlices.map((name) => (names.includes(name) ? name : ''));
@@ -98,12 +111,17 @@ export class ShardMap {
     return new ShardMap(this.version + 1, { ...this.document, ...changes, ...slices, clusterId: this.clusterId });
   }
 
-  /** Names are exact, as in `pg_class`. A table that is not listed lives on the home shard. */
+  /**
+   * Where a table's rows are. Names are exact, as in `pg_class`. A table that is not listed lives on the home shard.
+   */
   placementOf(schema: string, table: string): Placement {
     return this.placements.get(schema)?.get(table) ?? HOME;
   }
 
-  /** The owner of a canonical key, or undefined if no range or list entry covers it. */
+  /**
+   * The owner of a canonical key, or undefined if no range or list entry covers it. Throws `PGYARD_KEY_TYPE` if the
+   * distribution places keys of another type.
+   */
   ownerOf(placement: ShardedPlacement, type: KeyType, key: ShardKey): ShardName | undefined {
     return this.distributionFor(placement, type).ownerOf(type, key);
   }
@@ -113,7 +131,10 @@ export class ShardMap {
     return this.entryFor(placement).owners;
   }
 
-  /** At least the owners of the keys between the bounds, in map order. Empty if no such key has an owner. */
+  /**
+   * The shards that may own keys between the bounds, in map order. A bound that is left out is open. It never misses an
+   * owner, but for hashed or text keys it gives every owner of the table.
+   */
   ownersBetween(placement: ShardedPlacement, type: KeyType, low?: KeyBound, high?: KeyBound): readonly ShardName[] {
     const distribution = this.distributionFor(placement, type);
     // A statement compares text under a collation, whose order need not be that of the bytes.
@@ -127,7 +148,7 @@ export class ShardMap {
     return `(${quotedColumn} IS NOT NULL AND ${owned})`;
   }
 
-  /** SQL for the virtual shard of a hashed key. */
+  /** An SQL expression for the number of the virtual shard that a column's value hashes to. */
   virtualShardSql(type: KeyType, quotedColumn: string): string {
     return virtualShardSql(type, keySql(type, quotedColumn), this.virtualShards);
   }

@@ -1,6 +1,6 @@
 import { OWN_PATH, unlessColumn, type SupportPart } from './support-part';
 
-/** A local setting: the secret of which a sealed transaction id is the hash. */
+/** A local setting that holds a secret. A sealed transaction id is the hash of that secret. */
 export const DECISION_SECRET = 'pgyard.secret';
 
 // A uuid of version 8. Routers of earlier releases make random ones, of version 4, which are judged by their role.
@@ -10,7 +10,8 @@ const HASH_OF_SECRET = `overlay(left(encode(sha256(convert_to(current_setting('$
 
 /** The rows that say which commits across shards took place. docs/security.md says whose rows count. */
 export const DECISIONS: SupportPart = {
-  // The default is set apart, so that earlier rows keep a NULL, and a call that waited for the lock is recorded too.
+  // The defaults are set in a second step, so that earlier rows keep NULL, while a call that waited for the lock
+  // records its role.
   tables: `
     CREATE TABLE IF NOT EXISTS pgyard.decision (id uuid PRIMARY KEY, decided_at timestamptz NOT NULL DEFAULT clock_timestamp());
     ${unlessColumn(
@@ -42,7 +43,7 @@ export const DECISIONS: SupportPart = {
       END`,
     },
     {
-      // NULL while it is being decided. Routers of earlier releases do not say who prepared it, so `preparer` is NULL.
+      // NULL while the coordinator is committing. Routers of earlier releases pass no `preparer`, so it may be NULL.
       name: 'outcome_of',
       parameters: 'id uuid, preparer name',
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH} SET lock_timeout = '500ms'`,
@@ -89,7 +90,7 @@ export const DECISIONS: SupportPart = {
       parameters: 'still_needed uuid[]',
       attributes: `RETURNS void LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
-      // Rows without a living role would otherwise stay for ever.
+      // Rows whose role has been dropped would otherwise stay for ever.
       body: `DECLARE
         own name[] := ARRAY(SELECT rolname FROM pg_roles WHERE pg_has_role(session_user, oid, 'MEMBER'));
         takes_orphans boolean := pgyard.has_listed_right(session_user, true);

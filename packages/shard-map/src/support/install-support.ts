@@ -27,7 +27,7 @@ export async function installSupport(db: Queryable, map: ShardMap, shard: ShardN
   await correctRights(db);
 }
 
-/** Makes `pgyard.owns(distribution, key)`, which the guards call, answer by this map. It locks no table. */
+/** Rewrites `pgyard.owns(distribution, key)`, which the guard triggers call, to follow this map. It locks no table. */
 export async function writeOwnership(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
   const functions = KEY_TYPES.map((type) => {
     const distributions = map.document.distributions.filter(({ keyType }) => keyType === type).map(({ name }) => name);

@@ -94,7 +94,7 @@ async function changesNeeded(
     const placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
     const statements = changesFor(table, placement, shard === map.home);
     if (statements.length === 0) continue;
-    // An unlisted table that has rows here is this server's own business.
+    // An unlisted table that already has rows on this shard is local to it, so it gets no guard.
     if (table.isOwner && placement.kind === 'home' && !table.trigger && (await hasRows(db, table))) continue;
     changes.push({ table, statements });
   }
@@ -143,7 +143,7 @@ function triggerFor(
   return trigger(GUARD_TRIGGER, 'INSERT OR UPDATE', `WHEN (NOT ${owned}) ${reject}`, [key, distribution]);
 }
 
-/** Where it is not safe to look, a table that has had rows counts as having them. */
+/** If reading the table could run its owner's code, any table with pages counts as having rows. */
 async function hasRows(db: Queryable, { sql }: Table): Promise<boolean> {
   const [contents] = await queryJson<{ hasPages: boolean; hasCode: boolean }>(db, CONTENTS_SQL, [sql]);
   if (!contents?.hasPages) return false;

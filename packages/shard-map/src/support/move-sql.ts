@@ -13,8 +13,8 @@ export const MOVES: SupportPart = {
     CREATE TABLE IF NOT EXISTS pgyard.move_undo (relation oid, step int, statement text NOT NULL, PRIMARY KEY (relation, step))`,
   functions: [
     {
-      // A connection through a pooler cannot hold a stamp, so either it or a move must stay away. That does not go for
-      // a role which can reach no table that moves.
+      // A connection through a pooler cannot hold a map-version lock, so pooled routers and moves exclude each other. A
+      // role that can use no listed table is exempt.
       name: 'admit_pooled',
       parameters: '',
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH}`,

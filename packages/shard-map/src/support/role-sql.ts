@@ -11,7 +11,7 @@ const isOwnObject = (catalog: string, alias: string): string =>
   `${alias}.oid >= 16384 AND NOT EXISTS (
     SELECT FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ${alias}.oid AND deptype = 'e')`;
 
-/** Views and functions that lend their owner's rights to `r`. */
+/** The owners of the views and functions that `r` can use and that run with their owner's rights. */
 const LENDERS = `
   SELECT relowner AS owner FROM pg_class v WHERE relkind = 'v' AND ${isOwnObject('pg_class', 'v')}
     AND (${mayRead('r.oid', 'v.oid')} OR ${mayWrite('r.oid', 'v.oid')}) AND has_schema_privilege(r.oid, relnamespace, 'USAGE')
@@ -23,7 +23,7 @@ const LENDERS = `
 // The planner's estimates for these are high enough to start the JIT.
 const QUESTION = `RETURNS boolean LANGUAGE plpgsql STABLE ${OWN_PATH} SET jit = off`;
 
-/** What a role has been given, from which the other functions tell a router's role from one that can only connect. */
+/** Functions that test a role's rights. The others use them to tell a router's role from one that can only connect. */
 export const ROLES: SupportPart = {
   tables:
     'CREATE TABLE IF NOT EXISTS pgyard.listed (schema_name name, table_name name, PRIMARY KEY (schema_name, table_name))',

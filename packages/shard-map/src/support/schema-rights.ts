@@ -22,7 +22,7 @@ const OBJECTS_SQL = `
       CASE WHEN proname = ANY ($2) THEN 'EXECUTE' END
     FROM pg_proc f JOIN home ON pronamespace = home.oid WHERE proname = ANY ($2 || $3::name[]))`;
 
-// Default privileges give rights on a new table unasked. A right to read does no harm, and backups need it.
+// Default privileges may have granted rights on a new table. SELECT is left alone: it is harmless, and backups need it.
 const CORRECTIONS_SQL = `${OBJECTS_SQL}
   SELECT DISTINCT to_json(format('REVOKE %s ON %s %s FROM %s CASCADE', privilege_type, kind, name,
     CASE WHEN grantee = 0 THEN 'PUBLIC' ELSE grantee::regrole::text END))::text AS found
@@ -34,7 +34,7 @@ const CORRECTIONS_SQL = `${OBJECTS_SQL}
   WHERE wanted IS NOT NULL
     AND NOT EXISTS (SELECT FROM unnest(acl) item, aclexplode(ARRAY[item]) WHERE grantee = 0 AND privilege_type = wanted)`;
 
-// A superuser may run init after another role did. The first one's functions must be able to use what it adds.
+// A superuser may run init after another role did. New objects go to the first role, whose functions must use them.
 const HANDOVERS_SQL = `${OBJECTS_SQL}
   SELECT to_json(format('ALTER %s %s OWNER TO %s', o.kind, o.name, first.owner::regrole))::text AS found
   FROM objects o, objects first

@@ -110,7 +110,7 @@ function fits(sequence: Sequence, slice: bigint): boolean {
   return fitting.some((width) => boundsOf(slice, width).join() === `${sequence.low},${sequence.high}`);
 }
 
-/** A column may have had this width, and ids from this slice, before. */
+/** The first id in the range that no row uses. A column may have had this width, and ids from this range, before. */
 async function firstUnused(db: Queryable, { columns, ascends }: Sequence, low: bigint, high: bigint): Promise<bigint> {
   let next = ascends ? low : high;
   for (const [table, column] of columns) {

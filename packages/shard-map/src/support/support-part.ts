@@ -15,7 +15,7 @@ export interface SupportPart {
   readonly functions: readonly SupportFunction[];
 }
 
-/** No object of the caller's can stand in for a built-in one under this. */
+/** Under this search_path, no object of the caller's can shadow a built-in one. */
 export const OWN_PATH = 'SET search_path = pg_catalog, pg_temp';
 
 /** Unlike IF NOT EXISTS, it takes no lock on a table that has the column already. */
