@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { InvalidMapError, ShardMap, type ShardName } from '@pgyard/shard-map';
 
-import { inheritCredentials, parseAddress, parsePeer, type Environment, type NodeAddress } from '../node-address';
+import { inheritCredentials, parseAddress, parsePeer, type Environment, type NodeAddress } from '../nodes/node-address';
 import { ConfigProblem, fieldName, type FieldPath } from './config-problem';
 import { checkFields, type ConfigFields, type NodeFields } from './config-schema';
 import { decodeText } from './decode-text';
@@ -30,7 +30,7 @@ export interface Config {
   readonly shards: readonly [ShardAddresses, ...ShardAddresses[]];
 }
 
-/** Reads the contents of a pgyard.json. `file` names it in errors. `login` lends its user and password. */
+/** Reads the contents of a pgyard.json. `file` names it in errors. `login` supplies a default user and password. */
 export function parseConfig(
   contents: string | Uint8Array,
   file: string,
@@ -59,7 +59,7 @@ function toCluster(
 ): Omit<Config, 'file'> {
   const listed = Object.entries(fields.shards).sort(([a], [b]) => shardOrder.indexOf(a) - shardOrder.indexOf(b));
   const seen = new Map<string, FieldPath>();
-  const address = ({ url, peer, priority }: NodeFields, path: FieldPath, lender?: NodeAddress): ConfiguredNode => {
+  const address = ({ url, peer, priority }: NodeFields, path: FieldPath, inheritFrom?: NodeAddress): ConfiguredNode => {
     const parsed = readAddress(expandVariables(url, env, path), env, path);
     const earlier = seen.get(parsed.location);
     if (earlier) {
@@ -69,7 +69,7 @@ function toCluster(
     seen.set(parsed.location, path);
     const own = login ? inheritCredentials(parsed, login, {}) : parsed;
     return {
-      ...(lender ? inheritCredentials(own, lender, env) : own),
+      ...(inheritFrom ? inheritCredentials(own, inheritFrom, env) : own),
       ...(peer !== undefined && { peer: readPeer(peer, env, [...path, 'peer']) }),
       ...(priority !== undefined && { priority }),
     };

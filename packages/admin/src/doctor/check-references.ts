@@ -1,8 +1,9 @@
+import type { AdminConnection } from '@pgyard/connection';
+
 import { digest } from '../init/reference-tables';
-import type { NodeSession } from '../node-session';
 import { formatTableName, tableSql, type TableName } from '../table-name';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './lingering';
+import { persistent } from './persistent';
 
 /** A write that is on its way to the copies makes them differ for a moment, so a difference must last. */
 export async function checkReferences({ map, primaries, onEach, report }: Examination): Promise<void> {
@@ -11,7 +12,7 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
   const tables = map.tables.filter(({ placement }) => placement.kind === 'reference');
   for (const table of tables) {
     const originals = new Set<string | undefined>();
-    const differing = await lingering(async () => {
+    const differing = await persistent(async () => {
       const digests = await onEach(primaries, (session) => digestIfThere(session, table));
       const original = digests.get(home);
       originals.add(original?.sum);
@@ -36,7 +37,7 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
 }
 
 // The check of the schema reports a table that is missing.
-function digestIfThere(session: NodeSession, table: TableName): Promise<{ rows: number; sum: string } | undefined> {
+function digestIfThere(session: AdminConnection, table: TableName): Promise<{ rows: number; sum: string } | undefined> {
   return readOnly(session, async () => {
     const found = await session.rows('SELECT WHERE to_regclass($1) IS NOT NULL', [tableSql(table)]);
     return found.length === 0 ? undefined : digest(session, table);

@@ -1,15 +1,15 @@
-import { listedTables, tablesToEquip, unenforceableConstraints } from '@pgyard/shard-map';
+import { listedTables, tablesWithWrongTriggers, unenforceableConstraints } from '@pgyard/shard-map/internal';
 
 import { checkRights } from './check-rights';
 import { readOnly, type Examination } from './examination';
-import { lingering } from './lingering';
+import { persistent } from './persistent';
 
 interface Definition {
   readonly what: string;
   readonly definition: string;
   /** The listed table that it is a part of. */
   readonly table: string | null;
-  /** Unlike a function or a type, which the home shard may have for itself alone. */
+  /** Every shard must have it. A function or a type may be on the home shard alone. */
   readonly isRequired: boolean;
   /** For a stored query, the server's major version: each prints the same query in its own way. */
   readonly printedBy: number | null;
@@ -63,7 +63,7 @@ const DEFINITIONS_SQL = `
 export async function checkSchema({ map, primaries, onEach, report }: Examination): Promise<void> {
   const home = primaries.find(({ shard }) => shard === map?.home);
   if (!map || !home || primaries.length < 2) return;
-  const differences = await lingering(async () => {
+  const differences = await persistent(async () => {
     const all = await onEach(primaries, (session) =>
       readOnly(session, async () => {
         const oids = (await listedTables(session, map)).map(({ oid }) => oid);
@@ -100,7 +100,7 @@ export function compareDefinitions(
       const message = `${what} is ${shown(here)} on shard ${home}, and ${shown(there)} on shard ${shard}.`;
       return here.definition === there.definition || here.printedBy !== there.printedBy ? [] : [{ id, message }];
     }
-    // A missing table says it for all its parts.
+    // A missing table is reported once, and not for each of its parts.
     if (!isRequired || (table !== null && !(here ? copy : original).has(`table ${table}`))) return [];
     return [{ id, message: `${what} is on shard ${here ? home : shard}, and not on shard ${here ? shard : home}.` }];
   });
@@ -111,7 +111,7 @@ export async function checkGuards(examination: Examination): Promise<void> {
   if (!map) return;
   await checkRights(examination);
   await onEach(primaries, async (session, { shard }) => {
-    for (const table of await readOnly(session, () => tablesToEquip(session, map, shard))) {
+    for (const table of await readOnly(session, () => tablesWithWrongTriggers(session, map, shard))) {
       report(
         'error',
         `${table} on shard ${shard} lacks the triggers that its placement calls for, so writes to it go unchecked.`,

@@ -1,10 +1,12 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
-import { readIdentity, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { readIdentity } from '@pgyard/shard-map/internal';
 
-import { layoutOf, type ShardLayout } from '../cluster-layout';
-import { findHome, type ClusterSource } from '../find-home';
-import { IS_FENCED_SQL } from '../fenced';
-import { NodeSession } from '../node-session';
+import { layoutOf, type ShardLayout } from '../cluster/cluster-layout';
+import { findHome, type ClusterSource } from '../cluster/find-home';
+import { IS_FENCED_SQL } from '../nodes/fenced';
+import { connectToNode } from '../nodes/connect-to-node';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
 import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
@@ -68,10 +70,10 @@ export async function diagnose(source: ClusterSource, options: DoctorOptions): P
     (check: Finding['check']): Examination['report'] =>
     (severity, message, fix) =>
       void findings.set(message, { check, severity, message, fix });
-  const sessions: NodeSession[] = [];
+  const sessions: AdminConnection[] = [];
   try {
     const shards = await Promise.all(
-      layout.map((shard) => meet(shard, map, options.timeoutMs, sessions, reporter('nodes'))),
+      layout.map((shard) => connectToShard(shard, map, options.timeoutMs, sessions, reporter('nodes'))),
     );
     const nodes = shards.flatMap((shard) => shard.nodes);
     const primaries = shards.flatMap(({ primary }) => primary ?? []);
@@ -99,16 +101,16 @@ export async function diagnose(source: ClusterSource, options: DoctorOptions): P
 }
 
 /** Connects to a shard's nodes and asks for their roles. */
-async function meet(
+async function connectToShard(
   { name: shard, nodes: addresses }: ShardLayout,
   map: ShardMap | undefined,
   timeoutMs: number,
-  sessions: NodeSession[],
+  sessions: AdminConnection[],
   report: Examination['report'],
 ): Promise<{ nodes: ExaminedNode[]; primary: ExaminedNode | undefined }> {
-  const met = addresses.map(async (address): Promise<ExaminedNode[]> => {
+  const connected = addresses.map(async (address): Promise<ExaminedNode[]> => {
     try {
-      const session = await NodeSession.open(`a node of shard ${shard}`, address, timeoutMs);
+      const session = await connectToNode(`a node of shard ${shard}`, address, timeoutMs);
       sessions.push(session);
       const [{ isPrimary, isFenced }, identity] = await readOnly(session, async () => [
         await session.row<{ isPrimary: boolean; isFenced: boolean }>(
@@ -135,7 +137,7 @@ async function meet(
       return [];
     }
   });
-  const nodes = (await Promise.all(met)).flat();
+  const nodes = (await Promise.all(connected)).flat();
   const primaries = nodes.filter(({ isPrimary }) => isPrimary);
   if (primaries.length === 0) {
     report('error', `shard ${shard} has no primary that answers.`, 'start its primary, or promote a replica.');

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 
-import { keyTypeOf, type KeyType, type ShardedPlacement, type ShardMap, type TableDefinition } from '@pgyard/shard-map';
+import type { KeyType, ShardedPlacement, ShardMap, TableDefinition } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
@@ -70,7 +71,7 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
   if (placement.kind === 'sharded') checkKey(name, first.facts, placement, map, findings);
 }
 
-// A table that is not listed stays on the home shard without a word, so a near miss must not pass as "created later".
+// An unlisted table silently stays on the home shard, so a misspelled name must not pass as "created later".
 function checkNotMisspelled(table: FoundTable, findings: Findings): void {
   const name = formatTableName(table);
   const misspelled = table.lookalikes.find(({ schema }) => schema.toLowerCase() === table.schema.toLowerCase());

@@ -1,8 +1,9 @@
-import { readIdentity, readMap, type ShardIdentity, type ShardMap } from '@pgyard/shard-map';
+import type { AdminConnection } from '@pgyard/connection';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readIdentity, type ShardIdentity } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
-import type { NodeSession } from '../node-session';
-import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../schema-owner';
+import { catalogOwner, checkSchemaIsOurs, checkSchemaIsPlain } from '../nodes/schema-owner';
 import type { ClusterSessions } from './shard-sessions';
 
 /** An empty table that is on the home shard from the first change of a first init until its last. */
@@ -13,7 +14,7 @@ export type StoredState =
   | { readonly kind: 'unfinished'; readonly clusterId: string }
   | { readonly kind: 'ready'; readonly clusterId: string; readonly map: ShardMap };
 
-/** Another role may have made a cluster that exists. The databases of a new one must hold nothing of anyone else's. */
+/** Checks who owns schema `pgyard`. In an existing cluster that may be another role, but not in a new one. */
 export async function checkOwners(shards: ClusterSessions): Promise<void> {
   const home = shards[0].primary;
   const exists = (await home.transaction(() => catalogOwner(home))) !== undefined;
@@ -21,7 +22,7 @@ export async function checkOwners(shards: ClusterSessions): Promise<void> {
     await primary.transaction(() => (exists ? checkSchemaIsPlain(primary) : checkSchemaIsOurs(primary)));
 }
 
-export function readStoredState(home: NodeSession): Promise<StoredState> {
+export function readStoredState(home: AdminConnection): Promise<StoredState> {
   return home.transaction(async () => {
     const { hasMap, unfinished } = await home.row<{ hasMap: boolean; unfinished: boolean }>(
       `SELECT to_regclass('pgyard.map') IS NOT NULL AS "hasMap", to_regclass($1) IS NOT NULL AS unfinished`,
@@ -36,7 +37,7 @@ export function readStoredState(home: NodeSession): Promise<StoredState> {
   });
 }
 
-export function identityOf(node: NodeSession): Promise<ShardIdentity | undefined> {
+export function identityOf(node: AdminConnection): Promise<ShardIdentity | undefined> {
   return node.transaction(() => readIdentity(node));
 }
 

@@ -2,9 +2,9 @@ import { YardError } from '@pgyard/errors';
 import type { Pool, PoolClient, PoolConfig } from '@pgyard/router';
 
 import { eventually } from '../eventually';
-import type { ClusterSource } from '../find-home';
+import type { ClusterSource } from '../cluster/find-home';
 import { Findings } from '../findings';
-import { withClusterPool } from '../with-pool';
+import { withClusterPool } from '../cluster/with-pool';
 import { applyMigration, checksumOfSteps, type PendingMigration } from './apply-migration';
 import { History, type HistoryEntry } from './history';
 import { checksumOf, readMigrations, type Migration } from './read-migrations';
@@ -60,8 +60,8 @@ export async function migrate(
   });
 }
 
-// The connection that holds it also commits the records, so a run that has lost the lock can commit nothing.
-// It is polled for, since CREATE INDEX CONCURRENTLY in the other run would wait for a statement that waits for it.
+// The connection that holds the lock also commits the records, so a run that has lost the lock can commit nothing. The
+// lock is polled for, since CREATE INDEX CONCURRENTLY in the other run would wait for a statement blocked on it.
 async function lock(client: PoolClient, timeoutMs: number, onWait: (() => void) | undefined): Promise<void> {
   let locked = false;
   const take = async (): Promise<boolean> =>

@@ -1,11 +1,13 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { Pool } from '@pgyard/router';
-import { readMap, readMapVersion, type ShardMap } from '@pgyard/shard-map';
+import { readMap, type ShardMap } from '@pgyard/shard-map';
+import { readMapVersion } from '@pgyard/shard-map/internal';
 
-import type { ShardLayout } from '../cluster-layout';
-import { connectionString } from '../node-address';
-import { CONNECT_TIMEOUT_MS, type NodeSession } from '../node-session';
-import { shardBytes } from '../shard-sizes';
-import { Reading } from './reading';
+import type { ShardLayout } from '../cluster/cluster-layout';
+import { connectionString } from '../nodes/node-address';
+import { CONNECT_TIMEOUT_MS } from '../nodes/connect-to-node';
+import { shardBytes } from '../nodes/shard-sizes';
+import { NodePoller } from './node-poller';
 import type { WatchedNode } from './snapshot';
 
 /** Servers publish their counters about once a second, so a rate over less says nothing. */
@@ -21,7 +23,7 @@ interface Counters {
   readonly isPrimary: boolean;
 }
 
-interface Vitals extends Counters {
+interface NodeStats extends Counters {
   readonly at: number;
   readonly transactionsPerSecond: number | null;
   readonly size: { readonly at: number; readonly bytes: number } | undefined;
@@ -41,7 +43,7 @@ export class ShardWatch {
   /** The last node that was seen in use as the primary. */
   primary: string | undefined;
   private readonly pool: Pool;
-  private readonly readings: readonly Reading<Vitals>[];
+  private readonly pollers: readonly NodePoller<NodeStats>[];
 
   constructor(
     readonly layout: ShardLayout,
@@ -56,20 +58,21 @@ export class ShardWatch {
     });
     // An idle connection's failure shows in its node's status.
     this.pool.on('error', () => undefined);
-    this.readings = layout.nodes.map(
-      (address) => new Reading<Vitals>(`shard ${layout.name}`, address, (node, previous) => this.read(node, previous)),
+    this.pollers = layout.nodes.map(
+      (address) =>
+        new NodePoller<NodeStats>(`shard ${layout.name}`, address, (node, previous) => this.read(node, previous)),
     );
   }
 
-  /** Of the nodes that answer. */
-  get vitals(): Vitals[] {
-    return this.readings.flatMap(({ value }) => value ?? []);
+  /** The figures of the nodes that answer. */
+  get stats(): NodeStats[] {
+    return this.pollers.flatMap(({ value }) => value ?? []);
   }
 
-  /** A node that is down says so itself. These are the errors of those that answer probes. */
+  /** The errors of the nodes that answer probes. A node that is down is reported as down instead. */
   get errors(): string[] {
     const { nodes } = this.pool.status();
-    return this.readings.flatMap(({ error }, index) => (error !== undefined && nodes[index]?.healthy ? [error] : []));
+    return this.pollers.flatMap(({ error }, index) => (error !== undefined && nodes[index]?.healthy ? [error] : []));
   }
 
   async measureLag(): Promise<void> {
@@ -77,13 +80,13 @@ export class ShardWatch {
   }
 
   async refresh(): Promise<void> {
-    await Promise.all(this.readings.map((reading) => reading.refresh()));
+    await Promise.all(this.pollers.map((poller) => poller.refresh()));
   }
 
   nodes(): WatchedNode[] {
     return this.pool.status().nodes.map(({ address, role, healthy, inRotation, lagMs, lagBytes, error }, index) => {
-      const vitals = healthy ? this.readings[index]?.value : undefined;
-      const { transactionsPerSecond = null, connections = null, maxConnections = null } = vitals ?? {};
+      const stats = healthy ? this.pollers[index]?.value : undefined;
+      const { transactionsPerSecond = null, connections = null, maxConnections = null } = stats ?? {};
       return {
         ...{ shard: this.layout.name, address, role, healthy, inRotation, lagMs, lagBytes },
         error: error ?? (healthy ? undefined : 'no answer'),
@@ -93,10 +96,10 @@ export class ShardWatch {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.pool.end(), ...this.readings.map((reading) => reading.close())]);
+    await Promise.all([this.pool.end(), ...this.pollers.map((poller) => poller.close())]);
   }
 
-  private async read(node: NodeSession, previous: Vitals | undefined): Promise<Vitals> {
+  private async read(node: AdminConnection, previous: NodeStats | undefined): Promise<NodeStats> {
     const counters = await node.row<Counters>(COUNTERS_SQL);
     const at = performance.now();
     const isComparable = previous && counters.transactions >= previous.transactions && at - previous.at > MIN_RATE_MS;
@@ -118,14 +121,14 @@ export class ShardWatch {
   }
 }
 
-/** What a lock or a lack of rights keeps from us is left out, and the rest is still read. */
-async function optional<T>(node: NodeSession, read: () => Promise<T>): Promise<T | undefined> {
+/** Gives undefined if a lock or a lack of rights stops the read, and keeps the transaction usable. */
+async function optional<T>(node: AdminConnection, read: () => Promise<T>): Promise<T | undefined> {
   await node.query(`SAVEPOINT optional; SET LOCAL lock_timeout = ${SIZE_LOCK_TIMEOUT_MS}`);
   const value = await read().catch(() => undefined);
   await node.query('ROLLBACK TO optional');
   return value;
 }
 
-async function systemIdOf(node: NodeSession): Promise<string> {
+async function systemIdOf(node: AdminConnection): Promise<string> {
   return (await node.row<{ id: string }>('SELECT system_identifier::text AS id FROM pg_control_system()')).id;
 }

@@ -1,13 +1,14 @@
+import { formatBytes } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import { rebalance, relieveFullShard, type WatchRound } from '@pgyard/rebalancer';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { seconds } from '../changes';
-import { UsageError, type Context } from '../context';
-import { count, reportLines, resultOf, runMove, weight, withMoveFlags, withMoveOptions } from '../move-flags';
-import type { MoveFlags } from '../move-flags';
-import { formatBytes, parseBytes } from '../units';
+import { seconds } from '../flags/changes';
+import { UsageError, type Context } from '../io/context';
+import { count, reportLines, resultOf, runMove, weight, withMoveFlags, withMoveOptions } from '../flags/move-flags';
+import type { MoveFlags } from '../flags/move-flags';
+import { parseBytes } from '../io/units';
 
 interface RebalanceFlags extends MoveFlags {
   readonly by?: 'weight' | 'size';
@@ -18,7 +19,7 @@ interface RebalanceFlags extends MoveFlags {
   readonly interval: number;
 }
 
-/** A watcher outlives these, once it has seen the cluster. */
+/** After its first round, --watch warns of these errors and goes on. */
 const PASSING = ['PGYARD_NODE_UNREACHABLE', 'PGYARD_BUSY', 'PGYARD_MOVE_BLOCKED'];
 
 export function addRebalance(program: Command, context: Context): void {
@@ -63,7 +64,7 @@ async function watch(flags: RebalanceFlags, context: Context): Promise<void> {
         use
           .map(
             ({ shard, bytes, capacity }) =>
-              `${shard} ${Math.round((100 * bytes) / capacity)}% of ${formatBytes(capacity)}`,
+              `${shard} ${Math.round((100 * bytes) / capacity)}% of ${formatBytes(capacity, 'tenths')}`,
           )
           .join(', ');
       if (!last || use(round) !== use(last)) output.lines(use(round));

@@ -1,6 +1,6 @@
-import { pause } from '../fence/pause';
-import { checksum } from '../tables';
-import { BatchFailure, type BatchRun } from './batch-run';
+import { pause } from './pause';
+import { checksum } from '../cluster/tables';
+import { BatchFailure, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 
 /** Compares the batch's rows on the two shards as they were at one moment. Only taking the snapshots needs a pause. */
@@ -11,9 +11,9 @@ export async function compare(run: BatchRun, replication: Replication): Promise<
     cluster.using(move.to, async (target) => {
       const takeSnapshots = async (): Promise<void> => {
         const sql = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT';
-        await Promise.all([source.promptly(sql), target.promptly(sql)]);
+        await Promise.all([source.quickRows(sql), target.quickRows(sql)]);
       };
-      await pause(run, replication, { prepare: (gate) => replication.checkTables(gate), during: takeSnapshots });
+      await pause(run, replication, { prepare: (locker) => replication.checkTables(locker), during: takeSnapshots });
       let rows = 0;
       for (const table of tables) {
         const sum = (server: typeof source): ReturnType<typeof checksum> => checksum(server, table, filter(table));

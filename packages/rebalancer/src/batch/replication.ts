@@ -1,20 +1,18 @@
-import { TIMELINE_SQL } from '@pgyard/admin';
-import type { ShardName } from '@pgyard/shard-map';
+import { TIMELINE_SQL } from '@pgyard/replica-health/internal';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 
 import { conflicts } from '../check/check-rows';
-import type { Cluster } from '../cluster';
-import { conninfo, keywords, passwordOf } from '../conninfo';
-import { stateOf, type Server } from '../server';
-import { carriedBy, readTables, rowFilter, type Table } from '../tables';
-import { BatchFailure, waitOut, type BatchRun } from './batch-run';
-import { runUnlogged } from './run-unlogged';
+import { stateOf, type MoverConnection } from '../cluster/mover-connection';
+import { tablesMovedBy, readTables, rowFilter, type Table } from '../cluster/tables';
+import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
+import { runUnlogged } from '../replication/run-unlogged';
+import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
-/** A worker that fails is started again, so one error may be a passing one. */
+/** PostgreSQL restarts a worker that fails, so one error may be temporary. */
 const MAX_ERRORS = 4;
 const OBJECT_IN_USE = '55006';
 
@@ -28,32 +26,6 @@ const COPYING_SQL = `SELECT srrelid::text AS relation, srsubstate = 'r' AS "isRe
 const SLOT_SQL = `SELECT wal_status = 'lost' AS "isLost", pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::float8 AS bytes
   FROM pg_replication_slots WHERE slot_name = $1`;
 
-/** The name of the publication, the slot and the subscription. A cluster has one batch under way at most. */
-export function replicationName({ map }: Cluster): string {
-  return `pgyard_move_${map.clusterId.replaceAll('-', '')}`;
-}
-
-/** How another server connects to a shard's primary. It holds the password. */
-export async function sourceConninfo(cluster: Cluster, shard: ShardName): Promise<string> {
-  const [server, url] = [await cluster.primary(shard), await cluster.primaryUrl(shard)];
-  const password = keywords({ password: passwordOf(server, cluster.access.env) });
-  return `${conninfo(server, url, cluster.definition(shard).peers?.[url])} ${password}`;
-}
-
-/** Within a transaction. */
-export async function createSubscription(
-  target: Server,
-  name: string,
-  connection: string,
-  options: string,
-): Promise<void> {
-  await runUnlogged(
-    target,
-    `CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
-    WITH (create_slot = false, ${options})`,
-  );
-}
-
 /** The logical replication of one batch. */
 export class Replication {
   readonly name: string;
@@ -64,8 +36,8 @@ export class Replication {
 
   private constructor(
     private readonly run: BatchRun,
-    readonly source: Server,
-    readonly target: Server,
+    readonly source: MoverConnection,
+    readonly target: MoverConnection,
     /** As they are on the source. */
     readonly tables: readonly Table[],
     readonly targetTables: readonly Table[],
@@ -77,11 +49,12 @@ export class Replication {
   static async of(run: BatchRun): Promise<Replication> {
     const { cluster, move } = run;
     const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
-    const carried = async (server: Server): Promise<Table[]> => carriedBy(move, await readTables(server, cluster.map));
-    return new Replication(run, source, target, await carried(source), await carried(target));
+    const moved = async (server: MoverConnection): Promise<Table[]> =>
+      tablesMovedBy(move, await readTables(server, cluster.map));
+    return new Replication(run, source, target, await moved(source), await moved(target));
   }
 
-  /** An earlier run set it up, for these tables, and it can go on. */
+  /** Whether an earlier run set up replication for these tables, and it can be resumed. */
   async isIntact(): Promise<boolean> {
     const { source, target, name, tables } = this;
     const [slot] = await source.rows<{ isLost: boolean }>(SLOT_SQL, [name]);
@@ -105,7 +78,7 @@ export class Replication {
     // Not TRUNCATE, which would take the target's own rows too.
     await source.query(`CREATE PUBLICATION ${name} FOR TABLE ${[...tables, 'pgyard.beacon'].join(', ')}
       WITH (publish = 'insert, update, delete')`);
-    // By itself, since a subscription that makes its own slot hangs if both databases are on one server.
+    // The slot is made separately: a subscription that makes its own hangs if both databases are on one server.
     await source.query(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, [name]);
     const connection = await sourceConninfo(run.cluster, run.move.from);
     const asOwner = target.facts.major >= 16 ? ', run_as_owner = true' : '';
@@ -126,7 +99,7 @@ export class Replication {
       // An idle subscription looks at its tables only once a second.
       await this.sendBeacon();
       const before = sum();
-      const states = await target.promptly<{ relation: string; isReady: boolean; rows: number | null }>(COPYING_SQL, [
+      const states = await target.quickRows<{ relation: string; isReady: boolean; rows: number | null }>(COPYING_SQL, [
         this.name,
       ]);
       for (const { relation, rows } of states) if (rows !== null) copied.set(relation, rows);
@@ -136,7 +109,7 @@ export class Replication {
     };
     for (let state = await advance(); state !== 'done';) {
       await sleep(POLL_MS);
-      await waitOut(run, async () =>
+      await waitWhileBlocked(run, async () =>
         (state = await advance()) === 'stuck'
           ? 'the copy to go on, which open transactions on the source delay'
           : undefined,
@@ -144,21 +117,21 @@ export class Replication {
     }
   }
 
-  /** Resolves when a change takes less than a pause may to reach the target. */
+  /** Resolves once a change reaches the target within `maxPauseMs`. */
   async catchUp(): Promise<void> {
     const { run, target } = this;
-    await waitOut(run, async () => {
+    await waitWhileBlocked(run, async () => {
       await this.checkHealth();
-      const isClose = await this.reaches(performance.now() + run.limits.maxPauseMs);
+      const isClose = await this.catchesUpBy(performance.now() + run.limits.maxPauseMs);
       return isClose ? undefined : `${target.label} to catch up`;
     });
   }
 
   /** Whether the target has, by the deadline, all that the source has committed by now. Changes arrive in commit order. */
-  async reaches(deadline: number): Promise<boolean> {
+  async catchesUpBy(deadline: number): Promise<boolean> {
     const id = await this.sendBeacon();
     for (;;) {
-      if ((await this.target.promptly('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
+      if ((await this.target.quickRows('SELECT FROM pgyard.beacon WHERE id = $1', [id])).length > 0) return true;
       if (performance.now() > deadline) return false;
       await sleep(1);
     }
@@ -173,7 +146,7 @@ export class Replication {
       [source, this.tables],
       [this.target, this.targetTables],
     ] as const) {
-      if (shape(carriedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
+      if (shape(tablesMovedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
       throw new BatchFailure(
         'PGYARD_SCHEMA_CHANGED',
         `a table was altered, truncated or rewritten on ${server.label} while its rows were being copied.`,
@@ -184,7 +157,7 @@ export class Replication {
 
   private async sendBeacon(): Promise<string> {
     const id = randomUUID();
-    await this.source.promptly(`SET LOCAL synchronous_commit = local; DELETE FROM pgyard.beacon;
+    await this.source.quickRows(`SET LOCAL synchronous_commit = local; DELETE FROM pgyard.beacon;
       INSERT INTO pgyard.beacon VALUES ('${id}')`);
     return id;
   }
@@ -194,7 +167,7 @@ export class Replication {
     this.checkedAt = performance.now();
     const { source, target, name, run } = this;
     await this.checkTables();
-    const [slot] = await source.promptly<{ isLost: boolean; bytes: number }>(SLOT_SQL, [name]);
+    const [slot] = await source.quickRows<{ isLost: boolean; bytes: number }>(SLOT_SQL, [name]);
     if (!slot || slot.isLost || slot.bytes > run.limits.maxSlotBytes) {
       throw new BatchFailure(
         'PGYARD_SLOT_LIMIT',
@@ -202,7 +175,7 @@ export class Replication {
         'the batch was undone. Raise --max-slot-size or max_slot_wal_keep_size, or move at a quieter time.',
       );
     }
-    const [stats] = await target.promptly<{ errors: number }>(
+    const [stats] = await target.quickRows<{ errors: number }>(
       'SELECT (apply_error_count + sync_error_count)::float8 AS errors FROM pg_stat_subscription_stats WHERE subname = $1',
       [name],
     );
@@ -228,7 +201,7 @@ export async function dropReplication(run: BatchRun): Promise<void> {
   const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
   const [own] = await target.rows<{ oid: string }>(`SELECT oid FROM pg_subscription WHERE ${OWN_SUBSCRIPTION}`, [name]);
   if (own) {
-    // Parted from its slot, it can be dropped whatever has become of that.
+    // Without a slot name, the subscription can be dropped whatever has become of the slot.
     await target.query(`ALTER SUBSCRIPTION ${name} DISABLE`);
     await target.query(`ALTER SUBSCRIPTION ${name} SET (slot_name = NONE)`);
     // In mid-copy the drop still calls on the source, and would wait minutes for a former primary whose host is gone.
@@ -243,7 +216,7 @@ export async function dropReplication(run: BatchRun): Promise<void> {
     'SELECT system_identifier AS system FROM pg_control_system()',
   );
   const names = [name, own ? `pg\\_${own.oid}\\_sync\\_%\\_${system}` : name];
-  await waitOut(run, async () => {
+  await waitWhileBlocked(run, async () => {
     try {
       await source.query(`SELECT pg_terminate_backend(active_pid) ${slotsSql}`, names);
       await source.query(`SELECT pg_drop_replication_slot(slot_name) ${slotsSql}`, names);

@@ -1,9 +1,10 @@
 import { eventually } from '@pgyard/admin';
-import { SQL_TYPES, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { SQL_TYPES } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import {
-  findParted,
+  findSeparatedRows,
   matchSql,
   mayCross,
   readForeignKeys,
@@ -13,10 +14,10 @@ import {
 import { findLargeObject, readObjectColumns, type ObjectColumn } from '../constraints/large-objects';
 import type { Problem } from '../constraints/problem';
 import { findConflict, readUniqueIndexes, sharedValues, type UniqueIndex } from '../constraints/unique-indexes';
-import { HERE_SQL } from '../fence/stamps';
-import type { Server } from '../server';
-import { carriedBy, carriedSql, type Listed } from '../tables';
-import { waitOut, type BatchRun } from './batch-run';
+import { HERE_SQL } from '../fence/map-version-locks';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { tablesMovedBy, movedRowsSql, type Listed } from '../cluster/tables';
+import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 import type { Guard, Logged } from './write-log';
 
@@ -29,8 +30,8 @@ export interface RowRule {
 }
 
 export interface Watch extends Logged {
-  /** Whether one of the logged rows, a FROM item called `w`, may have. It reads only what they lead to. */
-  isSuspect(source: Server, logged: string): Promise<boolean>;
+  /** Whether a logged row may have broken the rule. `logged` is a FROM item called `w`. It reads only related rows. */
+  isSuspect(source: MoverConnection, logged: string): Promise<boolean>;
 }
 
 const WRITERS_SQL = `SELECT own.transactionid::text AS xid FROM pg_locks own
@@ -49,12 +50,15 @@ export async function rowRules(run: BatchRun, replication: Replication): Promise
   ];
 }
 
-/** A foreign key would let a row point at a copy that this shard is about to delete. These fail as it then would. */
+/**
+ * A foreign key would let a row point at a copy that this shard is about to delete. These guards raise the error that
+ * the foreign key would raise without the copy.
+ */
 export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard[]> {
   return (await crossingKeys(run, shard)).flatMap((foreignKey) => {
     const { name, child, parent } = foreignKey;
     const key = parent.table?.key;
-    if (!child.table || !key || !isCarried(run, parent)) return [];
+    if (!child.table || !key || !isMoved(run, parent)) return [];
     const owns = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, p.${key.sql}::${SQL_TYPES[key.type]})`;
     const message = `insert or update on table "${child.table.name}" violates foreign key constraint "${name}"`;
     const sql = `IF EXISTS (SELECT FROM ${parent.rows} p
@@ -68,17 +72,17 @@ export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard
 
 async function crossingKeys(run: BatchRun, shard: ShardName): Promise<ForeignKey[]> {
   const all = await readForeignKeys(await run.cluster.primary(shard), run.cluster.map);
-  return all.filter((key) => mayCross(key) && (isCarried(run, key.child) || isCarried(run, key.parent)));
+  return all.filter((key) => mayCross(key) && (isMoved(run, key.child) || isMoved(run, key.parent)));
 }
 
-function isCarried({ move }: BatchRun, { table }: End): boolean {
-  return table !== undefined && carriedBy(move, [table]).length > 0;
+function isMoved({ move }: BatchRun, { table }: End): boolean {
+  return table !== undefined && tablesMovedBy(move, [table]).length > 0;
 }
 
 function staysTogether({ cluster, move }: BatchRun, { source }: Replication, key: ForeignKey): RowRule {
   const { parent, child } = key;
-  const moves = ({ table }: End, alias: string): string => carriedSql(cluster.map, move, table, alias);
-  // A parent's children travel as it did, so its old version stands for them, and they need no index.
+  const moves = ({ table }: End, alias: string): string => movedRowsSql(cluster.map, move, table, alias);
+  // A parent's children move with its old key, so testing its old version covers them, and they need no index.
   const watch = (end: End, version: Logged['version']): Watch => ({
     table: end.table as Listed,
     version,
@@ -91,7 +95,7 @@ function staysTogether({ cluster, move }: BatchRun, { source }: Replication, key
     },
   });
   return {
-    find: () => findParted(source, key, cluster.map, [move]),
+    find: () => findSeparatedRows(source, key, cluster.map, [move]),
     watches: [watch(child, 'NEW'), watch(parent, 'OLD')],
   };
 }
@@ -106,7 +110,8 @@ function namesNoObject({ source, filter }: Replication, column: ObjectColumn): R
   };
 }
 
-// The target itself refuses a value only once its copy has arrived. What was written before that must be seen to commit.
+// The target refuses a duplicate only once the copied row has arrived, so earlier writers there must end before the
+// check.
 function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex): RowRule {
   const { table, columns } = index;
   const filter = replication.filter(table);
@@ -114,7 +119,7 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
   const { maxPauseMs } = run.limits;
   const theirs = { server: target, filter: `NOT ${filter}` };
   const isSuspect: Watch['isSuspect'] = async (server, logged) => {
-    if (!(await replication.reaches(performance.now() + maxPauseMs))) return true;
+    if (!(await replication.catchesUpBy(performance.now() + maxPauseMs))) return true;
     const haveEnded = await currentWriters(target, table);
     await eventually(haveEnded, maxPauseMs);
     if (!(await haveEnded())) return true;
@@ -124,7 +129,9 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
     async find() {
       await replication.catchUp();
       const haveEnded = await currentWriters(target, table);
-      await waitOut(run, async () => ((await haveEnded()) ? undefined : `a long transaction on ${target.label}`));
+      await waitWhileBlocked(run, async () =>
+        (await haveEnded()) ? undefined : `a long transaction on ${target.label}`,
+      );
       return findConflict(index, { server: source, filter }, theirs);
     },
     watches: [{ table, version: 'NEW', columns, isSuspect }],
@@ -132,7 +139,7 @@ function staysUnique(run: BatchRun, replication: Replication, index: UniqueIndex
 }
 
 /** Gives a test of whether the transactions that are writing the table now have ended. */
-async function currentWriters(server: Server, { sql }: Listed): Promise<() => Promise<boolean>> {
+async function currentWriters(server: MoverConnection, { sql }: Listed): Promise<() => Promise<boolean>> {
   const xids = (await server.rows<{ xid: string }>(WRITERS_SQL, [sql])).map(({ xid }) => xid);
   return async () => xids.length === 0 || (await server.rows(RUNNING_SQL, [xids])).length === 0;
 }

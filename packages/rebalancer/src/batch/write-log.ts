@@ -1,9 +1,9 @@
 import type { ShardName } from '@pgyard/shard-map';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
-import type { Listed } from '../tables';
-import type { BatchRun } from './batch-run';
-import { changeTable } from './ready-tables';
+import type { Listed } from '../cluster/tables';
+import type { BatchRun } from '../run/batch-run';
+import { changeTable } from './prepare-tables';
 
 /** Columns whose values are noted, with the shard key, whenever a row gains or loses them. */
 export interface Logged {
@@ -51,7 +51,7 @@ export async function startLogs(
       CREATE OR REPLACE FUNCTION ${log}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
         SET search_path = pg_catalog, pg_temp SET row_security = off AS ${escapeLiteral(body)};
       ${keepPrivateSql(log)}`;
-    // First, since it waits for those who are writing the old log.
+    // The lock comes first, since it waits for the transactions that are writing the old log.
     const hold = `LOCK ${table.sql} IN SHARE ROW EXCLUSIVE MODE`;
     const attach = `CREATE OR REPLACE TRIGGER ${trigger} AFTER INSERT OR UPDATE OR DELETE ON ${table.sql}
       FOR EACH ROW EXECUTE FUNCTION ${log}()`;

@@ -1,13 +1,14 @@
 import type { Findings } from '@pgyard/admin';
-import { unenforceableConstraints, type Batch, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { Batch, ShardMap, ShardName } from '@pgyard/shard-map';
+import { unenforceableConstraints } from '@pgyard/shard-map/internal';
 
-import { identityFor } from '../batch/ready-tables';
-import { partedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
-import type { Server } from '../server';
-import { ownedSql, type Table } from '../tables';
+import { identityFor } from '../replication/replica-identity';
+import { separatedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { ownedSql, type Table } from '../cluster/tables';
 
 /** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
-export function checkSourceTables(source: Server, tables: readonly Table[], findings: Findings): void {
+export function checkSourceTables(source: MoverConnection, tables: readonly Table[], findings: Findings): void {
   for (const table of tables) {
     const refuse = (problem: string, hint: string): void =>
       findings.refuse('PGYARD_TABLE_UNMOVABLE', `${table.sql} on ${source.label} ${problem}.`, hint);
@@ -29,8 +30,8 @@ export function checkSourceTables(source: Server, tables: readonly Table[], find
   }
 }
 
-/** What must hold on both shards. */
-export function checkOwnTables(server: Server, tables: readonly Table[], findings: Findings): void {
+/** Checks, on either shard, that the mover owns the tables and that no trigger fires for replicated rows. */
+export function checkOwnTables(server: MoverConnection, tables: readonly Table[], findings: Findings): void {
   for (const { sql, isOwner, replicaTriggers } of tables) {
     if (!isOwner) {
       const message = `on ${server.label}, the role "${server.facts.user}" does not own ${sql}.`;
@@ -45,7 +46,7 @@ export function checkOwnTables(server: Server, tables: readonly Table[], finding
 
 /** Foreign keys that could not hold on several shards, whatever their rows. */
 export async function checkForeignKeys(
-  source: Server,
+  source: MoverConnection,
   map: ShardMap,
   batches: readonly Batch[],
   findings: Findings,
@@ -54,7 +55,7 @@ export async function checkForeignKeys(
   for (const key of await readForeignKeys(source, map)) {
     const { name, child, parent } = key;
     if (isSharded(child) ? parent.table : !isSharded(parent)) continue;
-    const rows = await partedRows(source, key, map, batches);
+    const rows = await separatedRows(source, key, map, batches);
     findings.refuse(
       'PGYARD_TABLE_UNMOVABLE',
       `the foreign key "${name}" from ${child.sql} to ${parent.sql} would cross shards once rows have moved${rows ? `, as for ${rows}` : ''}.`,
@@ -66,17 +67,17 @@ export async function checkForeignKeys(
   }
 }
 
-/** A row that is already where it should not be would be taken for a copy. */
-export async function checkNoStrays(
-  target: Server,
+/** Refuses unowned rows on the target, which the move would mistake for its own copies. */
+export async function checkNoUnownedRows(
+  target: MoverConnection,
   shard: ShardName,
   tables: readonly Table[],
   map: ShardMap,
   findings: Findings,
 ): Promise<void> {
   for (const table of tables.filter(({ key }) => key)) {
-    const strays = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
-    if (strays.length === 0) continue;
+    const unowned = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
+    if (unowned.length === 0) continue;
     const message = `${table.sql} on ${target.label} holds rows that this shard does not own.`;
     findings.refuse(
       'PGYARD_STRAY_ROWS',

@@ -1,7 +1,7 @@
 import type { Findings } from '@pgyard/admin';
 
-import type { Server } from '../server';
-import type { Table } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import type { Table } from '../cluster/tables';
 
 // PostgreSQL records what a view reads, and what a function does only if its body is not a string.
 const MATERIALIZED_SQL = `
@@ -18,7 +18,7 @@ const MATERIALIZED_SQL = `
 
 /** Warns of the materialized views that read these tables, directly or through others. */
 export async function checkMaterializedViews(
-  server: Server,
+  server: MoverConnection,
   tables: readonly Table[],
   findings: Findings,
 ): Promise<void> {

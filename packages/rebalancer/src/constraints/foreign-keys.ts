@@ -1,8 +1,8 @@
 import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { escapeIdentifier } from 'pg';
 
-import type { Server } from '../server';
-import { carriedSql, readListed, type Listed } from '../tables';
+import type { MoverConnection } from '../cluster/mover-connection';
+import { movedRowsSql, readListed, type Listed } from '../cluster/tables';
 import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
 
@@ -50,15 +50,15 @@ const FOREIGN_KEYS_SQL = `
     AND to_jsonb(k) ->> 'conenforced' IS DISTINCT FROM 'false'
   ORDER BY conrelid::regclass::text, conname`;
 
-/** Those from or to a sharded or reference table. */
-export async function readForeignKeys(server: Server, map: ShardMap): Promise<ForeignKey[]> {
+/** The foreign keys from or to a sharded or reference table. */
+export async function readForeignKeys(server: MoverConnection, map: ShardMap): Promise<ForeignKey[]> {
   const listed = new Map((await readListed(server, map)).map((table) => [table.oid, table]));
   const placed = (end: End): End => ({ ...end, table: listed.get(end.oid) });
   const found = await server.rows<ForeignKey>(FOREIGN_KEYS_SQL, [[...listed.keys()]]);
   return found.map((key) => ({ ...key, child: placed(key.child), parent: placed(key.parent) }));
 }
 
-/** It joins two sharded tables, and not by their shard keys, so its two rows may belong to different shards. */
+/** Whether the foreign key joins two sharded tables other than by their shard keys, so that it can cross shards. */
 export function mayCross({ child, parent }: ForeignKey): boolean {
   const [from, to] = [child.table?.key, parent.table?.key];
   if (!from || !to) return false;
@@ -75,27 +75,27 @@ export function matchSql({ parent, comparisons }: ForeignKey, row: string, colum
 }
 
 /** Names some rows that would not travel in the same batch as the rows that they point to, if there are any. */
-export function partedRows(
-  server: Server,
+export function separatedRows(
+  server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
   batches: readonly Batch[],
 ): Promise<string | undefined> {
   const { child, parent } = key;
   const batchOf = ({ table }: End, alias: string): string =>
-    `CASE ${batches.map((batch, at) => `WHEN ${carriedSql(map, batch, table, alias)} THEN ${at}`).join(' ')} ELSE -1 END`;
+    `CASE ${batches.map((batch, at) => `WHEN ${movedRowsSql(map, batch, table, alias)} THEN ${at}`).join(' ')} ELSE -1 END`;
   const join = `JOIN ${parent.rows} p ON ${matchSql(key, 'c', child.columns)}`;
   return nameRows(server, child, `${join} WHERE ${batchOf(child, 'c')} <> ${batchOf(parent, 'p')}`);
 }
 
-/** `batches` are from this server. */
-export async function findParted(
-  server: Server,
+/** The problem, if these batches would separate rows that the foreign key joins. They must all be from this server. */
+export async function findSeparatedRows(
+  server: MoverConnection,
   key: ForeignKey,
   map: ShardMap,
   batches: readonly Batch[],
 ): Promise<Problem | undefined> {
-  const rows = await partedRows(server, key, map, batches);
+  const rows = await separatedRows(server, key, map, batches);
   if (rows === undefined) return undefined;
   return [
     'PGYARD_ROWS_PARTED',
@@ -105,14 +105,14 @@ export async function findParted(
 }
 
 /** Names some rows that point to a row which this shard lacks, if there are any. */
-export function danglingRows(server: Server, key: ForeignKey): Promise<string | undefined> {
+export function danglingRows(server: MoverConnection, key: ForeignKey): Promise<string | undefined> {
   const { child, parent } = key;
   const columns = child.columns.map((name) => `c.${escapeIdentifier(name)}`).join(', ');
   const found = `SELECT FROM ${parent.rows} p WHERE ${matchSql(key, 'c', child.columns)}`;
   return nameRows(server, child, `WHERE num_nulls(${columns}) = 0 AND NOT EXISTS (${found})`);
 }
 
-async function nameRows(server: Server, child: End, condition: string): Promise<string | undefined> {
+async function nameRows(server: MoverConnection, child: End, condition: string): Promise<string | undefined> {
   const shardKey = child.table?.key?.placement.key;
   const names = [...new Set([...child.primaryKey, ...(shardKey === undefined ? [] : [shardKey]), ...child.columns])];
   const values = names.map((name) => textSql(`c.${escapeIdentifier(name)}`)).join(', ');

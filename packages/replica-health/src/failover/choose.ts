@@ -1,14 +1,14 @@
 import { YardError } from '@pgyard/errors';
-import type { View } from './inspect';
+import type { NodeState } from './inspect';
 import type { Policy } from './options';
 import { isSynchronous } from './record';
 import type { ShardRecord, Vacancy } from './record';
 import { formatSyncRule, lists, takesAnyone, withNames } from './sync-rule';
 
 export interface Choice {
-  readonly target: View;
+  readonly target: NodeState;
   /** A standby with more WAL, from which the target must catch up first. */
-  readonly donor: View | undefined;
+  readonly donor: NodeState | undefined;
   /** The old primary can acknowledge nothing more, and the target gets all that it has acknowledged. */
   readonly lossless: boolean;
   /** The target's `synchronous_standby_names`. */
@@ -16,15 +16,15 @@ export interface Choice {
   readonly vacancy: Vacancy | undefined;
 }
 
-/** After a longer gap in the watch, the primary's last known position says nothing about what is lost. */
+/** If no monitor was probing for longer than this, the primary's last known position cannot bound the loss. */
 const MAX_UNWATCHED_MS = 30_000;
 
 export function blocked(problem: string, hint: string): YardError {
   return new YardError('PGYARD_FAILOVER_BLOCKED', problem, hint);
 }
 
-/** Whom to promote if these standbys, and no others, are detached. Throws the reason if nobody may be. */
-export function chooseForFailover(record: ShardRecord, standbys: readonly View[], policy: Policy): Choice {
+/** The standby to promote if these standbys, and no others, are detached. Throws the reason if none may be. */
+export function chooseForFailover(record: ShardRecord, standbys: readonly NodeState[], policy: Policy): Choice {
   const ranked = rank(record, standbys);
   const target = ranked.find(({ member }) => member.priority > 0);
   if (!target) throw blocked('no standby that may be promoted answers.', 'start one, or start the primary.');
@@ -34,10 +34,10 @@ export function chooseForFailover(record: ShardRecord, standbys: readonly View[]
   return { ...succession(record, ranked, target, policy), lossless: risk === undefined };
 }
 
-/** The primary itself vouches that nothing is lost. */
+/** A switchover is always lossless: the primary is up, and the target replays all of its WAL first. */
 export function chooseForSwitchover(
   record: ShardRecord,
-  standbys: readonly View[],
+  standbys: readonly NodeState[],
   to: string,
   policy: Policy,
 ): Choice {
@@ -47,8 +47,8 @@ export function chooseForSwitchover(
   return { ...succession(record, ranked, target, policy), lossless: true };
 }
 
-/** Those on the primary's timeline: most WAL first, then by priority. */
-export function rank({ timeline }: ShardRecord, standbys: readonly View[]): View[] {
+/** The standbys on the primary's timeline: most WAL first, then by priority. */
+export function rank({ timeline }: ShardRecord, standbys: readonly NodeState[]): NodeState[] {
   const ahead = standbys.find((standby) => standby.timeline > timeline);
   if (ahead) {
     throw blocked(
@@ -61,15 +61,15 @@ export function rank({ timeline }: ShardRecord, standbys: readonly View[]): View
     .sort((a, b) => Number((b.lsn ?? 0n) - (a.lsn ?? 0n)) || b.member.priority - a.member.priority);
 }
 
-function canBeDetached({ role, lsn, pinned }: View): boolean {
+function canBeDetached({ role, lsn, pinned }: NodeState): boolean {
   return role === 'replica' && lsn !== undefined && !pinned.includes('primary_conninfo');
 }
 
 /**
- * A commit is acknowledged by `count` voters. If fewer than that stay attached, no more can be, and each that has been
- * is on a detached standby.
+ * Why a promotion could lose commits, if it could. A commit needs `count` voters. If fewer than that stay attached, no
+ * more commits are acknowledged, and each acknowledged one is on a detached standby.
  */
-function riskOf({ quorum, floor }: ShardRecord, standbys: readonly View[], end: bigint): string | undefined {
+function riskOf({ quorum, floor }: ShardRecord, standbys: readonly NodeState[], end: bigint): string | undefined {
   if (!isSynchronous(quorum)) return 'replication is asynchronous';
   const detached = standbys.filter(canBeDetached).map(({ member }) => member.name);
   const attached = quorum.voters.filter((voter) => !detached.includes(voter));
@@ -97,8 +97,8 @@ function checkLoss({ seen }: ShardRecord, end: bigint, { maxLossBytes, probeInte
 
 function succession(
   record: ShardRecord,
-  ranked: readonly View[],
-  target: View,
+  ranked: readonly NodeState[],
+  target: NodeState,
   policy: Policy,
 ): Omit<Choice, 'lossless'> {
   const [best = target] = ranked;

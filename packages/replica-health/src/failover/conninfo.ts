@@ -1,6 +1,10 @@
+import { formatConninfo } from '@pgyard/connection';
+
 /** Where other servers reach a node. */
 export interface PeerAddress {
+  /** A host name or an IP address, without brackets. */
   readonly host: string;
+  /** The server's port. */
   readonly port: number;
 }
 
@@ -32,8 +36,7 @@ export function redirect(conninfo: Conninfo, { host, port }: PeerAddress): strin
   pairs.delete('hostaddr');
   // A standby may have to catch up from another standby.
   pairs.delete('target_session_attrs');
-  const quote = (value: string): string => (/^[^\s'\\]+$/.test(value) ? value : `'${value.replace(/['\\]/g, '\\$&')}'`);
-  return [...pairs].map(([key, value]) => `${key}=${quote(value)}`).join(' ');
+  return formatConninfo(pairs, 'as-needed');
 }
 
 export function upstreamOf(conninfo: Conninfo): string {

@@ -3,12 +3,12 @@ import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { chown, copyFile, mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { BORROWED_SETTING, borrowedIn } from './node-settings';
+import { ORIGINALS_SETTING, originalsIn } from './node-settings';
 import type { SettingValues } from './node-settings';
 
 const AUTO_CONF = 'postgresql.auto.conf';
 const AUTO_CONF_LINE = /^\s*([\w.]+)\s*=\s*'(.*)'\s*$/;
-/** What makes a node itself. PostgreSQL's tools would replace these with the primary's. */
+/** A node's own settings and certificates. pg_rewind and pg_basebackup would replace these with the primary's. */
 const OWN_FILE = /\.(conf|crt|key|pem|crl)$|^conf\.d$|^postmaster\.opts$/;
 const RUN_TIMEOUT_MS = 24 * 3_600_000;
 
@@ -71,7 +71,7 @@ export class DataDirectory {
   /** Runs `work`, which overwrites the directory, and puts the node's own settings and certificates back. */
   async keepingOwnFiles(work: () => Promise<unknown>): Promise<void> {
     const kept = `${this.path}.own-files`;
-    // One that is there already is from an interrupted run, and the directory may now hold the primary's.
+    // An existing backup is from an interrupted run. Keep it: the data directory may now hold the primary's files.
     if (!existsSync(kept)) {
       await rm(`${kept}.part`, { recursive: true, force: true });
       await this.copy(this.path, `${kept}.part`, OWN_FILE);
@@ -91,7 +91,7 @@ export class DataDirectory {
     const lines = existsSync(file) ? (await readFile(file, 'utf8')).split('\n') : [];
     const settings = lines.map((line) => AUTO_CONF_LINE.exec(line) ?? []);
     const stored = new Map(settings.map(([, name = '', value = '']) => [name, value.replace(/(['\\])\1/g, '$1')]));
-    const changes: SettingValues = { ...borrowedIn(stored), [BORROWED_SETTING]: null, ...values };
+    const changes: SettingValues = { ...originalsIn(stored), [ORIGINALS_SETTING]: null, ...values };
     const added = Object.entries(changes).flatMap(([name, value]) =>
       value === null ? [] : [`${name} = '${value.replace(/['\\]/g, '$&$&')}'`],
     );

@@ -2,25 +2,25 @@ import { asError, TIMED_OUT, within } from '@pgyard/errors';
 import { blocked } from './choose';
 import type { Choice } from './choose';
 import { inspect } from './inspect';
-import type { View } from './inspect';
-import { alter, giveBack } from './node-settings';
+import type { NodeState } from './inspect';
+import { alter, restoreSettings } from './node-settings';
 import { observe } from './observe';
 import type { Member } from './options';
-import { shutOut } from './primary-control';
+import { fencePrimary } from './primary-control';
 import type { ShardRecord } from './record';
 import { catchUpFrom, detach, promote } from './standby-control';
-import { follow, onEach } from './tend';
+import { follow, onEach } from './reconcile-nodes';
 import type { Term } from './term';
-import { standbysAmong } from './watch';
+import { standbysAmong } from './shard-inspector';
 
 const FENCE_TIMEOUT_MS = 30_000;
 
 /** Takes the recorded handover from its current step to its end. `choose` is given the standbys that were detached. */
-export async function carryOn(
+export async function continueHandover(
   term: Term,
   from: ShardRecord,
-  views: readonly View[],
-  choose: (detached: readonly View[]) => Choice,
+  states: readonly NodeState[],
+  choose: (detached: readonly NodeState[]) => Choice,
 ): Promise<ShardRecord> {
   let record = from;
   for (;;) {
@@ -35,7 +35,7 @@ export async function carryOn(
         );
         break;
       case 'detaching': {
-        const { target, lossless, vacancy } = await prepareTarget(term, record, views, choose);
+        const { target, lossless, vacancy } = await prepareTarget(term, record, states, choose);
         const { name } = target.member;
         record = await term.save(
           { ...record, handover: { planned: handover.planned, step: 'fencing', target: name, lossless, vacancy } },
@@ -51,12 +51,12 @@ export async function carryOn(
         );
         break;
       case 'promoting':
-        record = await install(term, memberNamed(term, handover.target), views);
+        record = await install(term, memberNamed(term, handover.target), states);
     }
   }
 }
 
-/** Gives up a handover that has not reached `promoting`. Tending the primary then undoes what was done. */
+/** Gives up a handover that has not reached `promoting`. Reconciling the shard then undoes what was done. */
 export function giveUp(term: Term, record: ShardRecord, why: string): Promise<ShardRecord> {
   const { handover, primary } = record;
   const others = term.policy.members.map(({ name }) => name).filter((name) => name !== primary);
@@ -80,17 +80,17 @@ export function memberNamed({ policy }: Term, name: string): Member {
 async function prepareTarget(
   term: Term,
   { quorum }: ShardRecord,
-  views: readonly View[],
-  choose: (detached: readonly View[]) => Choice,
+  states: readonly NodeState[],
+  choose: (detached: readonly NodeState[]) => Choice,
 ): Promise<Choice> {
-  const detached = await onEach(term, standbysAmong(views), detach);
+  const detached = await onEach(term, standbysAmong(states), detach);
   term.signal.throwIfAborted();
   const choice = choose(detached);
-  const link = await term.control(choice.target.member);
-  if (choice.target.hasBorrowed) await giveBack(link);
-  if (choice.donor) await catchUpFrom(link, choice.target, choice.donor);
+  const connection = await term.control(choice.target.member);
+  if (choice.target.hasBorrowed) await restoreSettings(connection);
+  if (choice.donor) await catchUpFrom(connection, choice.target, choice.donor);
   // Before the promotion, so that its very first commit waits for a standby.
-  await alter(link, { synchronous_standby_names: choice.syncNames, synchronous_commit: quorum.syncCommit });
+  await alter(connection, { synchronous_standby_names: choice.syncNames, synchronous_commit: quorum.syncCommit });
   return choice;
 }
 
@@ -118,17 +118,19 @@ async function runFence(term: Term, from: string, to: string, mayFail: boolean):
   }
 }
 
-async function install(term: Term, target: Member, views: readonly View[]): Promise<ShardRecord> {
-  const others = views.filter(({ member }) => member !== target);
+async function install(term: Term, target: Member, states: readonly NodeState[]): Promise<ShardRecord> {
+  const others = states.filter(({ member }) => member !== target);
   await onEach(
     term,
     others.filter(({ role, isFenced }) => role === 'primary' && !isFenced),
-    shutOut,
+    fencePrimary,
   );
-  const link = await term.control(target);
-  await promote(link);
-  const primary = await inspect(link, target);
+  const connection = await term.control(target);
+  await promote(connection);
+  const primary = await inspect(connection, target);
   const record = await observe(term, primary, others);
-  await onEach(term, standbysAmong(others), (standbyLink, standby) => follow(link, primary, standbyLink, standby));
+  await onEach(term, standbysAmong(others), (standbyConnection, standby) =>
+    follow(connection, primary, standbyConnection, standby),
+  );
   return record;
 }

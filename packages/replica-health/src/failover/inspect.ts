@@ -1,29 +1,30 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { parseLsn } from '../lsn';
 import type { Lsn } from '../lsn';
 import { FENCED_SETTING, TIMELINE_SQL } from '../probes';
 import type { Role } from '../probes';
 import { parseConninfo } from './conninfo';
 import type { Conninfo } from './conninfo';
-import type { Link } from './link';
-import { BORROWED_SETTING } from './node-settings';
+import { ORIGINALS_SETTING } from './node-settings';
 import type { Member } from './options';
 
-/** What one node says of itself at one moment. */
-export interface View {
+/** A node's replication state and settings at one moment. */
+export interface NodeState {
   readonly member: Member;
   readonly role: Role;
   readonly systemId: string;
   /** For a standby, the newest of which it has any WAL. */
   readonly timeline: number;
-  /** The one in its control file, which is all that an ordinary role can see of a standby's. */
+  /** The timeline in its control file. On a standby, an ordinary role can see no other. */
   readonly publicTimeline: number;
   /** The end of its durable WAL. Undefined while a standby has yet to read all that it holds. */
   readonly lsn: Lsn | undefined;
   readonly isStreaming: boolean;
   readonly isFenced: boolean;
+  /** Some of its settings are overridden by `overrideSettings`. */
   readonly hasBorrowed: boolean;
   readonly conninfo: Conninfo;
-  /** How `synchronous_standby_names` knows it. */
+  /** Its name in `synchronous_standby_names`. */
   readonly standbyName: string;
   readonly slot: string;
   readonly syncNames: string;
@@ -36,7 +37,7 @@ export interface View {
   readonly hasExemptions: boolean;
 }
 
-type Row = Omit<View, 'member' | 'role' | 'lsn' | 'conninfo' | 'standbyName' | 'isFenced'> & {
+type Row = Omit<NodeState, 'member' | 'role' | 'lsn' | 'conninfo' | 'standbyName' | 'isFenced'> & {
   inRecovery: boolean;
   lsn: string | null;
   conninfo: string;
@@ -58,7 +59,7 @@ const INSPECT_SQL = `
     case when standby then ${STANDBY_END} else pg_current_wal_flush_lsn() end::text as lsn,
     exists (select from pg_stat_wal_receiver where status = 'streaming') as "isStreaming",
     current_setting('${FENCED_SETTING}', true) as "fencedOn",
-    coalesce(current_setting('${BORROWED_SETTING}', true), '') <> '' as "hasBorrowed",
+    coalesce(current_setting('${ORIGINALS_SETTING}', true), '') <> '' as "hasBorrowed",
     current_setting('primary_conninfo') as conninfo, current_setting('cluster_name') as "clusterName",
     current_setting('primary_slot_name') as slot, current_setting('synchronous_standby_names') as "syncNames",
     array(select application_name from pg_stat_replication where sync_priority > 0) as acknowledgers,
@@ -73,8 +74,8 @@ const INSPECT_SQL = `
       from pg_settings where name in ('primary_conninfo', 'synchronous_standby_names', 'synchronous_commit',
         'wal_receiver_timeout', 'default_transaction_read_only')) settings`;
 
-export async function inspect(link: Link, member: Member): Promise<View> {
-  const { inRecovery, clusterName, fencedOn, ...row } = await link.row<Row>(INSPECT_SQL);
+export async function inspect(connection: AdminConnection, member: Member): Promise<NodeState> {
+  const { inRecovery, clusterName, fencedOn, ...row } = await connection.row<Row>(INSPECT_SQL);
   const conninfo = parseConninfo(row.conninfo);
   return {
     ...row,

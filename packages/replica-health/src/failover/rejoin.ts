@@ -2,31 +2,36 @@ import { rename, rm } from 'node:fs/promises';
 import pg from 'pg';
 import { parseConninfo, redirect } from './conninfo';
 import { DataDirectory, rejoinFailed } from './data-directory';
-import type { View } from './inspect';
-import { Link } from './link';
+import type { NodeState } from './inspect';
+import { connectAsMonitor } from './connect-as-monitor';
 import { memberOf } from './options';
 import type { FailoverNode, Member } from './options';
-import { VISIT_TIMEOUT_MS } from './visit';
-import { primaryAmong, Watch } from './watch';
+import { ONE_OFF_TIMEOUT_MS } from './with-shard';
+import { primaryAmong, ShardInspector } from './shard-inspector';
 
+/** The options of `rejoin`. */
 export interface RejoinOptions {
   /** The nodes of the shard, as for a monitor. */
   readonly nodes: readonly FailoverNode[];
-  /** That of a stopped node of the shard, on this machine. */
+  /** The data directory of a stopped node of the shard, on this machine. */
   readonly dataDirectory: string;
-  /** Where pg_rewind and its kin are, if neither on the PATH nor where Debian or Red Hat keep them. */
+  /** Where pg_rewind and the other PostgreSQL programs are. Default: Debian's or Red Hat's directory, else the PATH. */
   readonly binDirectory?: string | undefined;
-  /** Copy the primary instead of rewinding, and keep the old directory beside the new. */
+  /** Copy the primary instead of rewinding, and keep the old directory beside the new. Default false. */
   readonly rebuild?: boolean | undefined;
-  /** Called once the checks have passed. False makes it a dry run. */
+  /** Called once the checks have passed. Returning false makes it a dry run. Default: go ahead. */
   readonly approve?: ((plan: RejoinResult) => boolean | Promise<boolean>) | undefined;
 }
 
+/** What `rejoin` did, or would do. */
 export interface RejoinResult {
+  /** The peer address of the primary to follow, as `host:port`. */
   readonly primary: string;
+  /** The absolute path of the data directory. */
   readonly dataDirectory: string;
-  /** Where a rebuild leaves the old files. */
+  /** Where a rebuild leaves the old files. Null for a rewind. */
   readonly keptAt: string | null;
+  /** False if nothing was changed. */
   readonly applied: boolean;
 }
 
@@ -36,12 +41,12 @@ const NOT_RUNNING = 3;
 /** Turns the files of a stopped former primary into those of a standby of the current one. The caller starts it. */
 export async function rejoin(options: RejoinOptions): Promise<RejoinResult> {
   const directory = await DataDirectory.open(options.dataDirectory, options.binDirectory);
-  const watch = new Watch(options.nodes.map(memberOf), VISIT_TIMEOUT_MS);
-  const views = await watch
+  const inspector = new ShardInspector(options.nodes.map(memberOf), ONE_OFF_TIMEOUT_MS);
+  const states = await inspector
     .identify()
-    .then(() => watch.look())
-    .finally(() => watch.close());
-  const primary = primaryAmong(views);
+    .then(() => inspector.inspectAll())
+    .finally(() => inspector.close());
+  const primary = primaryAmong(states);
   if (!primary) throw rejoinFailed('the shard has no primary that answers.', 'start it, or wait for the failover.');
   await check(directory, primary, options.rebuild === true);
 
@@ -54,11 +59,11 @@ export async function rejoin(options: RejoinOptions): Promise<RejoinResult> {
   await directory.keepingOwnFiles(() =>
     keptAt ? rebuild(directory, primary.member, keptAt) : rewind(directory, primary.member),
   );
-  await directory.makeStandby({ primary_conninfo: conninfoFor(primary, views), primary_slot_name: '' });
+  await directory.makeStandby({ primary_conninfo: conninfoFor(primary, states), primary_slot_name: '' });
   return { ...plan, applied: true };
 }
 
-async function check(directory: DataDirectory, primary: View, isRebuild: boolean): Promise<void> {
+async function check(directory: DataDirectory, primary: NodeState, isRebuild: boolean): Promise<void> {
   const { path } = directory;
   if ((await directory.run('pg_ctl', ['status', '-D', path], {}, [0, NOT_RUNNING])).status !== NOT_RUNNING) {
     throw rejoinFailed(`the server of ${path} is running.`, 'stop it first.');
@@ -94,8 +99,8 @@ async function check(directory: DataDirectory, primary: View, isRebuild: boolean
 
 async function rewind(directory: DataDirectory, primary: Member): Promise<void> {
   // Before version 16, pg_rewind takes the primary's timeline from its last checkpoint.
-  const link = await Link.open(primary.name, primary.connection, CHECKPOINT_TIMEOUT_MS, 'checkpoint');
-  link.close();
+  const connection = await connectAsMonitor(primary.name, primary.connection, CHECKPOINT_TIMEOUT_MS, 'checkpoint');
+  connection.destroy();
   const { source, env } = loginTo(primary);
   await directory.run(
     'pg_rewind',
@@ -129,8 +134,8 @@ function loginTo({ connection }: Member): { source: string; env: NodeJS.ProcessE
 }
 
 /** The credentials with which the other standbys stream, or with which the primary once did. */
-function conninfoFor(primary: View, views: readonly View[]): string {
-  const model = [...views.filter(({ isStreaming }) => isStreaming), primary].find(({ conninfo }) => conninfo.size > 0);
+function conninfoFor(primary: NodeState, states: readonly NodeState[]): string {
+  const model = [...states.filter(({ isStreaming }) => isStreaming), primary].find(({ conninfo }) => conninfo.size > 0);
   const pairs = new Map(model?.conninfo ?? parseConninfo(loginTo(primary.member).source));
   pairs.delete('application_name');
   return redirect(pairs, primary.member.peer);

@@ -1,14 +1,20 @@
+import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
-import { Link } from './link';
+import { connectAsMonitor } from './connect-as-monitor';
 import type { Member, Policy } from './options';
+import { waitUntil } from './poll';
 import type { ShardRecord } from './record';
 import type { Entry, Witness } from './witness';
 
+/** Something that a monitor or a switchover did or found. */
 export interface FailoverEvent {
-  /** `step` is recorded in the witness. `blocked` says why nobody is promoted. */
+  /** A `step` is also recorded in the witness. `blocked` says why nobody is promoted. */
   readonly kind: 'info' | 'step' | 'warning' | 'blocked';
+  /** The name of the shard. */
   readonly shard: string;
+  /** What happened, in words. */
   readonly message: string;
+  /** What to do about it, if anything. */
   readonly hint?: string;
 }
 
@@ -25,11 +31,11 @@ const CONTROL_SQL = `set log_statement = none; set log_min_error_statement = pan
 
 const EARLIER_TERMS = `from pg_stat_activity where substring(application_name from '^${SESSION_NAME}(\\d+)$')::numeric < $1`;
 
-/** One spell of holding a shard's lease. Everything that changes a node or the record goes through it. */
+/** One period of holding a shard's lease. Every change to a node or to the record goes through it. */
 export class Term {
   /** As last stored. Undefined until a monitor has seen the primary. */
   record: ShardRecord | undefined;
-  private readonly links = new Map<Member, Link>();
+  private readonly connections = new Map<Member, AdminConnection>();
   private readonly ending = new AbortController();
   private readonly heartbeat: NodeJS.Timeout;
 
@@ -40,7 +46,7 @@ export class Term {
     readonly report: Report,
   ) {
     this.record = entry.record ?? undefined;
-    // A failure ends the term, which whatever is running then finds out.
+    // A failed renewal ends the term. The work in progress notices through `signal` or its closed connections.
     this.heartbeat = setInterval(() => void this.renew().catch(() => undefined), policy.leaseMs / 3);
   }
 
@@ -83,27 +89,28 @@ export class Term {
    * connects first and checks its lease second, and then ends the sessions of earlier terms. Either the old monitor's
    * check fails, or its session is there to be ended.
    */
-  async control(member: Member): Promise<Link> {
-    const known = this.links.get(member);
-    if (known?.isOpen) return known;
+  async control(member: Member): Promise<AdminConnection> {
+    const known = this.connections.get(member);
+    if (known?.isUsable) return known;
     this.signal.throwIfAborted();
     const { term } = this.entry;
     const setUp = `set application_name = '${SESSION_NAME}${BigInt(term)}'; ${CONTROL_SQL}`;
-    const link = await Link.open(member.name, member.connection, ACTION_TIMEOUT_MS, setUp);
+    const connection = await connectAsMonitor(member.name, member.connection, ACTION_TIMEOUT_MS, setUp);
     try {
       await this.renew();
-      await link.until(
+      await waitUntil(
+        connection,
         `select count(pg_terminate_backend(pid)) = 0 ${EARLIER_TERMS}`,
         [term],
         'drop an earlier monitor',
       );
       this.signal.throwIfAborted();
     } catch (error) {
-      link.close();
+      connection.destroy();
       throw error;
     }
-    this.links.set(member, link);
-    return link;
+    this.connections.set(member, connection);
+    return connection;
   }
 
   /** Lets another monitor take over at once. */
@@ -116,7 +123,7 @@ export class Term {
   end(): void {
     clearInterval(this.heartbeat);
     this.ending.abort(leaseLost());
-    for (const link of this.links.values()) link.close();
+    for (const connection of this.connections.values()) connection.destroy();
   }
 }
 

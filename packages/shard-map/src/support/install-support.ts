@@ -1,10 +1,10 @@
 import { escapeLiteral } from 'pg';
 
-import type { Queryable } from '../catalog';
-import type { KeyType } from '../key';
-import { SQL_TYPES } from '../key-sql';
-import { HASH_DISTRIBUTION, type ShardName } from '../map-document';
-import type { ShardMap } from '../shard-map';
+import type { Queryable } from '../catalog/catalog';
+import type { KeyType } from '../keys/key';
+import { SQL_TYPES } from '../keys/key-sql';
+import { HASH_DISTRIBUTION, type ShardName } from '../map/map-document';
+import type { ShardMap } from '../map/shard-map';
 import { withCatalogPath } from './catalog-path';
 import { listedValues } from './listed-tables';
 import { correctRights } from './schema-rights';
@@ -27,7 +27,7 @@ export async function installSupport(db: Queryable, map: ShardMap, shard: ShardN
   await correctRights(db);
 }
 
-/** Makes `pgyard.owns(distribution, key)`, which the guards call, answer by this map. It locks no table. */
+/** Rewrites `pgyard.owns(distribution, key)`, which the guard triggers call, to follow this map. It locks no table. */
 export async function writeOwnership(db: Queryable, map: ShardMap, shard: ShardName): Promise<void> {
   const functions = KEY_TYPES.map((type) => {
     const distributions = map.document.distributions.filter(({ keyType }) => keyType === type).map(({ name }) => name);
