@@ -1,4 +1,4 @@
-// Checks the README and docs/ against the built package: code examples, pgyard.json examples, links and error codes.
+// Checks the README, CONTRIBUTING.md and docs/ against the built package: examples, configs, links and error codes.
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -13,6 +13,8 @@ const UNCHECKED_LANGUAGES = ['sh', 'sql', 'text', 'yaml', 'mermaid'];
 const LANGUAGES = [...Object.keys(EXTENSIONS), ...CONFIG_LANGUAGES, ...UNCHECKED_LANGUAGES];
 /** The variables that example configs name. */
 const ENVIRONMENT = { B_PASSWORD: 'secret' };
+/** Its blocks are files that import each other, and integration/docs/tutorial.test.ts runs them. */
+const TUTORIAL = join('docs', 'tutorial.md');
 
 function checkConfig({ path, text }) {
   try {
@@ -26,8 +28,8 @@ function checkConfig({ path, text }) {
 
 process.chdir(join(import.meta.dirname, '..', '..'));
 const docs = readdirSync('docs', { recursive: true }).filter((name) => name.endsWith('.md'));
-const pages = ['README.md', ...docs.map((name) => join('docs', name))].map(readPage);
-const blocks = pages.flatMap((page) => page.blocks);
+const pages = ['README.md', 'CONTRIBUTING.md', ...docs.map((name) => join('docs', name))].map(readPage);
+const blocks = pages.filter(({ path }) => path !== TUTORIAL).flatMap((page) => page.blocks);
 const blocksIn = (languages) => blocks.filter(({ language }) => languages.includes(language));
 const examples = blocksIn(Object.keys(EXTENSIONS));
 const configs = blocksIn(CONFIG_LANGUAGES);
