@@ -81,7 +81,10 @@ describe('events', () => {
     const { pool, seen } = await observed({ multiplex: true, consistency: 'eventual', maxLagMs: 50_000 });
     const pipelined = jest.spyOn(StatementTrace.prototype, 'pipelined');
     const read = () => pool.query('select name from o where tenant = $1 and id = 1', [yard.tenant]);
-    await waitFor(async () => (await Promise.all([read(), read(), read()])) && pipelined.mock.calls.length > 5, 'a pipe');
+    await waitFor(
+      async () => (await Promise.all([read(), read(), read()])) && pipelined.mock.calls.length > 5,
+      'a pipe',
+    );
     pipelined.mockRestore();
     expect(seen.statement).toMatchObject(seen.route.map(() => ({ nodes: [{ node: nameOf('b1'), role: 'replica' }] })));
   });

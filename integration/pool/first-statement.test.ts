@@ -64,7 +64,7 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
   });
 
   test('is not run if BEGIN fails', async () => {
-    const connection = new Connection({ connection: yard.primary.options }, pg.Client, () => undefined);
+    const connection = new Connection(yard.primary.options, pg.Client, () => undefined);
     await connection.open(30_000);
     const [id, opening] = [yard.nextId++, { sql: 'begin badly', isDone: false }];
     const error = await new Promise((done) => connection.start(INSERT, [id, yard.tenant], undefined, done, opening));

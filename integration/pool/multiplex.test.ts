@@ -179,7 +179,8 @@ describe.each(MODES)('multiplex, with %s', (mode) => {
 
   test('a connection keeps a bounded number of them', () =>
     withClient(yard.pool({ multiplex: true, max: 1, readFrom: 'primary' }), async (client) => {
-      for (let n = 0; n < MAX_PREPARED_STATEMENTS + 20; n++) for (let run = 0; run < 3; run++) await client.query(`select ${n}`);
+      for (let n = 0; n < MAX_PREPARED_STATEMENTS + 20; n++)
+        for (let run = 0; run < 3; run++) await client.query(`select ${n}`);
       expect((await client.query('select from pg_prepared_statements')).rowCount).toBe(MAX_PREPARED_STATEMENTS);
     }));
 

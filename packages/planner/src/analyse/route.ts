@@ -27,6 +27,7 @@ export interface Route {
 export const NO_ROUTE: Route = Object.freeze({});
 
 const isBoolean = (value: unknown): boolean => typeof value === 'boolean';
+const isKey = (value: unknown): boolean => ['string', 'bigint'].includes(typeof value) || Number.isSafeInteger(value);
 const oneOf = (allowed: readonly string[]): Field => ({
   accepts: (value) => allowed.includes(value as string),
   expected: allowed.map((word) => `'${word}'`).join(' or '),
@@ -41,13 +42,7 @@ const FIELDS = new Map<string, Field>([
   ['target', oneOf(TARGETS)],
   ['consistency', oneOf(CONSISTENCIES)],
   ['maxLagMs', { accepts: (value) => typeof value === 'number' && value >= 0, expected: 'a number, 0 or more' }],
-  [
-    'key',
-    {
-      accepts: (value) => typeof value === 'string' || typeof value === 'bigint' || Number.isSafeInteger(value),
-      expected: 'a string, a bigint or a safe integer',
-    },
-  ],
+  ['key', { accepts: isKey, expected: 'a string, a bigint or a safe integer' }],
   ['shard', { accepts: (value) => typeof value === 'string', expected: 'the name of a shard' }],
   ['scatter', { accepts: isBoolean, expected: 'true or false' }],
   ['partial', { accepts: isBoolean, expected: 'true or false' }],

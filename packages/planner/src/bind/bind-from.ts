@@ -1,4 +1,5 @@
-import { keyTypeOf, type KeyType } from '@pgyard/shard-map';
+import type { KeyType } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 import type { Alias, JoinExpr, MergeStmt, Node, RangeFunction, RangeVar, UpdateStmt } from 'libpg-query';
 import { placementOf } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';

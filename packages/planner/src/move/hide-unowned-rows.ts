@@ -1,4 +1,5 @@
-import { moveUnderWay, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { moveUnderWay } from '@pgyard/shard-map/internal';
 import type { CopyStmt, DeleteStmt, Node, RangeVar, SelectStmt, UpdateStmt, WithClause } from 'libpg-query';
 import { keySpaceOf } from '../placement/usage';
 import type { Relation, Schema } from '../schema/schema';

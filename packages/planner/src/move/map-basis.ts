@@ -1,4 +1,5 @@
-import { moveUnderWay, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { moveUnderWay } from '@pgyard/shard-map/internal';
 import type { Node } from 'libpg-query';
 import { LRUCache } from 'lru-cache';
 import type { Route } from '../analyse/route';

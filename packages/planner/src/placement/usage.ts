@@ -1,4 +1,5 @@
-import { keyTypeOf, type KeyType, type ShardedPlacement, type ShardMap } from '@pgyard/shard-map';
+import type { KeyType, ShardedPlacement, ShardMap } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 import { attributeCalls } from '../analyse/attribute-calls';
 import { isAdvisoryLock, isHarmless, runsSql } from '../analyse/built-ins';
 import { definitionsOf } from '../schema/named-objects';

@@ -40,15 +40,11 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
       if (references.targets.length > 0) return prepareWrite(parsed, context);
       return prepareRead(parsed, context);
     }
-    case 'explain':
+    case 'explain': {
       if (references.into) throw unsupported('with sharding, EXPLAIN cannot create a table.', 'explain its SELECT.');
-      return onOneShard(
-        'EXPLAIN',
-        action.query,
-        context,
-        'ask pool.explain(), or name a shard with the route { shard }.',
-        action.analyze,
-      );
+      const hint = 'ask pool.explain(), or name a shard with the route { shard }.';
+      return onOneShard('EXPLAIN', action.query, context, hint, action.analyze);
+    }
     case 'declare':
       return onOneShard('DECLARE', action.query, context, 'use pg-cursor, which merges the shards.');
     case 'set':

@@ -174,7 +174,7 @@ function destinationOf(relation: RangeVar | undefined, { schema, map }: PlanCont
   return table && new Destination(table, map);
 }
 
-/** The table itself, or for a view the one that writes through it reach. */
+/** The table itself, or for a view the tables that a write through it changes. */
 function tablesBehind(table: Relation, context: PlanContext): Destination[] {
   if (!table.view) return [new Destination(table, context.map)];
   const { tree } = table.view;

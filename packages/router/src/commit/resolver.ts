@@ -95,7 +95,7 @@ export class Resolver {
     if (debts.size === 0 && this.owed.get(shard) === debts) this.owed.delete(shard);
   }
 
-  /** After the connection was lost in mid-commit. Undefined if the deciding shard does not tell in time. */
+  /** After the connection was lost in mid-commit. Undefined if the coordinator does not tell in time. */
   async awaitDecision(id: PreparedId): Promise<boolean | undefined> {
     const deadline = this.topology.shard(id.coordinator).waitDeadline(performance.now());
     while (!this.stopped && performance.now() < deadline) {

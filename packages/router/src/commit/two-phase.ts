@@ -1,14 +1,13 @@
 import { YardError } from '@pgyard/errors';
-import { DECISION_SECRET } from '@pgyard/shard-map';
+import { DECISION_SECRET } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import type { Topology } from '../cluster/map/topology';
 import { located, outcomeUnknown } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
 import { onEach } from '../cluster/nodes/on-each';
 import { isConnectionFailure } from '../driver/connection';
-import { formatPreparedId, type PreparedId } from './prepared-id';
+import { formatPreparedId, sealedId, type PreparedId } from './prepared-id';
 import type { Resolver } from './resolver';
-import { sealedId } from './sealed-id';
 
 /** What a commit needs beside its own connections. */
 export interface CommitContext {
@@ -26,8 +25,8 @@ const DECIDE_SQL = `select pgyard.decide(
   case pg_catalog.current_setting('synchronous_commit') when 'off' then pg_catalog.set_config('synchronous_commit', 'on', true) end`;
 
 /**
- * One shard decides: its transaction inserts a row that says "committed", the others prepare, and its plain COMMIT then
- * makes that true for all. Whoever finds a prepared transaction later need only look for the row.
+ * The coordinator inserts a row that says "committed", and the other shards prepare. Its plain COMMIT then decides the
+ * whole transaction. Whoever finds a prepared transaction later need only look for that row.
  */
 export async function commitInTwoPhases(
   { resolver, topology }: CommitContext,

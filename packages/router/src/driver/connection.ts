@@ -1,7 +1,6 @@
 import { connect, type Socket } from 'node:net';
 import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
-import type { NodeConfig } from '../config/node-config';
 import { Exchange, type ExchangeCallback, type Opening, type RowFormat } from './exchange';
 import type { Stored } from './messages';
 import { onlyShapesRows, type QueryOptions } from './query-options';
@@ -67,12 +66,12 @@ export class Connection {
   private isReadOnlyByDefault = false;
 
   constructor(
-    config: Pick<NodeConfig, 'connection'>,
+    config: pg.ClientConfig,
     customClient: pg.PoolConfig['Client'],
     private readonly onEnd: () => void,
   ) {
     const Client = (customClient as typeof pg.Client | undefined) ?? pg.Client;
-    this.client = new Client(config.connection) as Driver;
+    this.client = new Client(config) as Driver;
     this.client.on('error', (error) => this.destroy(error));
     this.client.on('notice', (message) => this.owner?.notice?.(message));
     this.client.on('notification', (message) => this.owner?.notification?.(message));

@@ -1,4 +1,6 @@
 import type pg from 'pg';
+import type { TextRows } from './connection';
+import type { RowFormat } from './exchange';
 import { Result } from './result-shape';
 
 /** What pg gives for a statement that returns no rows. */
@@ -9,9 +11,8 @@ export function commandResult(command: string, rowCount: number | null = null): 
 /** What pg makes of rows that a server sent as text. */
 export function parsedResult(
   fields: readonly pg.FieldDef[],
-  rows: readonly (readonly (string | null)[])[],
-  rowMode: string | undefined,
-  types: pg.CustomTypesConfig,
+  rows: TextRows,
+  { rowMode, types }: RowFormat,
 ): pg.QueryResult {
   const result = new Result(rowMode, types);
   result.addFields(fields);

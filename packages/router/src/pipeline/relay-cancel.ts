@@ -1,9 +1,8 @@
 import { dottedName, keyOfConstant, resTargets } from '@pgyard/planner';
 import type { Node } from 'libpg-query';
 import type { Job } from '../session/job';
-import { liveSessions } from '../session/live-sessions';
 import type { Answer } from '../session/request';
-import type { Session } from '../session/session';
+import { liveSessions, type Session } from '../session/session';
 
 /**
  * A client is known by the pid of its backend on the home shard, while its statement may be on any node. So once the

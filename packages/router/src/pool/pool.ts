@@ -128,13 +128,8 @@ export class Pool extends pg.Pool {
     if (problem) throw problem;
     if (!this.#routed) {
       const shards = [DEFAULT_SHARD];
-      return {
-        kind: 'single',
-        role: 'primary',
-        shards,
-        reason: 'the pool has one node',
-        steps: [{ shards, sql: request.text }],
-      };
+      const steps = [{ shards, sql: request.text }];
+      return { kind: 'single', role: 'primary', shards, reason: 'the pool has one node', steps };
     }
     const nothing = (): void => undefined;
     const events = { notice: nothing, notification: nothing, broken: nothing };

@@ -69,12 +69,8 @@ export function readQueryCall(
     state: 'waiting',
     guess: undefined,
   };
-  return {
-    request,
-    callback: (callback || undefined) as QueryCallback | undefined,
-    timeoutMs: config.query_timeout,
-    problem,
-  };
+  const done = (callback || undefined) as QueryCallback | undefined;
+  return { request, callback: done, timeoutMs: config.query_timeout, problem };
 }
 
 /** Points an error at the application's await rather than at the socket. */

@@ -1,8 +1,8 @@
 import { YardError } from '@pgyard/errors';
 import type { Topology } from '../cluster/map/topology';
 import type { Node } from '../cluster/nodes/node';
+import { replicaConfig } from '../cluster/nodes/node-config';
 import type { Shard } from '../cluster/nodes/shard';
-import { replicaConfig } from '../config/node-config';
 import type { ReplicaConfig } from '../config/options';
 
 /** How long the statements on a replica that is being removed may still run. */

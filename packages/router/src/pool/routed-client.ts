@@ -3,9 +3,8 @@ import type pg from 'pg';
 import { MAX_TIMER_MS } from '../config/options';
 import { ClientBase, ClientInternals } from '../driver/client-internals';
 import { adoptSubmittable, deliver, type QueryCallback } from '../driver/submittables';
-import { liveSessions } from '../session/live-sessions';
 import { abandon, type Recipient, type Request } from '../session/request';
-import type { Session } from '../session/session';
+import { liveSessions, type Session } from '../session/session';
 import { StallWatch } from '../session/stall-watch';
 import type { StatementTrace } from '../session/statement-trace';
 import type { AmbientStore } from './ambient';
@@ -123,13 +122,8 @@ export class RoutedClient extends ClientBase {
           callback,
         ),
     };
-    const refusal =
-      problem ??
-      (request instanceof Error
-        ? request
-        : this.#internals.isEnding
-          ? new Error('Client was closed and is not queryable')
-          : undefined);
+    const closed = this.#internals.isEnding ? new Error('Client was closed and is not queryable') : undefined;
+    const refusal = problem ?? (request instanceof Error ? request : closed);
     if (refusal) {
       process.nextTick(() => this.#finish(task, refusal));
       return submittable;

@@ -1,4 +1,4 @@
-import type { NodeHealth } from '@pgyard/replica-health';
+import type { NodeHealth } from '@pgyard/replica-health/internal';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Topology } from '../cluster/map/topology';
 

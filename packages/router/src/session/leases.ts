@@ -118,11 +118,9 @@ export class Leases {
         if (hasMovedOn && shard.primary) continue;
         // Nothing was sent, so the statement can wait for this node or its successor.
         firstFailureAt ??= performance.now();
-        if (
-          !(await this.running.wait(primaryOf(shard), shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs)))
-        ) {
+        const changed = shard.changeBefore(firstFailureAt + shard.options.nodeWaitMs);
+        if (!(await this.running.wait(primaryOf(shard), changed)))
           throw connectionLost(node.name, shard.name, asError(error));
-        }
       }
     }
   }
@@ -171,10 +169,8 @@ export class Leases {
       const mayFallBack = shard.fallbacks < shard.options.fallbackLimit;
       if (mayFallBack && shard.primary) return this.fallBack(shard, arrivedAt);
       deadline ??= shard.waitDeadline(arrivedAt);
-      if (
-        shard.refusal() ||
-        !(await this.running.wait(`a node of shard "${shard.name}"`, shard.changeBefore(deadline)))
-      ) {
+      const what = `a node of shard "${shard.name}"`;
+      if (shard.refusal() || !(await this.running.wait(what, shard.changeBefore(deadline)))) {
         if (mayFallBack) return this.fallBack(shard, arrivedAt);
         throw noReplica(shard);
       }
@@ -217,15 +213,8 @@ export class Leases {
 
         const isCurable =
           error instanceof MapChanged ? version === undefined : isConnectionFailure(error) || lease.onReplica;
-        if (
-          !isCurable ||
-          this.closed ||
-          this.running.isStopped ||
-          lease.inTransaction ||
-          attempt >= MAX_ADMIT_ATTEMPTS
-        ) {
-          throw located(error, lease);
-        }
+        const isFinal = this.closed || this.running.isStopped || lease.inTransaction || attempt >= MAX_ADMIT_ATTEMPTS;
+        if (!isCurable || isFinal) throw located(error, lease);
         lease = await another(lease);
       }
     }
@@ -305,11 +294,8 @@ export class Leases {
   private async newLease(shard: Shard, node: Node, onReplica: boolean): Promise<Lease> {
     const lease = new Lease(shard, node, onReplica, this.events);
     const giveBack = (late: NodeConnection): void => node.pool.give(late, false);
-    lease.connection = await this.running.wait(
-      `a connection to node "${node.name}"`,
-      node.pool.take(this.settings, lease),
-      giveBack,
-    );
+    const taking = node.pool.take(this.settings, lease);
+    lease.connection = await this.running.wait(`a connection to node "${node.name}"`, taking, giveBack);
     this.active = this.active === NONE ? [lease] : [...this.active, lease];
     if (!this.closed) return lease;
     this.end(lease);

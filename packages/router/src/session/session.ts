@@ -157,3 +157,6 @@ export class Session {
     this.events.broken(failure, isPinned);
   }
 }
+
+/** The sessions of this process's connected clients, whichever pool they are of. */
+export const liveSessions = new Set<Session>();

@@ -1,6 +1,6 @@
 import { asError, sqlStateOf } from '@pgyard/errors';
 import { ANY_LISTED, COMPUTED_NAME, settingsSetBy, type Effects, type SettingChange } from '@pgyard/planner';
-import { IS_STAMP_SQL } from '@pgyard/shard-map';
+import { IS_MAP_VERSION_LOCK_SQL } from '@pgyard/shard-map/internal';
 import type { Lease } from '../cluster/nodes/lease';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
 import type { SettingValues } from '../config/settings';
@@ -14,7 +14,7 @@ const LISTED_SQL = `${NAMED_SQL} union all select pg_catalog.lower(name), pg_cat
   and name not in ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')`;
 
 const PINS_SQL = `with locks as (
-    select ${IS_STAMP_SQL} as is_stamp from pg_catalog.pg_locks
+    select ${IS_MAP_VERSION_LOCK_SQL} as is_ours from pg_catalog.pg_locks
     where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())
   select
   exists (select from pg_catalog.pg_depend
@@ -22,8 +22,8 @@ const PINS_SQL = `with locks as (
   exists (select from pg_catalog.pg_listening_channels())
   or exists (select from pg_catalog.pg_prepared_statements where from_sql)
   or exists (select from pg_catalog.pg_cursors where is_holdable)
-  or exists (select from locks where not is_stamp),
-  exists (select from locks where is_stamp)`;
+  or exists (select from locks where not is_ours),
+  exists (select from locks where is_ours)`;
 
 const MAX_ATTEMPTS = 10;
 
@@ -97,9 +97,9 @@ export class StateTracker {
   }
 
   private async learnPins({ connection, shard }: Lease): Promise<void> {
-    const [temporary, other, stamped] =
+    const [temporary, other, hasMapLock] =
       (await connection.rows(`set local statement_timeout = 0; ${PINS_SQL}`))[0] ?? [];
-    if (stamped === 'f') connection.mapLock?.forget();
+    if (hasMapLock === 'f') connection.mapLock?.forget();
     connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
     if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
   }

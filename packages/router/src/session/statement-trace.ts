@@ -1,14 +1,14 @@
 import { AsyncResource } from 'node:async_hooks';
 import { redacted, type Statement } from '@pgyard/planner';
 import { errorCodeOf } from '../cluster/events/error-code';
-import type { CommitEvent, NodeVisit, PoolEvents, StatementEvent } from '../cluster/events/events';
+import type { CommitEvent, FallbackEvent, NodeVisit, PoolEvents, StatementEvent } from '../cluster/events/events';
 import type { Listeners } from '../cluster/events/listeners';
 import type { MapChanged } from '../cluster/map/map-changed';
 import type { Lease } from '../cluster/nodes/lease';
 import type { Node } from '../cluster/nodes/node';
+import type { Shard } from '../cluster/nodes/shard';
 import type { Options } from '../config/options';
 import type { QueryCallback } from '../driver/submittables';
-import { fallbackCause } from './fallback-cause';
 import type { Job } from './job';
 import { placeOf, Visit } from './node-visit';
 import type { Request } from './request';
@@ -154,4 +154,13 @@ export class StatementTrace {
     const event = { id: this.id, at: Date.now(), sql, ...details } as PoolEvents[Name];
     this.caller.runInAsyncScope(() => this.listeners.tell(name, event));
   }
+}
+
+/** Why no replica took a read, judged by the one that came closest. `avoid` has those that have failed it. */
+function fallbackCause({ nodes, primary, monitor }: Shard, avoid: ReadonlySet<Node>): FallbackEvent['cause'] {
+  const offered = nodes.filter((node) => node !== primary && !node.draining && node.config.weight > 0);
+  if (offered.length === 0) return 'draining';
+  const sound = offered.filter((node) => !avoid.has(node));
+  if (sound.some((node) => monitor.takesReads(node.monitor))) return 'behind';
+  return sound.some((node) => monitor.takesReads(node.monitor, Infinity)) ? 'lagging' : 'unavailable';
 }

@@ -56,11 +56,8 @@ export class TransactionClock {
 
 async function readingOn(lease: Lease): Promise<{ lease: Lease; times: Times; epoch: number }> {
   try {
-    const [transactionTime, statementTime, epoch] = (await lease.connection.rows(TIMES_SQL))[0] as [
-      string,
-      string,
-      string,
-    ];
+    const [row] = await lease.connection.rows(TIMES_SQL);
+    const [transactionTime, statementTime, epoch] = row as [string, string, string];
     return { lease, times: { transactionTime, statementTime }, epoch: Number(epoch) };
   } catch (error) {
     throw located(error, lease);

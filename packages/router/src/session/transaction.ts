@@ -223,13 +223,11 @@ export class Transaction {
   /** After a statement that changed settings on `source`: gives them to the other nodes, now and to come. */
   async shareSettings(source: Lease, { statement, effects, request }: Job): Promise<void> {
     this.changedSettings = true;
-    if (
-      settingNames(effects.settings, request.values).some((name) => name === 'statement_timeout' || name === ANY_LISTED)
-    )
-      this.steps.push({
-        sql: '',
-        timeout: (await source.connection.rows('show statement_timeout'))[0]?.[0] ?? undefined,
-      });
+    const names = settingNames(effects.settings, request.values);
+    if (names.includes('statement_timeout') || names.includes(ANY_LISTED)) {
+      const [shown] = await source.connection.rows('show statement_timeout');
+      this.steps.push({ sql: '', timeout: shown?.[0] ?? undefined });
+    }
     if (!source.onReplica && !source.shard.options.sharding) return;
     const lasting = effects.settings.filter(({ local }) => !local);
     let sql = statement.text;
@@ -238,7 +236,7 @@ export class Transaction {
       for (const name of settingNames(lasting, request.values)) this.lastingSettings.add(name);
     } else {
       this.tied ||= lasting.length > 0 || effects.settings.some(({ name }) => name === COMPUTED_NAME);
-      const values = await readSettings(source.connection, settingNames(effects.settings, request.values));
+      const values = await readSettings(source.connection, names);
       const calls = values.map(([name, value]) => {
         return `pg_catalog.set_config(${pg.escapeLiteral(name)}, ${value === null ? 'null' : pg.escapeLiteral(value)}, true)`;
       });

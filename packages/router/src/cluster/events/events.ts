@@ -1,4 +1,4 @@
-import type { BreakerState, Role } from '@pgyard/replica-health';
+import type { BreakerState, Role } from '@pgyard/replica-health/internal';
 import type { ShardName } from '@pgyard/shard-map';
 
 interface Timed {

@@ -1,4 +1,4 @@
-import type { BreakerState, Role } from '@pgyard/replica-health';
+import type { BreakerState, Role } from '@pgyard/replica-health/internal';
 import type { ShardMap } from '@pgyard/shard-map';
 import type { Topology } from '../map/topology';
 import type { Node } from '../nodes/node';

@@ -1,5 +1,5 @@
 import type { Route } from '@pgyard/planner';
-import type { Lsn } from '@pgyard/replica-health';
+import type { Lsn } from '@pgyard/replica-health/internal';
 import type { ShardName } from '@pgyard/shard-map';
 import { LRUCache } from 'lru-cache';
 import type { Shard } from '../nodes/shard';

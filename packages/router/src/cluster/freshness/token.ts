@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { WalMark } from '@pgyard/replica-health';
+import type { WalMark } from '@pgyard/replica-health/internal';
 
 /**
  * Format 1, in base64url: the byte 1, then 20 bytes for each shard that was written, then a 4-byte checksum.

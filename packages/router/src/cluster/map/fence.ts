@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { FENCE, type ShardMap } from '@pgyard/shard-map';
+import type { ShardMap } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { isConnectionFailure } from '../../driver/connection';
 import { withControl } from '../nodes/control';
 import type { Lease } from '../nodes/lease';
@@ -10,7 +11,6 @@ import type { Shard } from '../nodes/shard';
 import { MapChanged } from './map-changed';
 import { askMinimumVersion, type Verdict } from './minimum-version';
 import { MoveListener } from './move-listener';
-import { warmUp } from './warm-up';
 
 /** What the fence needs of the topology. */
 export interface MapSource {
@@ -30,7 +30,7 @@ interface Waiter {
 
 interface ShardState {
   readonly mapLocks: Set<MapVersionLock>;
-  /** Resolves when the gate has opened. */
+  /** Resolves when the cutover lock is free again. */
   opening?: Promise<void> | undefined;
 }
 
@@ -40,7 +40,7 @@ const EVICTION_NEWS_MS = 30_000;
 
 /** Keeps work that was planned on an old map off the shards, and holds work back during a cutover. */
 export class Fence {
-  /** Whether a transaction keeps one snapshot unless it says otherwise, as the last connection to be stamped had it. */
+  /** Whether a transaction keeps one snapshot unless it says otherwise, as the last connection to be hasMapLock had it. */
   keepsSnapshot = false;
   private readonly id = randomInt(1, 2 ** 31);
   private readonly states = new WeakMap<Shard, ShardState>();
@@ -61,14 +61,14 @@ export class Fence {
 
   /** The catalog, asked at that moment, had no newer map than the one in use. */
   confirm(askedAt: number): void {
-    if (askedAt - this.confirmedAt > FENCE.doubtAfterMs) this.silenceEndedAt = performance.now();
+    if (askedAt - this.confirmedAt > MOVE_FENCE.doubtAfterMs) this.silenceEndedAt = performance.now();
     this.confirmedAt = Math.max(this.confirmedAt, askedAt);
   }
 
   /** Once a second. */
   beat(): void {
     const now = performance.now();
-    if (now - this.beatAt > FENCE.doubtAfterMs) this.thawedAt = now;
+    if (now - this.beatAt > MOVE_FENCE.doubtAfterMs) this.thawedAt = now;
     this.beatAt = now;
     if (this.source.map?.document.move) this.listener.beat();
     else this.listener.stop();
@@ -87,7 +87,7 @@ export class Fence {
   passes(lease: Lease, version: number): boolean {
     const { mapLock } = lease.connection;
     if (!mapLock || mapLock.version > version || (mapLock.recalled && !lease.inTransaction)) return false;
-    // A transaction on a primary has its mapLock or has been ended, and no question would change that.
+    // A transaction on a primary has its lock or has been ended, and no question would change that.
     if ((lease.onReplica || !lease.inTransaction) && this.doubts(lease)) return false;
     if (lease.onReplica && this.source.map?.document.move && !this.source.isListed(lease.node)) return false;
     mapLock.inUse = true;
@@ -114,7 +114,7 @@ export class Fence {
         const own = await askMinimumVersion(connection, version, mapLock.sql('lock'));
         this.keepsSnapshot = own.keepsSnapshot;
         if (own.isPooled) await this.admitPooled(shard);
-        // A replica may not have replayed the floor yet, and has no gate.
+        // A replica may not have replayed the minimum version yet, and has no cutover lock.
         const verdict = (lease.onReplica && !own.newer && (await this.askPrimary(shard, version))) || own;
         this.turnAwayIfOld(lease, verdict);
         if (verdict.isOpen) return;
@@ -129,7 +129,7 @@ export class Fence {
     }
   }
 
-  /** For a connection that has its mapLock, but that the mover may have been unable to see or to end. */
+  /** For a connection that has its lock, but that the mover may have been unable to see or to end. */
   async recheck(lease: Lease, version: number): Promise<void> {
     this.turnAwayIfOld(lease, await this.askPrimary(lease.shard, version));
   }
@@ -138,21 +138,21 @@ export class Fence {
   wasEvicted({ connection }: Lease, error: unknown): boolean {
     if (sqlStateOf(error) !== TERMINATED || connection.hasCompleted) return false;
     const now = performance.now();
-    return now - this.confirmedAt > FENCE.doubtAfterMs || now - this.silenceEndedAt < EVICTION_NEWS_MS;
+    return now - this.confirmedAt > MOVE_FENCE.doubtAfterMs || now - this.silenceEndedAt < EVICTION_NEWS_MS;
   }
 
   /** A move may have gone on without this router: it has just been frozen, or neither it nor the mover can see enough. */
   private doubts({ onReplica, node }: Lease): boolean {
     const now = performance.now();
-    if (now - this.beatAt > FENCE.doubtAfterMs || now - this.thawedAt < FENCE.doubtAfterMs) return true;
-    return onReplica && now - this.confirmedAt > FENCE.doubtAfterMs && !this.source.isListed(node);
+    if (now - this.beatAt > MOVE_FENCE.doubtAfterMs || now - this.thawedAt < MOVE_FENCE.doubtAfterMs) return true;
+    return onReplica && now - this.confirmedAt > MOVE_FENCE.doubtAfterMs && !this.source.isListed(node);
   }
 
   private hear(payload: string): void {
     const { shards, map } = this.source;
     const [shard, move] = [shards.get(payload), map?.document.move];
     if (shard) this.recall(shard);
-    else if (payload === FENCE.pauseIsNear && move) warmUp(shards.get(move.from), shards.get(move.to));
+    else if (payload === MOVE_FENCE.pauseIsNear && move) warmUp(shards.get(move.from), shards.get(move.to));
     else this.source.reread();
   }
 
@@ -179,11 +179,11 @@ export class Fence {
   private async awaitCutover({ primary }: Shard): Promise<void> {
     if (!primary) return;
     const sql = `set local lock_timeout = 0; set local statement_timeout = 0;
-      select pg_catalog.pg_advisory_xact_lock_shared(${FENCE.gate})`;
+      select pg_catalog.pg_advisory_xact_lock_shared(${MOVE_FENCE.cutoverLock})`;
     try {
       await withControl(primary, (connection) => connection.run(sql));
     } catch (error) {
-      // The gate has gone with the server, which each waiter's own connection will find out.
+      // The lock has gone with the server, which each waiter's own connection will find out.
       if (!isConnectionFailure(error)) throw error;
     }
   }
@@ -204,4 +204,13 @@ export class Fence {
     if (!state) this.states.set(shard, (state = { mapLocks: new Set() }));
     return state;
   }
+}
+
+/** Opens the connections that a cutover will need, so that callers do not wait for those on top of the pause. */
+function warmUp(source: Shard | undefined, target: Shard | undefined): void {
+  const busiest = Math.max(0, ...(source?.nodes ?? []).map(({ pool }) => pool.size));
+  if (busiest === 0) return;
+  source?.primary?.control.fill(1);
+  target?.primary?.control.fill(1);
+  for (const node of target?.nodes ?? []) if (node.monitor.liveness === 'up') node.pool.fill(busiest);
 }

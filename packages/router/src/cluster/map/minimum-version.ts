@@ -1,5 +1,6 @@
 import { sqlStateOf } from '@pgyard/errors';
-import { FENCE, ShardMap, type MapDocument } from '@pgyard/shard-map';
+import { ShardMap, type MapDocument } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { AS_TEXT, type Connection, type TextRows } from '../../driver/connection';
 
@@ -15,17 +16,17 @@ export interface Verdict {
 }
 
 // Any role can take an advisory lock, but only one that may change the fence can be a mover.
-const IS_OPEN_SQL = `select case when pg_catalog.pg_try_advisory_xact_lock_shared(${FENCE.gate}) then true else not exists (
+const IS_OPEN_SQL = `select case when pg_catalog.pg_try_advisory_xact_lock_shared(${MOVE_FENCE.cutoverLock}) then true else not exists (
   select from pg_catalog.pg_locks l, pg_catalog.pg_stat_get_activity(l.pid) a, pg_catalog.pg_class c
   where l.locktype = 'advisory' and l.mode = 'ExclusiveLock' and l.objsubid = 1 and l.pid is not null
-    and l.classid = '${FENCE.gate >> 32n}' and l.objid = '${FENCE.gate & 0xffff_ffffn}'
+    and l.classid = '${MOVE_FENCE.cutoverLock >> 32n}' and l.objid = '${MOVE_FENCE.cutoverLock & 0xffff_ffffn}'
     and c.oid = pg_catalog.to_regclass('pgyard.fence')::pg_catalog.oid and pg_catalog.pg_has_role(a.usesysid, c.relowner, 'MEMBER')) end`;
 
 const NO_FENCE = ['42P01', '3F000'];
 
-/** Runs `first`, tries the gate and reads the floor, in one round trip. The connection must be in no transaction. */
+/** Runs `first`, tries the cutover lock and reads the minimum version in one round trip, outside any transaction. */
 export async function askMinimumVersion(connection: Connection, version: number, first = 'select'): Promise<Verdict> {
-  // The floor needs a snapshot from after the gate was tried, hence a statement of its own and this isolation level.
+  // The read needs a snapshot from after the lock was tried, hence a statement of its own and this isolation level.
   const text = `set transaction isolation level read committed; ${first};
     ${IS_OPEN_SQL};
     select floor, case when floor > ${version} then document end, pg_catalog.pg_backend_pid(),
@@ -43,10 +44,10 @@ export async function askMinimumVersion(connection: Connection, version: number,
     if (!NO_FENCE.includes(sqlStateOf(error) ?? '')) throw error;
     return { isOpen: true, newer: undefined, isPooled: false, keepsSnapshot: false };
   }
-  const [floor, document, pid, isolation] = results.at(-1)?.rows[0] ?? [];
+  const [minimum, document, pid, isolation] = results.at(-1)?.rows[0] ?? [];
   return {
     isOpen: results.at(-2)?.rows[0]?.[0] === 't',
-    newer: document ? new ShardMap(Number(floor), JSON.parse(document) as MapDocument) : undefined,
+    newer: document ? new ShardMap(Number(minimum), JSON.parse(document) as MapDocument) : undefined,
     isPooled: Number(pid) !== connection.processId,
     keepsSnapshot: !isolation?.startsWith('read'),
   };

@@ -1,4 +1,4 @@
-import { FENCE } from '@pgyard/shard-map';
+import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { listenerOn, openToListen } from '../nodes/listener';
 import type { Node } from '../nodes/node';
 import type { NodeConnection } from '../nodes/node-connection';
@@ -37,7 +37,7 @@ export class MoveListener {
     try {
       if (!(await openToListen(connection, options))) return;
       await connection.run(
-        `listen ${FENCE.channel}; select pg_catalog.pg_advisory_lock_shared(${FENCE.listenerClass}, ${this.routerId})`,
+        `listen ${MOVE_FENCE.channel}; select pg_catalog.pg_advisory_lock_shared(${MOVE_FENCE.listenerClass}, ${this.routerId})`,
       );
       this.isReady = true;
       this.hear('');

@@ -1,17 +1,11 @@
 import { YardError } from '@pgyard/errors';
-import {
-  readIdentity,
-  readMap,
-  readMapVersion,
-  type ShardDefinition,
-  type ShardMap,
-  type ShardName,
-} from '@pgyard/shard-map';
-import { catalogConfigs, primaryConfig, replicaConfig, type NodeConfig } from '../../config/node-config';
+import { readMap, type ShardDefinition, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { readIdentity, readMapVersion } from '@pgyard/shard-map/internal';
 import { invalidOption, type Options } from '../../config/options';
 import { millisecondsOf } from '../../config/settings';
 import { queryable, withControl } from '../nodes/control';
 import type { Node } from '../nodes/node';
+import { catalogConfigs, primaryConfig, replicaConfig, type NodeConfig } from '../nodes/node-config';
 import type { NodeConnection } from '../nodes/node-connection';
 import { Shard } from '../nodes/shard';
 import { Fence } from './fence';

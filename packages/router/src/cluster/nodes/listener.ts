@@ -4,8 +4,7 @@ import { NodeConnection } from './node-connection';
 
 /** A connection of our own, outside the node's pools, for a LISTEN and an advisory lock. It is not open yet. */
 export function listenerOn({ config }: Node, name: string, options: Options, onEnd: () => void): NodeConnection {
-  const connection = { ...config.connection, application_name: name };
-  return new NodeConnection({ ...config, connection }, options, onEnd);
+  return new NodeConnection({ ...config.connection, application_name: name }, options, onEnd);
 }
 
 /** False behind a pooler, where the LISTEN and the lock would stay on a backend that others share. */

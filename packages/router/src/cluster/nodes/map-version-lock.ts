@@ -1,4 +1,4 @@
-import { stampClass } from '@pgyard/shard-map';
+import { mapVersionLockClass } from '@pgyard/shard-map/internal';
 import type { NodeConnection } from './node-connection';
 
 /** The advisory lock by which a connection tells the mover that it may carry work planned on this version of the map. */
@@ -14,7 +14,7 @@ export class MapVersionLock {
     readonly connection: NodeConnection,
     readonly version: number,
     private readonly routerId: number,
-    /** The stamps on its shard, which it is among for as long as it lasts. */
+    /** The locks on its shard, which it is among for as long as it lasts. */
     private readonly siblings: Set<MapVersionLock>,
   ) {
     this.checkedFor = version;
@@ -24,7 +24,7 @@ export class MapVersionLock {
 
   /** Behind a pooler the backend is not ours, and the lock would stay on it. */
   sql(action: 'lock' | 'unlock'): string {
-    return `select pg_catalog.pg_advisory_${action}_shared(${stampClass(this.version)}, ${this.routerId})
+    return `select pg_catalog.pg_advisory_${action}_shared(${mapVersionLockClass(this.version)}, ${this.routerId})
       where pg_catalog.pg_backend_pid() = ${Number(this.connection.processId)}`;
   }
 

@@ -1,4 +1,4 @@
-import type { NodeConfig } from '../../config/node-config';
+import type pg from 'pg';
 import type { Options } from '../../config/options';
 import { millisecondsOf, Settings } from '../../config/settings';
 import { Connection } from '../../driver/connection';
@@ -21,7 +21,7 @@ export class NodeConnection extends Connection {
   uses = 0;
   idleSince = 0;
 
-  constructor(config: NodeConfig, options: Options, onEnd: (connection: NodeConnection) => void) {
+  constructor(config: pg.ClientConfig, options: Options, onEnd: (connection: NodeConnection) => void) {
     super(config, options.pg.Client, () => {
       this.mapLock?.forget();
       onEnd(this);

@@ -1,8 +1,8 @@
 import { YardError } from '@pgyard/errors';
-import type { NodeConfig } from '../../config/node-config';
 import type { Options } from '../../config/options';
 import type { Settings } from '../../config/settings';
 import type { ConnectionOwner } from '../../driver/connection';
+import type { NodeConfig } from './node-config';
 import { NodeConnection } from './node-connection';
 
 export interface NodePoolHooks {
@@ -139,7 +139,7 @@ export class NodePool {
   }
 
   private async open(owner: ConnectionOwner): Promise<NodeConnection> {
-    const connection = new NodeConnection(this.config, this.options, (ended) => this.forget(ended));
+    const connection = new NodeConnection(this.config.connection, this.options, (ended) => this.forget(ended));
     this.all.add(connection);
     try {
       await connection.open(this.options.pg.connectionTimeoutMillis || this.options.nodeTimeoutMs);

@@ -1,7 +1,7 @@
 import { sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
-import { FENCED_SETTING, type NodeMonitor } from '@pgyard/replica-health';
-import type { NodeConfig } from '../../config/node-config';
+import { FENCED_SETTING, type NodeMonitor } from '@pgyard/replica-health/internal';
 import type { Options } from '../../config/options';
+import type { NodeConfig } from './node-config';
 import type { NodeConnection } from './node-connection';
 import { NodePool } from './node-pool';
 

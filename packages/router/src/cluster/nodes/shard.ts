@@ -1,10 +1,10 @@
 import { describeError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
-import { ShardMonitor } from '@pgyard/replica-health';
+import { ShardMonitor } from '@pgyard/replica-health/internal';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
-import type { NodeConfig } from '../../config/node-config';
 import type { Options } from '../../config/options';
 import { Node, type NodeHooks } from './node';
+import type { NodeConfig } from './node-config';
 
 /** How often the nodes are probed while a statement is waiting for one. */
 const URGENT_PROBE_MS = 100;

@@ -1,5 +1,5 @@
 import { FIRST_USER_OID } from '@pgyard/planner';
-import { GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map';
+import { GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
 
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';

@@ -66,9 +66,9 @@ export class Attempt implements ShardAccess {
   }
 
   next(job = this.job): Attempt {
-    return Object.assign(new Attempt(this.context, this.session, job, this.avoid, this.number + 1), {
-      stats: this.stats,
-    });
+    const next = new Attempt(this.context, this.session, job, this.avoid, this.number + 1);
+    next.stats = this.stats;
+    return next;
   }
 
   /** Whether an earlier commit must be finished on that shard before anything is sent to it. */

@@ -1,5 +1,6 @@
 import { unsupported, type Column } from '@pgyard/planner';
-import { canonicalKey, keyTypeOf, type KeyType } from '@pgyard/shard-map';
+import { canonicalKey, type KeyType } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 import { serverError } from '../../driver/server-error';
 import type { FieldKind, RecordKind, RowReader } from './row-reader';
 

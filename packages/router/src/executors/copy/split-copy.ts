@@ -123,11 +123,8 @@ class Split {
       await Promise.all(shards.leases.map((_, shard) => this.sendHeader(shard)));
     }
     if (batch.foreignKeys.size > 0) {
-      const keys = await decodeOnServer(
-        shards.leases[0] as Lease,
-        [...batch.foreignKeys.values()],
-        this.dialect.encoding,
-      );
+      const [first] = shards.leases as [Lease];
+      const keys = await decodeOnServer(first, [...batch.foreignKeys.values()], this.dialect.encoding);
       for (const [at, row] of [...batch.foreignKeys.keys()].entries())
         batch.owners[row] = placer.ownerOfText(keys[at] ?? null, batch.lines[row] ?? 0);
     }

@@ -1,5 +1,5 @@
 import type { Column, SplitLoad } from '@pgyard/planner';
-import { keyTypeOf } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { TextPin } from '../attempt/clock';

@@ -1,5 +1,5 @@
 import { unsupported } from '@pgyard/planner';
-import type { ListedColumn, ListedTable } from '@pgyard/shard-map';
+import type { ListedColumn, ListedTable } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import type { Site, Sites } from './site';
 

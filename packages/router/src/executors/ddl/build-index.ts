@@ -1,5 +1,5 @@
 import { relationName, sqlOf } from '@pgyard/planner';
-import { lacksShardKey } from '@pgyard/shard-map';
+import { lacksShardKey } from '@pgyard/shard-map/internal';
 import type { IndexStmt } from 'libpg-query';
 import type pg from 'pg';
 import { commandResult } from '../../driver/results';

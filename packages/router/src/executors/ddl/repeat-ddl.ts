@@ -65,11 +65,8 @@ async function treeFor(run: DdlRun, site: Site, atHome: NameResolver): Promise<N
   const objects = [...given, ...(await truncatedByCascade(run, atHome))];
   if (objects.length <= 1 || 'CreateStatsStmt' in tree) return withoutSequenceValues(tree);
   const names = objects.map((object) => relationOf(tree, object));
-  const here = await resolveNames(
-    site,
-    map,
-    names.filter((name) => name !== undefined),
-  );
+  const relations = names.filter((name) => name !== undefined);
+  const here = await resolveNames(site, map, relations);
   const kept = objects.filter((_object, at) => !names[at] || (here(names[at]) && !isHomeOnly(atHome(names[at]))));
   if (kept.length === 0) return undefined;
   if ('DropStmt' in tree && names.includes(undefined)) return { DropStmt: { ...tree.DropStmt, missing_ok: true } };

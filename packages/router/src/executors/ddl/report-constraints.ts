@@ -1,5 +1,5 @@
 import { YardError } from '@pgyard/errors';
-import type { UnenforceableConstraint } from '@pgyard/shard-map';
+import type { UnenforceableConstraint } from '@pgyard/shard-map/internal';
 import { LRUCache } from 'lru-cache';
 import type { DdlRun } from './ddl-run';
 

@@ -1,5 +1,5 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { equipShard } from '@pgyard/shard-map';
+import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { isForHomeOnly, repeatDdl } from './repeat-ddl';
@@ -38,7 +38,7 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
 
 export async function installTriggersOn({ plan }: DdlRun, site: Site, tables?: readonly string[]): Promise<void> {
   try {
-    await equipShard(site.db, plan.map, site.shard, tables);
+    await installTriggersAndSequences(site.db, plan.map, site.shard, tables);
   } catch (cause) {
     if (sqlStateOf(cause) !== UNDEFINED_FUNCTION) throw cause;
     const message = `shard "${site.shard}" lacks the functions that guard its tables.`;

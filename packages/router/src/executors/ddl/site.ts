@@ -10,7 +10,7 @@ import type { Attempt } from '../attempt/attempt';
 const MISSING = ['42P01', '42704', '42883', '42703', '3F000'];
 const ROLE_LOOKUPS = ['get_role_oid', 'get_rolespec_tuple'];
 
-/** One shard, as a DDL statement reaches it. */
+/** A DDL statement's connection to one shard. */
 export class Site {
   readonly db: Queryable;
 

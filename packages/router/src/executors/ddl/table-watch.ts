@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { YardError } from '@pgyard/errors';
 import { alterCommands, relationName, unsupported } from '@pgyard/planner';
+import type { ShardMap } from '@pgyard/shard-map';
 import {
   followSequences,
   GUARD_TRIGGER,
@@ -10,9 +11,8 @@ import {
   unenforceableConstraints,
   type ListedColumn,
   type ListedTable,
-  type ShardMap,
   type UnenforceableConstraint,
-} from '@pgyard/shard-map';
+} from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { alignCopies, renumberRows } from './align-rows';
 import { hasRows, withAllRows } from './all-rows';

@@ -35,12 +35,8 @@ export class PreparedStatementCache {
       this.drop(stats);
     }
     if (this.stored.size >= MAX_PREPARED_STATEMENTS) this.drop(this.stored.keys().next().value ?? stats);
-    const stored = {
-      name: `pgyard_${++this.named}`,
-      fields: undefined,
-      evicts: this.dropped,
-      expiresAt: now + LIFE_MS,
-    };
+    const name = `pgyard_${++this.named}`;
+    const stored = { name, fields: undefined, evicts: this.dropped, expiresAt: now + LIFE_MS };
     this.dropped = [];
     this.stored.set(stats, stored);
     return stored;

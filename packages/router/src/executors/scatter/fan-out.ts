@@ -49,7 +49,7 @@ export class FanOut {
     }
   }
 
-  /** The first of these shards that is still in reach. */
+  /** The first of these shards that has not been left out. */
   first(shards: readonly ShardName[]): Wire {
     for (const shard of shards) {
       const wire = this.wireTo(shard);

@@ -148,12 +148,8 @@ export class ScatterRun {
   }
 
   /** Generated SQL with its parameters. Those that it does not use are sent as NULL. */
-  async bind(
-    wire: Wire,
-    sql: string,
-    used: ReadonlySet<number>,
-    { limit, keys }: Extras = {},
-  ): Promise<BoundStatement> {
+  async bind(wire: Wire, sql: string, used: ReadonlySet<number>, extras: Extras = {}): Promise<BoundStatement> {
+    const { limit, keys } = extras;
     if (used.size === 0) return { sql };
     const own = this.known.description.parameterTypes.length;
     const clock = used.has(own + ExtraParameter.transactionTime) || used.has(own + ExtraParameter.statementTime);
@@ -167,14 +163,9 @@ export class ScatterRun {
       keys ?? null,
     ];
     const count = highest(used);
-    return {
-      sql,
-      types: await typesOn(
-        wire,
-        allTypes.slice(0, count).map((type, index) => (used.has(index + 1) ? type : TEXT)),
-      ),
-      values: allValues.slice(0, count).map((value, index) => (used.has(index + 1) ? value : null)),
-    };
+    const types = allTypes.slice(0, count).map((type, index) => (used.has(index + 1) ? type : TEXT));
+    const values = allValues.slice(0, count).map((value, index) => (used.has(index + 1) ? value : null));
+    return { sql, types: await typesOn(wire, types), values };
   }
 
   /** `taken` rows of its limit have come from other shards. */

@@ -28,7 +28,7 @@ export function leaseToOpen(
 
 /**
  * Once the statement has been answered. False: the lease has joined the transaction, and the answer stands. True: it has
- * been given back, nothing has been done, and the statement must be run in the general way. Never rejects.
+ * been given back, nothing has been done, and the statement must be left to the general sender. Never rejects.
  */
 export function mustOpenAgain(
   { session, job }: Attempt,

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation, type RoutedDefault } from '@pgyard/planner';
-import { isInIdSlices } from '@pgyard/shard-map';
+import { isInIdSlices } from '@pgyard/shard-map/internal';
 import type { Topology } from '../../cluster/map/topology';
 import { idSource } from '../../cluster/schema/id-blocks';
 import type { TextRows } from '../../driver/connection';

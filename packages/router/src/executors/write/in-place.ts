@@ -1,6 +1,7 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import type { Part } from '@pgyard/planner';
-import { OWNERSHIP_CONSTRAINT, type ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import { OWNERSHIP_CONSTRAINT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { Job } from '../../session/job';
 import type { Answer } from '../../session/request';

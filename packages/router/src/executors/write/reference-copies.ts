@@ -1,6 +1,6 @@
 import { YardError } from '@pgyard/errors';
 import type { ReferenceWrite, Relation } from '@pgyard/planner';
-import { equipTables, REFERENCE_MODE } from '@pgyard/shard-map';
+import { installTriggers, REFERENCE_MODE } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { queryable } from '../../cluster/nodes/control';
 import type { Lease } from '../../cluster/nodes/lease';
@@ -95,7 +95,7 @@ async function installMissingTriggers({ session, topology }: Attempt, leases: re
   const names = map.tables.filter(({ placement }) => placement.kind === 'reference').map(({ name }) => name);
   session.transaction.changedSchema = true;
   for (const { connection, shard } of leases) {
-    const [bare] = await equipTables(queryable(connection), map, shard.name, names);
+    const [bare] = await installTriggers(queryable(connection), map, shard.name, names);
     if (bare === undefined) continue;
     throw new YardError(
       'PGYARD_TABLE_UNEQUIPPED',

@@ -40,15 +40,10 @@ export async function runParts(plan: PartsPlan, attempt: Attempt): Promise<pg.Qu
   const rowCount = result.rowCount === null ? null : results.reduce((sum, one) => sum + (one.rowCount ?? 0), 0);
   const rows = results.flatMap((one) => one.rows as unknown[]);
   if (!plan.numbered) return Object.assign(result, { rowCount, rows });
-  const ordered = (rows as TextRows)
-    .map((row) => ({ place: Number(row.pop()), row }))
-    .sort((a, b) => a.place - b.place);
-  const parsed = parsedResult(
-    result.fields.slice(0, -1),
-    ordered.map(({ row }) => row),
-    request.options?.rowMode,
-    request.options?.types ?? session.types,
-  );
+  const placed = (rows as TextRows).map((row) => ({ place: Number(row.pop()), row }));
+  const ordered = placed.sort((a, b) => a.place - b.place).map(({ row }) => row);
+  const format = { rowMode: request.options?.rowMode, types: request.options?.types ?? session.types };
+  const parsed = parsedResult(result.fields.slice(0, -1), ordered, format);
   return Object.assign(parsed, { command: result.command, oid: result.oid, rowCount });
 }
 

@@ -1,8 +1,9 @@
-import { splitNodeUrl, type ShardDefinition } from '@pgyard/shard-map';
+import type { ShardDefinition } from '@pgyard/shard-map';
+import { splitNodeUrl } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { parse } from 'pg-connection-string';
-import { openSocket } from '../driver/socket';
-import { amount, invalidOption, type Options, type ReplicaConfig } from './options';
+import { amount, invalidOption, type Options, type ReplicaConfig } from '../../config/options';
+import { openSocket } from '../../driver/socket';
 
 /** How to reach one node. */
 export interface NodeConfig {
