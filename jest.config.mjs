@@ -29,6 +29,15 @@ const SLOW = [
   'release/release',
   'sandbox/sandbox-clean-up',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
+// These only compare answers to SQL, which the back end does not affect. scatter/answers is not among them: on
+// containers it also tries another major version of PostgreSQL.
+const ONLY_ANSWERS = [
+  'orms/',
+  'pool/(drop-in|literals|routing)',
+  'scatter/(generated|pruning|totals)',
+  'sharding/(exact-or-refused|functions-and-triggers|sharding)',
+  'writes/',
+].map((pattern) => `<rootDir>/integration/${pattern}`);
 const onlySlow = Boolean(process.env.PGYARD_SLOW);
 
 export default {
@@ -36,7 +45,8 @@ export default {
   testMatch: onlySlow ? SLOW : ['<rootDir>/packages/*/test/**/*.test.ts', '<rootDir>/integration/**/*.test.ts'],
   // `npm test` must need only Node.js. CI has both an engine and PgBouncer.
   testPathIgnorePatterns: [
-    ...(onContainers ? [] : ['<rootDir>/integration/containers/']),
+    ...(onContainers ? ['<rootDir>/integration/docs/'] : ['<rootDir>/integration/containers/']),
+    ...(process.env.PGYARD_SKIP_ANSWERS ? ['<rootDir>/packages/', ...ONLY_ANSWERS] : []),
     ...(onContainers || onlySlow ? [] : SLOW),
     // These need Chromium and promtool.
     ...(process.env.PGYARD_TOOLS ? [] : ['<rootDir>/integration/tools/']),

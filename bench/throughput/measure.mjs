@@ -53,10 +53,13 @@ export async function compare(contenders, { callers, rounds, ms }) {
     const of = (field) => median(samples[at].map((sample) => sample[field]));
     const sorted = [...ratios].sort((a, b) => a - b);
     const spread = [sorted[rounds >> 2], sorted[rounds - 1 - (rounds >> 2)]];
+    // The true median lies between these two with a chance of 95%, whatever the distribution.
+    const rank = Math.max(0, Math.floor(rounds / 2 - 0.98 * Math.sqrt(rounds)) - 1);
     return {
       name,
       ratio: median(ratios),
       spread,
+      interval: [sorted[rank], sorted[rounds - 1 - rank]],
       perSecond: of('perSecond'),
       p99Ms: of('p99Ms'),
       nodeUs: of('nodeUs'),

@@ -52,11 +52,15 @@ export async function startStage() {
     return keep(made, () => made.end());
   };
   const [primary, replica] = [cluster.node('one'), cluster.node('one1')];
+  const poolsOf = (Class) => ({
+    withReplica: (more) => pool(Class, { ...primary.options, replicas: [replica.options], ...more }),
+    sharded: (more) => pool(Class, { ...cluster.node('a').options, sharding: true, ...more }),
+  });
   return {
-    ...{ cluster, map, primary, replica, keep },
+    ...{ cluster, map, primary, replica, keep, proxies: true },
     plain: ({ options }) => pool(pg.Pool, options),
-    withReplica: (more) => pool(Pool, { ...primary.options, replicas: [replica.options], ...more }),
-    sharded: (more) => pool(Pool, { ...cluster.node('a').options, sharding: true, ...more }),
+    poolsOf,
+    ...poolsOf(Pool),
     /** Ends what one workload opened, last first. */
     async clear() {
       for (const close of opened.splice(0).reverse()) await close();

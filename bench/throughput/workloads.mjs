@@ -14,6 +14,7 @@ const each = (pools, operation) =>
 
 /** The options with which to connect to each proxy that is installed. */
 async function proxyOptions(stage, behindBouncer) {
+  if (!stage.proxies) return [];
   const started = {
     PgBouncer: await startPgBouncer(behindBouncer, CONNECTIONS),
     'Pgpool-II': await startPgpool(stage.primary, stage.replica, CONNECTIONS),

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { MAX_PAUSE_MS, peerOf } from '../moves/site';
 import { createRoles, interceptedClient, loginOf } from '../rights/roles';
 import { startCommand } from '../support/command';
-import { buildRelease } from '../support/release';
+import { buildCommit } from '../../scripts/build-commit.cjs';
 import { tenantOn, withReplayPaused } from '../support/yard';
 
 type Version = 'old' | 'new';
@@ -23,7 +23,7 @@ const SCHEMA = `
   CREATE TABLE colour (id serial PRIMARY KEY, name text, at timestamptz DEFAULT clock_timestamp());
   GRANT ALL ON account, note, colour, note_s_seq, colour_id_seq TO app`;
 
-let release: ReturnType<typeof buildRelease>, cluster: Cluster, config: string, onA: number, onB: number;
+let release: ReturnType<typeof buildCommit>, cluster: Cluster, config: string, onA: number, onB: number;
 let classes: Record<Version, typeof Pool>;
 /** These stay up from before the new `init` until the end. */
 let routers: Record<Version, Pool>;
@@ -76,7 +76,7 @@ async function recoverWith(pool: Pool) {
 }
 
 beforeAll(async () => {
-  release = buildRelease();
+  release = buildCommit('e91232acf7acfb27a495ea9d1f0009d94cc3c2f7');
   classes = { old: createRequire(__filename)(release.dist + '/router').Pool, new: Pool };
   cluster = await startCluster({ shards: { a: {}, b: { replicas: 1 } } });
   await createRoles(cluster, { app: '' });

@@ -3,6 +3,7 @@ import { YardError } from '@pgyard/errors';
 export const CONSISTENCIES = ['read-your-writes', 'strong', 'eventual'] as const;
 export const TARGETS = ['primary', 'replica'] as const;
 
+/** Which writes a read from a replica must see: the caller's own, all that were committed before it, or none. */
 export type Consistency = (typeof CONSISTENCIES)[number];
 export type Target = (typeof TARGETS)[number];
 

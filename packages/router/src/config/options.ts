@@ -67,6 +67,7 @@ export interface RoutingConfig {
   unenforcedConstraints?: 'error' | 'warn' | undefined;
 }
 
+/** The options of `pg.Pool`, and those for routing. */
 export interface PoolConfig extends pg.PoolConfig, RoutingConfig {}
 
 /** The options with their defaults filled in. */

@@ -50,6 +50,7 @@ type AnyListener = Parameters<EventEmitter['off']>[1];
 
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- these only give types to methods that it inherits */
 export interface Pool {
+  /** Listens for one of pgyard's events (docs/observability.md#events). A listener that throws harms no statement. */
   on<Name extends keyof PoolEvents>(event: Name, listener: Listener<Name>): this;
   on<Name extends 'error' | 'release' | 'connect' | 'acquire' | 'remove'>(
     event: Name,
@@ -57,6 +58,7 @@ export interface Pool {
       ? (error: Error, client: pg.PoolClient) => void
       : (client: pg.PoolClient) => void,
   ): this;
+  /** Like `on`, for the next such event only. */
   once<Name extends keyof PoolEvents>(event: Name, listener: Listener<Name>): this;
   once(event: string | symbol, listener: AnyListener): this;
 }

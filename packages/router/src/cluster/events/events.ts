@@ -19,6 +19,7 @@ interface OfStatement extends Timed {
   readonly sql: string;
 }
 
+/** A statement has been given a node. */
 export interface RouteEvent extends OfStatement, OnNode {
   readonly role: Role;
   readonly reason: string;
@@ -34,6 +35,7 @@ export interface NodeVisit extends Timed, OnNode {
   readonly errorCode: string | undefined;
 }
 
+/** A statement has ended. As `slow`, it took `slowMs` or longer. */
 export interface StatementEvent extends OfStatement {
   /** `write` is whatever may have changed something. `control` is BEGIN, COMMIT and the like, or one that was never planned. */
   readonly kind: 'read' | 'write' | 'control';
@@ -45,13 +47,13 @@ export interface StatementEvent extends OfStatement {
   readonly errorCode: string | undefined;
 }
 
-/** The node is the one that is given up on. */
+/** A statement is sent once more. The node is the one that is given up on. */
 export interface RetryEvent extends OfStatement, OnNode {
   readonly cause: 'error' | 'hedge';
   readonly errorCode: string | undefined;
 }
 
-/** The node is the primary that takes the read. */
+/** No replica could take a read. The node is the primary that takes it. */
 export interface FallbackEvent extends OfStatement, OnNode {
   readonly cause: 'behind' | 'lagging' | 'unavailable' | 'draining' | 'turned-away';
 }
@@ -63,15 +65,18 @@ export interface CommitEvent extends OfStatement {
   readonly durationMs: number;
 }
 
+/** A node has stopped answering probes, or answers again. */
 export interface HealthEvent extends Timed, OnNode {
   readonly healthy: boolean;
 }
 
+/** A node's circuit breaker has changed its state. */
 export interface BreakerEvent extends Timed, OnNode {
   readonly from: BreakerState;
   readonly to: BreakerState;
 }
 
+/** A replica has fallen behind by more than `maxLagMs`, or has caught up. */
 export interface LagEvent extends Timed, OnNode {
   /** True when the replica leaves the rotation for its lag, false when it is back. */
   readonly lagging: boolean;
@@ -79,11 +84,13 @@ export interface LagEvent extends Timed, OnNode {
   readonly lagBytes: number | null;
 }
 
+/** A node has become a primary or a replica. */
 export interface RoleEvent extends Timed, OnNode {
   readonly from: Role;
   readonly to: Role;
 }
 
+/** The pool has taken a new version of the map. */
 export interface MapEvent extends Timed {
   readonly version: number;
   /** Null for the first map that the pool reads. */

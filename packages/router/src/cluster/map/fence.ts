@@ -40,7 +40,7 @@ const EVICTION_NEWS_MS = 30_000;
 
 /** Keeps work that was planned on an old map off the shards, and holds work back during a cutover. */
 export class Fence {
-  /** Whether a transaction keeps one snapshot unless it says otherwise, as the last connection to be hasMapLock had it. */
+  /** Whether a transaction keeps one snapshot unless it says otherwise, as on the last connection that took its lock. */
   keepsSnapshot = false;
   private readonly id = randomInt(1, 2 ** 31);
   private readonly states = new WeakMap<Shard, ShardState>();
