@@ -1,0 +1,46 @@
+import { loadParser } from '../src/sql/parse';
+import { CAPTURE_AGAIN } from './support/capture';
+import { declaredKinds } from './support/declared-kinds';
+import { readPairFiles, writePairFile } from './support/pair-files';
+import { planPair } from './support/plan-pair';
+import { printOutcome } from './support/print-outcome';
+
+// PGYARD_UPDATE_PLANS=1 npx jest packages/planner writes the plans into pairs/, to be reviewed as a diff.
+const UPDATE = process.env.PGYARD_UPDATE_PLANS === '1';
+const files = readPairFiles();
+const titleOf = ({ sql, given }) => (Object.keys(given).length > 0 ? `${sql} ${JSON.stringify(given)}` : sql);
+
+beforeAll(loadParser);
+
+describe.each(files.map((file) => [file.name, file]))('%s', (_name, file) => {
+  if (UPDATE) afterAll(() => writePairFile(file));
+
+  test.each(file.pairs.map((pair) => [titleOf(pair), pair]))('%s', (_title, pair) => {
+    const plan = printOutcome(planPair(pair));
+    if (UPDATE) pair.plan = plan;
+    expect(plan.join('\n')).toBe(pair.plan.join('\n'));
+  });
+});
+
+describe('there is a pair for each kind of', () => {
+  let outcomes;
+  beforeAll(() => {
+    outcomes = files.flatMap(({ pairs }) => pairs.map(planPair));
+  });
+
+  test.each([
+    ['Action', ({ statement }) => statement.action.kind, []],
+    // The router makes a plan of parts out of a write, once it has the rows and ids.
+    ['Plan', ({ plan }) => plan?.kind, ['parts']],
+    ['Write', ({ plan }) => plan?.write?.kind, []],
+    ['DdlWay', ({ plan }) => plan?.way, []],
+    ['Need', ({ effects }) => effects?.need, []],
+  ])('%s', (typeName, kindOf, neverPlanned) => {
+    const seen = outcomes.flatMap((outcome) => kindOf(outcome) ?? []);
+    expect(new Set([...seen, ...neverPlanned])).toEqual(new Set(declaredKinds(typeName)));
+  });
+});
+
+test('a name that was not captured is not planned as an unknown table', () => {
+  expect(() => planPair({ sql: 'select * from never_captured', given: {} })).toThrow(CAPTURE_AGAIN);
+});
