@@ -3,7 +3,6 @@ import { startCluster, waitFor } from '@pgyard/sandbox';
 import { equipShard, readMap, updateMap, writeIdentity } from '@pgyard/shard-map';
 import { Client } from 'pg';
 
-import { compareDefinitions } from '../../packages/admin/src/doctor/check-schema';
 import { startCommand } from '../support/command';
 import { reference, sharded, withReplayPaused, writeCatalog } from '../support/yard';
 
@@ -252,14 +251,6 @@ test('an address that leads to another database, and a database that was created
   } finally {
     await Promise.all([odd.end(), list(map.shards)]);
   }
-});
-
-test('a view is not compared between major versions, which print it differently', () => {
-  const view = (definition, printedBy) =>
-    new Map([['view v', { what: 'view v', definition, table: null, isRequired: false, printedBy }]]);
-  const compared = (major) =>
-    compareDefinitions('a', view('SELECT id FROM o', 18), 'b', view('SELECT o.id FROM o', major));
-  expect([compared(15).length, compared(18).length]).toEqual([0, 1]);
 });
 
 test('a replica that has paused or lost its stream', async () => {

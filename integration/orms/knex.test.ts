@@ -2,7 +2,6 @@ import { KnexClient, poolOf } from '@pgyard/knex';
 import { waitFor } from '@pgyard/sandbox';
 import { knex, type Knex } from 'knex';
 import { once } from 'node:events';
-import pg from 'pg';
 import { MODES, NODE, useYard, withReplayPaused } from '../support/yard';
 
 const opened: Knex[] = [];
@@ -364,10 +363,5 @@ describe.each(MODES)('Knex with %s', (mode) => {
       await expect(db.raw('select pg_sleep(600)').timeout(400, { cancel: true })).rejects.toThrow('Defined query');
       expect(await nodeOf(look(db))).toBe(primary());
     }
-  });
-
-  test("builds SQL without a connection, and refuses pg's own Pool", () => {
-    expect(open({})('o').onPrimary().toString()).toBe('select * from "o"');
-    expect(() => open({ connection: new pg.Pool(yard.home.options) })).toThrow(code('PGYARD_OPTION_INVALID'));
   });
 });

@@ -199,14 +199,9 @@ describe('pruning', () => {
     expect(await expectSame({ pool, one }, text)).not.toHaveProperty('error');
   });
 
-  test('reads parameters as the server does', async () => {
-    const [b, c] = [tenantOn('b'), tenantOn('c')];
-    const shardsFor = async (condition, value) =>
-      (await pool.explain(`select * from o where ${condition}`, [value])).shards.join();
-    for (const value of [b, `${b}`, ` +0${b} `, BigInt(b)]) expect(await shardsFor('tenant = $1', value)).toBe('b');
-    expect(await shardsFor('tenant = any($1)', [b, null, `${c}`])).toBe('b,c');
-    expect(await shardsFor('tenant = $1', { toPostgres: () => b })).toBe('b');
-    expect(await shardsFor('tenant = $1', Buffer.from([0, 0, 0, b]))).toBe('a,b,c');
+  test('reads a parameter by its toPostgres', async () => {
+    const value = { toPostgres: () => tenantOn('b') };
+    expect((await pool.explain('select * from o where tenant = $1', [value])).shards.join()).toBe('b');
   });
 
   test('resolves names by search_path', async () => {

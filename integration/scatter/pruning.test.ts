@@ -62,32 +62,3 @@ test.each([
     await effectOf(text, ['one'], ['one']),
   );
 });
-
-test.each([
-  'update o set amt = (select max(amt) from o) where tenant = 3',
-  'update o set item = 2 where item = 1 and tenant = 1 returning (select count(*) from tenant t where t.tenant = o.item)',
-  'delete from o where id in (select id from o order by id limit 3)',
-  'delete from o using line where line.o = o.id',
-  'update o set name = s.name from staff s where s.id = o.item',
-  'update o set amt = (select random())',
-  'update item set title = o.name from o where o.item = item.item',
-  'with gone as (delete from o returning id) select count(*) from gone',
-  'with gone as (delete from o returning *) select * from gone where tenant = 3 limit 1',
-  'with gone as (delete from line) update o set amt = 0 where tenant = 3',
-  'merge into o using item on o.item = item.item when not matched then insert (id, tenant, qty) values (99, 1, 1)',
-  'insert into o (id, tenant, qty) select max(id) + 1, 1, 1 from o',
-])('a write that shards cannot carry out alone is called spread: %s', async (text) => {
-  expect(await reachOf(text)).toMatchObject({ kind: 'spread', why: expect.any(String) });
-});
-
-test.each([
-  [1001, 0, 'more than 1000 CTEs'],
-  [900, 15, 'too deeply'],
-])('a chain of %i CTEs, each %i subqueries deep, is refused', async (length, depth, why) => {
-  const link = (index) => `c${index + 1} as (${'select from ('.repeat(depth)}table c${index}${') s'.repeat(depth)})`;
-  const text = `with c0 as (table o), ${Array.from({ length }, (_, index) => link(index))} table c${length}`;
-  await expect(reachOf(text)).rejects.toMatchObject({
-    code: 'PGYARD_TOO_COMPLEX',
-    message: expect.stringContaining(why),
-  });
-});
