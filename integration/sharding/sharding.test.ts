@@ -79,6 +79,16 @@ test("a route's key fills in where the statement names none, and never overrules
   });
 });
 
+test("a route's key does not hide the rows of other keys that the statement lists", async () => {
+  const pool = twins.pool();
+  const values = [[on.b, on.c]];
+  await pool.query('insert into o (tenant, id) select unnest($1::int[]), 77', values);
+  await pool.withRoute({ key: on.b }, async () => {
+    expect((await pool.query('select from o where id = 77 and tenant = any($1)', values)).rowCount).toBe(2);
+    expect((await pool.query('delete from o where id = 77 and tenant = any($1)', values)).rowCount).toBe(2);
+  });
+});
+
 test('a function that uses sharded tables needs a key or a declaration', async () => {
   const pool = twins.pool();
   const text = `select orders_of(${on.b})::int n`;

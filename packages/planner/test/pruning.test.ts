@@ -13,7 +13,7 @@ function reachOf(text: string) {
   const { names, references, parsed } = analyse(text);
   const outsideWith = names.filter((name) => !references.cteNames.has(name));
   const schema = capturedSchema(outsideWith, SEARCH_PATH);
-  return preparePruning(parsed.tree, { schema, map: MAP, functionHome: () => 'anywhere' }).shardsFor([]);
+  return preparePruning(parsed.tree, { schema, map: MAP, functionHome: () => 'anywhere' })([]);
 }
 
 test.each([

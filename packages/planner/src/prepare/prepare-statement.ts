@@ -5,6 +5,7 @@ import { COMPUTED_NAME, effectsOf, type Effects } from '../analyse/effects';
 import { HiddenCode } from '../analyse/hidden-code';
 import type { Route } from '../analyse/route';
 import { bind } from '../bind/bind';
+import { withinStack } from '../bind/too-complex';
 import { ClockUse } from '../clock/clock-use';
 import { changesSchema } from '../ddl/prepare-block';
 import { MapBasis } from '../move/map-basis';
@@ -15,6 +16,7 @@ import { ownerOfRouteKey } from '../placement/route-key';
 import { Usage, type Declarations, type KeySpace } from '../placement/usage';
 import type { Plan, Planning } from '../plan/plan';
 import type { WritePlan } from '../plan/write-plan';
+import { Footprint } from '../prune/footprint';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { relationName } from '../sql/names';
 import { referencesOf } from '../sql/references';
@@ -75,6 +77,7 @@ export function prepareSharded(
     return relation?.view && relation.persistence === 'temporary';
   });
   const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
+  const footprints = once(() => queriesIn(tree).map((query) => withinStack(() => new Footprint(query, context))));
   const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
 
@@ -101,7 +104,7 @@ export function prepareSharded(
     }
     if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
     const own = (planning ??= prepareAction(statement, context, usage, clock))(values);
-    const narrowed = route.key === undefined ? own : narrow(own, route.key);
+    const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
       checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
@@ -111,11 +114,11 @@ export function prepareSharded(
 
   const checkAcrossShards = (finished: boolean): void => {
     if (checkedAs.has(finished)) return;
-    for (const query of tree ? queriesIn(tree) : []) checkSystemColumns(bind(query, context), finished);
+    for (const query of queriesIn(tree)) checkSystemColumns(bind(query, context), finished);
     checkedAs.add(finished);
   };
 
-  const narrow = (own: Plan, key: NonNullable<Route['key']>): Plan => {
+  const narrow = (own: Plan, key: NonNullable<Route['key']>, values: readonly unknown[]): Plan => {
     // What the statement itself says about its rows is certain; the key only fills in where it says nothing.
     const isWide = own.kind === 'scatter' || (own.kind === 'write' && own.write.kind === 'each');
     const isOpen = own.kind === 'anywhere' || (isWide && usage.home === undefined);
@@ -123,10 +126,11 @@ export function prepareSharded(
     const keySpaces = usage.keySpaces.length > 0 ? usage.keySpaces : options.keySpaces();
     if (keySpaces.length === 0 && !usage.hidden) return own;
     const shard = ownerOfRouteKey(key, keySpaces, map);
+    const namesOthers = isWide && footprints().some((one) => one.namedShards(values).some((named) => named !== shard));
     const fits =
       own.kind === 'anywhere' ||
       ('shards' in own
-        ? own.shards.includes(shard) && (isWide || own.shards.length === 1)
+        ? !namesOthers && own.shards.includes(shard) && (isWide || own.shards.length === 1)
         : own.kind === 'single' && own.shard === shard);
     if (usage.hidden && (!fits || (usage.home !== undefined && shard !== map.home))) {
       throw unsupported(

@@ -81,7 +81,7 @@ export function shapeOf(tree: unknown, special?: (node: Node) => string | undefi
 const QUERIES = ['SelectStmt', 'InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt'];
 
 /** The statement itself if it is a query, or else the one that it wraps, as EXPLAIN and COPY do. */
-export function queriesIn(tree: Node): Node[] {
+export function queriesIn(tree: Node | undefined): Node[] {
   const found: Node[] = [];
   visit(tree, (node) => !(QUERIES.some((type) => type in node) && found.push(node)));
   return found;

@@ -5,7 +5,6 @@ export interface ResultBuilder extends pg.QueryResult {
   _types: pg.CustomTypesConfig | undefined;
   _parsers: unknown[] | undefined;
   _prebuiltEmptyResultObject: object | null;
-
   addFields(fields: readonly pg.FieldDef[]): void;
   parseRow(row: readonly (string | null)[]): pg.QueryResultRow;
 }

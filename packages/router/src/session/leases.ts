@@ -210,7 +210,6 @@ export class Leases {
         return lease;
       } catch (error) {
         this.end(lease);
-
         const isCurable =
           error instanceof MapChanged ? version === undefined : isConnectionFailure(error) || lease.onReplica;
         const isFinal = this.closed || this.running.isStopped || lease.inTransaction || attempt >= MAX_ADMIT_ATTEMPTS;
