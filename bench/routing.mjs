@@ -1,6 +1,7 @@
 // Times the routing of a cached keyed statement, from its text and values to its shard, on 2 and on 256 shards.
 // It needs no server. Usage: node bench/routing.mjs
-import { loadParser, NO_ROUTE } from '../dist/planner/index.js';
+import { NO_ROUTE } from '../dist/planner/analyse/route.js';
+import { loadParser } from '../dist/planner/sql/parse.js';
 import { PlanCache } from '../dist/router/pipeline/plan-cache.js';
 import { SchemaCache } from '../dist/router/cluster/schema/schema-cache.js';
 import { ShardMap } from '../dist/shard-map/index.js';
