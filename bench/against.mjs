@@ -1,5 +1,5 @@
 // This checkout's throughput beside an earlier commit's, in one process and on the same servers.
-// Usage: node bench/against.mjs COMMIT [--callers 1,32] [--rounds 201] [--ms 60] [part of a workload's name…]
+// Usage: node bench/against.mjs COMMIT [--callers 1,32] [--rounds 401] [--ms 60] [part of a workload's name…]
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { parseArgs } from 'node:util';
@@ -12,7 +12,7 @@ import { workloads } from './throughput/workloads.mjs';
 const text = (value) => ({ type: 'string', default: value });
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { callers: text('1,32'), rounds: text('201'), ms: text('60') },
+  options: { callers: text('1,32'), rounds: text('401'), ms: text('60') },
 });
 const [commit, ...named] = positionals;
 if (!commit) throw new Error('Name the commit to compare with, as in: node bench/against.mjs e91232a');
