@@ -45,7 +45,7 @@ export default {
   testMatch: onlySlow ? SLOW : ['<rootDir>/packages/*/test/**/*.test.ts', '<rootDir>/integration/**/*.test.ts'],
   // `npm test` must need only Node.js. CI has both an engine and PgBouncer.
   testPathIgnorePatterns: [
-    ...(onContainers ? ['<rootDir>/integration/docs/'] : ['<rootDir>/integration/containers/']),
+    ...(onContainers ? ['<rootDir>/integration/(docs|lint)/'] : ['<rootDir>/integration/containers/']),
     ...(process.env.PGYARD_SKIP_ANSWERS ? ['<rootDir>/packages/', ...ONLY_ANSWERS] : []),
     ...(onContainers || onlySlow ? [] : SLOW),
     // These need Chromium and promtool.

@@ -179,3 +179,10 @@ test('promotes a replica, which another can follow', async () => {
   await cluster.caughtUp();
   expect(await has(cluster.node('a2'), 9)).toBe(true);
 });
+
+test("shows the server's own words for a setting that it rejects", async () => {
+  await expect(startCluster({ shards: { a: {} }, settings: { work_mem: 'plenty' } })).rejects.toMatchObject({
+    code: 'PGYARD_SANDBOX_START',
+    message: expect.stringContaining('"work_mem": "plenty"'),
+  });
+});

@@ -10,13 +10,15 @@ const UPDATE = process.env.PGYARD_UPDATE_PLANS === '1';
 const files = readPairFiles();
 const titleOf = ({ sql, given }) => (Object.keys(given).length > 0 ? `${sql} ${JSON.stringify(given)}` : sql);
 
+const outcomeOf = (pair) => (pair.outcome ??= planPair(pair));
+
 beforeAll(loadParser);
 
 describe.each(files.map((file) => [file.name, file]))('%s', (_name, file) => {
   if (UPDATE) afterAll(() => writePairFile(file));
 
   test.each(file.pairs.map((pair) => [titleOf(pair), pair]))('%s', (_title, pair) => {
-    const plan = printOutcome(planPair(pair));
+    const plan = printOutcome(outcomeOf(pair));
     if (UPDATE) pair.plan = plan;
     expect(plan.join('\n')).toBe(pair.plan.join('\n'));
   });
@@ -25,7 +27,7 @@ describe.each(files.map((file) => [file.name, file]))('%s', (_name, file) => {
 describe('there is a pair for each kind of', () => {
   let outcomes;
   beforeAll(() => {
-    outcomes = files.flatMap(({ pairs }) => pairs.map(planPair));
+    outcomes = files.flatMap(({ pairs }) => pairs.map(outcomeOf));
   });
 
   test.each([

@@ -26,9 +26,3 @@ test('does not fall back when PGYARD_PG_BIN is wrong', async () => {
     refusal('PGYARD_SANDBOX_NO_POSTGRES', 'PGYARD_PG_BIN'),
   );
 });
-
-test("shows the server's own words for a setting that it rejects", async () => {
-  await expect(startCluster({ shards: { a: {} }, settings: { work_mem: 'plenty' } })).rejects.toMatchObject(
-    refusal('PGYARD_SANDBOX_START', '"work_mem": "plenty"'),
-  );
-});

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 
-const ROOT = join(__dirname, '../../..');
+const ROOT = join(__dirname, '../..');
 const ONE_WAY = 'pgyard/one-way-imports';
 
 // The file, its code, and the rule that must object.
