@@ -264,3 +264,31 @@ test('with prepared transactions turned off, it says so before anything commits'
   await bump(pool, 'c');
   expect(await amounts()).toEqual([0, 0, 1]);
 });
+
+describe('a transaction cannot go on with a setting that only some of its shards have', () => {
+  async function expectFailed(client) {
+    await expect(client.query('select 1')).rejects.toMatchObject({ code: '25P02' });
+    expect((await client.query('commit')).command).toBe('ROLLBACK');
+  }
+
+  test('when another shard refuses it', async () => {
+    const before = await amounts();
+    await twins.cluster.node('a').query('create role only_at_home');
+    await withClient(twins.pool(), async (client) => {
+      await client.query('begin; update o set amt = amt + 1');
+      await expect(client.query('set role only_at_home')).rejects.toMatchObject({ code: '22023' });
+      await expectFailed(client);
+    });
+    expect(await amounts()).toEqual(before);
+  });
+
+  test('when a type parser fails the statement that set it', async () => {
+    const getTypeParser = () => () => JSON.parse('not JSON');
+    await withClient(twins.pool(), async (client) => {
+      await client.query('begin');
+      const setting = client.query({ text: `select set_config('app.tenant', '3', true)`, types: { getTypeParser } });
+      await expect(setting).rejects.toThrow('JSON');
+      await expectFailed(client);
+    });
+  });
+});

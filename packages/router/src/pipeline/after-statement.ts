@@ -64,9 +64,11 @@ function afterInTransaction(attempt: Attempt, transaction: Transaction, failure?
 }
 
 /** Whether a transaction outlives this error in one of its statements. */
-function leavesOpen({ plan, effects }: Job, error: unknown): boolean {
+function leavesOpen({ plan, effects, basis }: Job, error: unknown): boolean {
   // The statement is planned again, or the transaction is failed, where that is decided.
   if (error instanceof MapChanged) return true;
+  // The other shards have not been given what it set.
+  if (basis && effects.settings.length > 0) return false;
   // On one server an error of the client's own, such as a type parser's, leaves the transaction open.
   const isClients = sqlStateOf(error) === undefined && !(error instanceof YardError);
   return isClients && (plan.kind === 'single' || plan.kind === 'anywhere' || !effects.writes);
