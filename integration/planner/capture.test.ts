@@ -1,5 +1,5 @@
 import { startCluster } from '@pgyard/sandbox';
-import { equipShard, GUARD_TRIGGER, installSupport, writeIdentity } from '@pgyard/shard-map';
+import { installTriggersAndSequences, GUARD_TRIGGER, installSupport, writeIdentity } from '@pgyard/shard-map/internal';
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -10,7 +10,7 @@ import { loadParser } from '../../packages/planner/src/sql/parse';
 import { MAP } from '../../packages/planner/test/shop/map';
 import { CAPTURE_FILE, readCapture, writeCapture } from '../../packages/planner/test/support/capture';
 import { readPairFiles } from '../../packages/planner/test/support/pair-files';
-import { SchemaCache } from '../../packages/router/src/schema/schema-cache';
+import { SchemaCache } from '../../packages/router/src/cluster/schema/schema-cache';
 
 let cluster, home;
 beforeAll(async () => {
@@ -22,7 +22,7 @@ beforeAll(async () => {
   await home.query(readFileSync(join(CAPTURE_FILE, '../schema.sql'), 'utf8'));
   await writeIdentity(home, { clusterId: MAP.clusterId, shard: MAP.home });
   await installSupport(home, MAP, MAP.home);
-  await equipShard(home, MAP, MAP.home);
+  await installTriggersAndSequences(home, MAP, MAP.home);
   await home.query(`drop trigger "${GUARD_TRIGGER}" on unguarded`);
 });
 afterAll(async () => {
