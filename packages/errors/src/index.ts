@@ -1,3 +1,4 @@
 export { asError, describeError, sqlStateOf } from './as-error';
 export { TIMED_OUT, within } from './deadline';
+export { settleAll } from './settle-all';
 export { YardError, type YardErrorCode } from './yard-error';

@@ -62,3 +62,7 @@ function isSharded(source: Source): boolean {
   const [base] = innerQuery(source)?.from ?? [];
   return base ? isSharded(base) : source.kind === 'relation' && source.scan !== undefined;
 }
+
+export function isOn(shard: ShardName, needed: NeededShards): boolean {
+  return needed.kind === 'anywhere' || (needed.kind === 'single' && needed.shard === shard);
+}

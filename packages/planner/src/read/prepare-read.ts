@@ -1,7 +1,7 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../placement/plan-context';
-import type { Plan, Planning } from '../plan/plan';
+import { always, type Plan, type Planning } from '../plan/plan';
 import type { ScatterPlan, ScatterRead, ScatterStep, Strategy } from '../plan/read-plan';
 import { Footprint } from '../prune/footprint';
 import { inMapOrder } from '../prune/shards-of';
@@ -20,8 +20,7 @@ export function prepareRead(statement: ParsedStatement, context: PlanContext): P
   const { map } = context;
   const { scans, home } = footprint.whole;
   if (scans.length === 0) {
-    const plan: Plan = home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` };
-    return () => plan;
+    return always(home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` });
   }
 
   const reason = `its shard key "${scans[0]?.placement.key}" leaves one shard`;

@@ -23,5 +23,5 @@ export function insertTarget(insert: InsertStmt, destination: Destination, conte
 }
 
 export function writesInWith({ withClause }: InsertStmt): boolean {
-  return referencesOf([{ SelectStmt: { withClause } }]).targets.length > 0;
+  return withClause !== undefined && referencesOf([{ SelectStmt: { withClause } }]).targets.length > 0;
 }

@@ -5,7 +5,7 @@ import type { Destination } from '../plan/destination';
 import { cutInsert, cutRows, type InsertText } from '../plan/insert-text';
 import type { Plan, Planning } from '../plan/plan';
 import type { Cell, Insert } from '../plan/write-plan';
-import { preparePruning } from '../prune/prepare-pruning';
+import { isOn, preparePruning } from '../prune/prepare-pruning';
 import type { Column } from '../schema/schema';
 import type { ParsedStatement } from '../sql/parse';
 import type { Pieces } from '../sql/pieces';
@@ -79,8 +79,8 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
     const owners = constantOwners(rows, keyIndex, destination, values);
     const [shard] = owners ?? [];
     const read = pruning?.(values);
-    const readsThere = !read || read.kind === 'anywhere' || (read.kind === 'single' && read.shard === shard);
-    if (shard !== undefined && owners?.length === 1 && !fills && readsThere && !destination.isReference) {
+    const readsThere = shard !== undefined && (!read || isOn(shard, read));
+    if (readsThere && owners?.length === 1 && !fills && !destination.isReference) {
       return { kind: 'single', shard, reason: 'it owns the key of every new row' };
     }
     const reason = fills ? 'its ids are drawn first, and each row goes to its owner' : 'each row goes to its owner';

@@ -6,7 +6,7 @@ import type { PlanContext } from '../placement/plan-context';
 import { Destination } from '../plan/destination';
 import type { Plan, Planning } from '../plan/plan';
 import type { StagedWrite } from '../plan/write-plan';
-import { preparePruning, type NeededShards } from '../prune/prepare-pruning';
+import { isOn, preparePruning } from '../prune/prepare-pruning';
 import type { Relation } from '../schema/schema';
 import { relationName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
@@ -181,10 +181,6 @@ function tablesBehind(table: Relation, context: PlanContext): Destination[] {
   const from = 'SelectStmt' in tree ? tree.SelectStmt.fromClause : undefined;
   const bases = referencesOf(from ?? []).relations.flatMap((name) => context.schema.relation(name) ?? []);
   return bases.filter((base) => base !== table).flatMap((base) => tablesBehind(base, context));
-}
-
-function isOn(shard: ShardName, needed: NeededShards): boolean {
-  return needed.kind === 'anywhere' || (needed.kind === 'single' && needed.shard === shard);
 }
 
 /** A key that the router cannot see is safe only where the shard rejects a row that it does not own. */

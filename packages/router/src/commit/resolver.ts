@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { asError, describeError, sqlStateOf, YardError } from '@pgyard/errors';
+import { asError, describeError, settleAll, sqlStateOf, YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
 import type { Topology } from '../cluster/map/topology';
 import { withControl } from '../cluster/nodes/control';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
-import { settleAll } from '../cluster/nodes/on-each';
 import type { Shard } from '../cluster/nodes/shard';
 import { formatPreparedId, parsePreparedId, type PreparedId } from './prepared-id';
 

@@ -14,7 +14,8 @@ const TAKEN_WHEN_FAILED = ['commit', 'rollback', 'rollback-to', 'empty'];
 /** Answers BEGIN, COMMIT, SAVEPOINT and their kin, and refuses all else in a failed transaction. Otherwise undefined. */
 export function controlTransaction(context: CommitContext, call: Call): Promise<pg.QueryResult> | undefined {
   const { session, request, route } = call;
-  const [{ transaction }, { action }] = [session, call.statement];
+  const { transaction } = session;
+  const { action } = call.statement;
   if (transaction?.state === 'failed' && !TAKEN_WHEN_FAILED.includes(action.kind))
     throw serverError('25P02', 'current transaction is aborted, commands ignored until end of transaction block');
   if (action.kind === 'query' || !TRANSACTION_ACTIONS.includes(action.kind)) return undefined;

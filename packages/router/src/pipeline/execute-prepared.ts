@@ -7,7 +7,8 @@ import type { Call } from './call';
 
 /**
  * With sharding, SQL PREPARE runs on the home shard alone. EXECUTE becomes the prepared query with its arguments as
- * parameters, which is then planned like any other. Undefined for another kind of statement, or later if there is no such statement, as the server will say.
+ * parameters, which is then planned like any other. Undefined for another kind of statement, or later if there is no
+ * such statement, as the server will say.
  */
 export function expandExecute(call: Call): Promise<Request | undefined> | undefined {
   const { action } = call.statement;

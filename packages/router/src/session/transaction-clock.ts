@@ -1,7 +1,7 @@
+import { settleAll } from '@pgyard/errors';
 import type { Times } from '@pgyard/planner';
 import { located } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
-import { settleAll } from '../cluster/nodes/on-each';
 import type { Shard } from '../cluster/nodes/shard';
 
 /** JSON has one format, whatever DateStyle is. */

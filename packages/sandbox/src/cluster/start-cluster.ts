@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { YardError } from '@pgyard/errors';
+import { settleAll, YardError } from '@pgyard/errors';
 import type { ClusterSpec } from '../back-end';
 import { catchUp } from './catch-up';
 import { selfSignedCertificate } from '../certificate';
@@ -7,7 +7,6 @@ import { ClusterNode } from './cluster-node';
 import { layOut, type ShardLayout } from './layout';
 import { openBackEnd } from './open-back-end';
 import { Ports } from '../ports';
-import { settleAll } from '../settle-all';
 import type { Cluster, ClusterOptions } from '../types';
 import { waitFor } from '../wait-for';
 

@@ -5,9 +5,8 @@ import { chownSync, mkdirSync } from 'node:fs';
 import { chown, copyFile, mkdir, readdir, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { YardError } from '@pgyard/errors';
+import { settleAll, YardError } from '@pgyard/errors';
 import { Janitor } from '../janitor';
-import { settleAll } from '../settle-all';
 import { atExit } from './at-exit';
 import { sweep } from './sweep.cjs';
 

@@ -52,8 +52,10 @@ export class IdBlocks {
 
   async take(source: IdSource, count: number): Promise<string[]> {
     let block = this.blocks.get(source.sequence);
-    block ??= { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false };
-    this.blocks.set(source.sequence, block);
+    if (!block) {
+      block = { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false };
+      this.blocks.set(source.sequence, block);
+    }
     if (!block.drawing && performance.now() - block.drawnAt > KEEP_MS) {
       block.size = block.ids.length > 0 ? 0 : block.size >> 1;
       block.ids = [];

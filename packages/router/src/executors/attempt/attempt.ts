@@ -1,10 +1,10 @@
+import { settleAll } from '@pgyard/errors';
 import { NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { Topology } from '../../cluster/map/topology';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Node } from '../../cluster/nodes/node';
-import { settleAll } from '../../cluster/nodes/on-each';
 import type { Shard } from '../../cluster/nodes/shard';
 import type { CommitContext } from '../../commit/two-phase';
 import type { Connection } from '../../driver/connection';

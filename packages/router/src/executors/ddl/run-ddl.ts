@@ -14,7 +14,7 @@ import { Site } from './site';
 
 const VIEW_SQL = `select pg_catalog.pg_get_viewdef(pg_catalog.to_regclass($1))`;
 
-/** Carries out DDL or another utility statement.  */
+/** Carries out DDL or another utility statement. */
 export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): Promise<pg.QueryResult> {
   if (attempt.job.request.submittable) {
     throw unsupported(

@@ -1,6 +1,6 @@
+import { settleAll } from '@pgyard/errors';
 import type { Part, PartsPlan } from '@pgyard/planner';
 import type pg from 'pg';
-import { settleAll } from '../../cluster/nodes/on-each';
 import type { TextRows } from '../../driver/connection';
 import { commandResult, parsedResult } from '../../driver/results';
 import type { Attempt } from '../attempt/attempt';
