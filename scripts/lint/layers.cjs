@@ -19,7 +19,7 @@ const packages = {
 
 /** By package, or by a folder in its `src`. */
 const folders = {
-  'shard-map': 'keys map catalog support',
+  'shard-map': 'keys map catalog claims support',
   'replica-health': '. failover',
   sandbox: '. containers local cluster',
   planner: 'sql schema analyse placement bind prune clock plan read write ddl copy move prepare',

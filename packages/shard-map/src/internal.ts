@@ -20,3 +20,5 @@ export {
   unenforceableConstraints,
   type UnenforceableConstraint,
 } from './support/unenforceable-constraints';
+
+export { claimStateSql, type ClaimState } from './claims/claim-state';

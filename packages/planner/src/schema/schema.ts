@@ -1,3 +1,4 @@
+import type { ClaimState } from '@pgyard/shard-map/internal';
 import type { Node } from 'libpg-query';
 import type { QualifiedName } from '../sql/names';
 
@@ -29,6 +30,8 @@ export interface Relation {
   readonly primaryKey: readonly string[];
   /** The columns of each unique index other than the primary key. Expressions are left out. */
   readonly uniqueColumns: readonly (readonly string[])[];
+  /** The valid ones, the primary key's among them. */
+  readonly uniqueIndexes: readonly UniqueIndex[];
   /** Its deferrable primary key, unique and exclusion constraints. */
   readonly deferrable: readonly { readonly name: string; readonly isPrimary: boolean }[];
   readonly rowSecurity: boolean;
@@ -57,6 +60,19 @@ export interface Relation {
   readonly hasRules: boolean;
   /** By inheritance. Partitions do not count. */
   readonly hasChildren: boolean;
+}
+
+export interface UniqueIndex {
+  /** Also that of its constraint, if it has one. */
+  readonly name: string;
+  /** What it compares. Null stands for an expression. */
+  readonly keys: readonly (string | null)[];
+  /** Every column that it reads, in its expressions and its predicate too. */
+  readonly columns: readonly string[];
+  /** Two rows can never be seen with keys that `=` calls equal: it is not partial or deferrable, and compares alike. */
+  readonly isStrict: boolean;
+  /** Set if the cluster checks it across shards. */
+  readonly claims: ClaimState | null;
 }
 
 export interface Column {

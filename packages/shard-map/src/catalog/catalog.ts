@@ -1,6 +1,6 @@
 import { YardError } from '@pgyard/errors';
 
-import type { MapDocument, ShardName } from '../map/map-document';
+import { CATALOG_FORMAT, type MapDocument, type ShardName } from '../map/map-document';
 import { ShardMap } from '../map/shard-map';
 
 /** Anything with pg's `query` method, such as a client or a pool. */
@@ -14,9 +14,6 @@ export interface ShardIdentity {
   readonly clusterId: string;
   readonly shard: ShardName;
 }
-
-/** Raised only by a change that an older release would misread. Added fields and tables do not raise it. */
-export const CATALOG_FORMAT = 1;
 
 const UNDEFINED_TABLE = '42P01';
 const UNDEFINED_SCHEMA = '3F000';
@@ -60,10 +57,18 @@ export async function readIdentity(db: Queryable): Promise<ShardIdentity | undef
  */
 export async function updateMap(db: Queryable, next: ShardMap, { asMover = false } = {}): Promise<void> {
   const { rows } = await db.query(
-    `UPDATE pgyard.map SET version = $1, document = $2, updated_at = pg_catalog.now()
+    `UPDATE pgyard.map SET version = $1, document = $2, format = greatest(format, $7), updated_at = pg_catalog.now()
      WHERE version = $3 AND format <= $4 AND document ->> 'clusterId' = $5 AND ($6 OR document -> 'move' IS NULL)
      RETURNING 1`,
-    [next.version, JSON.stringify(next.document), next.version - 1, CATALOG_FORMAT, next.clusterId, asMover],
+    [
+      next.version,
+      JSON.stringify(next.document),
+      next.version - 1,
+      CATALOG_FORMAT,
+      next.clusterId,
+      asMover,
+      next.format,
+    ],
   );
   if (rows.length > 0) return;
   const stored = await readMap(db);

@@ -41,6 +41,10 @@ export interface TableDefinition {
   readonly name: string;
   /** Where its rows are. */
   readonly placement: Placement;
+  /** Unique columns whose values the cluster keeps an index of, so that one look-up finds a row's shard. */
+  readonly lookup?: readonly string[] | undefined;
+  /** Columns whose values are taken to be unique without a check, such as random ids. */
+  readonly assumeUnique?: readonly string[] | undefined;
 }
 
 /** The keys that one shard owns in a range distribution. */
@@ -129,6 +133,8 @@ export interface MoveState extends Batch {
 
 /** The map as the catalog stores it, in JSON. Keys are strings, because JSON numbers cannot hold every int8. */
 export interface MapDocument {
+  /** The catalog format that it needs. Default 1. From 2 on, unique constraints hold across shards. */
+  readonly format?: number;
   /** A uuid that every shard of the cluster also stores. It never changes. */
   readonly clusterId: string;
   /** The shard that holds the catalog and the unlisted tables. */
@@ -155,3 +161,6 @@ export interface MapDocument {
 }
 
 export const HASH_DISTRIBUTION = 'hash';
+
+/** Raised only by a change that an older release would misread. Added fields and tables do not raise it. */
+export const CATALOG_FORMAT = 2;

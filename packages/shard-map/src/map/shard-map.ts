@@ -10,6 +10,7 @@ import type { KeyType, ShardKey } from '../keys/key';
 import { keySql, virtualShardSql } from '../keys/key-sql';
 import { ListDistribution } from './list-distribution';
 import {
+  CATALOG_FORMAT,
   HASH_DISTRIBUTION,
   type DistributionDefinition,
   type MapDocument,
@@ -41,6 +42,8 @@ export interface MapOptions {
 export class ShardMap {
   /** Starts at 1, and goes up by 1 with each change. */
   readonly version: number;
+  /** The catalog format that it needs. */
+  readonly format: number;
   /** The whole map as the catalog stores it, frozen. */
   readonly document: MapDocument;
   /** A uuid that every shard of the cluster also stores. */
@@ -68,6 +71,7 @@ export class ShardMap {
       ...(peers && { peers }),
     }));
     return new ShardMap(1, {
+      format: CATALOG_FORMAT,
       clusterId: randomUUID(),
       home: shards[0]?.name ?? '',
       shards,
@@ -83,6 +87,7 @@ export class ShardMap {
     checkMap(document);
     this.version = version;
     this.document = frozenCopy(document);
+    this.format = this.document.format ?? 1;
     this.clusterId = this.document.clusterId;
     this.home = this.document.home;
     this.virtualShards = this.document.assignment.length;

@@ -1,6 +1,6 @@
 import { YardError } from '@pgyard/errors';
 
-import { CATALOG_FORMAT, type Queryable, type ShardIdentity } from '../catalog/catalog';
+import type { Queryable, ShardIdentity } from '../catalog/catalog';
 import type { ShardMap } from '../map/shard-map';
 import { correctRights } from './schema-rights';
 
@@ -29,7 +29,7 @@ export async function createCatalog(db: Queryable, map: ShardMap): Promise<void>
      updated_at timestamptz NOT NULL DEFAULT pg_catalog.now()`,
   );
   await db.query('INSERT INTO pgyard.map (format, version, document) VALUES ($1, $2, $3)', [
-    CATALOG_FORMAT,
+    map.format,
     map.version,
     JSON.stringify(map.document),
   ]);

@@ -1,5 +1,5 @@
 import { FIRST_USER_OID } from '@pgyard/planner';
-import { GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
+import { claimStateSql, GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
 
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';
@@ -21,6 +21,7 @@ const FINGERPRINT = `md5(concat(
        select atttypid from pg_attribute where attrelid = c.oid and atttypid >= ${FIRST_USER_OID}))),
      (select string_agg(xmin::text, ',' order by oid) from pg_constraint where conrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
+    (select string_agg(xmin::text, ',' order by indexrelid) from pg_index where indrelid = c.oid and indisunique),
      (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_policy where polrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from ${ROW_FUNCTIONS}),
@@ -64,6 +65,22 @@ const COLUMNS = `(
       union all select t.oid, t.typbasetype, greatest(modifier, t.typtypmod) from chain join pg_type t on t.oid = chain.base)
     select oid, modifier from chain where base = 0) base
   where a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped)`;
+
+const UNIQUE_INDEXES = `array(
+  select json_build_object(
+    'name', (select relname from pg_class where oid = indexrelid),
+    'keys', array(
+      select attname from generate_series(0, indnkeyatts - 1) at
+      left join pg_attribute on attrelid = c.oid and attnum = indkey[at] order by at),
+    'columns', array(
+      select attname from pg_attribute where attrelid = c.oid and attnum = any((indkey::int2[])[0:indnkeyatts - 1] || array(
+        select refobjsubid::int2 from pg_depend
+        where classid = 'pg_class'::regclass and objid = indexrelid and refobjid = c.oid)) order by attnum),
+    'isStrict', indpred is null and indimmediate and not exists (
+      select from generate_series(0, indnkeyatts - 1) at left join pg_attribute on attrelid = c.oid and attnum = indkey[at]
+      where indcollation[at] is distinct from attcollation or not (select opcdefault from pg_opclass where oid = indclass[at])),
+    'claims', ${claimStateSql('c.oid', 'indexrelid')})
+  from pg_index where indrelid = c.oid and indisunique and indisvalid order by indexrelid)`;
 
 const SYSTEM = `n.nspname in ('pg_catalog', 'information_schema')`;
 
@@ -119,6 +136,7 @@ const RELATIONS = `(
     'uniqueColumns', array(
       select to_json(array(select attname from pg_attribute where attrelid = c.oid and attnum = any(indkey::int2[])))
       from pg_index where indrelid = c.oid and (indisunique or indisexclusion) and not indisprimary),
+    'uniqueIndexes', ${UNIQUE_INDEXES},
     'checkSql', array(
       select pg_get_expr(conbin, c.oid) from pg_constraint where conrelid = c.oid and contype = 'c'
       union all select pg_get_expr(conbin, 0) from pg_attribute a join pg_constraint on contypid = a.atttypid

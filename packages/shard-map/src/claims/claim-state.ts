@@ -1,0 +1,32 @@
+/** Each checked index has three triggers, named by this, its id and the event. */
+export const CLAIM_TRIGGER_PREFIX = 'PGYARD_unique_';
+
+/** How the cluster checks a unique index that lacks the shard key. Its triggers' arguments store this. */
+export interface ClaimState {
+  /** The same on every shard. It changes with the index's name or definition. */
+  readonly id: string;
+  /** The name of the sequence's column, if the ids that routers draw for it make no claims. Otherwise empty. */
+  readonly drawnColumn: string;
+  /** The rows that were there before the triggers have been claimed, and had no duplicates. */
+  readonly isBuilt: boolean;
+}
+
+/** The trigger's arguments, as `claimStateSql` reads them. */
+export function claimArguments(index: string, { id, drawnColumn, isBuilt }: ClaimState): string[] {
+  return [index, id, drawnColumn, isBuilt ? 'built' : 'building'];
+}
+
+/** SQL for a trigger's arguments, as an array. A zero byte ends each, and no text can hold one. */
+export const TRIGGER_ARGUMENTS_SQL = `ARRAY(
+  SELECT convert_from(decode(hex[1], 'hex'), current_setting('server_encoding'))
+  FROM regexp_matches(encode(tgargs, 'hex'), '((?:[1-9a-f].|0[1-9a-f])*)00', 'g') hex)`;
+
+/** SQL for the `ClaimState` of an index as JSON, or NULL if it is not checked. A partition has its parent's. */
+export function claimStateSql(tableOid: string, indexOid: string): string {
+  return `(
+    SELECT json_build_object('id', args[2], 'drawnColumn', args[3], 'isBuilt', args[4] = 'built')
+    FROM pg_trigger, LATERAL (SELECT ${TRIGGER_ARGUMENTS_SQL} AS args) decoded
+    WHERE tgrelid = ${tableOid} AND starts_with(tgname, '${CLAIM_TRIGGER_PREFIX}') AND tgenabled <> 'D'
+      AND args[1] = (SELECT relname FROM pg_class WHERE oid = coalesce(pg_partition_root(${indexOid}), ${indexOid}))
+    LIMIT 1)`;
+}
