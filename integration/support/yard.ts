@@ -1,7 +1,15 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster, type ClusterOptions, type SandboxNode } from '@pgyard/sandbox';
 import { ShardMap, type TableDefinition } from '@pgyard/shard-map';
-import { createCatalog, installSupport, installTriggersAndSequences, writeIdentity } from '@pgyard/shard-map/internal';
+import {
+  checkedIndexes,
+  createCatalog,
+  installClaimTriggers,
+  installSupport,
+  installTriggersAndSequences,
+  writeIdentity,
+} from '@pgyard/shard-map/internal';
+import pg from 'pg';
 
 /** The name of the node that a statement runs on. */
 export const NODE = `current_setting('cluster_name')`;
@@ -38,8 +46,26 @@ export async function writeCatalog(cluster: Cluster, tables: readonly TableDefin
     await installSupport(primary, map, name);
     await installTriggersAndSequences(primary, map, name);
   }
+  await installClaims(
+    shards.map(({ primary }) => primary),
+    map,
+  );
   await createCatalog(shards[0].primary, map);
   return map;
+}
+
+/** For tables that have no rows yet. The first node is the home shard's. */
+export async function installClaims(primaries: readonly SandboxNode[], map: ShardMap) {
+  let indexes;
+  for (const { options } of primaries) {
+    const client = new pg.Client(options);
+    await client.connect();
+    await client.query('begin');
+    indexes ??= await checkedIndexes(client, map);
+    for (const index of indexes) await installClaimTriggers(client, index, true);
+    await client.query('commit');
+    await client.end();
+  }
 }
 
 export function tenantOn(map: ShardMap, shard: string, after = 0) {

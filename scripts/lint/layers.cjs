@@ -19,14 +19,14 @@ const packages = {
 
 /** By package, or by a folder in its `src`. */
 const folders = {
-  'shard-map': 'keys map catalog claims support',
+  'shard-map': 'keys map catalog support claims',
   'replica-health': '. failover',
   sandbox: '. containers local cluster',
   planner: 'sql schema analyse placement bind prune clock plan read write ddl copy move prepare',
-  router: 'config driver cluster session commit executors pipeline pool',
-  'router/cluster': 'nodes freshness map schema events',
+  router: 'config driver cluster session claims commit executors pipeline pool',
+  'router/cluster': 'nodes freshness map claims schema events',
   'router/executors': 'prepared attempt single multiplex scatter write copy ddl .',
-  admin: '. nodes config cluster init migrate watch dashboard doctor',
+  admin: '. nodes config cluster claims init migrate watch dashboard doctor',
   rebalancer: '. cluster constraints plan replication check run fence batch commands',
   cli: 'io demo flags commands .',
   'cli/demo': 'scenes .',

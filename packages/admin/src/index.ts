@@ -24,3 +24,7 @@ export { describeMove } from './watch/describe-move';
 export type { Snapshot } from './watch/snapshot';
 export { withClusterPool } from './cluster/with-pool';
 export { IS_FENCED_SQL } from './nodes/fenced';
+
+export { buildClaims } from './claims/build-claims';
+export { refuseDuplicates, verifyClaims } from './claims/check-claims';
+export { formatChange, requireNewRouters } from './claims/routers';

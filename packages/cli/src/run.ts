@@ -17,6 +17,7 @@ import { addRejoin } from './commands/rejoin';
 import { addShardCommands } from './commands/shard';
 import { addStatus } from './commands/status';
 import { addSwitchover } from './commands/switchover';
+import { addUpgrade } from './commands/upgrade';
 import { addVerify } from './commands/verify';
 import { DEFAULT_CONFIG, ReportedFailure, UsageError } from './io/context';
 import { Output } from './io/output';
@@ -39,6 +40,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   for (const add of [
     addDemo,
     addInit,
+    addUpgrade,
     addStatus,
     addDashboard,
     addDoctor,

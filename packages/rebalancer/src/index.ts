@@ -6,3 +6,5 @@ export { addShard, type NewShard } from './commands/add-shard';
 export { removeShard } from './commands/remove-shard';
 export { verify, type VerifyReport } from './commands/verify';
 export { relieveFullShard, type WatchRound } from './commands/watch';
+
+export { upgrade } from './commands/upgrade';

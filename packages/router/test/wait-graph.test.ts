@@ -1,4 +1,4 @@
-import { mustYield } from '../src/commit/wait-graph';
+import { mustYield } from '../src/session/wait-graph';
 
 const victims = (claims, waits) => {
   const [byId, blockers] = [new Map(Object.entries(claims)), new Map(Object.entries(waits))];

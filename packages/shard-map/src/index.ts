@@ -120,7 +120,7 @@ export {
   unenforceableConstraints,
   /** @deprecated Internal to pgyard. */
   type UnenforceableConstraint,
-} from './support/unenforceable-constraints';
+} from './claims/unenforceable-constraints';
 
 /** @deprecated Internal to pgyard. */
 export const FENCE = {

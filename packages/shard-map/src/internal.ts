@@ -19,6 +19,23 @@ export {
   lacksShardKey,
   unenforceableConstraints,
   type UnenforceableConstraint,
-} from './support/unenforceable-constraints';
+} from './claims/unenforceable-constraints';
 
-export { claimStateSql, type ClaimState } from './claims/claim-state';
+export { claimStateSql, type ClaimState } from './support/claim-state';
+
+export { checkedIndexes, type CheckedIndex } from './claims/checked-index';
+export * from './claims/claim';
+export * from './claims/claim-triggers';
+export * from './claims/swap-claims';
+export { canBeLookedUp, uniqueIndexes } from './claims/unique-indexes';
+export { CATALOG_FORMAT } from './map/map-document';
+export { withCatalogPath } from './support/catalog-path';
+export { CLAIM_NOTICE, CLAIMS_SETTING, ROW_SETTING, UNCHECKED_CONSTRAINT } from './support/claim-note-sql';
+export { CLAIM_TRIGGER_PREFIX } from './support/claim-state';
+export { OLD_MAP_CONSTRAINT, OWN_TIMELINE_SQL } from './support/claim-store-sql';
+export * from './catalog/schema-channel';
+
+export { COPY_CONFLICT, INSERTING_SETTING, INSERTING_SQL, MOVE_SUBSCRIPTION_SQL } from './support/move-sql';
+export { MATCH_SQL } from './support/claim-probe-sql';
+
+export { stillWriting, workOffLog } from './claims/work-off-log';

@@ -35,11 +35,15 @@ const shard = fields(
   'write a shard as { "primary": "postgres://app@db-a/shop" }.',
 );
 
+const columns = z.array(z.string('give the name of a column.').min(1), 'give a list of columns, as in ["id"].');
+
 const table = fields(
   {
     key: z.string('give the name of one column.').min(1).optional(),
     distribution: z.string('give "hash", or a name from "distributions".').optional(),
     reference: z.boolean('give true or false, with no quotes.').optional(),
+    lookup: columns.optional(),
+    assumeUnique: columns.optional(),
   },
   'write a table as { "key": "column" } or { "reference": true }.',
 );

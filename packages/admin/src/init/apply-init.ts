@@ -12,8 +12,13 @@ import { identityOf, UNFINISHED_MARK } from './stored-state';
 
 const REPLAY_WAIT_MS = 5000;
 
-/** The map is written last. Until then routers see no change, and a run that was cut short can be repeated. */
-export async function applyInit(shards: ClusterSessions, plan: InitPlan, findings: Findings): Promise<void> {
+/** Until the map is written routers see no change. A run that was cut short can be repeated. */
+export async function applyInit(
+  shards: ClusterSessions,
+  plan: InitPlan,
+  findings: Findings,
+  claim: () => Promise<void>,
+): Promise<void> {
   const home = shards[0].primary;
   if (plan.action === 'create') {
     for (const { name, primary } of shards) {
@@ -33,11 +38,14 @@ export async function applyInit(shards: ClusterSessions, plan: InitPlan, finding
     }
   });
   await installOnShards(shards, plan.map, findings);
+  if (plan.action === 'create') await claim();
   await home.transaction(async () => {
     if (plan.action === 'update') return updateMap(home, plan.map);
     await createCatalog(home, plan.map);
     await home.rows(`DROP TABLE ${UNFINISHED_MARK}`);
   });
+  // Routers must have the map by which the claims are made.
+  if (plan.action === 'update') await claim();
 }
 
 // Servers cloned from one image look alike, so only the identity that a replica replays shows whom it follows.

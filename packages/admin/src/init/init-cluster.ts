@@ -5,10 +5,11 @@ import type { Config } from '../config/config';
 import { Findings } from '../findings';
 import { connectToNode } from '../nodes/connect-to-node';
 import { formatTableName } from '../table-name';
+import { buildClaims } from '../claims/build-claims';
 import { applyInit } from './apply-init';
 import { installOnShards } from './install-on-shards';
 import { planInit, type InitPlan } from './plan-init';
-import { withSessions } from './shard-sessions';
+import { sitesOf, withSessions } from './shard-sessions';
 
 export const DEFAULT_TIMEOUT_MS = 600_000;
 /** Held by `init` and by the mover, which both rewrite the shards' guards. "pgyardin" in ASCII. */
@@ -50,12 +51,17 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
         warnings: findings.warnings,
       };
       if (dryRun) return report;
+      const claim = async (): Promise<void> => {
+        for (const [message, hint] of await buildClaims(sitesOf(config, shards, map, timeoutMs)))
+          findings.warn(`${message} The way out: ${hint}`);
+      };
       if (action === 'none') {
         await installOnShards(shards, map, findings);
+        await claim();
         return report;
       }
       if (!(await approve(report))) return report;
-      await applyInit(shards, plan, findings);
+      await applyInit(shards, plan, findings, claim);
       return { ...report, applied: true };
     }),
   );

@@ -53,7 +53,19 @@ export function describeChanges(stored: ShardMap, wanted: ShardMap): string[] {
   for (const table of tablesPlacedAnew(stored, wanted)) {
     changes.push(`place "${formatTableName(table)}": ${describePlacement(table)}`);
   }
+  for (const table of wanted.tables) {
+    const before = stored.tables.find(({ schema, name }) => schema === table.schema && name === table.name);
+    for (const field of ['lookup', 'assumeUnique'] as const) {
+      if (isDeepStrictEqual(before?.[field] ?? [], table[field] ?? [])) continue;
+      changes.push(`set the ${field} of "${formatTableName(table)}" to ${JSON.stringify(table[field] ?? [])}`);
+    }
+  }
   return changes;
+}
+
+/** A waiver needs no new format, so that it can be in place before an upgrade. */
+export function formatNeededBy({ tables }: ShardMap): number {
+  return tables.some(({ lookup }) => lookup) ? 2 : 1;
 }
 
 export function describePlacement({ placement }: TableDefinition): string {

@@ -6,8 +6,10 @@ import { formatTableName } from '../table-name';
 import { checkNodes } from './check-nodes';
 import { checkRowsOwned, holdsRows } from './check-rows';
 import { checkTable, findTables, type FoundTable } from './check-tables';
+import { formatChange, requireNewRouters } from '../claims/routers';
+import { checkUniqueColumns } from './check-unique-columns';
 import { checkWrites } from './check-writes';
-import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
+import { checkSameLayout, describeChanges, formatNeededBy, tablesPlacedAnew } from './map-changes';
 import { checkReferenceTable, type PendingCopy } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
 import { checkIdentities, checkOwners, readStoredState } from './stored-state';
@@ -47,8 +49,11 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   }
   findings.stopIfRefused();
 
+  await checkUniqueColumns(shards[0].primary, wanted, tables, findings);
+  findings.stopIfRefused();
   const clusterId = state.kind === 'none' ? wanted.clusterId : state.clusterId;
   const plan = stored ? planUpdate(stored, wanted) : await planCreation(wanted, clusterId, tables);
+  if (stored && plan.map.format > stored.format) await requireNewRouters(shards[0].primary, plan.map.format);
   // Only the rows of tables placed anew are read: the others are in use, and routers keep them right.
   const copies: PendingCopy[] = [];
   for (const table of tables.filter((found) => placedAnew.some((other) => sameTable(found, other)))) {
@@ -87,16 +92,23 @@ async function planCreation(
 }
 
 function planUpdate(stored: ShardMap, wanted: ShardMap): Omit<InitPlan, 'copies'> {
-  const changes = describeChanges(stored, wanted);
+  const format = Math.max(stored.format, formatNeededBy(wanted));
+  const changes = [...(format > stored.format ? [formatChange(format)] : []), ...describeChanges(stored, wanted)];
   if (changes.length === 0) return { action: 'none', map: stored, changes };
   // Laid over the stored entries, which may have fields that a later release wrote.
   const map = stored.next({
+    ...(format > stored.format && { format }),
     shards: stored.shards.map((shard) => ({
       ...shard,
       peers: undefined,
       ...wanted.shards.find(({ name }) => name === shard.name),
     })),
-    tables: wanted.tables.map((table) => ({ ...stored.tables.find((other) => sameTable(table, other)), ...table })),
+    tables: wanted.tables.map((table) => ({
+      ...stored.tables.find((other) => sameTable(table, other)),
+      lookup: undefined,
+      assumeUnique: undefined,
+      ...table,
+    })),
     distributions: wanted.document.distributions,
   });
   return { action: 'update', map, changes };

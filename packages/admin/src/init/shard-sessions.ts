@@ -1,7 +1,8 @@
 import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
-import type { ShardName } from '@pgyard/shard-map';
+import type { ShardMap, ShardName } from '@pgyard/shard-map';
 
+import type { ClaimSites } from '../claims/claim-sites';
 import type { Config } from '../config/config';
 import type { Findings } from '../findings';
 import type { NodeAddress } from '../nodes/node-address';
@@ -51,4 +52,18 @@ export async function withSessions<T>(
   } finally {
     await Promise.all(opened.map((session) => session.close()));
   }
+}
+
+export function sitesOf(config: Config, shards: ClusterSessions, map: ShardMap, timeoutMs: number): ClaimSites {
+  const at = (shard: ShardName): number => shards.findIndex(({ name }) => name === shard);
+  return {
+    map,
+    timeoutMs,
+    primary: (shard) => Promise.resolve((shards[at(shard)] ?? shards[0]).primary),
+    async using(shard, work) {
+      const { primary } = config.shards[at(shard)] ?? config.shards[0];
+      const connection = await connectToNode(`shards.${shard}.primary`, primary, timeoutMs);
+      return work(connection).finally(() => connection.close());
+    },
+  };
 }

@@ -8,6 +8,7 @@ import { destinationOf } from './destination';
 import { isTemporary, listedObjects, namesOf } from './statement-parts';
 
 const REASONS: Readonly<Record<DdlWay, string>> = {
+  claims: 'its index is checked across shards',
   mirror: 'every shard has the schema',
   stepwise: 'it runs shard by shard',
   lock: 'the tables may have rows on any shard',
@@ -46,5 +47,5 @@ export function ddlPlan(way: DdlWay, tree: Node, map: ShardMap): DdlPlan {
 
 /** Whether it needs a transaction around it, for all shards to change or none. */
 export function isAtomic({ way }: DdlPlan): boolean {
-  return way === 'mirror' || way === 'servers' || way === 'database';
+  return way === 'claims' || way === 'mirror' || way === 'servers' || way === 'database';
 }

@@ -54,7 +54,10 @@ export class MapBasis {
     }
   }
 
-  /** A unique index without the shard key holds unowned rows too, and ON CONFLICT would silently take one for a real row. */
+  /**
+   * A unique index without the shard key holds unowned rows too, and ON CONFLICT would silently take one for a real row.
+   * The mover guards those that are checked across shards.
+   */
   checkUpserts(tree: Node | undefined): void {
     walk(tree, {
       InsertStmt: ({ relation, onConflictClause }) => {
@@ -66,7 +69,11 @@ export class MapBasis {
         );
         const mayArbitrate = (columns: readonly string[]): boolean =>
           !columns.includes(placement.key) && (named?.every((name) => columns.includes(name)) ?? true);
-        if (!table.uniqueColumns.some(mayArbitrate)) return;
+        const isChecked = (columns: readonly string[]): boolean =>
+          table.uniqueIndexes.some(
+            ({ claims, keys }) => claims && keys.every((key) => key === null || columns.includes(key)),
+          );
+        if (!table.uniqueColumns.some((columns) => mayArbitrate(columns) && !isChecked(columns))) return;
         throw moveUnderWay(`ON CONFLICT cannot use a unique index of "${table.name}" that lacks its shard key`);
       },
     });

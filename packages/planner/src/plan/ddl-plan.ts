@@ -9,8 +9,9 @@ import type { QualifiedName } from '../sql/names';
  * - `servers`: once on each server, in one transaction.
  * - `database`: on each shard for its own database, if it names the home shard's.
  * - `refresh`: on the home shard, if all that the view reads is there.
+ * - `claims`: no text of the caller's. It brings the checks across shards in line with an index that was built or dropped.
  */
-export type DdlWay = 'mirror' | 'stepwise' | 'lock' | 'servers' | 'database' | 'refresh';
+export type DdlWay = 'claims' | 'mirror' | 'stepwise' | 'lock' | 'servers' | 'database' | 'refresh';
 
 /** The relations in a statement's text. */
 export interface DdlNames {
@@ -36,6 +37,8 @@ export interface DdlPlan {
   readonly emptySql?: string;
   /** Fills that table, if the home shard cannot do so by itself. */
   readonly fillSql?: string;
+  /** Of `claims`: the index whose rows are to be claimed, now that it has its triggers. */
+  readonly indexToFill?: string;
   /** Of a DO block: the statements in it, and whether it builds any of them at run time. */
   readonly block?: { readonly trees: readonly Node[]; readonly dynamic: boolean; readonly changesRoles: boolean };
 }

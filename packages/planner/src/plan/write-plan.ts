@@ -42,6 +42,8 @@ export interface Insert {
   readonly returning: boolean;
   /** It may wait for other transactions' rows, so shards take their turns in one order. */
   readonly upserts: boolean;
+  /** The row that ON CONFLICT looks for may be on another shard. */
+  readonly conflictsElsewhere: boolean;
   /** ON CONFLICT or RETURNING use the WITH clause. */
   readonly tailUsesPrefix: boolean;
   /** The one shard that has the rows which ON CONFLICT or RETURNING read, if they read any. */

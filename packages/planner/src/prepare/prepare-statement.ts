@@ -22,6 +22,7 @@ import { relationName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { queriesIn } from '../sql/tree';
+import { claimUseOf, type ClaimUse } from '../write/claim-use';
 import { once } from '../write/prepare-insert';
 import { referencePlan } from '../write/prepare-write';
 import { prepareAction } from './prepare-action';
@@ -36,6 +37,7 @@ export interface Prepared {
   /** Missing without sharding. */
   readonly basis?: MapBasis;
   readonly clock?: ClockUse | undefined;
+  readonly claims?: ClaimUse | undefined;
   plan(values: readonly unknown[], route: Route): Plan;
 }
 
@@ -151,7 +153,8 @@ export function prepareSharded(
     !usage.writesReference &&
     targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
   const basis = new MapBasis(map, schema, staysHome);
-  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, plan };
+  const claims = effects.writes ? claimUseOf(statement, context, usage) : undefined;
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, claims, plan };
 }
 
 function isOnEachShard({ shards, write }: WritePlan): boolean {

@@ -45,6 +45,7 @@ export interface Relation {
   readonly checkSql: readonly string[];
   /** The functions of the application's own triggers on it. */
   readonly triggers: readonly Required<QualifiedName>[];
+  readonly hasDeferrableTriggers: boolean;
   /** The functions that its defaults, generated columns and checks call, those of its columns' domains too. */
   readonly impliedCalls: readonly Required<QualifiedName>[];
   /** The tables that its rules use, itself among them. A view's own definition is no rule here. */

@@ -12,6 +12,7 @@ import type { Pieces } from '../sql/pieces';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { contains, isStar, listItems, resTargets, unwrap } from '../sql/tree';
+import { mayConflictElsewhere } from './claim-use';
 import { writesInWith, type InsertTarget } from './insert-target';
 import { prepareLocalInsert } from './prepare-local-insert';
 
@@ -39,11 +40,12 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
     ? undefined
     : preparePruning({ InsertStmt: { ...insert, selectStmt: undefined, withClause } }, context);
   const text = once(() => cutInsert(statement.text, insert, statement.offset));
+  const conflictsElsewhere = mayConflictElsewhere(insert, destination.table);
   const insertFor = (values: readonly unknown[]): Insert => {
     const needed = tailPruning?.(values);
     if (needed && needed.kind !== 'anywhere' && needed.kind !== 'single') throw tailElsewhere();
     return {
-      ...{ destination, text, columns, tailUsesPrefix },
+      ...{ destination, text, columns, tailUsesPrefix, conflictsElsewhere },
       override: OVERRIDES[insert.override ?? 'OVERRIDING_NOT_SET'],
       returning: insert.returningClause !== undefined,
       upserts: insert.onConflictClause !== undefined,
@@ -58,7 +60,7 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
     const shards = destination.isReference ? context.map.shards.map(({ name }) => name) : destination.shards;
     const local = prepareLocalInsert(target);
     return (values) => {
-      const own = local(values);
+      const own = conflictsElsewhere ? undefined : local(values);
       if (own?.[0] !== undefined && own.length === 1)
         return { kind: 'single', shard: own[0], reason: 'all its rows are there' };
       if (own) return { kind: 'write', shards: own, reason: 'each shard copies its own rows', write: { kind: 'each' } };
@@ -80,10 +82,11 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
     const [shard] = owners ?? [];
     const read = pruning?.(values);
     const readsThere = shard !== undefined && (!read || isOn(shard, read));
-    if (readsThere && owners?.length === 1 && !fills && !destination.isReference) {
+    if (readsThere && owners?.length === 1 && !fills && !conflictsElsewhere && !destination.isReference) {
       return { kind: 'single', shard, reason: 'it owns the key of every new row' };
     }
-    const reason = fills ? 'its ids are drawn first, and each row goes to its owner' : 'each row goes to its owner';
+    const placing = `each row goes to its owner${conflictsElsewhere ? ', or to the shard of the row that it conflicts with' : ''}`;
+    const reason = fills ? `its ids are drawn first, and ${placing}` : placing;
     return {
       kind: 'write',
       shards: owners ?? destination.shards,

@@ -14,6 +14,7 @@ import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
+import { mayConflictElsewhere } from './claim-use';
 import { insertTarget } from './insert-target';
 import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
@@ -75,6 +76,8 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   };
 
   return (values): Plan => {
+    if (writesInWith && arrivals.some(({ conflictsElsewhere }) => conflictsElsewhere) && stages())
+      return staged('its ON CONFLICT may find a row on another shard');
     const read = shardsFor(values);
     if (read.kind === 'spread') return staged(read.why);
     const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
@@ -121,6 +124,7 @@ interface Arrival {
   readonly destination: Destination;
   /** It is a VALUES list that leaves a column to a sequence. */
   readonly lacksIds?: boolean;
+  readonly conflictsElsewhere?: boolean;
   /** Undefined if only the server will know. */
   readonly owners: (values: readonly unknown[]) => ShardName[] | undefined;
 }
@@ -139,7 +143,14 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
       if (!destination || destination.table.view) return unseen(node);
       checkUpsert(node, destination);
       const target = insertTarget(node, destination, context);
-      arrivals.push({ node, destination, owners: prepareOwners(target), lacksIds: lacksIds(target) });
+      const conflictsElsewhere = mayConflictElsewhere(node, destination.table);
+      arrivals.push({
+        node,
+        destination,
+        owners: prepareOwners(target),
+        lacksIds: lacksIds(target),
+        conflictsElsewhere,
+      });
     },
     MergeStmt: (node) => {
       const key = destinationOf(node.relation, context)?.key?.name ?? '';

@@ -1,5 +1,5 @@
 import { pause } from './pause';
-import { checksum } from '../cluster/tables';
+import { checksum, isUsers } from '../cluster/tables';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 
@@ -21,7 +21,7 @@ export async function compare(run: BatchRun, replication: Replication): Promise<
           await replication.checkTables();
           throw error;
         });
-        rows += original.rows;
+        if (isUsers(table)) rows += original.rows;
         if (original.rows === copy.rows && original.sum === copy.sum) continue;
         throw new BatchFailure(
           'PGYARD_CHECKSUM_MISMATCH',

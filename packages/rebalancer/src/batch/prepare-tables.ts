@@ -8,7 +8,7 @@ import { identityFor, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5 } as const;
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6 } as const;
 
 interface Change {
   readonly step: keyof typeof UNDO_STEPS;
@@ -62,8 +62,8 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
       await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
     });
   }
-  // The write logs of tables that have been dropped are still there.
-  const logsSql = 'SELECT statement FROM pgyard.move_undo WHERE step = $1';
+  // The write logs and functions of tables that have been dropped are still there.
+  const logsSql = 'SELECT statement FROM pgyard.move_undo WHERE step >= $1';
   for (const { statement } of await server.rows<{ statement: string }>(logsSql, [UNDO_STEPS.log])) {
     await server.query(statement);
   }

@@ -2,7 +2,7 @@ import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
 import { isLockTimeout } from '../cluster/mover-connection';
-import { tablesMovedBy, ownedSql, readTables, rowFilter } from '../cluster/tables';
+import { tablesMovedBy, ownedSql, readTablesAndClaims, rowFilter } from '../cluster/tables';
 import { backOff } from './back-off';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
@@ -18,7 +18,7 @@ export async function purge(run: BatchRun, shard: ShardName): Promise<void> {
   await cluster.using(shard, async (server) => {
     // The rows exist on their owner, so triggers and foreign keys must not act. The mover gives way in a deadlock.
     await server.query('SET session_replication_role = replica; SET lock_timeout = 500');
-    for (const table of tablesMovedBy(move, await readTables(server, cluster.map))) {
+    for (const table of tablesMovedBy(move, await readTablesAndClaims(server, cluster.map))) {
       const unowned = `FROM ONLY ${table.sql} WHERE ${filter(table)} AND NOT ${ownedSql(cluster.map, table, shard)}`;
       // One pass is enough, unless the table is rewritten meanwhile.
       while ((await server.rows(`SELECT ${unowned} LIMIT 1`)).length > 0) {

@@ -5,7 +5,7 @@ import { escapeLiteral } from 'pg';
 
 import { conflicts } from '../check/check-rows';
 import { stateOf, type MoverConnection } from '../cluster/mover-connection';
-import { tablesMovedBy, readTables, rowFilter, type Table } from '../cluster/tables';
+import { tablesMovedBy, readTablesAndClaims, rowFilter, type Table } from '../cluster/tables';
 import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
@@ -21,7 +21,7 @@ const COMMENT_SQL = `'timeline ' || lpad(upper(to_hex(${TIMELINE_SQL})), 8, '0')
 const OWN_SUBSCRIPTION = 'subname = $1 AND subdbid = (SELECT oid FROM pg_database WHERE datname = current_database())';
 const COPYING_SQL = `SELECT srrelid::text AS relation, srsubstate = 'r' AS "isReady",
     (SELECT sum(tuples_processed) FROM pg_stat_progress_copy p JOIN pg_stat_subscription w USING (pid)
-     WHERE w.subid = srsubid AND p.relid = srrelid)::float8 AS rows
+     WHERE w.subid = srsubid AND p.relid = srrelid AND p.relid IS DISTINCT FROM to_regclass('pgyard.claim'))::float8 AS rows
   FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid WHERE ${OWN_SUBSCRIPTION}`;
 const SLOT_SQL = `SELECT wal_status = 'lost' AS "isLost", pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::float8 AS bytes
   FROM pg_replication_slots WHERE slot_name = $1`;
@@ -50,7 +50,7 @@ export class Replication {
     const { cluster, move } = run;
     const [source, target] = [await cluster.primary(move.from), await cluster.primary(move.to)];
     const moved = async (server: MoverConnection): Promise<Table[]> =>
-      tablesMovedBy(move, await readTables(server, cluster.map));
+      tablesMovedBy(move, await readTablesAndClaims(server, cluster.map));
     return new Replication(run, source, target, await moved(source), await moved(target));
   }
 
@@ -146,7 +146,7 @@ export class Replication {
       [source, this.tables],
       [this.target, this.targetTables],
     ] as const) {
-      if (shape(tablesMovedBy(move, await readTables(server, cluster.map))) === shape(before)) continue;
+      if (shape(tablesMovedBy(move, await readTablesAndClaims(server, cluster.map))) === shape(before)) continue;
       throw new BatchFailure(
         'PGYARD_SCHEMA_CHANGED',
         `a table was altered, truncated or rewritten on ${server.label} while its rows were being copied.`,

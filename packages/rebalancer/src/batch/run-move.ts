@@ -10,6 +10,8 @@ import { split } from '../plan/proposals';
 import type { ProgressTracker } from '../run/progress-tracker';
 import { backOff } from './back-off';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
+import { isUsers } from '../cluster/tables';
+import { guardUniqueValues } from './guard-unique-values';
 import { compare } from './compare';
 import { cutOver } from './cut-over';
 import { purge } from './purge';
@@ -68,8 +70,9 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   for (const shard of [move.to, move.from]) await raiseMinimumMapVersion(run, shard);
 
   const replication = await Replication.of(run);
-  await prepareTables(run, move.from, replication.tables);
-  await prepareTables(run, move.to, replication.targetTables);
+  await prepareTables(run, move.from, replication.tables.filter(isUsers));
+  await prepareTables(run, move.to, replication.targetTables.filter(isUsers));
+  for (const shard of [move.from, move.to]) await guardUniqueValues(run, shard);
   const watch = await RowWatch.start(run, replication);
   if (!(await replication.isIntact())) {
     await dropReplication(run);

@@ -50,7 +50,7 @@ export async function startLogs(
       CREATE UNLOGGED TABLE ${log} AS SELECT ''::text AS ${VERSION}, ${columns.join(', ')} FROM ${table.sql} WITH NO DATA;
       CREATE OR REPLACE FUNCTION ${log}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
         SET search_path = pg_catalog, pg_temp SET row_security = off AS ${escapeLiteral(body)};
-      ${keepPrivateSql(log)}`;
+      ${keepPrivateSql(log, true)}`;
     // The lock comes first, since it waits for the transactions that are writing the old log.
     const hold = `LOCK ${table.sql} IN SHARE ROW EXCLUSIVE MODE`;
     const attach = `CREATE OR REPLACE TRIGGER ${trigger} AFTER INSERT OR UPDATE OR DELETE ON ${table.sql}
@@ -64,12 +64,14 @@ export async function startLogs(
 }
 
 /** Default privileges may have given other roles rights, through which their code could run as the mover. */
-function keepPrivateSql(log: string): string {
-  return `REVOKE ALL ON FUNCTION ${log}() FROM PUBLIC; REVOKE ALL ON ${log} FROM PUBLIC;
+export function keepPrivateSql(name: string, hasTable: boolean): string {
+  const revoke = (role: string): string =>
+    `REVOKE ALL ON FUNCTION ${name}() FROM ${role}${hasTable ? `; REVOKE ALL ON ${name} FROM ${role}` : ''}`;
+  return `${revoke('PUBLIC')};
     DO $$ DECLARE other regrole; BEGIN
-      FOR other IN SELECT grantee FROM pg_class, aclexplode(relacl) WHERE oid = '${log}'::regclass AND grantee <> relowner
-        UNION SELECT grantee FROM pg_proc, aclexplode(proacl) WHERE oid = '${log}'::regproc AND grantee <> proowner
-      LOOP EXECUTE format('REVOKE ALL ON FUNCTION ${log}() FROM %1$s; REVOKE ALL ON ${log} FROM %1$s', other); END LOOP;
+      FOR other IN SELECT grantee FROM pg_class, aclexplode(relacl) WHERE oid = to_regclass('${name}') AND grantee <> relowner
+        UNION SELECT grantee FROM pg_proc, aclexplode(proacl) WHERE oid = '${name}'::regproc AND grantee <> proowner
+      LOOP EXECUTE format('${revoke('%1$s')}', other); END LOOP;
     END $$`;
 }
 

@@ -2,7 +2,7 @@ import type { Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
-import { tablesMovedBy, readTables, type Table } from '../cluster/tables';
+import { tablesMovedBy, readTablesAndClaims, type Table } from '../cluster/tables';
 import { checkServers } from './check-servers';
 import { checkForeignKeys, checkNoUnownedRows, checkOwnTables, checkSourceTables } from './check-tables';
 import { checkMaterializedViews } from './check-views';
@@ -17,7 +17,10 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     const between = batches.filter((batch) => batch.from === from && batch.to === to);
     const moved = (tables: Table[]): Table[] => [...new Set(between.flatMap((batch) => tablesMovedBy(batch, tables)))];
     const [source, target] = [await cluster.primary(from), await cluster.primary(to)];
-    const [given, taken] = [moved(await readTables(source, map)), moved(await readTables(target, map))];
+    const [given, taken] = [
+      moved(await readTablesAndClaims(source, map)),
+      moved(await readTablesAndClaims(target, map)),
+    ];
     await checkServers(cluster, pair, findings);
     checkSourceTables(source, given, findings);
     checkOwnTables(source, given, findings);

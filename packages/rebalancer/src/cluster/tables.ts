@@ -1,5 +1,11 @@
-import type { Batch, KeyType, ShardedPlacement, ShardMap, ShardName } from '@pgyard/shard-map';
-import { keyTypeOf, listedTables, type ListedTable } from '@pgyard/shard-map/internal';
+import { ShardMap, type Batch, type KeyType, type ShardedPlacement, type ShardName } from '@pgyard/shard-map';
+import {
+  CLAIM_PLACEMENT,
+  CLAIM_TRIGGER_PREFIX,
+  keyTypeOf,
+  listedTables,
+  type ListedTable,
+} from '@pgyard/shard-map/internal';
 import { escapeIdentifier } from 'pg';
 
 import type { MoverConnection } from './mover-connection';
@@ -42,7 +48,8 @@ const STORAGE_SQL = `
     ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND attnotnull) AS "notNull",
     EXISTS (SELECT FROM pg_publication_rel WHERE prattrs IS NOT NULL
       AND (prrelid = c.oid OR prrelid IN (SELECT pg_partition_ancestors(c.oid)))) AS "hasColumnList",
-    ARRAY(SELECT tgname::text FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled IN ('A', 'R')) AS "replicaTriggers"
+    ARRAY(SELECT tgname::text FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled IN ('A', 'R')
+      AND NOT starts_with(tgname, '${CLAIM_TRIGGER_PREFIX}')) AS "replicaTriggers"
   FROM pg_class c LEFT JOIN pg_index i ON i.indrelid = c.oid AND i.indisvalid AND i.indimmediate
     AND CASE relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END
   WHERE c.oid = ANY ($1::oid[]) AND relkind IN ('r', 'f')`;
@@ -64,6 +71,17 @@ export async function readTables(server: MoverConnection, map: ShardMap): Promis
   return stored
     .map((storage): Table => ({ ...(byOid.get(storage.oid) as Listed), ...storage }))
     .sort((a, b) => (a.sql < b.sql ? -1 : 1));
+}
+
+/** With the stored claims, which are placed and moved like the rows of a sharded table. */
+export function readTablesAndClaims(server: MoverConnection, map: ShardMap): Promise<Table[]> {
+  if (map.format < 2) return readTables(server, map);
+  const tables = [...map.tables, { schema: 'pgyard', name: 'claim', placement: CLAIM_PLACEMENT }];
+  return readTables(server, new ShardMap(map.version, { ...map.document, tables }));
+}
+
+export function isUsers({ sql }: Listed): boolean {
+  return sql !== 'pgyard.claim';
 }
 
 /** The tables that a batch takes rows from. Co-located tables are all among them. */

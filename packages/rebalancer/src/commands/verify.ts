@@ -1,4 +1,4 @@
-import { Findings } from '@pgyard/admin';
+import { Findings, verifyClaims } from '@pgyard/admin';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { moveUnderWay, readMapVersion } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -51,6 +51,7 @@ export function verify(access: Access): Promise<VerifyReport> {
         findings.refuse('PGYARD_MOVE_LEFTOVER', message, 'drop it.');
       }
     }
+    if (map.format >= 2) await verifyClaims(cluster, findings);
     if ((await readMapVersion(home)) !== map.version)
       throw moveUnderWay('the map changed, and rows cannot be verified,');
     findings.stopIfRefused();

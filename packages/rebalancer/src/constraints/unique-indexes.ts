@@ -29,6 +29,7 @@ export interface Rows {
 }
 
 const VALUES_AT_A_TIME = 5000;
+const LOOKS = 7;
 const BTREE_EQUAL = 3;
 
 const OPERATOR_SQL = `coalesce(k.conexclop[at + 1], (SELECT amopopr FROM pg_opclass o JOIN pg_amop ON amopfamily = opcfamily
@@ -67,9 +68,15 @@ export async function findConflict(index: UniqueIndex, ours: Rows, theirs: Rows)
   if ((await theirs.server.rows(any)).length === 0) return undefined;
   const found = await ours.server.transaction(async () => {
     for await (const shared of sharedValues(index, `ONLY ${table.sql}`, ours, theirs)) {
-      // A row whose key has changed since the cursor was opened would be in conflict with itself.
-      const [still] = isExclusion ? shared : await heldBy(index, ours, shared);
-      if (still) return still;
+      // A value that passes from shard to shard would seem to be on both.
+      let still = shared;
+      for (let look = 0; look < LOOKS && !isExclusion && still.length > 0; look++) {
+        const values = still;
+        still = await (look % 2 === 0
+          ? heldBy(index, ours, values)
+          : theirs.server.transaction(() => heldBy(index, theirs, values)));
+      }
+      if (still[0]) return still[0];
     }
     return undefined;
   });

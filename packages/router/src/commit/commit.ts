@@ -1,13 +1,14 @@
 import { YardError } from '@pgyard/errors';
+import { checkClaims } from '../claims/check-claims';
 import type { Fence } from '../cluster/map/fence';
 import { located, outcomeUnknown } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
 import { onEach } from '../cluster/nodes/on-each';
 import type { Options } from '../config/options';
 import { isConnectionFailure } from '../driver/connection';
+import { watchForDeadlock } from '../session/deadlock-watch';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
-import { watchForDeadlock } from './deadlock-watch';
 import { holdReferenceLock } from './reference-lock';
 import { commitInTwoPhases, type CommitContext } from './two-phase';
 
@@ -18,7 +19,20 @@ const CHECK_SQL = `set constraints all immediate;
 /** Commits on every node. Those that only read go last, so that their locks last until the writes are in. */
 export async function commit(context: CommitContext, session: Session, transaction: Transaction): Promise<void> {
   const { topology } = context;
-  const { participants, wrote } = transaction;
+  const { claims, wrote } = transaction;
+
+  if (claims.mayComeLate) {
+    const written = transaction.participants.filter(({ shard }) => wrote.has(shard));
+    const firing = onEach(written, ({ connection }) => connection.run('set constraints all immediate'));
+    await watchForDeadlock(topology, session.leases, firing);
+  }
+  if (!claims.isEmpty) {
+    await checkClaims(context, session, transaction, { isFinal: true }).catch((error: unknown) => {
+      claims.rollBackTo(0);
+      throw error;
+    });
+  }
+  const { participants } = transaction;
   session.trace?.committing(participants);
   let writers = participants.filter(({ shard }) => wrote.has(shard));
   if (writers.length > 1) {

@@ -44,6 +44,7 @@ export async function finishTransaction(
     if (lease.connection.failure) session.tracker.forget(lease);
     else if (lease.shard.isHome && !lease.onReplica) lease.kept = true;
   }
+  if (!mayHaveCommitted) transaction.claims.rollBackTo(0);
   await session.release(participants);
   if (mayHaveCommitted && transaction.redefined) await session.schema.shared.announce();
   session.leaveTransaction();

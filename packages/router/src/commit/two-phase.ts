@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { DECISION_SECRET } from '@pgyard/shard-map/internal';
 import pg from 'pg';
-import type { Topology } from '../cluster/map/topology';
+import type { ClaimContext } from '../claims/claim-check';
 import { located, outcomeUnknown } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
 import { onEach } from '../cluster/nodes/on-each';
@@ -10,8 +10,7 @@ import { formatPreparedId, sealedId, type PreparedId } from './prepared-id';
 import type { Resolver } from './resolver';
 
 /** What a commit needs beside its own connections. */
-export interface CommitContext {
-  readonly topology: Topology;
+export interface CommitContext extends ClaimContext {
   readonly resolver: Resolver;
 }
 

@@ -12,9 +12,9 @@ export interface RowFormat {
 
 /** A BEGIN that travels with the first statement of its transaction. */
 export interface Opening {
-  readonly sql: string;
-  /** The server has said so. */
-  isDone: boolean;
+  readonly statements: readonly string[];
+  /** How many of them the server has reported as done. */
+  done: number;
 }
 
 /** The parts of pg's Query that its types leave out. */
@@ -58,7 +58,7 @@ export class Exchange extends Query {
     super(text, values, callback);
     if (format) this._results = this._result = new Result((this._rowMode = format.rowMode), format.types);
     if (stored || values?.length) this.message = encodeStatement(text, values?.map(prepareValue) ?? [], stored);
-    if (opening) this.message = Buffer.concat([encodeUnsynced(opening.sql), this.message as Buffer]);
+    if (opening) this.message = Buffer.concat([...opening.statements.map(encodeUnsynced), this.message as Buffer]);
     if (stored?.fields?.length) this.known = stored.fields;
   }
 
@@ -75,7 +75,7 @@ export class Exchange extends Query {
   }
 
   override handleCommandComplete(message: unknown, connection: pg.Connection): void {
-    if (this.opening?.isDone === false) this.opening.isDone = true;
+    if (this.opening && this.opening.done < this.opening.statements.length) this.opening.done++;
     else super.handleCommandComplete(message, connection);
   }
 

@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import type pg from 'pg';
 
 export type Parameter = string | Buffer | null;
@@ -53,14 +54,16 @@ export function encodeStatement(
   return bytes;
 }
 
-let lastUnsynced = { text: '', bytes: Buffer.alloc(0) };
+const unsynced = new LRUCache<string, Buffer>({ max: 16 });
 
 /** A statement whose rows are not described, and after whose error the server skips all up to the next Sync. */
 export function encodeUnsynced(text: string): Buffer {
-  if (lastUnsynced.text === text) return lastUnsynced.bytes;
+  const known = unsynced.get(text);
+  if (known) return known;
   const head = encodeStatement(text, []).subarray(0, -DESCRIBE_EXECUTE_SYNC.length);
-  lastUnsynced = { text, bytes: Buffer.concat([head, EXECUTE_SYNC.subarray(0, -SYNC_SIZE)]) };
-  return lastUnsynced.bytes;
+  const bytes = Buffer.concat([head, EXECUTE_SYNC.subarray(0, -SYNC_SIZE)]);
+  unsynced.set(text, bytes);
+  return bytes;
 }
 
 function putHeader(bytes: Buffer, at: number, type: number, size: number): number {

@@ -48,7 +48,7 @@ export class StandInServer extends EventEmitter {
   }
 
   /** Answers the submittable's messages as a server would, up to its Sync. */
-  async serve(rows: RowSource): Promise<void> {
+  async serve(rows: RowSource, tag?: string): Promise<void> {
     const { reader } = this;
     let batch: RawRow[] | undefined = [];
     let position = 0;
@@ -70,7 +70,7 @@ export class StandInServer extends EventEmitter {
         }
       }
       if (batch) reader.handlePortalSuspended(this);
-      else reader.handleCommandComplete({ text: `SELECT ${sent}` }, this);
+      else reader.handleCommandComplete({ text: tag ?? `SELECT ${sent}` }, this);
     }
   }
 

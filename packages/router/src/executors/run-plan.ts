@@ -1,5 +1,5 @@
 import { unsupported } from '@pgyard/planner';
-import { watchForDeadlock } from '../commit/deadlock-watch';
+import { watchForDeadlock } from '../session/deadlock-watch';
 import type { Answer } from '../session/request';
 import type { Attempt } from './attempt/attempt';
 import type { Runner } from './attempt/runner';

@@ -7,6 +7,7 @@ import { finishTransaction } from '../commit/end-transaction';
 import type { Attempt } from '../executors/attempt/attempt';
 import type { Job } from '../session/job';
 import type { Transaction } from '../session/transaction';
+import { confirmClaims } from './confirm-claims';
 
 export interface Failure {
   readonly error: unknown;
@@ -21,6 +22,8 @@ export async function confirmAnswer(attempt: Attempt): Promise<void> {
   }
   const changesSettings = job.effects.settings.length > 0 || job.statement.action.kind === 'set';
   if (changesSettings && leases[0] && !leases.some(hasFailed)) await transaction?.shareSettings(leases[0], job);
+  const claiming = transaction && !leases.some(hasFailed) ? confirmClaims(attempt, transaction) : undefined;
+  if (claiming) await claiming;
 }
 
 /**
@@ -64,9 +67,11 @@ function afterInTransaction(attempt: Attempt, transaction: Transaction, failure?
 }
 
 /** Whether a transaction outlives this error in one of its statements. */
-function leavesOpen({ plan, effects, basis }: Job, error: unknown): boolean {
+function leavesOpen({ plan, effects, basis, claims }: Job, error: unknown): boolean {
   // The statement is planned again, or the transaction is failed, where that is decided.
   if (error instanceof MapChanged) return true;
+  // Its values have not been checked.
+  if (claims) return false;
   // The other shards have not been given what it set.
   if (basis && effects.settings.length > 0) return false;
   // On one server an error of the client's own, such as a type parser's, leaves the transaction open.

@@ -34,7 +34,9 @@ async function controlOpen(context: CommitContext, call: Call, transaction: Tran
     case 'commit':
     case 'rollback': {
       const how = transaction.state === 'failed' ? 'rollback' : action.kind;
+      const { unreported } = transaction.claims;
       await endTransaction(context, call, transaction, how);
+      if (unreported && action.kind === 'commit') throw unreported;
       if (action.chain) session.begin(transaction.openingSql, transaction.modes, transaction.route);
       return commandResult(how.toUpperCase());
     }

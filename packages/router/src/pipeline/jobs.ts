@@ -75,7 +75,7 @@ export class Jobs {
 
   private jobOf({ session, request, statement, route }: Call, prepared: Prepared, matched?: unknown[]): Job {
     const { options, leases, transaction } = session;
-    const { effects, basis } = prepared;
+    const { effects, basis, claims } = prepared;
     const role = chooseRole(effects, route, {
       readFrom: options.readFrom,
       pinned: leases.isPinned,
@@ -87,7 +87,7 @@ export class Jobs {
     const own = (isGuessed && guess.plan) || planOf(prepared, matched ?? values ?? NO_VALUES, route);
     const plan = onCursorsShard(session, statement, (request.submittable && own.kind === 'write' && own.asItIs) || own);
     const clock = route.shard === undefined ? prepared.clock : undefined;
-    const job = { request, statement, route, effects, plan, role, basis, clock };
+    const job = { request, statement, route, effects, plan, role, basis, clock, claims };
     applyMove(session, job);
     return job;
   }

@@ -1,13 +1,15 @@
 import { hasRemote, isAtomic, type WritePlan } from '@pgyard/planner';
+import { expectsClaims } from '../claims/expect-claims';
 import { endTransaction } from '../commit/end-transaction';
 import type { CommitContext } from '../commit/two-phase';
 import { needsTransaction } from '../executors/write/run-write';
 import type { Job } from '../session/job';
 import type { Session } from '../session/session';
 
-/** Whether the statement may write or lock on several shards, or in several steps, which must all commit or none. */
+/** Whether the statement may write or lock on several shards, or in several steps, which must all commit or none, or its values must be checked before it commits. */
 export function needsOwnTransaction(job: Job): boolean {
   const { plan, effects, statement } = job;
+  if (expectsClaims(job)) return true;
   if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan);
   if (plan.kind === 'ddl') return isAtomic(plan);
   if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;

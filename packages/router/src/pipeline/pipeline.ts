@@ -6,6 +6,7 @@ import { commandResult } from '../driver/results';
 import { Attempt, type AttemptContext } from '../executors/attempt/attempt';
 import { RetryBudget } from '../executors/attempt/retry-budget';
 import type { Runner } from '../executors/attempt/runner';
+import { changesIndexStepwise, withClaimsFollowing } from '../executors/ddl/follow-index';
 import { Multiplexer } from '../executors/multiplex/multiplexer';
 import { countRun } from '../executors/prepared/statement-stats';
 import { runPlan } from '../executors/run-plan';
@@ -16,12 +17,14 @@ import type { Job } from '../session/job';
 import { withText, type Answer, type Recipient, type Request } from '../session/request';
 import type { Session } from '../session/session';
 import { afterStatement, confirmAnswer, type Failure } from './after-statement';
+import { answerInFull, mustAnswerInFull } from './answer-in-full';
 import { answerSequenceCalls } from './answer-sequence-calls';
 import { callOf, type Call } from './call';
 import { controlTransaction } from './control-transaction';
 import { expandExecute } from './execute-prepared';
 import { Jobs } from './jobs';
 import { needsOwnTransaction, withinOwnTransaction } from './own-transaction';
+import { mayMeetCopies, pastCopies } from './past-copies';
 import type { PlanCache } from './plan-cache';
 import { withCancelRelayed } from './relay-cancel';
 import { withReplanning } from './replan';
@@ -48,11 +51,11 @@ export class Pipeline {
   };
 
   constructor(
-    { topology, resolver }: CommitContext,
+    context: CommitContext,
     private readonly plans: PlanCache,
     private readonly ids: IdBlocks,
   ) {
-    this.context = { topology, resolver, retries: new RetryBudget() };
+    this.context = { ...context, retries: new RetryBudget() };
     this.jobs = new Jobs(plans);
   }
 
@@ -120,6 +123,7 @@ export class Pipeline {
     if (plan.kind === 'reworded') return this.analyse(session, Object.assign(withText(request, plan.text), { route }));
     session.trace?.planned(job);
     if (effects.sequences.sets) this.ids.forget();
+    if (mustAnswerInFull(job)) return answerInFull(session, job, this.runner);
     return effects.cancelsBackend ? withCancelRelayed(session, job, () => this.execute(session, job)) : job;
   }
 
@@ -136,7 +140,22 @@ export class Pipeline {
       return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
     if (job.plan.kind === 'write')
       return runWrite(new WriteRun(session, job, job.plan, this.context.topology, this.runner));
-    return this.sendMultiplexed(this.beforeStatement(session, job));
+    const send = (): Promise<Answer> => this.sendMultiplexed(this.beforeStatement(session, job));
+    if (changesIndexStepwise(job)) return withClaimsFollowing(session, job, this.runner, send);
+    if (mayMeetCopies(job)) return pastCopies(this.context.topology, session, job, this.runner, send);
+    return job.claims && isDirect(session, job) ? this.sendWithBegin(session, job) : send();
+  }
+
+  /** The direct sender can put the BEGIN of a statement's own transaction in the same packet. */
+  private sendWithBegin(session: Session, job: Job & { plan: { kind: 'single' } }): Promise<Answer> {
+    const exits: DirectExits = {
+      ...this.directExits,
+      handOver: (attempt, recipient) => report(this.send(attempt), recipient),
+    };
+    return new Promise((resolve, reject) => {
+      const recipient: Recipient = (error, result) => (error ? reject(error) : resolve(result));
+      new DirectSend(this.beforeStatement(session, job), recipient, exits).start(job.plan.shard);
+    });
   }
 
   /** 8. Send. Each of the three senders starts from this, and ends with `afterStatement`. */

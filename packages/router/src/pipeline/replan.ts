@@ -1,3 +1,4 @@
+import { learnsOfClaims } from '../claims/expect-claims';
 import { MapChanged } from '../cluster/map/map-changed';
 import type { Runner } from '../executors/attempt/runner';
 import { explainRejection } from '../executors/write/in-place';
@@ -5,7 +6,7 @@ import type { Job } from '../session/job';
 import type { Answer } from '../session/request';
 import type { Session } from '../session/session';
 
-/** Runs a job. If a shard turns it away before it has had any lasting effect, its request is run again on the newer map. */
+/** Runs a job. If a shard turns it away before it has had any lasting effect, its request is run again: on the newer map, or in a transaction. */
 export function withReplanning(
   session: Session,
   job: Job,
@@ -14,6 +15,8 @@ export function withReplanning(
 ): Promise<Answer> {
   const { transaction, sends } = session;
   return run().catch(async (error: unknown) => {
+    if (!transaction && job.request.state === 'waiting' && learnsOfClaims(job, error))
+      return runner.run(session, job.request);
     if (!(error instanceof MapChanged)) throw explainRejection(error, job);
     // Outside a transaction block, what it did has been rolled back. Each turn takes a newer map, so this ends.
     const leftNothing = job.plan.kind !== 'ddl' && (!transaction || session.sends === sends);

@@ -1,4 +1,6 @@
 import type pg from 'pg';
+import { ClaimStore } from '../cluster/claims/claim-store';
+import { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
 import type { Listeners } from '../cluster/events/listeners';
 import { TopologyWatch } from '../cluster/events/topology-watch';
 import { WriteMarks } from '../cluster/freshness/write-marks';
@@ -22,6 +24,7 @@ export class Router {
   readonly plans: PlanCache;
   readonly resolver: Resolver;
   readonly pipeline: Pipeline;
+  private readonly upkeep: ClaimUpkeep;
 
   constructor(
     readonly options: Options,
@@ -38,13 +41,15 @@ export class Router {
     this.schema = new SharedSchema(topology, this.ids);
     this.plans = new PlanCache(options, topology, this.schema);
     this.resolver = new Resolver(topology);
-    this.pipeline = new Pipeline({ topology, resolver: this.resolver }, this.plans, this.ids);
-    if (options.sharding) this.resolver.start();
+    const store = new ClaimStore(topology);
+    this.upkeep = new ClaimUpkeep(topology, store);
+    this.pipeline = new Pipeline({ topology, resolver: this.resolver, store }, this.plans, this.ids);
+    if (options.sharding) for (const task of [this.resolver, this.upkeep]) task.start();
   }
 
   openSession(types: pg.CustomTypesConfig, events: SessionEvents): Session {
-    const { topology, schema, ids, writes } = this;
-    return new Session({ topology, schema, ids, writes }, types, events);
+    const { topology, schema, ids, writes, upkeep } = this;
+    return new Session({ topology, schema, ids, writes, upkeep }, types, events);
   }
 
   /** Undefined while nobody listens. */
@@ -54,6 +59,7 @@ export class Router {
 
   close(): Promise<void> {
     this.resolver.stop();
+    this.upkeep.stop();
     void this.schema.changes?.stop();
     return this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
   }

@@ -1,4 +1,5 @@
-import type { ClockUse, Effects, MapBasis, Plan, RoleChoice, Route, Statement } from '@pgyard/planner';
+import type { ClaimUse, ClockUse, Effects, MapBasis, Plan, RoleChoice, Route, Statement } from '@pgyard/planner';
+import type { NewIds } from './new-ids';
 import type { Request } from './request';
 
 /** A statement that is ready to run. */
@@ -17,4 +18,7 @@ export interface Job {
   readonly clock: ClockUse | undefined;
   /** The router has put the ids of its INSERT into the text. */
   readonly hasIds?: boolean;
+  readonly newIds?: NewIds;
+  /** Set if it may give a row a value that is checked across shards. */
+  readonly claims: ClaimUse | undefined;
 }

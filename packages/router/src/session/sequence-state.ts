@@ -2,7 +2,7 @@ import { drawnBy, NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
 import type { Lease } from '../cluster/nodes/lease';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
 import type { Shard } from '../cluster/nodes/shard';
-import type { IdBlocks, IdSource } from '../cluster/schema/id-blocks';
+import type { DrawnId, IdBlocks, IdSource } from '../cluster/schema/id-blocks';
 import type { Leases } from './leases';
 import { LAST, readSequences } from './read-sequences';
 
@@ -51,8 +51,12 @@ export class SequenceState {
     this.drawnAtHome = undefined;
   }
 
-  takeIds(source: IdSource, count: number): Promise<string[]> {
+  takeIds(source: IdSource, count: number): Promise<DrawnId[]> {
     return this.ids.take(source, count);
+  }
+
+  supplied(sequence: string, id: bigint): void {
+    this.ids.supplied(sequence, id);
   }
 
   routerDrew(sequence: string, id: string): void {

@@ -1,6 +1,7 @@
 import type { Route, Statement, TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import type { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
 import { requirementOf, type Requirement } from '../cluster/freshness/requirement';
 import { WriteMarks } from '../cluster/freshness/write-marks';
 import type { Topology } from '../cluster/map/topology';
@@ -19,8 +20,9 @@ import { SessionSchema } from './session-schema';
 import { StateTracker } from './state-tracker';
 import type { StatementTrace } from './statement-trace';
 import { Transaction } from './transaction';
+import { TransactionClaims } from './transaction-claims';
 
-export interface SessionEvents extends Omit<LeaseEvents, 'lost'> {
+export interface SessionEvents extends Omit<LeaseEvents, 'lost' | 'claim'> {
   /** A connection that the client depended on has gone. `pinned` if it held a lock, a LISTEN or the like. */
   broken(error: Error, pinned: boolean): void;
 }
@@ -31,6 +33,7 @@ export interface SharedState {
   readonly schema: SharedSchema;
   readonly ids: IdBlocks;
   readonly writes: WriteMarks;
+  readonly upkeep: Pick<ClaimUpkeep, 'abandon'>;
 }
 
 /** All that one connection to one server would remember about a client. */
@@ -68,6 +71,7 @@ export class Session {
         this.broke(lease, error);
       },
       notice: (message) => events.notice(message),
+      claim: (lease, note) => this.block?.claims.add(lease, note),
       notification: (message) => events.notification(message),
     };
     this.running = new RunningStatement({
@@ -91,7 +95,11 @@ export class Session {
   }
 
   begin(sql: string, modes: TransactionModes, route: Route): Transaction {
-    return (this.block = new Transaction(sql, modes, route, this.leases, this.tracker));
+    const { topology, upkeep } = this.shared;
+    const claims = new TransactionClaims((abandoned) => upkeep.abandon(abandoned));
+    // The triggers outlast the last but one shard for a moment.
+    const hearsClaims = this.options.sharding && topology.map?.idSlices.length !== 1;
+    return (this.block = new Transaction(sql, modes, route, this.leases, this.tracker, claims, hearsClaims));
   }
 
   /** Once the transaction has ended on every node. */

@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { ANY_LISTED, COMPUTED_NAME, redefines, type Route, type TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
+import { CLAIMS_SETTING } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { catchUp, isFresh } from '../cluster/freshness/choose-replica';
 import type { Requirement } from '../cluster/freshness/requirement';
@@ -12,6 +13,7 @@ import { isConnectionFailure } from '../driver/connection';
 import type { Job } from './job';
 import type { Leases } from './leases';
 import { readSettings, settingNames, type StateTracker } from './state-tracker';
+import type { TransactionClaims } from './transaction-claims';
 import { TransactionClock } from './transaction-clock';
 
 /**
@@ -31,6 +33,8 @@ const TRANSITIONS: Record<TransactionState, readonly TransactionState[]> = {
 interface Step {
   readonly sql: string;
   readonly savepoint?: string;
+  /** Of a savepoint: how far the transaction's claims had come. */
+  readonly claims?: number;
   /** It set a mode under a savepoint, which holds only as long as that does. */
   readonly isMode?: boolean;
   /** What statement_timeout is from here on. */
@@ -50,6 +54,8 @@ const CATCH_UP_MS = 500;
 const STEP_BREAK = '\n;';
 const MAX_JOIN_ATTEMPTS = 4;
 const TAKE_NO_SNAPSHOT = ['set', 'show', 'fetch', 'close'];
+/** Without it, a shard refuses to make a claim. */
+const HEAR_CLAIMS_SQL = `set local ${CLAIMS_SETTING} = 0`;
 const ABORT_SQL = `do $$ begin raise in_failed_sql_transaction using message = 'pgyard: the transaction failed elsewhere'; end $$`;
 
 /**
@@ -84,6 +90,9 @@ export class Transaction {
     readonly route: Route,
     private readonly leases: Leases,
     private readonly tracker: StateTracker,
+    readonly claims: TransactionClaims,
+    /** The cluster may have unique indexes that are checked across shards. */
+    private readonly hearsClaims: boolean,
   ) {
     this.steps = [{ sql: openingSql }];
   }
@@ -105,10 +114,16 @@ export class Transaction {
     return this.steps.findLast(({ timeout }) => timeout !== undefined)?.timeout;
   }
 
-  /** Its BEGIN, if that is one statement, no node has had it yet, and the first node must be a primary. */
-  get bareBegin(): string | undefined {
+  /** What opens it, if its BEGIN is one statement, no node has had it yet, and the first node must be a primary. */
+  get bareBegin(): readonly string[] | undefined {
     const isBare = this.parts.size === 0 && this.steps.length === 1 && !this.openingSql.includes(STEP_BREAK);
-    return isBare && !this.allowsReplicas() ? this.openingSql : undefined;
+    if (!isBare || this.allowsReplicas()) return undefined;
+    return this.hearsClaims ? [this.openingSql, HEAR_CLAIMS_SQL] : [this.openingSql];
+  }
+
+  /** Its connection to that shard, if it has one. */
+  leaseOn(shard: Shard): Lease | undefined {
+    return this.parts.get(shard)?.lease;
   }
 
   /** Takes in a connection that has been sent `bareBegin` with this job. */
@@ -185,6 +200,7 @@ export class Transaction {
   /** A server gives up a failed transaction's locks at once, back to its last savepoint. So must the other shards. */
   async fail(): Promise<void> {
     if (!this.moveTo('failed')) return;
+    this.claims.rollBackTo(this.steps.findLast(({ savepoint }) => savepoint !== undefined)?.claims ?? 0);
     const healthy = this.participants.filter(
       ({ connection }) => !connection.busy && connection.transactionStatus === 'T',
     );
@@ -193,7 +209,7 @@ export class Transaction {
 
   /** Remembers a statement for the nodes that join later. */
   record(sql: string, savepoint?: string): void {
-    this.steps.push(savepoint === undefined ? { sql } : { sql, savepoint });
+    this.steps.push(savepoint === undefined ? { sql } : { sql, savepoint, claims: this.claims.mark });
   }
 
   recordModes(sql: string): void {
@@ -212,6 +228,7 @@ export class Transaction {
   rollBackTo(name: string): void {
     const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
     if (index >= 0) this.steps.length = index + 1;
+    if (index >= 0) this.claims.rollBackTo(this.steps[index]?.claims ?? 0);
     this.moveTo('open');
   }
 
@@ -334,6 +351,7 @@ export class Transaction {
   /** Undefined for a replica whose default turns out to be serializable, and for a primary that is one no longer. */
   private async begin(lease: Lease): Promise<Part | undefined> {
     const steps = this.steps.map(({ sql }) => sql);
+    if (this.hearsClaims) steps.splice(1, 0, HEAR_CLAIMS_SQL);
     // READ WRITE overrides the default by which a fenced primary shows itself.
     const readOnly = this.modes.readOnly === false ? 'default_transaction_read_only' : 'transaction_read_only';
     steps.push(`show ${lease.onReplica ? 'transaction_isolation' : readOnly}`);

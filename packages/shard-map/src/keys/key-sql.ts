@@ -40,3 +40,8 @@ function literal(text: string): string {
   const quoted = text.replaceAll("'", "''");
   return text.includes('\\') ? `E'${quoted.replaceAll('\\', '\\\\')}'` : `'${quoted}'`;
 }
+
+/** A row's key as text that no setting changes, and that `canonicalKey` reads. */
+export function keyTextSql(type: KeyType, quotedColumn: string): string {
+  return `${keySql(type, quotedColumn)}::pg_catalog.text`;
+}

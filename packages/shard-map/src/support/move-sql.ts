@@ -1,5 +1,13 @@
 import { OWN_PATH, type SupportPart } from './support-part';
 
+/** The `column` of a unique violation whose other row is an unowned copy. */
+export const COPY_CONFLICT = 'pgyard_copy';
+/** A local setting. During a move a trigger sets it to `INSERTING_SQL` for each row that is about to be inserted. */
+export const INSERTING_SETTING = 'pgyard.inserting';
+export const INSERTING_SQL = 'pg_catalog.concat(TG_RELID, pg_catalog.statement_timestamp())';
+/** The subscription by which this shard receives a move, if there is one. */
+export const MOVE_SUBSCRIPTION_SQL = `SELECT srsubid FROM pg_subscription_rel WHERE srrelid = 'pgyard.beacon'::regclass`;
+
 /** The tables and functions that moves need on every shard. docs/rebalancing.md says how they work together. */
 export const MOVES: SupportPart = {
   tables: `
@@ -33,7 +41,35 @@ export const MOVES: SupportPart = {
       parameters: '',
       attributes: 'RETURNS trigger LANGUAGE plpgsql',
       access: 'invoker',
-      body: 'BEGIN RETURN NULL; END',
+      // ON CONFLICT DO UPDATE has met a copy that arrived a moment ago. To skip it would lose the write.
+      body: `BEGIN
+        IF TG_OP = 'UPDATE' AND pg_catalog.pg_trigger_depth() = 1
+          AND pg_catalog.current_setting('${INSERTING_SETTING}', true) = ${INSERTING_SQL} THEN
+          RAISE unique_violation USING MESSAGE = 'this row conflicts with one that is being moved', COLUMN = '${COPY_CONFLICT}';
+        END IF;
+        RETURN NULL;
+      END`,
+    },
+    {
+      name: 'send_beacon',
+      parameters: '',
+      attributes: `RETURNS uuid LANGUAGE sql ${OWN_PATH}`,
+      access: 'definer',
+      body: `INSERT INTO pgyard.beacon SELECT gen_random_uuid() FROM pgyard.fence
+        WHERE mover IS NOT NULL AND set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING id`,
+    },
+    {
+      // On a target. 'current': its copies of the table's rows are no older than the beacon, or are yet to be read.
+      name: 'copy_state',
+      parameters: 'table_name text, beacon uuid',
+      attributes: `RETURNS text LANGUAGE sql ${OWN_PATH}`,
+      access: 'definer',
+      body: `SELECT CASE
+          WHEN bool_or(srsubstate IN ('f', 's')) THEN 'behind'
+          WHEN bool_or(srsubstate = 'r') AND NOT EXISTS (SELECT FROM pgyard.beacon WHERE id = $2) THEN 'behind'
+          WHEN bool_or(srsubstate = 'd') THEN 'copying' ELSE 'current' END
+        FROM pg_subscription_rel WHERE srsubid IN (${MOVE_SUBSCRIPTION_SQL})
+          AND (srrelid = to_regclass(table_name) OR srrelid IN (SELECT relid FROM pg_partition_tree(to_regclass(table_name))))`,
     },
     {
       // The WAL leaves out large values that an UPDATE does not change, which a row that enters a slice must bring along.

@@ -55,10 +55,17 @@ export const ROLES: SupportPart = {
       parameters: 'login name',
       attributes: QUESTION,
       access: 'private',
+      body: 'BEGIN RETURN pgyard.reaches_listed(login, false); END',
+    },
+    {
+      name: 'reaches_listed',
+      parameters: 'login name, to_write boolean',
+      attributes: QUESTION,
+      access: 'private',
       body: `DECLARE seen name[] := '{}'; pending name[] := ARRAY[login];
       BEGIN
         WHILE pending <> '{}' LOOP
-          IF EXISTS (SELECT FROM unnest(pending) one WHERE pgyard.has_listed_right(one, false)) THEN RETURN true; END IF;
+          IF EXISTS (SELECT FROM unnest(pending) one WHERE pgyard.has_listed_right(one, to_write)) THEN RETURN true; END IF;
           seen := seen || pending;
           pending := ARRAY(
             SELECT pg_get_userbyid(owner) FROM unnest(pending) one, LATERAL ${rolesOf('one')} r, LATERAL (${LENDERS}) lender

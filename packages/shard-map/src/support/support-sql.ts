@@ -1,3 +1,8 @@
+import { CLAIM_LOG } from './claim-log-sql';
+import { CLAIM_NOTES } from './claim-note-sql';
+import { CLAIM_PROBES } from './claim-probe-sql';
+import { CLAIM_STORE } from './claim-store-sql';
+import { USED_IDS } from './used-ids-sql';
 import { DECISIONS } from './decision-sql';
 import { MOVES } from './move-sql';
 import { REFERENCE_CHANGES } from './reference-sql';
@@ -68,8 +73,9 @@ const GUARD: SupportPart = {
   ],
 };
 
+const CLAIMS = [CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
 // Decisions come last: commits across shards wait from the moment that their table is altered.
-const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, DECISIONS];
+const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, DECISIONS];
 
 export const SUPPORT_FUNCTIONS = PARTS.flatMap(({ functions }) => functions);
 

@@ -18,9 +18,13 @@ const MAX_ATTEMPTS = 3;
 const NOBODY: ConnectionOwner = { lost: () => undefined };
 
 /** Runs work of our own on one of a node's control connections, as the pool's own user and outside any transaction. */
-export async function withControl<T>(node: Node, work: (connection: NodeConnection) => Promise<T>): Promise<T> {
+export async function withControl<T>(
+  node: Node,
+  work: (connection: NodeConnection) => Promise<T>,
+  pool = node.control,
+): Promise<T> {
   const wasFenced = node.monitor.isFenced;
-  const connection = await node.control.take(Settings.NONE, NOBODY);
+  const connection = await pool.take(Settings.NONE, NOBODY);
   // Opening the connection has shown that the node, which was chosen as the primary, is one no longer.
   if (node.monitor.isFenced && !wasFenced) connection.destroy(new Error('a failover or a switchover has fenced it'));
   try {
@@ -32,7 +36,7 @@ export async function withControl<T>(node: Node, work: (connection: NodeConnecti
       'look for a long-held lock in the schema pgyard, or an overloaded server.',
     );
   } finally {
-    node.control.give(connection);
+    pool.give(connection);
   }
 }
 

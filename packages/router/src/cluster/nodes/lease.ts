@@ -1,3 +1,4 @@
+import { CLAIM_NOTICE } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { ConnectionOwner } from '../../driver/connection';
 import type { Node } from './node';
@@ -7,6 +8,8 @@ import type { Shard } from './shard';
 export interface LeaseEvents {
   lost(lease: Lease, error: Error): void;
   notice(message: unknown): void;
+  /** A trigger has made a claim on it. An empty note says that more are in the shard's log. */
+  claim(lease: Lease, note: string): void;
   notification(message: pg.Notification): void;
 }
 
@@ -35,7 +38,9 @@ export class Lease implements ConnectionOwner {
   }
 
   notice(message: unknown): void {
-    if ((message as { routine?: string }).routine === 'SyncRepWaitForLSN') this.unconfirmed = true;
+    const { code, routine, message: text = '' } = message as { code?: string; routine?: string; message?: string };
+    if (code === CLAIM_NOTICE) return this.events.claim(this, text);
+    if (routine === 'SyncRepWaitForLSN') this.unconfirmed = true;
     this.events.notice(message);
   }
 

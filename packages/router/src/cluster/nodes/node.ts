@@ -13,6 +13,7 @@ export interface NodeHooks {
 
 const TERMINATED = '57P01';
 const CONTROL_CONNECTIONS = 2;
+const CLAIM_CONNECTIONS = 2;
 const PROBE_WAIT_MS = 1000;
 const MAX_BACKOFF_MS = 1000;
 
@@ -21,6 +22,8 @@ export class Node {
   readonly pool: NodePool;
   /** For our own look-ups, which must not queue behind the application's statements. */
   readonly control: NodePool;
+  /** For the claims of transactions, which must commit before those do. */
+  readonly claims: NodePool;
   draining = false;
   /** For smooth weighted round robin. */
   credit = 0;
@@ -50,11 +53,14 @@ export class Node {
       failed: (error, idle) => void (idle ? lostIdle(error) : this.reportFailure()),
     });
     const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
-    this.control = new NodePool(
-      { ...config, connection, max: CONTROL_CONNECTIONS },
-      { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
-      { opened: check, failed: () => undefined },
-    );
+    const ownPool = (max: number): NodePool =>
+      new NodePool(
+        { ...config, connection, max },
+        { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
+        { opened: check, failed: () => undefined },
+      );
+    this.control = ownPool(CONTROL_CONNECTIONS);
+    this.claims = ownPool(CLAIM_CONNECTIONS);
   }
 
   get name(): string {
@@ -100,7 +106,7 @@ export class Node {
     const { liveness } = this.monitor;
     if (liveness === this.liveness) return;
     this.liveness = liveness;
-    for (const pool of [this.pool, this.control]) {
+    for (const pool of [this.pool, this.control, this.claims]) {
       if (liveness === 'silent') pool.destroyAll(silence());
       else if (liveness === 'suspect' && this.monitor.identity?.role === 'replica') pool.turnAway(silence());
     }
@@ -116,11 +122,11 @@ export class Node {
       `shard "${shard}" has a new primary, so the connection to node "${this.name}" was closed.`,
       'any open transaction was rolled back. Release the client, take another and try again.',
     );
-    for (const pool of [this.pool, this.control]) pool.evict(reason);
+    for (const pool of [this.pool, this.control, this.claims]) pool.evict(reason);
   }
 
   async close(reason: Error): Promise<void> {
-    await Promise.all([this.pool.close(reason), this.control.close(reason)]);
+    await Promise.all([this.pool.close(reason), this.control.close(reason), this.claims.close(reason)]);
   }
 
   /**

@@ -111,6 +111,7 @@ const RELATIONS = `(
       select json_build_object('schema', fn.nspname, 'name', f.proname)
       from pg_trigger g join pg_proc f on f.oid = g.tgfoid join pg_namespace fn on fn.oid = f.pronamespace
       where g.tgrelid = c.oid and not g.tgisinternal and g.tgenabled <> 'D' and fn.nspname <> 'pgyard'),
+    'hasDeferrableTriggers', exists (select from pg_trigger where tgrelid = c.oid and tgdeferrable and not tgisinternal),
     'hasPlacementTrigger', exists (
       select from pg_trigger where tgrelid = c.oid and tgname in ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') and tgenabled <> 'D'),
     'referenced', exists (select from pg_trigger where tgrelid = c.oid and tgconstraint in (

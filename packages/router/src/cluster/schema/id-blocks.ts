@@ -1,4 +1,5 @@
 import type { Column, Relation } from '@pgyard/planner';
+import { claimTableName } from '@pgyard/shard-map/internal';
 import { LRUCache } from 'lru-cache';
 import pg from 'pg';
 import type { TextRows } from '../../driver/connection';
@@ -9,13 +10,21 @@ import type { Shard } from '../nodes/shard';
 export interface IdSource {
   /** Ready for a cast to regclass. It also tells one source from another. */
   readonly sequence: string;
-  draw(count: number, query: Query): Promise<string[]>;
+  draw(count: number, query: Query): Promise<DrawnId[]>;
+}
+
+export interface DrawnId {
+  readonly id: string;
+  /** No row has it, and no statement has supplied it, so it needs no claim. */
+  readonly isNew: boolean;
 }
 
 type Query = (text: string, values: unknown[]) => Promise<TextRows>;
 
 interface Block {
-  ids: string[];
+  ids: DrawnId[];
+  /** The highest id that a statement is known to have supplied since the block was begun. */
+  supplied?: bigint;
   size: number;
   drawnAt: number;
   drawing: Promise<void> | undefined;
@@ -28,16 +37,26 @@ const KEEP_MS = 2000;
 const MAX_AHEAD = 1024;
 
 export function idSource(table: Relation, column: Column, sequence: string | undefined): IdSource {
-  const ids = (rows: TextRows): string[] => rows.flatMap(([id]) => id ?? []);
-  if (sequence !== undefined) {
-    const sql = 'select pg_catalog.nextval($1) from pg_catalog.generate_series(1, $2)';
-    return { sequence, draw: async (count, query) => ids(await query(sql, [sequence, count])) };
-  }
-  const name = `${pg.escapeIdentifier(table.schema)}.${pg.escapeIdentifier(table.name)}`;
+  const name = claimTableName(table.schema, table.name);
+  const [drawSql, values] =
+    sequence === undefined
+      ? ['pgyard.next_identities($2, $3, $1) id', [name, column.name]]
+      : ['(select pg_catalog.nextval($2) id from pg_catalog.generate_series(1, $1)) next', [sequence]];
+  const source = sequence ?? column.sequences?.[0] ?? pg.escapeIdentifier(`${name} ${column.name}`);
+  const isChecked = table.uniqueIndexes.some(({ claims }) => claims?.drawnColumn === column.name);
+  const used = `$${values.length + 2}, $${values.length + 3}`;
+  // The mark is read before the draw, so that only a sequence which was behind it gives ids that are not above it.
+  const sql = isChecked
+    ? `with mark as materialized (select pgyard.highest_used_id(${used}) highest),
+        drawn as materialized (select highest, id from mark, lateral (select id from ${drawSql} where highest is not null offset 0) ids)
+      select id, id > highest and (select pgyard.note_used_id(${used}, pg_catalog.max(id), false) from drawn) from drawn`
+    : `select id from ${drawSql}`;
   return {
-    sequence: column.sequences?.[0] ?? pg.escapeIdentifier(`${name} ${column.name}`),
-    draw: async (count, query) =>
-      ids(await query('select pgyard.next_identities($1, $2, $3)', [name, column.name, count])),
+    sequence: source,
+    async draw(count, query) {
+      const rows = await query(sql, [count, ...values, ...(isChecked ? [name, source] : [])]);
+      return rows.map(([id, isNew]) => ({ id: id ?? '', isNew: isNew === 't' }));
+    },
   };
 }
 
@@ -50,7 +69,7 @@ export class IdBlocks {
     this.query = (text, values) => askAgainIfLost(home, () => home.waitForPrimary(performance.now()), text, values);
   }
 
-  async take(source: IdSource, count: number): Promise<string[]> {
+  async take(source: IdSource, count: number): Promise<DrawnId[]> {
     let block = this.blocks.get(source.sequence);
     if (!block) {
       block = { ids: [], size: 0, drawnAt: -Infinity, drawing: undefined, isOvertaken: false };
@@ -63,7 +82,16 @@ export class IdBlocks {
     while (block.isOvertaken && block.drawing) await block.drawing.catch(() => undefined);
     if (block.isOvertaken) Object.assign(block, { ids: [], size: 0, isOvertaken: false });
     while (block.ids.length < count) await (block.drawing ??= this.refill(block, source, count));
-    return block.ids.splice(0, count);
+    const { supplied } = block;
+    const taken = block.ids.splice(0, count);
+    if (supplied === undefined) return taken;
+    return taken.map(({ id, isNew }) => ({ id, isNew: isNew && BigInt(id) > supplied }));
+  }
+
+  /** A statement of any router has supplied ids up to this one, which may be among those drawn ahead. */
+  supplied(sequence: string, id: bigint): void {
+    const block = this.blocks.peek(sequence);
+    if (block && (block.supplied === undefined || block.supplied < id)) block.supplied = id;
   }
 
   /** After a client's own draws on the home shard, so that its next ids are higher still. */
@@ -93,4 +121,14 @@ export class IdBlocks {
       block.drawing = undefined;
     }
   }
+}
+
+/** By type OID: smallint and integer. */
+const ID_BYTES = new Map([
+  [21, 2],
+  [23, 4],
+]);
+
+export function idBytes({ baseTypeOid }: Column): number {
+  return ID_BYTES.get(baseTypeOid) ?? 8;
 }

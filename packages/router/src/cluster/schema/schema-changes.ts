@@ -1,18 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { within } from '@pgyard/errors';
+import {
+  CATALOG_FORMAT,
+  FORMAT_LOCK_CLASS,
+  IDS_PAYLOAD,
+  SCHEMA_CHANNEL,
+  SCHEMA_LISTENER_CLASS,
+} from '@pgyard/shard-map/internal';
 import { withControl } from '../nodes/control';
 import { listenerOn, openToListen } from '../nodes/listener';
 import type { Node } from '../nodes/node';
 import type { NodeConnection } from '../nodes/node-connection';
 import type { Shard } from '../nodes/shard';
 
-const CHANNEL = 'pgyard_schema';
-/** The class of the advisory lock that a listener holds, and exchanges for another once it has heard. */
-const LOCK_CLASS = 0x5067_5363;
 const POLL_MS = 3;
+const SUPPLIED = new RegExp(`^${IDS_PAYLOAD}(-?\\d+) (.+)$`, 's');
 
 const HOLDERS_SQL = `select pid || ':' || objid from pg_catalog.pg_locks
-  where locktype = 'advisory' and classid = ${LOCK_CLASS} and objsubid = 2 and pid <> $1
+  where locktype = 'advisory' and classid = ${SCHEMA_LISTENER_CLASS} and objsubid = 2 and pid <> $1
   and database = (select oid from pg_catalog.pg_database where datname = pg_catalog.current_database())`;
 
 /**
@@ -28,6 +33,7 @@ export class SchemaChanges {
   constructor(
     private readonly home: Shard,
     private readonly forget: () => void,
+    private readonly onSupplied: (sequence: string, id: bigint) => void,
   ) {}
 
   /** Never rejects: until a later call succeeds, the router relies on its own periodic checks. */
@@ -54,7 +60,7 @@ export class SchemaChanges {
       const before = new Set(await holders());
       if (before.size === 0) return;
       await withControl(primary, (connection) =>
-        connection.rows(`select pg_catalog.pg_notify('${CHANNEL}', $1)`, [ownPid]),
+        connection.rows(`select pg_catalog.pg_notify('${SCHEMA_CHANNEL}', $1)`, [ownPid]),
       );
       while ((await holders()).some((holder) => before.has(holder)) && performance.now() < deadline)
         await sleep(POLL_MS);
@@ -74,19 +80,22 @@ export class SchemaChanges {
       lost: () => undefined,
       notification: ({ payload }) => {
         if (payload === String(connection.backendPid)) return;
+        const [, id, sequence] = SUPPLIED.exec(payload ?? '') ?? [];
+        if (id && sequence) return this.onSupplied(sequence, BigInt(id));
         this.forget();
         this.answering = this.answering.then(() => this.answer(connection)).catch(() => connection.close());
       },
     };
     await (this.answering = connection.run(
-      `listen ${CHANNEL}; select pg_catalog.pg_advisory_lock_shared(${LOCK_CLASS}, ${this.turn})`,
+      `listen ${SCHEMA_CHANNEL}; select pg_catalog.pg_advisory_lock_shared(${FORMAT_LOCK_CLASS}, ${CATALOG_FORMAT}),
+        pg_catalog.pg_advisory_lock_shared(${SCHEMA_LISTENER_CLASS}, ${this.turn})`,
     ));
     this.forget();
   }
 
   private async answer(connection: NodeConnection): Promise<void> {
-    await connection.run(`select pg_catalog.pg_advisory_lock_shared(${LOCK_CLASS}, ${this.turn + 1});
-      select pg_catalog.pg_advisory_unlock_shared(${LOCK_CLASS}, ${this.turn++})`);
+    await connection.run(`select pg_catalog.pg_advisory_lock_shared(${SCHEMA_LISTENER_CLASS}, ${this.turn + 1});
+      select pg_catalog.pg_advisory_unlock_shared(${SCHEMA_LISTENER_CLASS}, ${this.turn++})`);
     // Another change may have been committed meanwhile, whose author takes this for the answer to it.
     this.forget();
   }

@@ -1,4 +1,5 @@
 import { sqlStateOf, within, YardError } from '@pgyard/errors';
+import { SCHEMA_TRUST_MS } from '@pgyard/shard-map/internal';
 import type { TextRows } from '../../driver/connection';
 import type { Topology } from '../map/topology';
 import { askAgainIfLost } from '../nodes/control';
@@ -12,8 +13,6 @@ import { SchemaChanges } from './schema-changes';
 
 /** While statements come, DDL from elsewhere is looked for this often. */
 const CHECK_EVERY_MS = 1000;
-/** After a longer silence, the next statement waits for that check. */
-const TRUST_FOR_MS = 3000;
 const CHECK_WAIT_MS = 1000;
 const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_WAIT_MS = 60_000;
@@ -58,7 +57,8 @@ export class SharedSchema {
       for (const shard of topology.shards.values()) shard.changedAt = performance.now();
     };
     this.home = topology.home;
-    this.changes = this.home.options.sharding ? new SchemaChanges(this.home, onChange) : undefined;
+    const onSupplied = (sequence: string, id: bigint): void => ids.supplied(sequence, id);
+    this.changes = this.home.options.sharding ? new SchemaChanges(this.home, onChange, onSupplied) : undefined;
     this.oids = new HomeOids(topology);
   }
 
@@ -72,7 +72,7 @@ export class SharedSchema {
   isTrusted(now: number): boolean {
     if (now - this.checkedAt < CHECK_EVERY_MS) return true;
     this.checking ??= this.check();
-    return now - this.checkedAt < TRUST_FOR_MS;
+    return now - this.checkedAt < SCHEMA_TRUST_MS;
   }
 
   async checked(): Promise<void> {
@@ -93,7 +93,7 @@ export class SharedSchema {
 
   /** Resolves once no other router goes on using the schema as it was. */
   async announce(): Promise<void> {
-    await this.changes?.announce(TRUST_FOR_MS);
+    await this.changes?.announce(SCHEMA_TRUST_MS);
   }
 
   private async check(): Promise<void> {

@@ -2,6 +2,7 @@ import { settleAll } from '@pgyard/errors';
 import { NO_SEQUENCES, type SequenceUse } from '@pgyard/planner';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import { expectsLateClaims } from '../../claims/expect-claims';
 import type { Topology } from '../../cluster/map/topology';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Node } from '../../cluster/nodes/node';
@@ -9,6 +10,7 @@ import type { Shard } from '../../cluster/nodes/shard';
 import type { CommitContext } from '../../commit/two-phase';
 import type { Connection } from '../../driver/connection';
 import type { Job } from '../../session/job';
+import type { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
 import type { Transaction } from '../../session/transaction';
 import type { StatementStats } from '../prepared/statement-stats';
@@ -27,6 +29,8 @@ export class Attempt implements ShardAccess {
   readonly transaction: Transaction | undefined;
   /** Set if it may be sent as a prepared statement, or on a shared connection. */
   stats: StatementStats | undefined;
+  /** Those that the router has drawn for it. */
+  newIds: NewIds | undefined;
   /** The answer to come, if the statement has been sent already. */
   sent: Promise<pg.QueryResult> | undefined;
   /** The replica that it was sent to has stopped answering probes since. */
@@ -38,7 +42,7 @@ export class Attempt implements ShardAccess {
   private joiningSource: Lease | Promise<Lease> | undefined;
 
   constructor(
-    private readonly context: AttemptContext,
+    readonly context: AttemptContext,
     readonly session: Session,
     readonly job: Job,
     /** Replicas not to use. */
@@ -47,6 +51,7 @@ export class Attempt implements ShardAccess {
     readonly number = 0,
   ) {
     this.transaction = session.transaction;
+    this.newIds = job.newIds;
   }
 
   get topology(): Topology {
@@ -85,6 +90,7 @@ export class Attempt implements ShardAccess {
   /** Must come before the caller hears of the statement's end. */
   recordWrites(): void {
     const { session, job, transaction, leases } = this;
+    if (transaction && expectsLateClaims(job)) transaction.claims.mayComeLate = true;
     if (transaction) return transaction.recordWrites(job, leases);
     if (job.effects.changesSchema) session.schema.shared.forget();
     if (job.effects.writes)

@@ -4,6 +4,7 @@ import type pg from 'pg';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { CopySource } from '../../driver/copy-source';
 import { serverError } from '../../driver/server-error';
+import { NewIds } from '../../session/new-ids';
 import { markSubmitted } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import { textPin } from '../attempt/clock';
@@ -183,7 +184,14 @@ class Split {
     const read = async ({ text, values }: SqlBuilder): Promise<{ rows: (string | null)[][] }> => ({
       rows: await session.schema.ask(text, values, true),
     });
-    const values = await drawDefaults({ session, topology: attempt.topology, read }, table, column, routed, count);
+    const newIds = (attempt.newIds ??= new NewIds());
+    const values = await drawDefaults(
+      { session, topology: attempt.topology, newIds, read },
+      table,
+      column,
+      routed,
+      count,
+    );
     if (home >= 0) {
       this.lineMaps[home] = new LineMap(table.name);
       this.isFresh[home] = true;

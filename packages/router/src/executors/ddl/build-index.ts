@@ -1,5 +1,5 @@
 import { relationName, sqlOf } from '@pgyard/planner';
-import { lacksShardKey } from '@pgyard/shard-map/internal';
+import { lacksShardKey, unenforceableConstraints } from '@pgyard/shard-map/internal';
 import type { IndexStmt } from 'libpg-query';
 import type pg from 'pg';
 import { commandResult } from '../../driver/results';
@@ -43,7 +43,7 @@ export async function buildIndex(
   const isDone = (name: string): boolean =>
     [...found.values()].every((indexes) => indexes.some((index) => index.name === name && index.valid));
   if (statement.idxname !== undefined && isDone(statement.idxname)) return runAtHome(run);
-  checkUniqueness(run, statement, table);
+  if (run.plan.map.format < 2) checkUniqueness(run, statement, table);
 
   const earlier = found.get(home) ?? [];
   let result = commandResult('CREATE');
@@ -57,6 +57,7 @@ export async function buildIndex(
     // IF NOT EXISTS has met another relation of that name.
     if (!index) return result;
     if (statement.idxname === undefined) index = await adoptTwin(home, index, earlier, isDone);
+    if (statement.unique && run.plan.map.format >= 2) await checkBuilt(run, index, statement.relation?.relname ?? '');
   }
 
   const { name, shape } = index;
@@ -91,6 +92,20 @@ async function adoptTwin(
 
 async function drop(site: Site, { sql }: Index): Promise<void> {
   await site.repeat(`drop index concurrently if exists ${sql}`);
+}
+
+/** Only the index itself tells whether it can be checked across shards. */
+async function checkBuilt(run: DdlRun, index: Index, table: string): Promise<void> {
+  const all = await unenforceableConstraints(run.home.db, run.plan.map, [table]);
+  try {
+    reportConstraints(
+      run,
+      all.filter(({ name }) => name === index.name),
+    );
+  } catch (error) {
+    await drop(run.home, index);
+    throw error;
+  }
 }
 
 function checkUniqueness(run: DdlRun, statement: IndexStmt, { placement }: Resolved): void {

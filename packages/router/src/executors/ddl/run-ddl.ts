@@ -5,6 +5,7 @@ import { commandResult } from '../../driver/results';
 import type { Attempt } from '../attempt/attempt';
 import type { Runner } from '../attempt/runner';
 import { runAtHome, type DdlRun } from './ddl-run';
+import { followIndex } from './follow-index';
 import { repeatDdl } from './repeat-ddl';
 import { quoted } from './resolve-names';
 import { runLock } from './run-lock';
@@ -34,6 +35,8 @@ export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): P
         );
       }
       return plan.fillSql === undefined ? runMirrored(run) : createAndFill(run, plan.fillSql, runner);
+    case 'claims':
+      return followIndex(run);
     case 'stepwise':
       return runStepwise(run);
     case 'lock':

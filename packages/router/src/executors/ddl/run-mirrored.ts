@@ -1,6 +1,8 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
+import { unwrap } from '@pgyard/planner';
 import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
+import { ClaimWatch } from './claim-watch';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
@@ -18,7 +20,9 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
 
   const watch = new TableWatch(run);
   await watch.begin(atHome);
+  const claims = await ClaimWatch.begin(run, watch);
   await watch.clearTheWay(home);
+  await claims?.clearTheWay(home);
   const result = await runAtHome(run, plan.fillSql === undefined ? undefined : plan.emptySql);
   await watch.checkDefinitions();
 
@@ -27,12 +31,16 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   for (const shard of plan.shards.slice(1)) {
     const site = await Site.open(attempt, shard);
     await watch.clearTheWay(site);
+    await claims?.clearTheWay(site);
     if (await repeatDdl(run, site, atHome, required)) changed.push(site);
   }
   await watch.checkRows(changed);
   // At home, only listed tables have anything of ours.
   if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
   if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);
+  await claims?.finish();
+  if (map.format >= 2 && unwrap(plan.tree, 'TruncateStmt')?.restart_seqs)
+    await home.rows('select pgyard.forget_used_ids()');
   return result;
 }
 

@@ -151,6 +151,12 @@ export class TableWatch {
     }
   }
 
+  /** Whether the statement retypes or drops that column of a table, or of one that the table inherits from. */
+  removes(name: string, column: string): boolean {
+    const subtypes = ['AT_AlterColumnType', 'AT_DropColumn', 'AT_SetExpression'];
+    return this.before.tables.some((table) => table.name === name && this.alters(table, column, subtypes));
+  }
+
   private alters({ lineage }: ListedTable, column: string, subtypes: readonly string[]): boolean {
     const { tree, block } = this.run.plan;
     const names = this.before.tables.filter(({ oid }) => lineage.includes(oid)).map(({ name }) => name);

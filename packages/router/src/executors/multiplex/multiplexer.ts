@@ -67,7 +67,12 @@ export class Multiplexer {
       void node.reportFailure();
       pipeline?.abandon();
     };
-    const lease = new Lease(shard, node, node !== shard.primary, { lost, notice: nothing, notification: nothing });
+    const lease = new Lease(shard, node, node !== shard.primary, {
+      lost,
+      notice: nothing,
+      claim: nothing,
+      notification: nothing,
+    });
     const connection = node.pool.takeIdle(leases.settings, lease);
     if (!connection) return undefined;
     lease.connection = connection;

@@ -15,13 +15,13 @@ export function leaseToOpen(
   shard: Shard,
 ): { lease: Lease; opening: Opening } | undefined {
   const { session, job } = attempt;
-  const sql = transaction.bareBegin;
+  const statements = transaction.bareBegin;
   // Without values a statement uses the simple protocol, which a BEGIN that failed would not stop.
-  if (sql === undefined || !job.request.values?.length) return undefined;
+  if (!statements || !job.request.values?.length) return undefined;
   if (job.basis?.map.document.move || attempt.mustSettle(shard)) return undefined;
   const lease = session.leases.primaryAtOnce(shard);
   if (!lease) return undefined;
-  if (!lease.connection.isPooled && attempt.takeIfReady(lease)) return { lease, opening: { sql, isDone: false } };
+  if (!lease.connection.isPooled && attempt.takeIfReady(lease)) return { lease, opening: { statements, done: 0 } };
   session.leases.end(lease);
   return undefined;
 }
@@ -33,10 +33,11 @@ export function leaseToOpen(
 export function mustOpenAgain(
   { session, job }: Attempt,
   lease: Lease,
-  { isDone }: Opening,
+  { statements, done }: Opening,
   error: Error | null,
 ): boolean | Promise<boolean> {
   const { connection, node, shard } = lease;
+  const isDone = done === statements.length;
   const join = (): boolean => {
     session.transaction?.joined(lease, job);
     // While it was not the transaction's, its loss was nothing to the client.

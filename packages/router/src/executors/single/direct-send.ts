@@ -1,6 +1,7 @@
 import { leavesNothing } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
+import { expectsClaims } from '../../claims/expect-claims';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { ExchangeCallback, Opening } from '../../driver/exchange';
 import { onlyShapesRows } from '../../driver/query-options';
@@ -24,6 +25,7 @@ export function isDirect({ options, transaction }: Session, job: Job): job is Jo
   const { statement, effects, request, clock, plan } = job;
   if (plan.kind !== 'single' || statement.action.kind !== 'query' || request.submittable) return false;
   if (effects.sequences.reads || (clock && transaction?.clock.isElsewhere(plan.shard))) return false;
+  if (effects.writes && (!transaction || job.basis?.map.document.move) && expectsClaims(job)) return false;
   if (request.ownedOnly || (request.options && !onlyShapesRows(request.options))) return false;
   return leavesNothing(effects) && (!options.multiplex || transaction !== undefined);
 }
@@ -100,7 +102,8 @@ export class DirectSend {
 
   private answered(lease: Lease, error: Error | null, result: pg.QueryResult): void {
     const { attempt } = this;
-    if (!this.relay && (error || this.translation?.unknown || attempt.doubtsAnswer(lease))) this.handOver(lease);
+    const needsMore = this.translation?.unknown || attempt.transaction?.claims.isDue || attempt.doubtsAnswer(lease);
+    if (!this.relay && (error || needsMore)) this.handOver(lease);
     if (this.relay) this.relay(error, result);
     else this.exits.succeeded(attempt, result, this.recipient);
   }

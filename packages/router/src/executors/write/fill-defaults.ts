@@ -3,22 +3,18 @@ import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation, type RoutedDefault } from '@pgyard/planner';
 import { isInIdSlices } from '@pgyard/shard-map/internal';
 import type { Topology } from '../../cluster/map/topology';
-import { idSource } from '../../cluster/schema/id-blocks';
+import { idBytes, idSource } from '../../cluster/schema/id-blocks';
 import type { TextRows } from '../../driver/connection';
+import type { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
 
 /** Who the defaults are for, and how to run a SELECT as that client. */
 export interface Drawer {
   readonly session: Session;
   readonly topology: Pick<Topology, 'map'>;
+  readonly newIds: NewIds;
   read(select: SqlBuilder): Promise<{ rows: TextRows }>;
 }
-
-/** By type OID: smallint and integer. */
-const ID_BYTES = new Map([
-  [21, 2],
-  [23, 4],
-]);
 
 /** The next `count` values of a column's default, as text. */
 export async function drawDefaults(
@@ -40,12 +36,14 @@ export async function drawDefaults(
   const source = idSource(table, column, routed.kind === 'sequence' ? routed.sequence : undefined);
   session.sequences.reportHomeDraws();
   // Only the transaction that made or restarted a sequence can see that.
-  const ids = await (session.transaction?.changedSchema
+  const drawn = await (session.transaction?.changedSchema
     ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
     : session.running.wait(`ids from ${source.sequence}`, session.sequences.takeIds(source, count)));
+  const ids = drawn.map(({ id }) => id);
+  run.newIds.add(table, column.name, drawn);
   const { map } = run.topology;
   const isTaken = (id: string | undefined): boolean =>
-    map !== undefined && id !== undefined && isInIdSlices(map, BigInt(id), ID_BYTES.get(column.baseTypeOid) ?? 8);
+    map !== undefined && id !== undefined && isInIdSlices(map, BigInt(id), idBytes(column));
   if (isTaken(ids[0]) || isTaken(ids.at(-1))) {
     throw new YardError(
       'PGYARD_ID_RANGE',

@@ -5,6 +5,7 @@ import { OWNERSHIP_CONSTRAINT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { Job } from '../../session/job';
 import type { Answer } from '../../session/request';
+import { undoneOn } from '../attempt/undone-on';
 import type { Parts, WriteRun } from './write-run';
 
 export function sameOnEach(shards: readonly ShardName[], { text, values }: Omit<Part, 'shard'>): Parts {
@@ -14,16 +15,11 @@ export function sameOnEach(shards: readonly ShardName[], { text, values }: Omit<
 
 /** Sends the caller's own text. Undefined if a shard rejects a row; with `undoable` the transaction then goes on. */
 export async function tryInPlace(run: WriteRun, undoable = true): Promise<Answer> {
-  if (undoable) await run.control('savepoint pgyard_in_place');
-  try {
-    const result = await run.send(sameOnEach(run.plan.shards, run.job.request));
-    if (undoable) await run.control('release pgyard_in_place');
-    return result;
-  } catch (error) {
-    if (!isRejectedRow(error)) throw error;
-    if (undoable) await run.control('rollback to pgyard_in_place; release pgyard_in_place');
-    return undefined;
-  }
+  const send = (): Promise<Answer> => run.send(sameOnEach(run.plan.shards, run.job.request));
+  if (!undoable)
+    return send().catch((error: unknown) => (isRejectedRow(error) ? undefined : Promise.reject(error as Error)));
+  const outcome = await undoneOn(run.control, 'pgyard_in_place', isRejectedRow, send);
+  return 'result' in outcome ? outcome.result : undefined;
 }
 
 /** A guard's error would pass for a check of the application's own, where the fault is that of the shard chosen. */
@@ -37,6 +33,6 @@ export function explainRejection(error: unknown, { route }: Job): unknown {
   );
 }
 
-function isRejectedRow(error: unknown): error is pg.DatabaseError {
+export function isRejectedRow(error: unknown): error is pg.DatabaseError {
   return sqlStateOf(error) !== undefined && (error as pg.DatabaseError).constraint === OWNERSHIP_CONSTRAINT;
 }

@@ -1,6 +1,8 @@
 import { SqlBuilder, tailElsewhere, type Column, type Insert } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
+import { ROW_SETTING } from '@pgyard/shard-map/internal';
 import pg from 'pg';
+import { upsert, type PlacedRow } from './upsert';
 import type { WriteRun } from './write-run';
 
 /**
@@ -8,8 +10,8 @@ import type { WriteRun } from './write-run';
  * each row before it makes the next, so a setting can carry a row's place from the one clause to the other.
  */
 export const ROW_NUMBER = {
-  set: (number: string): string => `pg_catalog.set_config('pgyard.row', ${number}, true) IS NOT NULL`,
-  get: `pg_catalog.current_setting('pgyard.row')`,
+  set: (number: string): string => `pg_catalog.set_config('${ROW_SETTING}', ${number}, true) IS NOT NULL`,
+  get: `pg_catalog.current_setting('${ROW_SETTING}')`,
 };
 
 /** Writes the VALUES or SELECT that gives the rows at these places. */
@@ -23,9 +25,20 @@ export function sendInserts(
   owners: readonly ShardName[],
   addSource: AddSource,
 ): Promise<pg.QueryResult> {
+  const send = (rows: Iterable<PlacedRow>): Promise<pg.QueryResult> => sendRows(run, insert, columns, rows, addSource);
+  return insert.conflictsElsewhere && owners.length > 0 ? upsert(run, insert, owners, send) : send(owners.entries());
+}
+
+function sendRows(
+  run: WriteRun,
+  insert: Insert,
+  columns: readonly (Column | undefined)[],
+  placed: Iterable<PlacedRow>,
+  addSource: AddSource,
+): Promise<pg.QueryResult> {
   const { destination, tailShard } = insert;
   const places = new Map<ShardName, number[]>();
-  owners.forEach((shard, row) => places.get(shard)?.push(row) ?? places.set(shard, [row]));
+  for (const [row, shard] of placed) if (!places.get(shard)?.push(row)) places.set(shard, [row]);
   // Even with no rows, a server must say what is wrong with the statement, or which columns it returns.
   if (places.size === 0) places.set(tailShard ?? destination.shards[0] ?? destination.map.home, []);
   if (tailShard !== undefined && [...places.keys()].some((shard) => shard !== tailShard)) throw tailElsewhere();
@@ -40,7 +53,8 @@ export function sendInserts(
       sql.add(index === 0 ? ' (' : ', ', text.columns?.[index] ?? pg.escapeIdentifier(column?.name ?? '')),
     );
     sql.add(columns.length > 0 ? ') ' : ' ', override ? `OVERRIDING ${override} VALUE ` : '');
-    addSource(sql, rows, numbered);
+    // A claim names its row by the same setting.
+    addSource(sql, rows, numbered || (insert.conflictsElsewhere && rows.length + places.size > 2));
     sql.add(' ', text.tail, numbered ? `, ${ROW_NUMBER.get}` : '');
     return { shard, text: sql.text, values: sql.values };
   });

@@ -14,8 +14,10 @@ import type { Topology } from '../../cluster/map/topology';
 import { AS_TEXT, type TextRows } from '../../driver/connection';
 import { unnamed } from '../../driver/query-options';
 import type { Job } from '../../session/job';
+import { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
 import type { Runner } from '../attempt/runner';
+import { controlOf, type Control } from '../attempt/undone-on';
 
 export type Parts = Omit<PartsPlan, 'kind' | 'reason'>;
 
@@ -32,13 +34,18 @@ export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 
 /** One run of a write that the router takes apart. */
 export class WriteRun {
+  readonly newIds = new NewIds();
+  readonly control: Control;
+
   constructor(
     readonly session: Session,
     readonly job: Job,
     readonly plan: WritePlan,
     readonly topology: Topology,
     private readonly runner: Runner,
-  ) {}
+  ) {
+    this.control = controlOf(session, job, runner);
+  }
 
   get values(): readonly unknown[] {
     return this.job.request.values ?? [];
@@ -74,10 +81,6 @@ export class WriteRun {
     return (await this.runner.run(this.session, other)) as pg.QueryResult;
   }
 
-  async control(text: string): Promise<void> {
-    await this.runner.run(this.session, { ...this.job.request, text, values: undefined, options: undefined });
-  }
-
   /** Has the home shard check the caller's own statement, since what we make of it is more lenient about types. */
   async check(): Promise<void> {
     await this.session.schema.onHome((connection) => connection.parseOnly(this.job.request.text));
@@ -90,7 +93,8 @@ export class WriteRun {
 
   async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
     const { write } = this.plan;
-    const job = { ...this.job, hasIds: 'destination' in write && write.destination.key !== undefined };
+    const hasIds = 'destination' in write && write.destination.key !== undefined;
+    const job = { ...this.job, hasIds, newIds: this.newIds };
     const [only, another] = plan.parts;
     const request = { ...given, options: unnamed(given.options) };
     const result = await this.runner.runJob(

@@ -4,7 +4,7 @@ import type { Topology } from '../cluster/map/topology';
 import { withControl } from '../cluster/nodes/control';
 import { SERVER_ID_SQL } from '../cluster/nodes/server-id';
 import { QUERY_CANCELED, serverError } from '../driver/server-error';
-import type { Leases } from '../session/leases';
+import type { Leases } from './leases';
 import { mustYield, type Backend } from './wait-graph';
 
 /** As the server's deadlock_timeout: most waits end by themselves before anyone need look. */

@@ -1,8 +1,9 @@
 import type { Queryable } from '../catalog/catalog';
 import type { Placement } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { queryJson } from './catalog-path';
-import { LISTED_SQL, listedValues, placementAt } from './listed-tables';
+import { queryJson } from '../support/catalog-path';
+import { LISTED_SQL, listedValues, placementAt } from '../support/listed-tables';
+import { canBeChecked, isWaived, uniqueIndexes } from './unique-indexes';
 
 /** A constraint that each shard can check only against its own rows. */
 export interface UnenforceableConstraint {
@@ -68,7 +69,10 @@ export async function unenforceableConstraints(
   names?: readonly string[],
 ): Promise<UnenforceableConstraint[]> {
   const all = await queryJson<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
+  const indexes = map.format < 2 ? [] : await uniqueIndexes(db, map, names);
+  const holding = new Set(indexes.filter((index) => canBeChecked(index) || isWaived(index)).map(({ oid }) => oid));
   return all.flatMap((found) => {
+    if (!found.target && holding.has(found.oid)) return [];
     const { kind, oid, table, name, target } = found;
     const placement = placementAt(map, found.entry);
     const verdict = target

@@ -1,0 +1,54 @@
+import { buildClaims, Findings, formatChange, refuseDuplicates, requireNewRouters } from '@pgyard/admin';
+import { CATALOG_FORMAT, checkedIndexes, installSupport, moveUnderWay } from '@pgyard/shard-map/internal';
+
+import { Cluster } from '../cluster/cluster';
+import type { Access } from '../options';
+
+export interface UpgradeReport {
+  readonly applied: boolean;
+  /** The catalog's format before, and after. */
+  readonly from: number;
+  readonly to: number;
+  readonly changes: readonly string[];
+  readonly mapVersion: number;
+}
+
+export interface UpgradeOptions extends Access {
+  /** Asked once the routers have been checked. False leaves everything as it is. */
+  readonly approve: (plan: UpgradeReport) => boolean | Promise<boolean>;
+}
+
+/** Raises the catalog to the newest format, and brings the claims of unique values in line with the rows. */
+export function upgrade(options: UpgradeOptions): Promise<UpgradeReport> {
+  return Cluster.with(options, [], async (cluster) => {
+    await cluster.lock();
+    const stored = cluster.map;
+    if (stored.document.move) throw moveUnderWay('"pgyard upgrade" cannot run');
+    const isOld = stored.format < CATALOG_FORMAT;
+    const map = isOld ? stored.next({ format: CATALOG_FORMAT }) : stored;
+    const home = await cluster.primary(map.home);
+    if (isOld) await requireNewRouters(home, map.format);
+    const indexes = (await checkedIndexes(home, map)).map(
+      ({ definition: { name, table } }) =>
+        `read "${table}", and make its unique constraint "${name}" hold across shards`,
+    );
+    const changes = [...(isOld ? [formatChange(map.format)] : []), ...indexes];
+    const plan = { applied: false, from: stored.format, to: map.format, changes, mapVersion: stored.version };
+    if (!(await options.approve(plan))) return plan;
+
+    for (const { name } of map.shards) {
+      const primary = await cluster.primary(name);
+      await primary.transaction(() => installSupport(primary, stored, name));
+    }
+    const findings = new Findings();
+    if (isOld) {
+      await refuseDuplicates(Object.assign(cluster, { map }), findings);
+      findings.stopIfRefused();
+      await requireNewRouters(home, map.format);
+      await cluster.store(map);
+    }
+    for (const problem of await buildClaims(cluster, true)) findings.refuse('PGYARD_UNIQUE_CONFLICT', ...problem);
+    findings.stopIfRefused();
+    return { ...plan, applied: true, mapVersion: map.version };
+  });
+}

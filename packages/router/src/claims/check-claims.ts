@@ -1,0 +1,91 @@
+import { groupBy } from '@pgyard/errors';
+import type { ShardName } from '@pgyard/shard-map';
+import { isInIdSlices, type Claim } from '@pgyard/shard-map/internal';
+import { askAgainIfLost } from '../cluster/nodes/control';
+import { onEach } from '../cluster/nodes/on-each';
+import { idBytes } from '../cluster/schema/id-blocks';
+import type { TextRows } from '../driver/connection';
+import { serverError } from '../driver/server-error';
+import type { NewIds } from '../session/new-ids';
+import type { Session } from '../session/session';
+import type { Transaction } from '../session/transaction';
+import { ClaimCheck, inOrder, type ClaimContext } from './claim-check';
+
+const BATCH = 5000;
+const TAKE_SQL = 'select pgyard.take_claims($1)';
+const NOTE_SQL = 'select pgyard.note_used_id($1, $2, $3, true)';
+
+/** Checks the claims that are due after a statement or, with `isFinal`, before the commit. Throws 23505 as a server would. */
+export async function checkClaims(
+  context: ClaimContext,
+  session: Session,
+  transaction: Transaction,
+  { newIds, isFinal = false }: { newIds?: NewIds | undefined; isFinal?: boolean },
+): Promise<void> {
+  const { claims } = transaction;
+  const { status } = context.store;
+  const doubtedShards = async (): Promise<readonly ShardName[]> => {
+    const doubted = status.doubted();
+    return doubted instanceof Promise ? session.running.wait('the state of the stored claims', doubted) : doubted;
+  };
+  for (;;) {
+    const due = claims.takeDue((claim) => newIds?.covers(claim) === true, isFinal).sort(inOrder);
+    if (due.length > 0) session.running.sending(false);
+    for (let at = 0; at < due.length; at += BATCH) {
+      const batch = due.slice(at, at + BATCH);
+      if (batch.some(({ index }) => index.drawn)) await noteSuppliedIds(context, session, transaction, batch);
+      // A failover meanwhile may have lost the claim of a rival.
+      for (let searched: readonly ShardName[] | undefined; ;) {
+        const doubted = await doubtedShards();
+        if (searched && doubted.every((shard) => searched?.includes(shard))) break;
+        await new ClaimCheck(context, session, transaction, batch, (searched = doubted)).run();
+      }
+    }
+    claims.checked(isFinal);
+
+    const [lease] = claims.spilled;
+    if (!lease) return;
+    const notes = await onEach([lease], ({ connection }) => connection.rows(TAKE_SQL, [BATCH]));
+    for (const [note] of notes.flat()) claims.add(lease, note ?? '');
+    if (notes.flat().length < BATCH) claims.spilled.delete(lease);
+  }
+}
+
+/** The sequence may come to these ids later, and must then not be trusted. */
+async function noteSuppliedIds(
+  { topology }: ClaimContext,
+  session: Session,
+  transaction: Transaction,
+  claims: readonly Claim[],
+): Promise<void> {
+  const { home, map } = topology;
+  for (const same of groupBy(claims, ({ index }) => index.id).values()) {
+    const { drawn, schema, table, tableName } = same[0].index;
+    if (!drawn || !map) continue;
+    const relation = (await session.schema.relationsNamed([table])).find((one) => one.schema === schema);
+    const column = relation?.columns.find(({ name }) => name === drawn[0]);
+    const sequence = column?.sequences?.[0];
+    const ids = same.flatMap(({ values }) => values[drawn[1]] ?? []).map(BigInt);
+    const unsliced = ids.filter((id) => column && !isInIdSlices(map, id, idBytes(column)));
+    if (sequence === undefined || unsliced.length === 0) continue;
+    const highest = unsliced.reduce((a, b) => (a > b ? a : b));
+    session.sequences.supplied(sequence, highest);
+    const values = [tableName, sequence, String(highest)];
+    // Only the transaction that made a sequence can see it.
+    const note = (): Promise<TextRows> =>
+      transaction.changedSchema
+        ? session.schema.ask(NOTE_SQL, values, true)
+        : session.running.wait(
+            'the home shard',
+            askAgainIfLost(home, () => home.waitForPrimary(performance.now()), NOTE_SQL, values),
+          );
+    for (const deadline = performance.now() + session.options.nodeWaitMs; (await note())[0]?.[0] !== 't';) {
+      if (performance.now() < deadline) continue;
+      throw serverError(
+        '40001',
+        `could not serialize access: another transaction is using the sequence ${sequence}`,
+        'Try again.',
+      );
+    }
+  }
+}

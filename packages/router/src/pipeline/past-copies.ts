@@ -1,0 +1,57 @@
+import { claimTableName, COPY_CONFLICT } from '@pgyard/shard-map/internal';
+import type pg from 'pg';
+import { awaitCopies, CopyBehind, copyUnderWay } from '../claims/copies';
+import { isLocalDuplicate } from '../claims/duplicate';
+import { expectsClaims } from '../claims/expect-claims';
+import type { Topology } from '../cluster/map/topology';
+import type { Runner } from '../executors/attempt/runner';
+import { controlOf, undoneOn } from '../executors/attempt/undone-on';
+import type { Job } from '../session/job';
+import type { Answer } from '../session/request';
+import type { Session } from '../session/session';
+
+const MAX_ATTEMPTS = 20;
+
+/** Whether a write may meet, in a unique index on the target of a move, a copy of a row that is gone. */
+export function mayMeetCopies(job: Job): boolean {
+  const { plan, basis, request } = job;
+  const target = copyUnderWay(basis?.map)?.to;
+  if (target === undefined || request.submittable || !expectsClaims(job)) return false;
+  return plan.kind === 'parts'
+    ? plan.parts.some(({ shard }) => shard === target)
+    : plan.kind === 'single' && plan.shard === target;
+}
+
+/** Such a write is undone, and sent again once the copies are up to date. A duplicate that it meets then is real. */
+export async function pastCopies(
+  topology: Topology,
+  session: Session,
+  job: Job,
+  runner: Runner,
+  send: () => Promise<Answer>,
+): Promise<Answer> {
+  const { transaction, running, options } = session;
+  const control = controlOf(session, job, runner);
+  const source = topology.shards.get(copyUnderWay(job.basis?.map)?.from ?? '');
+  const hadWrittenSource = source !== undefined && transaction?.wrote.has(source) === true;
+  for (let [attempt, isCurrent] = [1, false]; ; attempt++) {
+    const mayBeStale = (error: unknown): error is CopyBehind | pg.DatabaseError =>
+      error instanceof CopyBehind || isLocalDuplicate(error);
+    const outcome = await undoneOn(control, 'pgyard_copies', mayBeStale, send);
+    if ('result' in outcome) return outcome.result;
+    const { error } = outcome;
+    const isBehind = error instanceof CopyBehind;
+    const table = isBehind ? error.table : claimTableName(error.schema ?? '', error.table ?? '');
+    // The target cannot hear of what this transaction has done to the original.
+    const isDoubtful = !isBehind && hadWrittenSource && error.column === COPY_CONFLICT;
+    const isFinal = (isCurrent && !isBehind) || attempt === MAX_ATTEMPTS;
+    try {
+      if (isFinal) throw isDoubtful ? new CopyBehind(table) : error;
+      isCurrent = await awaitCopies(topology, running, table, options.nodeWaitMs, !isBehind);
+      if (!isCurrent) throw new CopyBehind(table);
+    } catch (failure) {
+      await transaction?.fail();
+      throw failure;
+    }
+  }
+}

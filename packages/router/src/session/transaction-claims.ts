@@ -1,0 +1,102 @@
+import { unsupported, type QualifiedName } from '@pgyard/planner';
+import { readNote, type Claim, type ClaimIndex } from '@pgyard/shard-map/internal';
+import type { Lease } from '../cluster/nodes/lease';
+
+/** `number` orders it among the transaction's savepoints. */
+export interface OwnClaim extends Claim {
+  readonly number: number;
+}
+
+interface Mode {
+  readonly number: number;
+  /** Undefined stands for all. */
+  readonly names: readonly QualifiedName[] | undefined;
+  readonly isDeferred: boolean;
+}
+
+const MAX_DEFERRED = 1_000_000;
+/** Those past this many are not withdrawn after a rollback, and hold their rivals up until the transaction ends. */
+const MAX_REMEMBERED = 10_000;
+
+/** The values that one transaction has given to rows, from their triggers' notices until they are checked and stored. */
+export class TransactionClaims {
+  /** The connections whose shards have more in their logs. */
+  readonly spilled = new Set<Lease>();
+  /** Deferred triggers must fire before the commit, since they may make claims. */
+  mayComeLate = false;
+  /** A check failed after a cursor or a query object had reported success. */
+  unreported: Error | undefined;
+
+  private arrived: OwnClaim[] = [];
+  private deferred: OwnClaim[] = [];
+  private stored: OwnClaim[] = [];
+  private modes: Mode[] = [];
+  private count = 0;
+  private hasNewMode = false;
+
+  constructor(private readonly abandon: (claims: readonly Claim[]) => void) {}
+
+  /** Something may have to be checked before the statement ends. */
+  get isDue(): boolean {
+    return this.arrived.length > 0 || this.spilled.size > 0 || this.hasNewMode;
+  }
+
+  get isEmpty(): boolean {
+    return !this.isDue && this.deferred.length === 0;
+  }
+
+  /** What `rollBackTo` takes. */
+  get mark(): number {
+    return this.count;
+  }
+
+  add(lease: Lease, note: string): void {
+    if (note === '') this.spilled.add(lease);
+    else this.arrived.push({ ...readNote(note, lease.shard.name, String(this.count)), number: this.count++ });
+  }
+
+  /** After SET CONSTRAINTS. */
+  setMode(names: Mode['names'], isDeferred: boolean): void {
+    this.modes.push({ number: this.count++, names, isDeferred });
+    this.hasNewMode = true;
+  }
+
+  /** Those to check now. Ones that were deferred stay so until `checked`, since a savepoint may outlive a failure. */
+  takeDue(isExempt: (claim: Claim) => boolean, isFinal: boolean): OwnClaim[] {
+    const isDue = (claim: Claim): boolean => isFinal || !this.isDeferred(claim.index);
+    const due = this.hasNewMode || isFinal ? this.deferred.filter(isDue) : [];
+    for (const claim of this.arrived) if (!isExempt(claim)) (isDue(claim) ? due : this.deferred).push(claim);
+    this.arrived = [];
+    if (this.deferred.length <= MAX_DEFERRED) return due;
+    throw unsupported(
+      `this transaction has deferred the check of more than ${MAX_DEFERRED} unique values.`,
+      'run SET CONSTRAINTS ALL IMMEDIATE between its steps.',
+    );
+  }
+
+  checked(isFinal: boolean): void {
+    if (this.hasNewMode || isFinal)
+      this.deferred = this.deferred.filter(({ index }) => !isFinal && this.isDeferred(index));
+    this.hasNewMode = false;
+  }
+
+  noteStored(claim: OwnClaim): void {
+    if (this.stored.length < MAX_REMEMBERED) this.stored.push(claim);
+  }
+
+  rollBackTo(mark: number): void {
+    const stands = ({ number }: { number: number }): boolean => number < mark;
+    this.abandon(this.stored.filter((claim) => !stands(claim)));
+    [this.stored, this.deferred] = [this.stored.filter(stands), this.deferred.filter(stands)];
+    this.modes = this.modes.filter(stands);
+    this.arrived = [];
+    this.spilled.clear();
+    this.unreported = undefined;
+  }
+
+  private isDeferred({ timing, schema, name }: ClaimIndex): boolean {
+    if (timing === 'immediate') return false;
+    const isMeant = (one: QualifiedName): boolean => one.name === name && (one.schema ?? schema) === schema;
+    return this.modes.findLast(({ names }) => names?.some(isMeant) ?? true)?.isDeferred ?? timing === 'deferred';
+  }
+}

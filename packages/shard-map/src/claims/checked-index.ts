@@ -1,0 +1,126 @@
+import { createHash } from 'node:crypto';
+import { escapeIdentifier, escapeLiteral } from 'pg';
+
+import type { Queryable } from '../catalog/catalog';
+import { keyTextSql } from '../keys/key-sql';
+import type { ShardMap } from '../map/shard-map';
+import { plainNoteSql } from '../support/claim-note-sql';
+import { claimTableName, type About, type Timing } from './claim';
+import { columnRewriter, type RewriteColumns } from './rewrite-columns';
+import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type UniqueIndex } from './unique-indexes';
+
+type Row = 'NEW' | 'OLD';
+
+/** The indexes that the cluster must check, by the home shard's schema. One shard checks everything by itself. */
+export async function checkedIndexes(
+  home: Queryable,
+  map: ShardMap,
+  names?: readonly string[],
+): Promise<CheckedIndex[]> {
+  if (map.format < 2 || map.shards.length < 2) return [];
+  const byId = new Map<string, CheckedIndex>();
+  for (const index of await uniqueIndexes(home, map, names)) {
+    if (isWaived(index) || !canBeChecked(index)) continue;
+    const checked = new CheckedIndex(index, await columnRewriter(index));
+    // Of two that are alike, a server names the older in its error.
+    if (!byId.has(checked.id)) byId.set(checked.id, checked);
+  }
+  return [...byId.values()];
+}
+
+/** The SQL by which a row's value under a unique index becomes a claim. */
+export class CheckedIndex {
+  /** It stays the same when the index or its columns are renamed. */
+  readonly id: string;
+  readonly tableName: string;
+  readonly drawn: About[8];
+
+  constructor(
+    readonly definition: UniqueIndex,
+    private readonly rewrite: RewriteColumns,
+  ) {
+    const { schema, table, keys, predicate, nullsAreEqual, columns, positions, timing, placement, keyType } =
+      definition;
+    const numbered = (sql: string): string => rewrite(sql, (column) => `$${columns.indexOf(column)}`);
+    const compared = keys.map(({ sql, equality, typeSql, collationSql }) => {
+      return [numbered(sql), equality, equality === 'hash' && [typeSql, collationSql]];
+    });
+    const place = [schema, table, placement.key, placement.distribution, keyType];
+    const rule = [compared, positions, predicate && numbered(predicate), nullsAreEqual, timing];
+    this.id = createHash('sha256')
+      .update(JSON.stringify([place, rule]))
+      .digest('hex')
+      .slice(0, 12);
+    this.tableName = claimTableName(schema, table);
+    const at = hasLookup(definition) ? -1 : keys.findIndex(({ isDrawn }) => isDrawn);
+    this.drawn = at < 0 ? null : [keys[at]?.column ?? '', at];
+  }
+
+  private about(isBuilt: boolean, timing: Timing): About {
+    const { schema, table, name, placement, keyType } = this.definition;
+    return [this.id, schema, table, name, timing, placement.distribution, keyType, isBuilt, this.drawn];
+  }
+
+  /** True for a row that the index compares with others. */
+  appliesSql(row: Row): string {
+    const { keys, predicate, nullsAreEqual } = this.definition;
+    const present = nullsAreEqual ? [] : keys.map(({ sql }) => `${this.of(row, sql)} IS NOT NULL`);
+    // An expression may be undefined for the rows that the predicate leaves out.
+    const all = present.join(' AND ') || 'true';
+    return predicate === null ? all : `CASE WHEN ${this.of(row, predicate)} THEN ${all} END`;
+  }
+
+  /** The first arguments of `pgyard.note_claim` and `pgyard.note_release`. */
+  argumentsSql(row: Row, isBuilt: boolean, timing = this.definition.timing): string {
+    const { keys, keyType, placement } = this.definition;
+    const list = (sqlOf: (key: IndexKey, value: string) => string): string =>
+      `ARRAY[${keys.map((key) => sqlOf(key, this.of(row, key.sql))).join(', ')}]`;
+    const [texts, parts] = [list(textSql), list(partSql)];
+    return [
+      escapeLiteral(this.id),
+      escapeLiteral(JSON.stringify(this.about(isBuilt, timing))),
+      keyTextSql(keyType, `${row}.${escapeIdentifier(placement.key)}`),
+      texts,
+      parts === texts ? 'NULL::pg_catalog.text[]' : parts,
+    ].join(', ');
+  }
+
+  /** Makes a claim for each row, to be checked at once and against the other claims alone. */
+  get claimAllSql(): string {
+    return `SELECT pg_catalog.count(pgyard.note_claim(${this.argumentsSql('NEW', true, 'immediate')}, false)) ${this.rowsSql}`;
+  }
+
+  /** From FROM on: the rows that the index compares, as `NEW`. */
+  private get rowsSql(): string {
+    const only = this.definition.isPartitioned ? '' : 'ONLY ';
+    return `FROM ${only}${this.tableName} AS new WHERE ${this.appliesSql('NEW')}`;
+  }
+
+  /** Gives the note of each row, for `readNote`, in the order of their hashes. */
+  get notesSql(): string {
+    return `SELECT note FROM (SELECT ${plainNoteSql(this.argumentsSql('NEW', true))} AS note ${this.rowsSql} OFFSET 0) notes
+      ORDER BY (note::json -> 1 ->> 0)::int8`;
+  }
+
+  /** The values that the index compares. */
+  keysSql(row: Row): string[] {
+    return this.definition.keys.map(({ sql }) => this.of(row, sql));
+  }
+
+  private of(row: Row, sql: string): string {
+    return `(${this.rewrite(sql, (column) => `${row}.${escapeIdentifier(column)}`)})`;
+  }
+}
+
+function textSql({ equality }: IndexKey, value: string): string {
+  const isCast = equality === 'text' || equality === 'lower';
+  return `${isCast ? `${value}::pg_catalog.text` : `pgyard.text_of(${value})`} COLLATE pg_catalog."default"`;
+}
+
+function partSql(key: IndexKey, value: string): string {
+  const { equality, collationSql, typeSql } = key;
+  if (equality === 'lower') return `pg_catalog.lower(${textSql(key, value)})`;
+  if (equality !== 'hash') return textSql(key, value);
+  const collated = `${value}::${typeSql}${collationSql === null ? '' : ` COLLATE ${collationSql}`}`;
+  return `pg_catalog.hash_array_extended(ARRAY[${collated}], 0)::pg_catalog.text COLLATE pg_catalog."default"`;
+}

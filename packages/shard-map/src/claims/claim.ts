@@ -1,0 +1,121 @@
+import { createHash, randomInt } from 'node:crypto';
+import { escapeIdentifier } from 'pg';
+
+import { canonicalKey, type KeyType } from '../keys/key';
+import { HASH_DISTRIBUTION, type ShardedPlacement, type ShardName } from '../map/map-document';
+import type { ShardMap } from '../map/shard-map';
+
+/** `deferrable` is checked at once unless SET CONSTRAINTS says otherwise, and `deferred` at the commit. */
+export type Timing = 'immediate' | 'deferrable' | 'deferred';
+
+/** What each claim says of its index. The triggers store it, so its form must not change. */
+export type About = readonly [
+  id: string,
+  schema: string,
+  table: string,
+  name: string,
+  timing: Timing,
+  distribution: string,
+  keyType: KeyType,
+  isBuilt: boolean,
+  /** The column whose drawn ids make no claims, and its place among the index's keys. */
+  drawn: readonly [column: string, place: number] | null,
+];
+
+/** A unique index that is checked across shards. */
+export interface ClaimIndex {
+  readonly id: string;
+  readonly schema: string;
+  readonly table: string;
+  /** As `claimTableName` gives it. */
+  readonly tableName: string;
+  readonly name: string;
+  readonly timing: Timing;
+  readonly placement: ShardedPlacement;
+  readonly keyType: KeyType;
+  readonly isBuilt: boolean;
+  readonly drawn: About[8];
+}
+
+/** A row's statement that it has a value. */
+export interface Claim {
+  readonly index: ClaimIndex;
+  /** Equal values have the same. */
+  readonly hash: string;
+  readonly holder: Holder;
+  /** The index's keys, as text. */
+  readonly values: readonly (string | null)[];
+  /** The row's place in the caller's INSERT. Undefined for a row that came from an UPDATE or a trigger. */
+  readonly row: number | undefined;
+}
+
+/** One entry in the list of those who may have a value. The row itself is the judge. */
+export interface Holder {
+  /** The row's shard key, which stays true when the row moves. */
+  readonly key: string;
+  /** Tells spellings of a value, and values with one hash, apart. Empty where the hash does that. */
+  readonly digest: string;
+  /** Where it was written, and by which transaction. Without a writer it is committed. */
+  readonly shard: ShardName;
+  readonly writer: string;
+  /** Tells it from every other holder that the value has had, so that a swap can tell that one has come and gone. */
+  readonly version: string;
+}
+
+type Note = [
+  about: About,
+  fields: [hash: string, digest: string | null, key: string, ...(string | null)[]],
+  values: (string | null)[],
+];
+
+/** The stored claims are placed like the rows of a table with this key. */
+export const CLAIM_PLACEMENT: ShardedPlacement = { kind: 'sharded', key: 'hash', distribution: HASH_DISTRIBUTION };
+
+export function claimTableName(schema: string, table: string): string {
+  return `${escapeIdentifier(schema)}.${escapeIdentifier(table)}`;
+}
+
+/** The hash of a value whose parts are equal exactly when their text is. */
+export function claimHash(indexId: string, parts: readonly (string | null)[]): string {
+  return String(createHash('sha256').update(indexId).update(JSON.stringify(parts)).digest().readBigInt64BE());
+}
+
+/** The shard that stores the claims with this hash. */
+export function claimOwner(map: ShardMap, hash: string): ShardName {
+  return map.ownerOf(CLAIM_PLACEMENT, 'integer', canonicalKey('integer', hash) ?? 0) ?? map.home;
+}
+
+/** The shard that has the rows with this key now. */
+export function ownerOfKey(map: ShardMap, { placement, keyType }: ClaimIndex, text: string): ShardName | undefined {
+  const key = canonicalKey(keyType, text);
+  return key === undefined ? undefined : map.ownerOf(placement, keyType, key);
+}
+
+export function indexOf([id, schema, table, name, timing, distribution, keyType, isBuilt, drawn]: About): ClaimIndex {
+  const placement = { kind: 'sharded', key: '', distribution } as const;
+  const tableName = claimTableName(schema, table);
+  return { id, schema, table, tableName, name, timing, placement, keyType, isBuilt, drawn };
+}
+
+/** Reads what `pgyard.note_claim` has made on that shard. */
+export function readNote(note: string, shard: ShardName, version = ''): Claim {
+  const [about, [hash, digest, key, writer, row], values] = JSON.parse(note) as Note;
+  const holder = { key, digest: digest ?? '', shard, writer: writer ?? '', version };
+  return { index: indexOf(about), hash, holder, values, row: row ? Number(row) : undefined };
+}
+
+/** For a row that is committed. */
+export function settledHolder({ key, digest, shard }: Pick<Holder, 'key' | 'digest' | 'shard'>): string {
+  return formatHolder({ key, digest, shard, writer: '', version: String(randomInt(2 ** 40)) });
+}
+
+/** A stored format. `pgyard.look_up` takes what follows the first space for the key. */
+export function formatHolder({ key, digest, shard, writer, version }: Holder): string {
+  return `${digest}:${shard}:${writer}:${version} ${key}`;
+}
+
+export function parseHolder(text: string): Holder {
+  const space = text.indexOf(' ');
+  const [digest = '', shard = '', writer = '', version = ''] = text.slice(0, space).split(':');
+  return { key: text.slice(space + 1), digest, shard, writer, version };
+}
