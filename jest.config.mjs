@@ -28,6 +28,8 @@ const SLOW = [
   'moves/tables',
   'release/release',
   'sandbox/sandbox-clean-up',
+  'unique/operations',
+  'unique/race',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
 // These only compare answers to SQL, which the back end does not affect. scatter/answers is not among them: on
 // containers it also tries another major version of PostgreSQL.
@@ -36,6 +38,7 @@ const ONLY_ANSWERS = [
   'pool/(drop-in|literals|routing)',
   'scatter/(generated|pruning|totals)',
   'sharding/(exact-or-refused|functions-and-triggers|sharding)',
+  'unique/(constraints|generated)',
   'writes/',
 ].map((pattern) => `<rootDir>/integration/${pattern}`);
 const onlySlow = Boolean(process.env.PGYARD_SLOW);

@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import type pg from 'pg';
 import { Random } from '../scatter/random';
-import { copyIn } from '../support/copy-streams';
 import { modesFor, unlessHung, type Mode } from '../support/modes';
 import { useTwins } from '../support/twins';
 import { COMPARED, EMPTY, KEYS, SCHEMA, SEED, TABLES } from './dataset';
 import { WriteGenerator, type Step } from './generate-write';
+import { outcomeOf, type Outcome } from './step-outcome';
 
 const CASES = Number(process.env.PGYARD_CASES ?? 150);
 const FIRST_SEED = Number(process.env.PGYARD_SEED ?? 1);
@@ -17,23 +17,6 @@ const REFUSALS = ['PGYARD_WRITE_SPREAD', 'PGYARD_KEY_CHANGE', 'PGYARD_KEY_MISSIN
 
 const servers = useTwins(SCHEMA, TABLES);
 const databases = useTwins(SCHEMA, TABLES, { onOneServer: true });
-
-interface Outcome {
-  code?: string;
-  rowCount?: number | null;
-}
-
-async function outcomeOf(client: pg.PoolClient, { text, values, data, ordered }: Step): Promise<Outcome> {
-  try {
-    if (data !== undefined) return { rowCount: await copyIn(client, text, data, 9) };
-    const { command, rowCount, rows, fields } = await client.query({ text, values, rowMode: 'array' });
-    const shown = rows.map((row) => JSON.stringify(row));
-    const columns = fields.map(({ name, dataTypeID }) => `${name} ${dataTypeID}`);
-    return { command, rowCount, columns, rows: ordered ? shown : shown.sort() } as Outcome;
-  } catch (error) {
-    return { code: (error as pg.DatabaseError).code ?? String(error) };
-  }
-}
 
 /** Of several bad rows, a server reports whichever it meets first. */
 const isAboutData = ({ code }: Outcome) => /^2[123]/.test(code ?? '');

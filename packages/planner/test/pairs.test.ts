@@ -35,7 +35,8 @@ describe('there is a pair for each kind of', () => {
     // The router makes a plan of parts out of a write, once it has the rows and ids.
     ['Plan', ({ plan }) => plan?.kind, ['parts']],
     ['Write', ({ plan }) => plan?.write?.kind, []],
-    ['DdlWay', ({ plan }) => plan?.way, []],
+    // It adds steps of its own to an index that is built concurrently.
+    ['DdlWay', ({ plan }) => plan?.way, ['claims']],
     ['Need', ({ effects }) => effects?.need, []],
   ])('%s', (typeName, kindOf, neverPlanned) => {
     const seen = outcomes.flatMap((outcome) => kindOf(outcome) ?? []);

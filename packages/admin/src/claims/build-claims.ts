@@ -47,7 +47,7 @@ export async function buildClaims(sites: ClaimSites, everything = false): Promis
     const [timeline] = await rowsOf<{ now: string; stored: string }>(sites, name, TIMELINE_SQL);
     if (timeline && timeline.now !== timeline.stored) timelines.set(name, timeline.now);
     await sites.using(name, async (connection) => {
-      while ((await workOffLog(connection, map, name, swapperOf(sites), false)) > 0);
+      while ((await workOffLog(connection, map, name, swapperOf(sites), everything)) > 0);
     });
   }
   const problems: [string, string][] = [];

@@ -57,7 +57,7 @@ export async function refuseDuplicates(sites: ClaimSites, findings: Findings): P
 }
 
 /** Those that have had a failover since their claims were last compared with the rows. */
-export async function promotedShards(sites: ClaimSites): Promise<string[]> {
+export async function promotedShards(sites: Pick<ClaimSites, 'map' | 'primary'>): Promise<string[]> {
   const promoted = [];
   for (const { name } of sites.map.format < 2 ? [] : sites.map.shards)
     if ((await rowsOf(sites, name, 'SELECT FROM pgyard.claim_status() WHERE was_promoted')).length > 0)

@@ -14,7 +14,7 @@ export interface ClaimSites {
 
 /** In a transaction of its own, which is what gives a command's connection its settings. */
 export async function rowsOf<Row>(
-  sites: ClaimSites,
+  sites: Pick<ClaimSites, 'primary'>,
   shard: ShardName,
   sql: string,
   values?: unknown[],

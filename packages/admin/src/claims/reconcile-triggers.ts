@@ -33,7 +33,7 @@ const LOCK_WAIT_MS = 100;
 const VACUUM_WAIT_MS = 3000;
 const RETRY_MS = 400;
 
-export async function surveyTriggers(sites: ClaimSites): Promise<Survey> {
+export async function surveyTriggers(sites: Pick<ClaimSites, 'map' | 'primary'>): Promise<Survey> {
   const { map } = sites;
   const home = await sites.primary(map.home);
   const wanted = await home.transaction(() => checkedIndexes(home, map));

@@ -7,6 +7,7 @@ import { layoutOf, type ShardLayout } from '../cluster/cluster-layout';
 import { findHome, type ClusterSource } from '../cluster/find-home';
 import { IS_FENCED_SQL } from '../nodes/fenced';
 import { connectToNode } from '../nodes/connect-to-node';
+import { checkClaims } from './check-claims';
 import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
 import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
@@ -34,6 +35,7 @@ const CHECKS = {
   schema: checkSchema,
   guards: checkGuards,
   constraints: checkConstraints,
+  claims: checkClaims,
   references: checkReferences,
   skew: checkSkew,
   bloat: checkBloat,

@@ -1,3 +1,4 @@
+import { sqlStateOf } from '@pgyard/errors';
 import { hasRemote, isAtomic, type WritePlan } from '@pgyard/planner';
 import { expectsClaims } from '../claims/expect-claims';
 import { endTransaction } from '../commit/end-transaction';
@@ -5,6 +6,9 @@ import type { CommitContext } from '../commit/two-phase';
 import { needsTransaction } from '../executors/write/run-write';
 import type { Job } from '../session/job';
 import type { Session } from '../session/session';
+
+const DEADLOCK = '40P01';
+const MAX_ATTEMPTS = 4;
 
 /** Whether the statement may write or lock on several shards, or in several steps, which must all commit or none, or its values must be checked before it commits. */
 export function needsOwnTransaction(job: Job): boolean {
@@ -21,8 +25,31 @@ function readsClockTwice({ clock }: Job, { write }: WritePlan): boolean {
   return clock !== undefined && clock.moments.size > 0 && write.kind === 'values' && hasRemote(write);
 }
 
-/** Gives one statement the transaction that it would have to itself on one server. */
+/**
+ * Gives one statement the transaction that it would have to itself on one server. A row that waits for its claim has its
+ * place in a shard's index already, which can close a cycle of waits that one server would not have. Such a statement
+ * is run again.
+ */
 export async function withinOwnTransaction<T>(
+  context: CommitContext,
+  session: Session,
+  job: Job,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { leases } = session;
+  for (let attempt = 1; ; attempt++) {
+    leases.givesWay = expectsClaims(job) && job.statement.action.kind === 'query' && attempt < MAX_ATTEMPTS;
+    try {
+      return await runInTransaction(context, session, job, work);
+    } catch (error) {
+      if (!leases.givesWay || sqlStateOf(error) !== DEADLOCK || job.request.state !== 'waiting') throw error;
+    } finally {
+      leases.givesWay = false;
+    }
+  }
+}
+
+async function runInTransaction<T>(
   context: CommitContext,
   session: Session,
   job: Job,

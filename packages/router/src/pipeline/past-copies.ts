@@ -32,8 +32,7 @@ export async function pastCopies(
 ): Promise<Answer> {
   const { transaction, running, options } = session;
   const control = controlOf(session, job, runner);
-  const source = topology.shards.get(copyUnderWay(job.basis?.map)?.from ?? '');
-  const hadWrittenSource = source !== undefined && transaction?.wrote.has(source) === true;
+
   for (let [attempt, isCurrent] = [1, false]; ; attempt++) {
     const mayBeStale = (error: unknown): error is CopyBehind | pg.DatabaseError =>
       error instanceof CopyBehind || isLocalDuplicate(error);
@@ -42,11 +41,12 @@ export async function pastCopies(
     const { error } = outcome;
     const isBehind = error instanceof CopyBehind;
     const table = isBehind ? error.table : claimTableName(error.schema ?? '', error.table ?? '');
-    // The target cannot hear of what this transaction has done to the original.
-    const isDoubtful = !isBehind && hadWrittenSource && error.column === COPY_CONFLICT;
+
     const isFinal = (isCurrent && !isBehind) || attempt === MAX_ATTEMPTS;
     try {
-      if (isFinal) throw isDoubtful ? new CopyBehind(table) : error;
+      if (isFinal && !isBehind && error.column === COPY_CONFLICT && (await hasReleased(topology, session, job)))
+        throw new CopyBehind(table);
+      if (isFinal) throw error;
       isCurrent = await awaitCopies(topology, running, table, options.nodeWaitMs, !isBehind);
       if (!isCurrent) throw new CopyBehind(table);
     } catch (failure) {
@@ -54,4 +54,13 @@ export async function pastCopies(
       throw failure;
     }
   }
+}
+
+/** The target cannot hear that this transaction has given up a value on the source. */
+async function hasReleased({ shards }: Topology, { transaction }: Session, { basis }: Job): Promise<boolean> {
+  const source = shards.get(copyUnderWay(basis?.map)?.from ?? '');
+  const connection = source && transaction?.leaseOn(source)?.connection;
+  return (
+    connection !== undefined && (await connection.rows('select from pgyard.own_releases(null) limit 1')).length > 0
+  );
 }

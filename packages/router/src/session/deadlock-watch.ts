@@ -31,7 +31,7 @@ export function watchForDeadlock<T>(topology: Topology, leases: Leases, work: Pr
   let isOver = false;
 
   const look = async (): Promise<void> => {
-    id ??= `${Date.now().toString().padStart(15, '0')}-${randomBytes(6).toString('hex')}`;
+    id ??= `${leases.givesWay ? 9 : 0}${Date.now().toString().padStart(14, '0')}-${randomBytes(6).toString('hex')}`;
     // With the home shard away nothing can be seen. The wait then ends only as it would on one server.
     const found = await findCycle(topology, leases, id).catch(() => undefined);
     sightings = found ? sightings + 1 : 0;

@@ -24,6 +24,8 @@ const nothing = (): void => undefined;
 /** The connections that one client has, each with the client's settings. */
 export class Leases {
   settings = Settings.NONE;
+  /** Its statement will be run again if it loses a deadlock, so it is the one to lose. */
+  givesWay = false;
   /** Replaced rather than changed, so that it can be walked while leases end. */
   private active = NONE;
   /** Set aside between `connect` or BEGIN and the next statement. It is not among the active ones. */

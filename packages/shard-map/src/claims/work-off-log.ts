@@ -33,8 +33,10 @@ export async function workOffLog(
   await db.query(BEGIN_SQL);
   try {
     const found = await db.query(READ_SQL, [BATCH, withReleases && map.document.move === undefined]);
-    const rows = found.rows as { writer: string; hash: string; released: string; head: string }[];
-    const logged = rows.flatMap(({ writer, hash, head }) => readLogged(head, shard, writer, hash) ?? []);
+    const rows = found.rows as { writer: string; hash: string; released: string; head: string | null }[];
+    const logged = rows.flatMap(({ writer, hash, head }) =>
+      head === null ? [] : { ...readNote(head, shard), hash, transaction: writer },
+    );
     const areReleases = rows[0]?.released === 'true';
     if (areReleases) {
       for (const same of groupBy(logged, ({ index }) => index.id).values())
@@ -62,17 +64,6 @@ export async function stillWriting(db: Queryable, holders: readonly string[]): P
   if (open.length === 0) return new Set();
   const values = [open, open.map((holder) => parseHolder(holder).writer)];
   return new Set((await db.query(WRITING_SQL, values)).rows.map((row) => (row as { holder: string }).holder));
-}
-
-/** Any role can put a note in the log. */
-function readLogged(head: string, shard: ShardName, transaction: string, hash: string): Logged | undefined {
-  try {
-    const claim = readNote(head, shard);
-    const isSound = claim.hash === hash && [claim.holder.key, claim.index.id].every((text) => typeof text === 'string');
-    return isSound ? { ...claim, transaction } : undefined;
-  } catch {
-    return undefined;
-  }
 }
 
 // The order is what makes it safe: read the holders, see that their writers have ended, and only then look for rows.

@@ -1,25 +1,32 @@
 import { OWN_PATH, type SupportPart } from './support-part';
 
-// Notes come from any role, so nothing is taken for granted about them.
 const REQUIRE_WRITER = `IF NOT pgyard.reaches_listed(session_user, true) THEN RETURN; END IF;`;
+// To test its rights for each note would cost more than the write, so any role can put one in the log.
+const readSql = (isRelease: boolean): string => `
+  SELECT array_agg(ctid), array_agg(DISTINCT login) INTO places, logins FROM (
+    SELECT ctid, login FROM pgyard.claim_log WHERE is_release = ${isRelease} LIMIT count FOR UPDATE SKIP LOCKED) batch;
+  logins := ARRAY(SELECT one FROM unnest(logins) one
+    WHERE CASE WHEN EXISTS (SELECT FROM pg_roles WHERE rolname = one) THEN NOT pgyard.reaches_listed(one, true) END);
+  RETURN QUERY SELECT transaction_id, hash, is_release,
+    CASE WHEN login <> ALL (logins) THEN concat('[', note -> 0, ',', note -> 1, ',[]]') END
+  FROM pgyard.claim_log WHERE ctid = ANY (places);`;
 const IS_NAMED = '(transaction_id, hash) IN (SELECT * FROM unnest(transactions, hashes))';
 
 /** How routers work off what was committed to the log: values that rows gave up, and those of writers outside pgyard. */
 export const CLAIM_LOG: SupportPart = {
   functions: [
     {
-      // Without the values, which the caller may have no right to read.
+      // Without the values, which the caller may have no right to read. A note of a role that writes nothing is NULL.
       name: 'read_claim_log',
       parameters: 'count int, with_releases boolean',
       attributes: `RETURNS TABLE (writer xid8, value_hash int8, was_released boolean, head text) LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
-      body: `BEGIN
+      body: `DECLARE places tid[]; logins name[];
+      BEGIN
         ${REQUIRE_WRITER}
-        RETURN QUERY SELECT transaction_id, hash, false, concat('[', note -> 0, ',', note -> 1, ',[]]') FROM pgyard.claim_log
-          WHERE NOT is_release LIMIT count FOR UPDATE SKIP LOCKED;
+        ${readSql(false)}
         IF FOUND OR NOT with_releases THEN RETURN; END IF;
-        RETURN QUERY SELECT transaction_id, hash, true, concat('[', note -> 0, ',', note -> 1, ',[]]') FROM pgyard.claim_log
-          WHERE is_release LIMIT count FOR UPDATE SKIP LOCKED;
+        ${readSql(true)}
       END`,
     },
     {

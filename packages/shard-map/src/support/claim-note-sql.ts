@@ -41,7 +41,8 @@ const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coa
 export const CLAIM_NOTES: SupportPart = {
   tables: `
     CREATE TABLE IF NOT EXISTS pgyard.claim_log (
-      transaction_id xid8 NOT NULL, hash int8 NOT NULL, is_release boolean NOT NULL, note json NOT NULL);
+      transaction_id xid8 NOT NULL, hash int8 NOT NULL, is_release boolean NOT NULL, note json NOT NULL,
+      login name NOT NULL DEFAULT session_user);
     DO $$ BEGIN
       IF to_regclass('pgyard.claim_log_writer') IS NULL THEN
         CREATE INDEX claim_log_writer ON pgyard.claim_log (transaction_id, hash);

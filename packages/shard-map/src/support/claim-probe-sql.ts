@@ -158,7 +158,7 @@ export const CLAIM_PROBES: SupportPart = {
       attributes: `RETURNS SETOF int8 LANGUAGE sql ${OWN_PATH}`,
       access: 'definer',
       body: `SELECT hash FROM pgyard.claim_log
-        WHERE transaction_id = pg_current_xact_id_if_assigned() AND hash = ANY (hashes) AND is_release`,
+        WHERE transaction_id = pg_current_xact_id_if_assigned() AND (hash = ANY (hashes) OR hashes IS NULL) AND is_release`,
     },
   ],
 };
