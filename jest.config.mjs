@@ -24,6 +24,7 @@ const SLOW = [
   'failover/moving',
   'moves/constraints',
   'moves/fence',
+  'moves/key-types',
   'moves/live',
   'moves/tables',
   'release/release',

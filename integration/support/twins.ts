@@ -1,6 +1,6 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
-import type { ShardMap, TableDefinition } from '@pgyard/shard-map';
+import type { DistributionDefinition, ShardMap, TableDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
 import { startDatabases } from './databases';
 import { MULTIPLEX, writeCatalog } from './yard';
@@ -9,7 +9,11 @@ import { MULTIPLEX, writeCatalog } from './yard';
 export function useTwins(
   schema: string,
   tables: readonly TableDefinition[],
-  { onOneServer, ...options }: Partial<ClusterOptions> & { onOneServer?: boolean } = {},
+  {
+    onOneServer,
+    distributions,
+    ...options
+  }: Partial<ClusterOptions> & { onOneServer?: boolean; distributions?: DistributionDefinition[] } = {},
 ) {
   const pools: pg.Pool[] = [];
   const twins = {
@@ -33,7 +37,7 @@ export function useTwins(
     twins.plain = new pg.Pool({ ...home.options, database: 'plain' }).on('error', () => undefined);
     await twins.plain.query(schema);
     await twins.onEachShard(schema);
-    twins.map = await writeCatalog(twins.cluster, tables);
+    twins.map = await writeCatalog(twins.cluster, tables, undefined, distributions);
   });
   afterEach(() => Promise.all(pools.splice(0).map((pool) => (pool.ending ? undefined : pool.end()))));
   afterAll(async () => {

@@ -1,6 +1,6 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster, type ClusterOptions, type SandboxNode } from '@pgyard/sandbox';
-import { ShardMap, type TableDefinition } from '@pgyard/shard-map';
+import { ShardMap, type DistributionDefinition, type TableDefinition } from '@pgyard/shard-map';
 import {
   checkedIndexes,
   createCatalog,
@@ -30,7 +30,12 @@ export const reference = (name: string): TableDefinition => ({
 
 const ORDERS = 'create table o (id int, tenant int, amt numeric, name text, primary key (tenant, id))';
 
-export async function writeCatalog(cluster: Cluster, tables: readonly TableDefinition[], names?: readonly string[]) {
+export async function writeCatalog(
+  cluster: Cluster,
+  tables: readonly TableDefinition[],
+  names?: readonly string[],
+  distributions?: readonly DistributionDefinition[],
+) {
   const address = ({ options }: SandboxNode) => `postgres://${options.host}:${options.port}/${options.database}`;
   const shards = cluster.shards.filter(({ name }) => names?.includes(name) ?? true);
   const map = ShardMap.create({
@@ -40,6 +45,7 @@ export async function writeCatalog(cluster: Cluster, tables: readonly TableDefin
       replicas: replicas.map(address),
     })),
     tables,
+    distributions,
   });
   for (const { name, primary } of shards) {
     await writeIdentity(primary, { clusterId: map.clusterId, shard: name });

@@ -1,9 +1,22 @@
 // For pgyard's other packages. It is not published, so these names may change.
 export { moveUnderWay, readIdentity, readMapVersion, type ShardIdentity } from './catalog/catalog';
 export { MOVE_FENCE, IS_MAP_VERSION_LOCK_SQL, mapVersionLockClass } from './catalog/move-fence';
+export { isCitextSql } from './keys/citext-key';
 export { virtualShardOf } from './keys/hash';
-export { compareKeys, keyTypeOf } from './keys/key';
-export { SQL_TYPES } from './keys/key-sql';
+export {
+  compareKeys,
+  dependsOnServer,
+  isTextual,
+  KEY_TYPES,
+  keyTypeOf,
+  keyTypeOfColumn,
+  keyTypesIn,
+  needsFormat2,
+  storedKeyOf,
+} from './keys/key';
+export { keyTextSql, ownsFunction, ownsSql, SQL_TYPES } from './keys/key-sql';
+export { isTimeKeyType, roundedTimeKey, timeKeyOf, timeNumberOf } from './keys/time-key';
+export { KEY_HINTS } from './map/invalid-map-error';
 export { splitNodeUrl } from './map/node-url';
 export { createCatalog, writeIdentity } from './support/create-catalog';
 export { DECISION_SECRET } from './support/decision-sql';

@@ -45,8 +45,8 @@ test.each([
   expect(values.map((value) => canonicalKey(type, value))).toEqual(values.map(() => undefined));
 });
 
-test('char(n), numeric and timestamps are not key types', () => {
-  expect([21, 1043, 2950, 1042, 1700, 1114].map(keyTypeOf)).toEqual(['integer', 'text', 'uuid', ...Array(3)]);
+test('char(n), numeric and time of day are not key types', () => {
+  expect([21, 1043, 2950, 1042, 1700, 1083].map(keyTypeOf)).toEqual(['integer', 'text', 'uuid', ...Array(3)]);
 });
 
 test('table names are exact, and unlisted tables are at home', () => {

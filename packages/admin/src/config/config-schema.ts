@@ -1,3 +1,4 @@
+import { KEY_TYPES } from '@pgyard/shard-map/internal';
 import { z } from 'zod';
 
 import { ConfigProblem, type FieldPath } from './config-problem';
@@ -55,7 +56,7 @@ const range = fields(
 
 const distribution = fields(
   {
-    keyType: z.enum(['integer', 'text', 'uuid'], 'give "integer", "text" or "uuid".'),
+    keyType: z.enum(KEY_TYPES, `give one of: ${KEY_TYPES.join(', ')}.`),
     ranges: z.array(range, 'give a list of ranges.').optional(),
     list: z
       .record(z.string(), z.array(key, 'give a list of keys.'), 'give the keys of each shard, as in { "a": ["de"] }.')

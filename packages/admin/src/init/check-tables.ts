@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 
 import type { KeyType, ShardedPlacement, ShardMap, TableDefinition } from '@pgyard/shard-map';
-import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
@@ -37,8 +37,7 @@ export async function findTables(shards: ClusterSessions, tables: readonly Table
 }
 
 export function keyTypeIn(facts: TableFacts, placement: ShardedPlacement): KeyType | undefined {
-  const column = facts.columns.find(({ name }) => name === placement.key);
-  return column && keyTypeOf(column.baseTypeOid);
+  return keyTypeOfColumn(facts.columns.find(({ name }) => name === placement.key));
 }
 
 /** Checks a table's definition on the shards that have it. */
@@ -50,7 +49,7 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
     if (!first || keyTypeIn(first.facts, placement) === 'text') {
       findings.refuse(
         'PGYARD_KEY_TYPE',
-        `the shards are encoded in ${encoding}, where the key of "${name}" must exist and be an integer or a uuid.`,
+        `the shards are encoded in ${encoding}, where the key of "${name}" must exist and be an integer, a uuid, a date or a timestamp.`,
         'use UTF8 databases, or create the table with such a key first.',
       );
     }
@@ -113,10 +112,13 @@ function checkKey(
   }
   const refuse = (problem: string, hint: string): void =>
     findings.refuse('PGYARD_KEY_TYPE', `the shard key "${column.name}" of "${name}" ${problem}.`, hint);
-  const type = keyTypeOf(column.baseTypeOid);
+  const type = keyTypeOfColumn(column);
   const wanted = map.document.distributions.find((definition) => definition.name === placement.distribution)?.keyType;
   if (type === undefined) {
-    refuse(`is of type ${column.type}`, 'use a column of type smallint, integer, bigint, text, varchar or uuid.');
+    refuse(
+      `is of type ${column.type}`,
+      'use a column of type smallint, integer, bigint, text, varchar, uuid, date, timestamp or timestamptz, or citext in a UTF8 database.',
+    );
   } else if (!column.deterministic) {
     refuse('has a nondeterministic collation', 'use a deterministic one, so that equal keys land on one shard.');
   } else if (column.generated) {

@@ -1,5 +1,6 @@
 import type { AdminConnection } from '@pgyard/connection';
 import type { TableDefinition } from '@pgyard/shard-map';
+import { isCitextSql } from '@pgyard/shard-map/internal';
 
 import type { TableName } from '../table-name';
 
@@ -9,6 +10,7 @@ export interface ColumnFacts {
   readonly type: string;
   /** Under any domains. */
   readonly baseTypeOid: number;
+  readonly isCitext: boolean;
   readonly deterministic: boolean;
   readonly generated: boolean;
 }
@@ -37,6 +39,7 @@ const FACTS = `
             SELECT oid, typbasetype FROM pg_type WHERE oid = a.atttypid
             UNION ALL SELECT t.oid, t.typbasetype FROM pg_type t JOIN chain ON t.oid = chain.typbasetype)
           SELECT oid::int8 FROM chain WHERE typbasetype = 0),
+        'isCitext', ${isCitextSql('a.atttypid')},
         'deterministic', coalesce(o.collisdeterministic, true),
         'generated', a.attgenerated <> '') ORDER BY a.attnum), '[]')
       FROM pg_attribute a LEFT JOIN pg_collation o ON o.oid = a.attcollation

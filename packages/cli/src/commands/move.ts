@@ -1,5 +1,6 @@
 import { abort, move, type Selection } from '@pgyard/rebalancer';
 import type { KeyType } from '@pgyard/shard-map';
+import { KEY_TYPES } from '@pgyard/shard-map/internal';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 
 import { UsageError, type Context } from '../io/context';
@@ -23,9 +24,7 @@ export function addMove(program: Command, context: Context): void {
     .requiredOption('--to <shard>', 'where they go')
     .option('--virtual-shards <list>', 'such as 0-15,40', virtualShards)
     .option('--key <key>', 'one hashed key, or with --distribution one entry of a list')
-    .addOption(
-      new Option('--key-type <type>', 'of a hashed key that fits several').choices(['integer', 'text', 'uuid']),
-    )
+    .addOption(new Option('--key-type <type>', 'of a hashed key that fits several').choices(KEY_TYPES))
     .option('--distribution <name>', 'a range or list distribution')
     .option('--range <from..to>', 'the end is not included, and either bound may be left out', range)
     .option('--default', 'all the keys that a list does not name')

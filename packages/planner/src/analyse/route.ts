@@ -1,3 +1,4 @@
+import { isDate } from 'node:util/types';
 import { YardError } from '@pgyard/errors';
 
 export const CONSISTENCIES = ['read-your-writes', 'strong', 'eventual'] as const;
@@ -16,7 +17,7 @@ export interface Route {
   /** Overrides the pool's option of this name. */
   readonly maxLagMs?: number | undefined;
   /** Declares that all the sharded rows involved are on the shard that owns this key. */
-  readonly key?: string | number | bigint | undefined;
+  readonly key?: string | number | bigint | Date | undefined;
   /** Runs the statement on this shard as it is. */
   readonly shard?: string | undefined;
   /** False refuses a read that needs several shards. */
@@ -28,7 +29,8 @@ export interface Route {
 export const NO_ROUTE: Route = Object.freeze({});
 
 const isBoolean = (value: unknown): boolean => typeof value === 'boolean';
-const isKey = (value: unknown): boolean => ['string', 'bigint'].includes(typeof value) || Number.isSafeInteger(value);
+const isKey = (value: unknown): boolean =>
+  ['string', 'bigint'].includes(typeof value) || Number.isSafeInteger(isDate(value) ? value.getTime() : value);
 const oneOf = (allowed: readonly string[]): Field => ({
   accepts: (value) => allowed.includes(value as string),
   expected: allowed.map((word) => `'${word}'`).join(' or '),
@@ -43,7 +45,7 @@ const FIELDS = new Map<string, Field>([
   ['target', oneOf(TARGETS)],
   ['consistency', oneOf(CONSISTENCIES)],
   ['maxLagMs', { accepts: (value) => typeof value === 'number' && value >= 0, expected: 'a number, 0 or more' }],
-  ['key', { accepts: isKey, expected: 'a string, a bigint or a safe integer' }],
+  ['key', { accepts: isKey, expected: 'a string, a bigint, a safe integer or a Date' }],
   ['shard', { accepts: (value) => typeof value === 'string', expected: 'the name of a shard' }],
   ['scatter', { accepts: isBoolean, expected: 'true or false' }],
   ['partial', { accepts: isBoolean, expected: 'true or false' }],

@@ -1,5 +1,5 @@
 import type { KeyType } from '@pgyard/shard-map';
-import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import type { Alias, JoinExpr, MergeStmt, Node, RangeFunction, RangeVar, UpdateStmt } from 'libpg-query';
 import { placementOf } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';
@@ -68,14 +68,14 @@ export class FromBinder {
     const placement = view ? undefined : relation ? placementOf(relation, map) : { kind: 'home' as const };
     let scan: Scan | undefined;
     if (relation && placement?.kind === 'sharded') {
-      const keyType = keyTypeOfColumn(relation.columns.find(({ name }) => name === placement.key));
+      const keyType = comparedAs(relation.columns.find(({ name }) => name === placement.key));
       scan = { relation, placement, keyType };
       this.binder.scans.push(scan);
     }
     const own = (relation?.columns ?? []).map((column, index): NamedTerm => {
       const keyed = scan?.keyType && column.name === scan.placement.key ? scan : undefined;
       const origins = keyed ? [keyed] : (view?.outputs[index]?.origins ?? []);
-      const term = newTerm({ column, keyType: keyTypeOfColumn(column), origins });
+      const term = newTerm({ column, keyType: comparedAs(column), origins });
       if (keyed) keyed.key = term;
       return { name: column.name, term };
     });
@@ -197,8 +197,8 @@ export function afterWrite(columns: readonly NamedTerm[], statement: UpdateStmt 
   return columns.map((column) => (kept(column) ? column : { name: column.name, term: newTerm() }));
 }
 
-function keyTypeOfColumn(column: Column | undefined): KeyType | undefined {
-  return column && !column.nondeterministic ? keyTypeOf(column.baseTypeOid) : undefined;
+function comparedAs(column: Column | undefined): KeyType | undefined {
+  return column?.nondeterministic ? undefined : keyTypeOfColumn(column);
 }
 
 function alone(source: Source, name: string | undefined): FromItem {

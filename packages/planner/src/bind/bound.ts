@@ -2,14 +2,14 @@ import type { KeyType, Placement, ShardedPlacement } from '@pgyard/shard-map';
 import type { ColumnRef, CommonTableExpr, JoinExpr, Node, RangeVar, SelectStmt, SubLink, WindowDef } from 'libpg-query';
 import type { PlanContext } from '../placement/plan-context';
 import type { Column, Relation } from '../schema/schema';
+import type { Retyped } from './parameters';
 
 /** A statement with its names resolved as the server resolves them. Nothing changes it once it is bound. */
 export interface Bound {
   readonly root: Query;
   readonly context: PlanContext;
   readonly scans: readonly Scan[];
-  /** Uses of parameters whose value may not be the one that was sent. */
-  readonly retyped: ReadonlySet<Node>;
+  readonly retyped: Retyped;
   readonly references: ReadonlyMap<ColumnRef, Reference>;
   readonly sources: ReadonlyMap<RangeVar, Source>;
   /** By the body of each SELECT, INSERT, UPDATE, DELETE and MERGE node. */
@@ -19,7 +19,7 @@ export interface Bound {
 /** One column of one FROM item. Two references mean the same column exactly when they share the term. */
 export interface Term {
   readonly id: number;
-  /** Set only where `=` on it means that the keys are the same. */
+  /** Set only where `=` on it means that the keys are the same. Values of citext may still differ in case. */
   readonly keyType?: KeyType | undefined;
   /** The table column that its values are copied from. */
   readonly column?: Column | undefined;

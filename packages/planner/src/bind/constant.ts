@@ -1,4 +1,5 @@
 import { canonicalKey, type KeyType, type ShardKey } from '@pgyard/shard-map';
+import { dependsOnServer } from '@pgyard/shard-map/internal';
 import type { Node, TypeName } from 'libpg-query';
 import { dottedName } from '../sql/names';
 
@@ -15,6 +16,9 @@ const TYPES: ReadonlyMap<string, KeyType> = new Map([
   ['text', 'text'],
   ['varchar', 'text'],
   ['uuid', 'uuid'],
+  ['date', 'date'],
+  ['timestamp', 'timestamp'],
+  ['timestamptz', 'timestamptz'],
 ]);
 
 /** What a cast to this type gives, if that is a key or an array of keys, and is not cut to a length. */
@@ -29,8 +33,8 @@ export function staticKeyType(node: Node | undefined, shape: 'scalar' | 'array' 
   if (!node) return undefined;
   if ('TypeCast' in node) {
     // A cast keeps the collation of a column, and that may not compare by bytes.
-    const constant = shape === 'array' ? keyListReader(node, 'text') : keyReader(node, 'text');
-    return constant && castKeyType(node.TypeCast.typeName, shape);
+    const type = castKeyType(node.TypeCast.typeName, shape);
+    return type && (shape === 'array' ? keyListReader : keyReader)(node, type) && type;
   }
   return shape === 'scalar' && 'A_Const' in node && node.A_Const.ival ? 'integer' : undefined;
 }
@@ -56,7 +60,7 @@ export function keyReader(node: Node | undefined, type: KeyType): KeyReader | un
     return () => key;
   }
   if (!('TypeCast' in node)) return undefined;
-  const through = castKeyType(node.TypeCast.typeName);
+  const through = readableCast(node.TypeCast.typeName, 'scalar', type);
   const inner = through && keyReader(node.TypeCast.arg, through);
   return inner && (through === type ? inner : (values) => converted(type, inner(values)));
 }
@@ -78,9 +82,23 @@ export function keyListReader(node: Node | undefined, type: KeyType): KeyListRea
     return readers.length === elements.length ? (values) => readers.map((read) => read(values)) : undefined;
   }
   if (!('TypeCast' in node)) return undefined;
-  const through = castKeyType(node.TypeCast.typeName, 'array');
+  const through = readableCast(node.TypeCast.typeName, 'array', type);
   const inner = through && keyListReader(node.TypeCast.arg, through);
   return inner && (through === type ? inner : (values) => inner(values)?.map((key) => converted(type, key)));
+}
+
+export function isCitextName(type: TypeName | undefined): boolean {
+  return dottedName(type?.names).name === 'citext';
+}
+
+/** What a cast gives, if the key of type `wanted` follows from that whatever the session's settings are. */
+function readableCast(name: TypeName | undefined, shape: 'scalar' | 'array', wanted: KeyType): KeyType | undefined {
+  if (wanted === 'citext' && isCitextName(name))
+    return !!name?.arrayBounds === (shape === 'array') ? wanted : undefined;
+  const given = castKeyType(name, shape);
+  // Compared with text, a citext matches by case too. Those rows are among the ones that have the key.
+  if (!given || given === wanted || given === 'text' || (given === 'date' && wanted === 'timestamp')) return given;
+  return dependsOnServer(given) || dependsOnServer(wanted) ? undefined : given;
 }
 
 function keyOfValue(type: KeyType, value: unknown): KeyValue {

@@ -94,7 +94,9 @@ function planIn(
     );
   }
   const missing = table.columns.filter((column) => !columns.includes(column) && !column.generated);
-  const timed = missing.filter((column) => !defaults.has(column) && isFixedTime(times.get(column.name)));
+  const timed = missing.filter(
+    (column) => (column === key || !defaults.has(column)) && isFixedTime(times.get(column.name)),
+  );
   const added = missing.filter((column) => defaults.has(column) || timed.includes(column));
   // Columns can be left out only by a list, and its bracket is the statement's first.
   const list = tokens.all.findIndex(({ text }) => text === '(') + 1;

@@ -1,5 +1,5 @@
 import type { KeyType, ShardedPlacement, ShardMap } from '@pgyard/shard-map';
-import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import { attributeCalls } from '../analyse/attribute-calls';
 import { isAdvisoryLock, isHarmless, runsSql } from '../analyse/built-ins';
 import { definitionsOf } from '../schema/named-objects';
@@ -40,8 +40,7 @@ const SAME_EVERYWHERE = new Set([
 export function keySpaceOf(relation: Relation, map: ShardMap): KeySpace | undefined {
   const placement = placementOf(relation, map);
   if (placement.kind !== 'sharded') return undefined;
-  const column = relation.columns.find(({ name }) => name === placement.key);
-  const type = column && keyTypeOf(column.baseTypeOid);
+  const type = keyTypeOfColumn(relation.columns.find(({ name }) => name === placement.key));
   return type && { placement, type };
 }
 

@@ -28,8 +28,9 @@ export function routedDefaults(table: Relation, key: string): ReadonlyMap<Column
   return defaults;
 }
 
-function routedDefault({ identity, defaultSql }: Column, isKey: boolean): RoutedDefault | undefined {
-  if (identity) return { kind: 'identity' };
+function routedDefault(column: Column, isKey: boolean): RoutedDefault | undefined {
+  if (column.identity) return { kind: 'identity' };
+  const defaultSql = column.defaultSql ?? (isKey ? column.domainDefaultSql : undefined);
   const tree = defaultSql === undefined ? undefined : expressionOf(defaultSql);
   if (defaultSql === undefined || !tree) return undefined;
   const call = 'FuncCall' in tree ? tree.FuncCall : undefined;

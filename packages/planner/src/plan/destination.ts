@@ -1,5 +1,6 @@
 import { YardError } from '@pgyard/errors';
 import { canonicalKey, type ShardKey, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { isTimeKeyType, roundedTimeKey } from '@pgyard/shard-map/internal';
 import { placementOf } from '../placement/placement';
 import { keySpaceOf, type KeySpace } from '../placement/usage';
 import type { Column, Relation } from '../schema/schema';
@@ -27,7 +28,7 @@ export class Destination {
       throw new YardError(
         'PGYARD_KEY_TYPE',
         `"${table.name}" has no column "${placement.key}" of a type that can be a shard key.`,
-        'use an integer, text or uuid column, or correct the key in pgyard.json.',
+        'use a column of a key type (docs/configuration.md#key-types), or correct the key in pgyard.json.',
       );
     }
     this.defaults = this.key ? routedDefaults(table, this.key.name) : NO_DEFAULTS;
@@ -66,8 +67,10 @@ export class Destination {
     );
   }
 
-  /** A varchar(n) column drops spaces past its length, and refuses anything else there. */
+  /** A timestamp(n) column rounds. A varchar(n) column drops spaces past its length, and refuses anything else there. */
   private asStored(key: ShardKey): ShardKey {
+    const [type, precision] = [this.space?.type, this.key?.precision];
+    if (precision !== undefined && isTimeKeyType(type)) return roundedTimeKey(type, String(key), precision);
     const limit = this.key?.maxLength;
     if (typeof key !== 'string' || limit === undefined || key.length <= limit) return key;
     return [...key].slice(0, limit).join('');

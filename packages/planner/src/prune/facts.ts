@@ -1,4 +1,5 @@
 import type { KeyType } from '@pgyard/shard-map';
+import { isTextual, isTimeKeyType } from '@pgyard/shard-map/internal';
 import type { A_Expr, Node } from 'libpg-query';
 import { termOf, type Bound, type Term } from '../bind/bound';
 import { castKeyType, keyListReader, keyReader } from '../bind/constant';
@@ -108,7 +109,8 @@ function either(branches: readonly Fact[][]): Fact[] {
 
 function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node }, type: KeyType): boolean {
   if (!(kind === 'array' ? keyListReader : keyReader)(node, type)) return false;
-  return retyped.size === 0 || !contains(node, (part) => retyped.has(part));
+  const doubtful = isTimeKeyType(type) ? retyped.asTime : retyped.asAnyKey;
+  return doubtful.size === 0 || !contains(node, (part) => doubtful.has(part));
 }
 
 function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {
@@ -136,7 +138,7 @@ function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fa
 
 function boundFacts(bound: Bound, term: Term | undefined, operator: keyof typeof MIRRORED, node?: Node): Fact[] {
   // Text is ordered by a collation, which the equal column of another table need not share.
-  if (!node || term?.keyType === 'text' || !builtInOperator(bound, [{ String: { sval: operator } }])) return [];
+  if (!node || isTextual(term?.keyType) || !builtInOperator(bound, [{ String: { sval: operator } }])) return [];
   return within(bound, term, { kind: 'bound', operator, node });
 }
 

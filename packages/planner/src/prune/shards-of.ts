@@ -1,4 +1,5 @@
 import type { KeyBound, KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
+import { compareKeys } from '@pgyard/shard-map/internal';
 import type { Scan } from '../bind/bound';
 import { keyListReader, keyReader, type KeyValue } from '../bind/constant';
 import type { KeySet } from './facts';
@@ -22,7 +23,8 @@ export function shardsOf(map: ShardMap, { placement, keyType }: Scan, keys: KeyS
   const between = (bounds: readonly KeySet[]): ShardsReader => {
     const lows = boundReaders(bounds, '>', keyType);
     const highs = boundReaders(bounds, '<', keyType);
-    return (values) => map.ownersBetween(placement, keyType, tightest(lows, values, 1), tightest(highs, values, -1));
+    return (values) =>
+      map.ownersBetween(placement, keyType, tightest(keyType, lows, values, 1), tightest(keyType, highs, values, -1));
   };
 
   const compile = (set: KeySet): ShardsReader => {
@@ -91,11 +93,16 @@ function boundReaders(sets: readonly KeySet[], side: '<' | '>', type: KeyType): 
   });
 }
 
-function tightest(readers: readonly BoundReader[], values: readonly unknown[], sign: 1 | -1): KeyBound | undefined {
+function tightest(
+  type: KeyType,
+  readers: readonly BoundReader[],
+  values: readonly unknown[],
+  sign: 1 | -1,
+): KeyBound | undefined {
   let best: KeyBound | undefined;
   for (const read of readers) {
     const bound = read(values);
-    if (bound && (!best || (sign > 0 ? bound.key > best.key : bound.key < best.key))) best = bound;
+    if (bound && (!best || sign * compareKeys(type, bound.key, best.key) > 0)) best = bound;
   }
   return best;
 }

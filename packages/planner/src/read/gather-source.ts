@@ -28,7 +28,7 @@ import {
 import type { Gathered } from './gathered';
 import { nameOf } from './select-list';
 import type { Leaf } from './semi-join';
-import { conditionFor, plainColumnsOf } from './source-filters';
+import { conditionFor, filterTypeOf, plainColumnsOf } from './source-filters';
 
 export interface SourceGather {
   readonly select: SelectStmt;
@@ -74,7 +74,8 @@ export function gatherLeaf(
   const facts = (source.kind === 'relation' && constraints.facts.get(source)) || [];
   const implied = [...named].flatMap(([term, value]) => {
     const keys = term.uses > 0 && !filtered.includes(term) ? keysOf(term, facts) : undefined;
-    return keys && term.keyType ? [conditionFor(keys, value, term.keyType)] : [];
+    const type = filterTypeOf(term);
+    return keys && type ? [conditionFor(keys, value, type)] : [];
   });
   const stated = rewrite(filters, (node) => {
     const term = termOf(bound, node);

@@ -5,7 +5,7 @@ import { equalTerms } from '../prune/facts';
 import { ownersOfKeys } from '../prune/shards-of';
 import { cast, combine, nameList, parameter } from '../sql/tree';
 import type { Generator, ShardSelect } from './generate';
-import { keyTypeName } from './source-filters';
+import { filterTypeOf, keyTypeName } from './source-filters';
 
 /** A gather of one FROM item. */
 export interface Leaf {
@@ -44,10 +44,11 @@ function narrow<T extends Part>(generator: Generator, part: T, from: Part): T | 
   for (const { term, value } of (part.leaf?.columns ?? []).toSorted((a, b) => isKey(b) - isKey(a))) {
     const equals = equalTerms([term], constraints.facts.get(source) ?? []);
     const column = from.leaf?.columns.findIndex((other) => equals.has(other.term)) ?? -1;
-    if (column < 0 || !term.keyType) continue;
+    const type = filterTypeOf(term);
+    if (column < 0 || !type) continue;
 
     // NULL stands for more values than are worth sending.
-    const keys = cast(parameter(generator.parameters + ExtraParameter.keys), keyTypeName(term.keyType, true));
+    const keys = cast(parameter(generator.parameters + ExtraParameter.keys), keyTypeName(type, true));
     const whereClause = combine('OR_EXPR', [
       { NullTest: { arg: keys, nulltesttype: 'IS_NULL' } },
       { A_Expr: { kind: 'AEXPR_OP_ANY', name: nameList('='), lexpr: value, rexpr: keys } },

@@ -5,7 +5,8 @@ import type { KeySet } from '../prune/facts';
 import { survey } from '../prune/survey';
 import { builtInType, cast, combine, conjuncts, nameList, operate, visit } from '../sql/tree';
 
-const WIDEST: Readonly<Record<KeyType, string>> = { integer: 'int8', text: 'text', uuid: 'uuid' };
+/** The key types on which the planner may write conditions of its own. */
+export type FilterType = Exclude<KeyType, 'citext'>;
 
 /** For each FROM item of a level, the conditions of WHERE and ON that may be applied to it before any join. */
 export function earlyConditions(query: Query): Map<Source, Node[]> {
@@ -38,12 +39,20 @@ export function plainColumnsOf(bound: Bound, condition: Node): Term[] | undefine
   return plain && terms.length > 0 ? terms : undefined;
 }
 
-export function keyTypeName(type: KeyType, array: boolean): TypeName {
-  return { ...builtInType(WIDEST[type]), arrayBounds: array ? [{ Integer: { ival: -1 } }] : undefined };
+/** What `=` means for citext depends on the other operand and on search_path, so ours might keep fewer rows. */
+export function filterTypeOf({ keyType }: Term): FilterType | undefined {
+  return keyType === 'citext' ? undefined : keyType;
+}
+
+export function keyTypeName(type: FilterType, array: boolean): TypeName {
+  return {
+    ...builtInType(type === 'integer' ? 'int8' : type),
+    arrayBounds: array ? [{ Integer: { ival: -1 } }] : undefined,
+  };
 }
 
 /** A condition that keeps at least the rows whose `value` is among the keys. */
-export function conditionFor(keys: KeySet, value: Node, type: KeyType): Node {
+export function conditionFor(keys: KeySet, value: Node, type: FilterType): Node {
   // The literal may have been written for a wider column than this one.
   const typed = (node: Node, array = false): Node =>
     'A_Const' in node && node.A_Const.sval ? cast(node, keyTypeName(type, array)) : node;

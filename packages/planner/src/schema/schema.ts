@@ -91,6 +91,10 @@ export interface Column {
   readonly nondeterministic?: boolean;
   /** The n of varchar(n), also through a domain. */
   readonly maxLength?: number;
+  /** The n of timestamp(n) or timestamptz(n), likewise. */
+  readonly precision?: number;
+  /** Its base type is citext, whose OID is not fixed. */
+  readonly isCitext?: true;
   readonly notNull: boolean;
   /** The default as SQL, if there is one. */
   readonly defaultSql?: string;
@@ -111,7 +115,7 @@ export interface Routine {
   readonly volatility: 'immutable' | 'stable' | 'volatile';
   readonly returnsSet: boolean;
   readonly builtIn: boolean;
-  /** Every argument has a type that a shard key can have. */
+  /** Every argument has a type that a shard key can have, and it is not one of citext's own. */
   readonly takesKeys?: boolean;
   /** Missing for functions that are built in or written in C. */
   readonly body?: RoutineBody;

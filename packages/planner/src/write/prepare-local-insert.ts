@@ -4,6 +4,7 @@ import { bind } from '../bind/bind';
 import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../placement/plan-context';
 import { preparePruning } from '../prune/prepare-pruning';
+import type { Column } from '../schema/schema';
 import { referencesOf } from '../sql/references';
 import { contains } from '../sql/tree';
 import { writesInWith, type InsertTarget } from './insert-target';
@@ -36,9 +37,17 @@ function copiesKeys({ insert, columns, destination: { key, space, table, default
     [...defaults.keys()].every((column) => given.includes(column)) &&
     origins.length > 0 &&
     origins.every(
-      ({ keyType, placement }) => keyType === space.type && placement.distribution === space.placement.distribution,
+      (scan) =>
+        scan.keyType === space.type &&
+        scan.placement.distribution === space.placement.distribution &&
+        decimalsOf(scan.key?.column) <= decimalsOf(key),
     )
   );
+}
+
+/** A key with more of them than its new column has is rounded, and so becomes another key. */
+function decimalsOf(column: Column | undefined): number {
+  return column?.precision ?? 6;
 }
 
 /** A SELECT that the router runs has one clock, where each shard has its own. */

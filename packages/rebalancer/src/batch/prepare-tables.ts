@@ -1,5 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
-import { SQL_TYPES } from '@pgyard/shard-map/internal';
+import { ownsSql } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
@@ -8,7 +8,7 @@ import { identityFor, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6 } as const;
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6, crossing: 7, filter: 8 } as const;
 
 interface Change {
   readonly step: keyof typeof UNDO_STEPS;
@@ -58,7 +58,7 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
     FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation`);
   for (const { relation, name, statements } of tables) {
     await underLock(run, server, name, async () => {
-      for (const statement of statements) await server.query(statement.replace('%TABLE%', () => name));
+      for (const statement of statements) await server.query(statement.replaceAll('%TABLE%', () => name));
       await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
     });
   }
@@ -72,7 +72,7 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
 
 function unownedRowChanges({ sql, key }: Table): Change[] {
   if (!key) return [];
-  const owned = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, OLD.${key.sql}::${SQL_TYPES[key.type]})`;
+  const owned = ownsSql(key.placement.distribution, key.type, `OLD.${key.sql}`);
   // Triggers fire in the order of their names: this one before the application's.
   const definition = `BEFORE UPDATE OR DELETE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} IS NOT NULL AND NOT ${owned})`;
   return [trigger('unowned', '!PGYARD_strays', `${definition} EXECUTE FUNCTION pgyard.skip_row()`)];

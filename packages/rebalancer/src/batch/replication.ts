@@ -9,6 +9,7 @@ import { tablesMovedBy, readTablesAndClaims, rowFilter, type Table } from '../cl
 import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
+import { filterOnTarget, isPublishedWhole } from './target-filter';
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
@@ -74,7 +75,10 @@ export class Replication {
 
   async start(): Promise<void> {
     const { source, target, name, run } = this;
-    const tables = this.tables.map((table) => `ONLY ${table.sql} WHERE ${this.filter(table)}`);
+    await filterOnTarget(run, this.tables, this.targetTables);
+    const tables = this.tables.map((table) =>
+      isPublishedWhole(table) ? `ONLY ${table.sql}` : `ONLY ${table.sql} WHERE ${this.filter(table)}`,
+    );
     // Not TRUNCATE, which would take the target's own rows too.
     await source.query(`CREATE PUBLICATION ${name} FOR TABLE ${[...tables, 'pgyard.beacon'].join(', ')}
       WITH (publish = 'insert, update, delete')`);

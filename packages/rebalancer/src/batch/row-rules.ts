@@ -1,6 +1,6 @@
 import { eventually } from '@pgyard/admin';
 import type { ShardName } from '@pgyard/shard-map';
-import { SQL_TYPES } from '@pgyard/shard-map/internal';
+import { ownsSql } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import {
@@ -59,7 +59,7 @@ export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard
     const { name, child, parent } = foreignKey;
     const key = parent.table?.key;
     if (!child.table || !key || !isMoved(run, parent)) return [];
-    const owns = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, p.${key.sql}::${SQL_TYPES[key.type]})`;
+    const owns = ownsSql(key.placement.distribution, key.type, `p.${key.sql}`);
     const message = `insert or update on table "${child.table.name}" violates foreign key constraint "${name}"`;
     const sql = `IF EXISTS (SELECT FROM ${parent.rows} p
         WHERE ${matchSql(foreignKey, 'NEW', child.columns)} AND p.${key.sql} IS NOT NULL AND NOT ${owns}) THEN

@@ -16,7 +16,10 @@ export function checkSourceTables(source: MoverConnection, tables: readonly Tabl
     if (table.kind !== 'r') refuse('is a foreign table', 'detach it.');
     else if (!table.isLogged) refuse('is unlogged', `run ALTER TABLE ${table.sql} SET LOGGED.`);
     else if (table.placement.kind === 'sharded' && (!key || key.generated)) {
-      refuse('has a shard key that is missing or generated', 'shard it by an ordinary integer, text or uuid column.');
+      refuse(
+        'has a shard key that is missing or generated',
+        'shard it by an ordinary column of a key type (docs/configuration.md#key-types).',
+      );
     } else {
       const identity = identityFor(table, source.facts.major);
       if (identity.kind === 'none') {

@@ -2,7 +2,7 @@ import { ShardMap, type Batch, type KeyType, type ShardedPlacement, type ShardNa
 import {
   CLAIM_PLACEMENT,
   CLAIM_TRIGGER_PREFIX,
-  keyTypeOf,
+  keyTypeOfColumn,
   listedTables,
   type ListedTable,
 } from '@pgyard/shard-map/internal';
@@ -24,6 +24,8 @@ interface Storage {
   readonly identityIndex: string | null;
   readonly identityColumns: readonly string[];
   readonly notNull: readonly string[];
+  /** The columns whose type or collation is not built in. */
+  readonly userTyped: readonly string[];
   /** Someone else publishes only some of its columns. */
   readonly hasColumnList: boolean;
   /** The application's triggers that also fire for replicated rows. */
@@ -46,10 +48,11 @@ const STORAGE_SQL = `
     ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]))
       AS "identityColumns",
     ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND attnotnull) AS "notNull",
+    ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND greatest(atttypid, attcollation) >= 16384) AS "userTyped",
     EXISTS (SELECT FROM pg_publication_rel WHERE prattrs IS NOT NULL
       AND (prrelid = c.oid OR prrelid IN (SELECT pg_partition_ancestors(c.oid)))) AS "hasColumnList",
     ARRAY(SELECT tgname::text FROM pg_trigger WHERE tgrelid = c.oid AND tgenabled IN ('A', 'R')
-      AND NOT starts_with(tgname, '${CLAIM_TRIGGER_PREFIX}')) AS "replicaTriggers"
+      AND NOT starts_with(tgname, '${CLAIM_TRIGGER_PREFIX}') AND NOT starts_with(tgname, '!PGYARD')) AS "replicaTriggers"
   FROM pg_class c LEFT JOIN pg_index i ON i.indrelid = c.oid AND i.indisvalid AND i.indimmediate
     AND CASE relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END
   WHERE c.oid = ANY ($1::oid[]) AND relkind IN ('r', 'f')`;
@@ -59,7 +62,7 @@ export async function readListed(server: MoverConnection, map: ShardMap): Promis
   return listed.map((table): Listed => {
     const { placement } = table;
     if (placement.kind !== 'sharded') return table;
-    const type = keyTypeOf(table.columns.find(({ name }) => name === placement.key)?.baseTypeOid ?? 0);
+    const type = keyTypeOfColumn(table.columns.find(({ name }) => name === placement.key));
     return type ? { ...table, key: { placement, type, sql: escapeIdentifier(placement.key) } } : table;
   });
 }

@@ -1,5 +1,11 @@
 import type { KeyType, ShardMap, ShardName } from '@pgyard/shard-map';
-import { IS_MAP_VERSION_LOCK_SQL, mapVersionLockClass, SQL_TYPES } from '@pgyard/shard-map/internal';
+import {
+  IS_MAP_VERSION_LOCK_SQL,
+  keyTypesIn,
+  mapVersionLockClass,
+  ownsFunction,
+  SQL_TYPES,
+} from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import type { MoverConnection } from '../cluster/mover-connection';
@@ -30,10 +36,11 @@ export async function openCommitMarker(target: MoverConnection, maxPauseMs: numb
  * next written.
  */
 export async function writeHandover(target: MoverConnection, handover: Handover): Promise<void> {
-  for (const type of Object.keys(SQL_TYPES) as KeyType[]) {
-    await target.query(`CREATE OR REPLACE FUNCTION pgyard.owns(text, ${SQL_TYPES[type]}) RETURNS boolean
-      LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS ${escapeLiteral(ownsBody(type, handover))}`);
-  }
+  const functions = keyTypesIn(handover.after.format).map(
+    (type) => `CREATE OR REPLACE FUNCTION ${ownsFunction(type)}(text, ${SQL_TYPES[type]}) RETURNS boolean
+      LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS ${escapeLiteral(ownsBody(type, handover))}`,
+  );
+  await target.query(functions.join(';\n'));
 }
 
 function ownsBody(type: KeyType, { to, before, after, commitMarker }: Handover): string {

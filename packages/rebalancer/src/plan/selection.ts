@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { canonicalKey } from '@pgyard/shard-map';
 import type { Batch, DistributionDefinition, KeyType, ShardMap, ShardName, Slice } from '@pgyard/shard-map';
+import { isTextual, KEY_HINTS, needsFormat2 } from '@pgyard/shard-map/internal';
 
 import { hashedOwner, overlap } from '../cluster/key-ranges';
 import { towards } from './proposals';
@@ -33,6 +34,8 @@ export function selected(map: ShardMap, selection: Selection, to: ShardName, key
     }
     case 'key': {
       const keyType = selection.keyType ?? typeOfKey(selection.key, keyTypes);
+      if (needsFormat2(keyType) && map.format < 2)
+        throw invalid(`this cluster's catalog cannot hold a key of type ${keyType}.`, 'run "pgyard upgrade" first.');
       const key = readKey(keyType, selection.key);
       return batch(hashedOwner(map, keyType, key), { kind: 'key', keyType, key });
     }
@@ -61,7 +64,10 @@ export function selected(map: ShardMap, selection: Selection, to: ShardName, key
 // Any key fits a text column, so a number or a uuid is taken for what it looks like if some table agrees.
 function typeOfKey(key: string, keyTypes: readonly KeyType[]): KeyType {
   const fitting = keyTypes.filter((type) => canonicalKey(type, key) !== undefined);
-  const type = fitting.find((one) => one !== 'text') ?? fitting[0];
+  const specific = fitting.filter((type) => !isTextual(type));
+  const [type, another] = new Set(specific.length > 0 ? specific : fitting);
+  if (type && another)
+    throw invalid(`${JSON.stringify(key)} fits keys of type ${type} and ${another}.`, 'choose one with --key-type.');
   if (type) return type;
   throw invalid(`no hashed table has a shard key that ${JSON.stringify(key)} fits.`, 'check the key.');
 }
@@ -69,7 +75,7 @@ function typeOfKey(key: string, keyTypes: readonly KeyType[]): KeyType {
 function readKey(type: KeyType, text: string): string {
   const key = canonicalKey(type, text);
   if (key !== undefined) return String(key);
-  throw invalid(`${JSON.stringify(text)} is not a key of type ${type}.`, 'check the key.');
+  throw invalid(`${JSON.stringify(text)} is not a key of type ${type}.`, KEY_HINTS[type]);
 }
 
 function distributionNamed<Kind extends DistributionDefinition['kind']>(

@@ -21,6 +21,8 @@ interface Found extends Pick<UnenforceableConstraint, 'kind' | 'oid' | 'table' |
   readonly columns: readonly string[];
   /** One of them is filled from a sequence or with a new uuid. */
   readonly hasIds?: boolean;
+  /** Those of a foreign key whose values are converted to match, as a date is to a timestamp. */
+  readonly converted?: readonly string[];
   readonly target?: { readonly table: string; readonly entry: number | null; readonly columns: readonly string[] };
 }
 
@@ -29,6 +31,13 @@ const columnNames = (table: string, numbers: string): string => `ARRAY(
   JOIN pg_attribute ON attrelid = ${table} AND attnum = number ORDER BY position)`;
 const entryOf = (table: string): string => `(SELECT entries ->> ${table}::text FROM known)::int`;
 const nameOf = (relation: string): string => `(SELECT relname FROM pg_class WHERE oid = ${relation})`;
+
+// A domain has the send function of its base type.
+const CONVERTED_SQL = `ARRAY(
+  SELECT a.attname FROM unnest(conkey, confkey) u(own, other), pg_attribute a, pg_attribute b, pg_type s, pg_type t
+  WHERE (a.attrelid, a.attnum, b.attrelid, b.attnum, s.oid, t.oid) = (conrelid, own, confrelid, other, a.atttypid, b.atttypid)
+    AND s.typsend::oid <> t.typsend::oid AND s.typcategory <> 'N'
+    AND NOT ARRAY[s.typsend, t.typsend]::oid[] <@ '{textsend,varcharsend}'::regproc[]::oid[])`;
 
 const CONSTRAINTS_SQL = `${LISTED_SQL},
   known AS (
@@ -54,7 +63,7 @@ const CONSTRAINTS_SQL = `${LISTED_SQL},
   UNION ALL
   SELECT json_build_object(
     'kind', 'foreign-key', 'oid', k.oid::int8, 'table', ${nameOf('conrelid')}, 'name', conname, 'entry', ${entryOf('conrelid')},
-    'columns', ${columnNames('conrelid', 'conkey')},
+    'columns', ${columnNames('conrelid', 'conkey')}, 'converted', ${CONVERTED_SQL},
     'target', json_build_object(
       'table', ${nameOf('confrelid')}, 'entry', ${entryOf('confrelid')}, 'columns', ${columnNames('confrelid', 'confkey')})
   )::text
@@ -100,7 +109,7 @@ function judgeIndex({ kind, table, name, columns, hasIds }: Found, placement: Pl
 }
 
 function judgeForeignKey(
-  { table, name, columns }: Found,
+  { table, name, columns, converted }: Found,
   target: NonNullable<Found['target']>,
   from: Placement,
   to: Placement,
@@ -116,6 +125,7 @@ function judgeForeignKey(
   if (from.distribution !== to.distribution) {
     return verdict('joins two distributions', `give both tables the same distribution, ${asReference}`);
   }
+  if (converted?.includes(from.key)) return verdict('joins two key types', `give both keys one type, ${asReference}`);
   if (columns.some((column, at) => column === from.key && target.columns[at] === to.key)) return undefined;
   return verdict('can cross shards', `make it match "${from.key}" with "${to.key}" too, ${asReference}`);
 }

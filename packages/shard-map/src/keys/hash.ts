@@ -1,4 +1,5 @@
 import type { KeyType, ShardKey } from './key';
+import { timeNumberOf } from './time-key';
 
 // The low 32 bits of PostgreSQL's extended hash functions with seed 0, on a little-endian server. They are Bob Jenkins's
 // lookup3 with another start value, and hash partitioning keeps them the same from release to release.
@@ -19,9 +20,14 @@ export function hashKey(type: KeyType, key: ShardKey): number {
     case 'integer':
       return hashInteger(key);
     case 'text':
+    case 'citext':
       return hashText(String(key));
     case 'uuid':
       return hashBytes(scratch, scratch.write(String(key).replaceAll('-', ''), 'hex'));
+    case 'date':
+    case 'timestamp':
+    case 'timestamptz':
+      return hashInteger(timeNumberOf(type, String(key)) ?? 0);
   }
 }
 

@@ -1,3 +1,4 @@
+import { KEY_TYPES, type KeyType } from '../keys/key';
 import { InvalidMapError, type FieldPath } from './invalid-map-error';
 import { HASH_DISTRIBUTION, type MapDocument, type ShardDefinition, type ShardName } from './map-document';
 
@@ -5,7 +6,6 @@ const MAX_VIRTUAL_SHARDS = 65_536;
 const MAX_SHARDS = 1024;
 // Short and plain, so that a name fits into those of slots, publications and prepared transactions.
 const SHARD_NAME = /^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$/;
-const KEY_TYPES: readonly string[] = ['integer', 'text', 'uuid'];
 
 export function checkVirtualShards(count: number): void {
   if (Number.isInteger(count) && count >= 1 && count <= MAX_VIRTUAL_SHARDS && (count & (count - 1)) === 0) return;
@@ -89,7 +89,7 @@ function checkTables({ tables }: MapDocument, distributions: ReadonlySet<string>
   }
 }
 
-function checkKeyType(type: string, path: FieldPath): void {
+function checkKeyType(type: KeyType, path: FieldPath): void {
   if (KEY_TYPES.includes(type)) return;
   throw new InvalidMapError(path, `"${type}" is not a key type.`, `use one of: ${KEY_TYPES.join(', ')}.`);
 }

@@ -15,7 +15,7 @@ export interface Distribution {
   readonly keyType: KeyType | undefined;
   readonly owners: ReadonlySet<ShardName>;
   ownerOf(type: KeyType, key: ShardKey): ShardName | undefined;
-  /** At least the owners of the integers or uuids between the bounds. */
+  /** At least the owners of the keys between the bounds, in the order of `compareKeys`. */
   ownersBetween(low: KeyBound | undefined, high: KeyBound | undefined): ReadonlySet<ShardName>;
   /** A predicate on `operand`, which is not NULL. */
   ownershipSql(type: KeyType, shard: ShardName, operand: string): string;

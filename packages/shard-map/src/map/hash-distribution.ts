@@ -1,6 +1,6 @@
 import type { Distribution } from './distribution';
 import { virtualShardOf } from '../keys/hash';
-import type { KeyType, ShardKey } from '../keys/key';
+import { KEY_TYPES, type KeyType, type ShardKey } from '../keys/key';
 import { KeyDirectory } from './key-directory';
 import { oneOfSql, virtualShardSql } from '../keys/key-sql';
 import type { PinnedKey, ShardName } from './map-document';
@@ -18,7 +18,7 @@ export class HashDistribution implements Distribution {
       const entries = pinnedKeys.filter((pin) => pin.keyType === type);
       return new KeyDirectory(type, entries, ['pinnedKeys']);
     };
-    this.pinned = { integer: directory('integer'), text: directory('text'), uuid: directory('uuid') };
+    this.pinned = Object.fromEntries(KEY_TYPES.map((type) => [type, directory(type)])) as Record<KeyType, KeyDirectory>;
     this.owners = new Set([...assignment, ...pinnedKeys.map((pin) => pin.shard)]);
   }
 

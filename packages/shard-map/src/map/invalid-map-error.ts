@@ -19,10 +19,15 @@ export class InvalidMapError extends YardError {
   }
 }
 
-const KEY_HINTS: Record<KeyType, string> = {
+/** How to write a key of each type. */
+export const KEY_HINTS: Record<KeyType, string> = {
   integer: 'give a whole number that fits in a bigint.',
   text: 'give a string with no NUL character.',
   uuid: 'give 32 hexadecimal digits, as in "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11".',
+  citext: 'give a string in lower case, with no NUL character.',
+  date: 'give a date as in "2025-01-31".',
+  timestamp: 'give a date and a time as in "2025-01-31 08:00:00".',
+  timestamptz: 'give a date, a time and an offset as in "2025-01-31 08:00:00+00".',
 };
 
 export function storedKey(type: KeyType, text: string, path: FieldPath): ShardKey {

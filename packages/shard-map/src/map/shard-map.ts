@@ -6,7 +6,7 @@ import { checkMap } from './check-map';
 import type { Distribution, KeyBound } from './distribution';
 import { HashDistribution } from './hash-distribution';
 import { InvalidMapError } from './invalid-map-error';
-import type { KeyType, ShardKey } from '../keys/key';
+import { isTextual, type KeyType, type ShardKey } from '../keys/key';
 import { keySql, virtualShardSql } from '../keys/key-sql';
 import { ListDistribution } from './list-distribution';
 import {
@@ -143,7 +143,7 @@ export class ShardMap {
   ownersBetween(placement: ShardedPlacement, type: KeyType, low?: KeyBound, high?: KeyBound): readonly ShardName[] {
     const distribution = this.distributionFor(placement, type);
     // A statement compares text under a collation, whose order need not be that of the bytes.
-    if (type === 'text') return this.ownersOf(placement);
+    if (isTextual(type)) return this.ownersOf(placement);
     return this.inMapOrder(distribution.ownersBetween(low, high));
   }
 

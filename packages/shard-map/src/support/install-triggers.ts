@@ -1,8 +1,9 @@
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import type { Queryable } from '../catalog/catalog';
-import { keyTypeOf } from '../keys/key';
-import { SQL_TYPES } from '../keys/key-sql';
+import { isCitextSql } from '../keys/citext-key';
+import { keyTypeOfColumn, type ColumnType } from '../keys/key';
+import { ownsSql } from '../keys/key-sql';
 import type { Placement, ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 import { queryJson } from './catalog-path';
@@ -15,7 +16,7 @@ interface Table {
   readonly sql: string;
   /** The table itself, then those that it inherits from. */
   readonly lineage: readonly (readonly [schema: string, name: string])[];
-  readonly baseTypes: Readonly<Record<string, number>> | null;
+  readonly baseTypes: Readonly<Record<string, ColumnType>> | null;
   readonly isOwner: boolean;
   /** Our trigger, if it has one. */
   readonly trigger: readonly [name: string, hexArguments: string, enabled: boolean] | null;
@@ -35,7 +36,8 @@ const TABLES_SQL = `
       WITH RECURSIVE chain(name, oid) AS (
         SELECT attname, atttypid FROM pg_attribute WHERE attrelid = c.oid AND attname = ANY ($1) AND NOT attisdropped
         UNION ALL SELECT name, typbasetype FROM chain JOIN pg_type USING (oid) WHERE typbasetype <> 0)
-      SELECT json_object_agg(name, oid::int8) FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0),
+      SELECT json_object_agg(name, json_build_object('baseTypeOid', oid::int8, 'isCitext', ${isCitextSql('chain.oid')}))
+      FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0),
     'isOwner', pg_has_role(c.relowner, 'USAGE') AND has_schema_privilege(n.oid, 'USAGE'),
     'trigger', (SELECT json_build_array(tgname, encode(tgargs, 'hex'), tgenabled IN ('O', 'A')) FROM pg_trigger
       WHERE tgrelid = c.oid AND tgname IN ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') LIMIT 1),
@@ -137,9 +139,9 @@ function triggerFor(
     return trigger(REFERENCE_TRIGGER, 'INSERT OR UPDATE OR DELETE', 'EXECUTE FUNCTION pgyard.record_change');
   }
   const { key, distribution } = placement;
-  const type = keyTypeOf(baseTypes?.[key] ?? 0);
+  const type = keyTypeOfColumn(baseTypes?.[key]);
   if (!type) return undefined;
-  const owned = `pgyard.owns(${escapeLiteral(distribution)}, NEW.${escapeIdentifier(key)}::${SQL_TYPES[type]})`;
+  const owned = ownsSql(distribution, type, `NEW.${escapeIdentifier(key)}`);
   return trigger(GUARD_TRIGGER, 'INSERT OR UPDATE', `WHEN (NOT ${owned}) ${reject}`, [key, distribution]);
 }
 

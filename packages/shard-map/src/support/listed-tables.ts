@@ -1,4 +1,5 @@
 import type { Queryable } from '../catalog/catalog';
+import { isCitextSql } from '../keys/citext-key';
 import type { Placement } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 import { queryJson } from './catalog-path';
@@ -9,6 +10,7 @@ export interface ListedColumn {
   readonly typeSql: string;
   /** Under any domains. */
   readonly baseTypeOid: number;
+  readonly isCitext: boolean;
   readonly deterministic: boolean;
   readonly generated: boolean;
   readonly inherited: boolean;
@@ -60,6 +62,7 @@ const TABLES_SQL = `${LISTED_SQL}
         'number', attnum, 'name', attname, 'typeSql', format_type(atttypid, atttypmod),
         'baseTypeOid', (SELECT coalesce(nullif((SELECT typbasetype FROM pg_type WHERE oid = t.typbasetype), 0), nullif(t.typbasetype, 0), t.oid)::int8
           FROM pg_type t WHERE t.oid = atttypid),
+        'isCitext', ${isCitextSql('atttypid')},
         'deterministic', coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = attcollation), true),
         'generated', attgenerated <> '', 'inherited', attinhcount > 0, 'alwaysIdentity', attidentity = 'a',
         'computed', attidentity <> '' OR attgenerated = '' AND coalesce(

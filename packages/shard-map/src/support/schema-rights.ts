@@ -4,7 +4,11 @@ import { SUPPORT_FUNCTIONS } from './support-sql';
 
 /** Routers connect as the application's role, so every role may read these. */
 const READABLE = ['identity', 'map', 'fence'];
-const CALLABLE = ['owns', ...SUPPORT_FUNCTIONS.filter(({ access }) => access !== 'private').map(({ name }) => name)];
+const CALLABLE = [
+  'owns',
+  'owns_citext',
+  ...SUPPORT_FUNCTIONS.filter(({ access }) => access !== 'private').map(({ name }) => name),
+];
 const PRIVATE = SUPPORT_FUNCTIONS.filter(({ access }) => access === 'private').map(({ name }) => name);
 
 /** Defines `objects`: schema pgyard and what is in it. `wanted` is the right that every role must have on each. */

@@ -1,5 +1,5 @@
 import { FIRST_USER_OID } from '@pgyard/planner';
-import { claimStateSql, GUARD_TRIGGER, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
+import { claimStateSql, GUARD_TRIGGER, isCitextSql, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
 
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';
@@ -43,6 +43,8 @@ const COLUMNS = `(
       join pg_namespace cn on cn.oid = co.collnamespace where co.oid = a.attcollation and co.collname <> 'default'),
     'nondeterministic', (select true from pg_collation where oid = a.attcollation and not collisdeterministic),
     'maxLength', case when base.oid = 'varchar'::regtype then nullif(base.modifier, -1) - 4 end,
+    'precision', case when base.oid in ('timestamp'::regtype, 'timestamptz'::regtype) then nullif(base.modifier, -1) end,
+    'isCitext', nullif(${isCitextSql('base.oid')}, false),
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
     'domainDefaultSql', (select pg_get_expr(typdefaultbin, 0) from pg_type where oid = a.atttypid and not a.atthasdef),
@@ -152,6 +154,12 @@ const RELATIONS = `(
   ))
   from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.relname = wanted.name and ${VISIBLE}(n.oid))`;
 
+const KEY_TYPE_OIDS = `'{int2,int4,int8,text,varchar,uuid,date,timestamp,timestamptz}'::regtype[]::oid[]
+  || array(select oid from pg_type where typname = 'citext')`;
+// The planner knows what citext's own operators mean.
+const IS_CITEXT_MEMBER = `exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid
+  and deptype = 'e' and refobjid = (select oid from pg_extension where extname = 'citext'))`;
+
 function routines(condition: string): string {
   return `(
   select json_agg(json_build_object(
@@ -161,7 +169,7 @@ function routines(condition: string): string {
     'volatility', case p.provolatile when 'i' then 'immutable' when 's' then 'stable' else 'volatile' end,
     'returnsSet', p.proretset,
     'builtIn', p.oid < ${FIRST_USER_OID},
-    'takesKeys', p.proargtypes::oid[] <@ '{int2,int4,int8,text,varchar,uuid}'::regtype[]::oid[],
+    'takesKeys', p.proargtypes::oid[] <@ (${KEY_TYPE_OIDS}) and not ${IS_CITEXT_MEMBER},
     'language', case when p.prokind = 'a' then 'sql' else l.lanname end,
     'source', case
       when p.oid < ${FIRST_USER_OID} then null

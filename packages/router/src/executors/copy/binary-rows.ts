@@ -1,6 +1,6 @@
 import { unsupported, type Column } from '@pgyard/planner';
 import { canonicalKey, type KeyType } from '@pgyard/shard-map';
-import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { isTextual, isTimeKeyType, keyTypeOfColumn, timeKeyOf, timeNumberOf } from '@pgyard/shard-map/internal';
 import { serverError } from '../../driver/server-error';
 import type { FieldKind, RecordKind, RowReader } from './row-reader';
 
@@ -67,14 +67,20 @@ export class BinaryRows implements RowReader {
   key(type: KeyType): number | Buffer | undefined {
     const { data, fieldStart, fieldEnd } = this;
     const length = fieldEnd - fieldStart;
-    if (type === 'text') return data.subarray(fieldStart, fieldEnd);
+    if (isTextual(type)) return data.subarray(fieldStart, fieldEnd);
     if (type === 'uuid') return Buffer.from(data.toString('hex', fieldStart, fieldEnd));
+    if (isTimeKeyType(type)) {
+      if (length !== (type === 'date' ? 4 : 8)) return undefined;
+      const number = type === 'date' ? BigInt(data.readInt32BE(fieldStart)) : data.readBigInt64BE(fieldStart);
+      const key = timeKeyOf(type, number);
+      return timeNumberOf(type, key) === undefined ? undefined : Buffer.from(key);
+    }
     if (length === 8) return Buffer.from(String(data.readBigInt64BE(fieldStart)));
     return length === 2 || length === 4 ? data.readIntBE(fieldStart, length) : undefined;
   }
 
   print(value: string | null, column: Column): string {
-    const isHex = this.inHex.includes(column) && !keyTypeOf(column.baseTypeOid);
+    const isHex = this.inHex.includes(column) && !keyTypeOfColumn(column);
     const bytes = value === null ? Buffer.alloc(0) : isHex ? Buffer.from(value, 'hex') : binaryOf(value, column);
     const length = Buffer.allocUnsafe(4);
     length.writeInt32BE(value === null ? NULL_LENGTH : bytes.length);
@@ -112,22 +118,39 @@ export class BinaryRows implements RowReader {
 }
 
 function binaryOf(value: string, column: Column): Buffer {
-  switch (keyTypeOf(column.baseTypeOid)) {
+  const type = keyTypeOfColumn(column);
+  switch (type) {
     case 'text':
+    case 'citext':
       return Buffer.from(value);
     case 'uuid':
       return Buffer.from(String(canonicalKey('uuid', value)).replaceAll('-', ''), 'hex');
     case 'integer': {
       const [number, width] = [BigInt(value), INTEGER_BYTES[column.baseTypeOid] ?? 8];
       if (BigInt.asIntN(width * 8, number) !== number) throw serverError('22003', `${column.baseTypeSql} out of range`);
-      const bytes = Buffer.allocUnsafe(8);
-      bytes.writeBigInt64BE(number);
-      return bytes.subarray(8 - width);
+      return bytesOf(number, width);
+    }
+    case 'date':
+    case 'timestamp':
+    case 'timestamptz': {
+      const number = timeNumberOf(type, value);
+      if (number === undefined) throw cannotWrite(column);
+      return bytesOf(number, type === 'date' ? 4 : 8);
     }
     case undefined:
-      throw unsupported(
-        `pgyard cannot write the default of "${column.name}" in the binary format.`,
-        'put the column in the data, or use the text or the CSV format.',
-      );
+      throw cannotWrite(column);
   }
+}
+
+function bytesOf(number: bigint, width: number): Buffer {
+  const bytes = Buffer.allocUnsafe(8);
+  bytes.writeBigInt64BE(number);
+  return bytes.subarray(8 - width);
+}
+
+function cannotWrite({ name }: Column): Error {
+  return unsupported(
+    `pgyard cannot write the default of "${name}" in the binary format.`,
+    'put the column in the data, or use the text or the CSV format.',
+  );
 }

@@ -13,9 +13,9 @@ export async function fillBatch(
   placer: RowPlacer,
   draw: Draw,
 ): Promise<void> {
-  const { owners, lines } = batch;
+  const { owners } = batch;
   const field = (column: Column, row: number, value: string | null = null): string => {
-    if (column === destination.key) owners[row] = placer.ownerOfText(value, lines[row] ?? 0);
+    if (column === destination.key) owners[row] = placer.ownerOfText(value, batch, row);
     return reader.print(value, column);
   };
   const holes = [...batch.holes].flatMap(([row, own]) =>

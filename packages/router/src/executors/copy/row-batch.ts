@@ -24,6 +24,8 @@ export class RowBatch {
   readonly holes = new Map<number, Hole[]>();
   /** Keys that a server must convert from the encoding of the data. */
   readonly foreignKeys = new Map<number, Buffer>();
+  /** Keys whose value depends on the locale or on the session's settings. */
+  readonly unreadKeys = new Map<number, string>();
   header: { readonly bytes: Buffer; readonly line: number } | undefined;
   /** The mark of the end of the data. */
   trailer: Buffer | undefined;

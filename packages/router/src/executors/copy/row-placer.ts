@@ -2,14 +2,18 @@ import { isAscii } from 'node:buffer';
 import { asError, YardError } from '@pgyard/errors';
 import { unsupported, type Column, type SplitLoad } from '@pgyard/planner';
 import { canonicalKey, type KeyType, type ShardKey, type ShardName } from '@pgyard/shard-map';
+import { dependsOnServer, isTimeKeyType } from '@pgyard/shard-map/internal';
 import { RowBatch, UNPLACED } from './row-batch';
 import type { RowReader } from './row-reader';
+import type { ServerKeys } from './server-keys';
 
 /** Gets the rows that no shard can store, so that a server rejects them, or leaves them out, as one server would. */
 const JUDGE = 0;
 /** Servers from 16 on read these too, and older ones reject them wherever they are sent. */
 const MODERN_INTEGER = /^\s*([+-]?)(0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d[\d_]*)\s*$/i;
 const HIGH_ESCAPE = /\\(?:[2367][0-7]{2}|x[89a-fA-F][\da-fA-F])/;
+/** Each connection would read these by its own clock. */
+const RELATIVE_TIME = /now|today|tomorrow|yesterday/i;
 
 /** Finds the rows in the caller's data, and the shard of each. */
 export class RowPlacer {
@@ -59,10 +63,27 @@ export class RowPlacer {
     return { batch, rest: data.subarray(reader.isOver ? data.length : start) };
   }
 
-  ownerOfText(text: string | null, line: number): number {
+  /** If only a server can read the key, the row is left for `placeUnread`. */
+  ownerOfText(text: string | null, batch: RowBatch, row: number, line = batch.lines[row] ?? 0): number {
     if (text === null) return this.ownerOf(null, line);
     const key = canonicalKey(this.keyType, text) ?? (this.keyType === 'integer' ? modernInteger(text) : undefined);
-    return key === undefined ? JUDGE : this.ownerOf(key, line);
+    if (key !== undefined) return this.ownerOf(key, line);
+    if (!dependsOnServer(this.keyType) || text.includes('\0')) return JUDGE;
+    if (isTimeKeyType(this.keyType) && RELATIVE_TIME.test(text)) {
+      const problem = 'a shard key in the data of a COPY cannot be relative to the present, as "now" and "today" are.';
+      throw this.located(unsupported(problem, 'write the time out, or leave the column to its default.'), line);
+    }
+    batch.unreadKeys.set(row, text);
+    return UNPLACED;
+  }
+
+  async placeUnread({ unreadKeys, owners, lines }: RowBatch, read: ServerKeys): Promise<void> {
+    if (unreadKeys.size === 0) return;
+    const keys = await read([...unreadKeys.values()]);
+    for (const [row, text] of unreadKeys) {
+      const key = keys.get(text);
+      owners[row] = key === undefined ? JUDGE : this.ownerOf(key, lines[row] ?? 0);
+    }
   }
 
   /** Says where in the data an error of ours arose, as the server does for its own. */
@@ -89,7 +110,7 @@ export class RowPlacer {
     const key = reader.key(this.keyType);
     if (key === undefined) return JUDGE;
     if (typeof key === 'number') return this.ownerOf(key, reader.line);
-    if (this.isUtf8 || isAscii(key)) return this.ownerOfText(key.toString(), reader.line);
+    if (this.isUtf8 || isAscii(key)) return this.ownerOfText(key.toString(), batch, row, reader.line);
     // The server converts the data before it reads escapes, so these bytes would be in another encoding than the rest.
     const written = batch.data.toString('latin1', reader.fieldStart, reader.fieldEnd);
     if (this.load.options.format === 'text' && HIGH_ESCAPE.test(written)) {

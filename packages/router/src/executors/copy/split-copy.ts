@@ -17,6 +17,7 @@ import { LineMap } from './line-map';
 import type { RowBatch } from './row-batch';
 import { RowPlacer } from './row-placer';
 import type { RowReader } from './row-reader';
+import { serverKeys, type ServerKeys } from './server-keys';
 import { ShardLoads } from './shard-loads';
 import { TextFormatRows } from './text-rows';
 import { timedDefaults } from './timed-defaults';
@@ -41,7 +42,9 @@ export async function splitCopy(load: SplitLoad, attempt: Attempt, source: CopyS
   const reader = await readerFor(load, first, dialect);
   const pin = await textPin(attempt);
   const times = await timedDefaults(load, pin, first);
-  return new Split(load, attempt, source, new ShardLoads(leases, pin(load.sql), source), reader, dialect, times).run();
+  const keys = await serverKeys(first, load.destination.space?.type ?? 'text', dialect.version);
+  const shards = new ShardLoads(leases, pin(load.sql), source);
+  return new Split(load, attempt, source, shards, reader, dialect, times, keys).run();
 }
 
 async function readerFor({ options, columns, timed }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {
@@ -78,6 +81,7 @@ class Split {
     private readonly reader: RowReader,
     private readonly dialect: Dialect,
     private readonly times: ReadonlyMap<Column, string | null>,
+    private readonly serverKeys: ServerKeys,
   ) {
     this.placer = new RowPlacer(load, reader, dialect.encoding === 'UTF8');
     this.lineMaps = shards.leases.map(() => new LineMap(load.destination.table.name));
@@ -127,9 +131,10 @@ class Split {
       const [first] = shards.leases as [Lease];
       const keys = await decodeOnServer(first, [...batch.foreignKeys.values()], this.dialect.encoding);
       for (const [at, row] of [...batch.foreignKeys.keys()].entries())
-        batch.owners[row] = placer.ownerOfText(keys[at] ?? null, batch.lines[row] ?? 0);
+        batch.owners[row] = placer.ownerOfText(keys[at] ?? null, batch, row);
     }
     await fillBatch(batch, this.load, reader, placer, (column, count) => this.draw(column, count));
+    await placer.placeUnread(batch, this.serverKeys);
     this.noteLines(batch);
     const parts = batch.parts(shards.leases.length, reader.openingBytes);
     await Promise.all(parts.map((part, shard) => shards.write(shard, part)));
@@ -178,7 +183,8 @@ class Split {
     const { session } = attempt;
     const { table, defaults } = this.load.destination;
     const routed = defaults.get(column);
-    if (!routed || count === 0) return new Array<string | null>(count).fill(this.times.get(column) ?? null);
+    if (!routed || this.times.has(column) || count === 0)
+      return new Array<string | null>(count).fill(this.times.get(column) ?? null);
     const home = this.needsHomeConnection(column) ? shards.leases.findIndex(({ shard }) => shard.isHome) : -1;
     if (home >= 0) await shards.close(home);
     const read = async ({ text, values }: SqlBuilder): Promise<{ rows: (string | null)[][] }> => ({

@@ -5,8 +5,9 @@ import type { ShardMap } from '@pgyard/shard-map';
 import {
   followSequences,
   GUARD_TRIGGER,
-  keyTypeOf,
+  keyTypeOfColumn,
   listedTables,
+  needsFormat2,
   REFERENCE_TRIGGER,
   unenforceableConstraints,
   type ListedColumn,
@@ -139,7 +140,7 @@ export class TableWatch {
     }
     for (const column of filled) await withAllRows(sites, table.sql, () => renumberRows(sites, table, column));
     const key = table.columns.find(({ name }) => name === placement.key);
-    const type = key && keyTypeOf(key.baseTypeOid);
+    const type = keyTypeOfColumn(key);
     if (!key || !type || (old(key)?.name === key.name && !isRetyped(key))) return;
     for (const site of sites) {
       const owned = plan.map.ownershipSql(placement, type, site.shard, pg.escapeIdentifier(key.name));
@@ -211,12 +212,19 @@ function problemWith(table: ListedTable, all: readonly ListedTable[], map: Shard
       hint,
     );
   }
-  const type = keyTypeOf(column.baseTypeOid);
+  const type = keyTypeOfColumn(column);
+  if (type && needsFormat2(type) && map.format < 2) {
+    return new YardError(
+      'PGYARD_KEY_TYPE',
+      `the column "${column.name}" of "${name}", of type ${column.typeSql}, cannot be a shard key in catalog format ${map.format}.`,
+      'update every router, then run "pgyard upgrade".',
+    );
+  }
   const wanted = map.document.distributions.find((one) => one.name === placement.distribution)?.keyType;
   if (type && column.deterministic && !column.generated && (wanted ?? type) === type) return undefined;
   return new YardError(
     'PGYARD_KEY_TYPE',
     `the column "${column.name}" of "${name}", of type ${column.typeSql}, cannot be its shard key.`,
-    `use ${wanted ? `the type of its distribution, ${wanted}` : 'smallint, integer, bigint, text, varchar or uuid'}, not generated and with a deterministic collation.`,
+    `use ${wanted ? `the type of its distribution, ${wanted}` : 'smallint, integer, bigint, text, varchar, citext, uuid, date, timestamp or timestamptz'}, not generated and with a deterministic collation.`,
   );
 }

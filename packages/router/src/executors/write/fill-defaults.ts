@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation, type RoutedDefault } from '@pgyard/planner';
-import { isInIdSlices } from '@pgyard/shard-map/internal';
+import { isInIdSlices, isTimeKeyType, keyTextSql, keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import type { Topology } from '../../cluster/map/topology';
 import { idBytes, idSource } from '../../cluster/schema/id-blocks';
 import type { TextRows } from '../../driver/connection';
@@ -27,9 +27,10 @@ export async function drawDefaults(
   if (count === 0) return [];
   if (routed.kind === 'uuid') return Array.from({ length: count }, () => randomUUID());
   if (routed.kind === 'expression') {
-    const select = new SqlBuilder().add(
-      `SELECT CAST(${routed.sql} AS ${column.baseTypeSql}) FROM pg_catalog.generate_series(1, `,
-    );
+    const [type, value] = [keyTypeOfColumn(column), `CAST(${routed.sql} AS ${column.baseTypeSql})`];
+    // A COPY draws under the client's DateStyle.
+    const printed = isTimeKeyType(type) ? keyTextSql(type, value) : value;
+    const select = new SqlBuilder().add(`SELECT ${printed} FROM pg_catalog.generate_series(1, `);
     return (await run.read(select.bind(count).add(')'))).rows.map(([value]) => value ?? null);
   }
   const { session } = run;

@@ -2,6 +2,7 @@ import { SqlBuilder, type Insert, type InsertSelect } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { drawDefaults } from './fill-defaults';
+import { ownersOfTexts } from './owners-of-texts';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import { addTextRows, textColumn } from './text-rows';
 import type { WriteRun } from './write-run';
@@ -34,7 +35,8 @@ export async function insertRows(
   const keyIndex = destination.key ? columns.indexOf(destination.key) : 0;
   if (keyIndex < 0) throw destination.keyMissing('gives no value');
 
-  const owners = rows.map((row) => destination.ownerOfText(row[keyIndex]));
+  const keys = rows.map((row) => row[keyIndex]);
+  const owners = keys.map(await ownersOfTexts(run, insert, keys));
   return sendInserts(run, insert, columns, owners, (sql, places, numbered) => {
     const own = places.map((place) => (numbered ? [...(rows[place] ?? []), String(place)] : (rows[place] ?? [])));
     sql.add(`SELECT ${types.map((type, index) => textColumn(index, type)).join(', ')} FROM `);

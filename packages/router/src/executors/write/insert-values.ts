@@ -2,6 +2,7 @@ import { SqlBuilder, unsupported, type Column, type InsertValues, type KeyValue 
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import { drawDefaults } from './fill-defaults';
+import { ownersOfTexts } from './owners-of-texts';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import type { WriteRun } from './write-run';
 
@@ -46,8 +47,13 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
     lacking.forEach((row, at) => row.set(index, values[at] ?? null));
   }
 
+  const ownerOfText = await ownersOfTexts(
+    run,
+    insert,
+    worked.map((values) => values.get(keyIndex)),
+  );
   const owners = worked.map((values, row): ShardName => {
-    if (values.has(keyIndex)) return destination.ownerOfText(values.get(keyIndex));
+    if (values.has(keyIndex)) return ownerOfText(values.get(keyIndex));
     const key = keyOf(row);
     if (key === undefined && destination.key) throw destination.keyMissing('gives no value');
     return destination.ownerOf(key ?? null);
