@@ -20,7 +20,8 @@ const LATER = ['later', 'later_child'];
 
 const twins = useTwins(
   `CREATE EXTENSION citext; CREATE DOMAIN address AS citext; CREATE DOMAIN whole_second AS timestamptz(0) DEFAULT now();
-   ${TABLES.map((name) => `CREATE TABLE ${name} (k ${COLUMNS[name]}, n int, made timestamptz DEFAULT now(), UNIQUE (k, n))`).join(';')}`,
+   ${TABLES.map((name) => `CREATE TABLE ${name} (k ${COLUMNS[name]}, n int, made timestamptz DEFAULT now(), UNIQUE (k, n))`).join(';')};
+   CREATE VIEW pair AS SELECT m.k, l.n FROM mail m JOIN login l ON l.k = m.k WHERE m.k = 'ANN'`,
   [...TABLES, ...LATER].map((name) => ({
     schema: 'public',
     name,
@@ -189,6 +190,7 @@ describe.each(SESSIONS.slice(0, 2))('after %s', (settings) => {
         await both(`SELECT n FROM year WHERE k >= $1 AND k > '0044-01-01 00:00Z BC' ORDER BY n`, [value]);
         await both(`SELECT n FROM year WHERE k < $1::date ORDER BY n`, [value]);
       }
+      await both('SELECT n FROM pair ORDER BY n');
       for (const value of ['ann', 'ANN', 'JOSÉ']) {
         await both(`SELECT n FROM mail WHERE k = $1::text ORDER BY n`, [value]);
         await both(`SELECT n FROM word WHERE k = $1::citext::text ORDER BY n`, [value]);
@@ -236,7 +238,7 @@ describe.each(SESSIONS.slice(0, 2))('after %s', (settings) => {
         await both((db) => copyIn(db, `COPY ${table} (k, n) FROM STDIN (FORMAT binary)`, data));
         await both(contents(table));
       }
-      await both((db) => copyIn(db, 'COPY day (k) FROM STDIN', 'Jan 8 2025\nnever\n').catch(({ code }) => code));
+      await both((db) => copyIn(db, 'COPY day (k) FROM STDIN', 'Jan 8 2025\nunknown\n').catch(({ code }) => code));
     }));
 
   test("a key that defaults to the present is the transaction's time", () =>
@@ -268,6 +270,7 @@ test('asks only the shards that a key needs', async () => {
   expect(await count(`SELECT * FROM stamp WHERE k = date '2024-01-01'`)).toBe(1);
   expect(await count(`SELECT * FROM mail JOIN login USING (k) WHERE k IN ('José', 'JOSé'::citext)`)).toBe(1);
   expect(await count('SELECT * FROM year WHERE k >= $1 AND k < $2', '2024-01-01 00:00Z', '2025-01-01 00:00Z')).toBe(1);
+  expect(await count('TABLE pair')).toBe(1);
   expect(await count(`SELECT * FROM instant WHERE k = '2024-01-01'`)).toBe(3);
   expect(await count(`SELECT * FROM mail WHERE k = 'JOSÉ'`)).toBe(3);
 });

@@ -2,7 +2,7 @@ import type { KeyType } from '@pgyard/shard-map';
 import { isTextual, isTimeKeyType } from '@pgyard/shard-map/internal';
 import type { A_Expr, Node } from 'libpg-query';
 import { termOf, type Bound, type Term } from '../bind/bound';
-import { castKeyType, keyListReader, keyReader } from '../bind/constant';
+import { castKeyType, isCitextName, keyListReader, keyReader } from '../bind/constant';
 import { dottedName } from '../sql/names';
 import { contains, isStar, listItems } from '../sql/tree';
 
@@ -48,7 +48,8 @@ export function within(bound: Bound, term: Term | undefined, keys: KeySet & { no
 export function operandTerm(bound: Bound, node: Node | undefined): Term | undefined {
   if (!node || !('TypeCast' in node)) return termOf(bound, node);
   const term = operandTerm(bound, node.TypeCast.arg);
-  return term?.keyType === castKeyType(node.TypeCast.typeName) ? term : undefined;
+  const { typeName } = node.TypeCast;
+  return term?.keyType === (isCitextName(typeName) ? 'citext' : castKeyType(typeName)) ? term : undefined;
 }
 
 /** The fields of a row constructor, or else the one operand. Empty if a `*` makes their positions unknown. */
@@ -114,8 +115,8 @@ function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node },
 }
 
 function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {
-  const operator = builtInOperator(bound, name);
   const term = operandTerm(bound, lexpr);
+  const operator = term?.keyType === 'citext' && isCitextEquals(bound, name) ? '=' : builtInOperator(bound, name);
   if (!lexpr || !rexpr) return [];
   if (kind === 'AEXPR_BETWEEN') {
     const [low, high] = listItems(rexpr);
@@ -134,6 +135,12 @@ function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fa
   const items = listItems(rexpr);
   const listed = within(bound, term, { kind: 'array', node: { A_ArrayExpr: { elements: items } } });
   return listed.length > 0 ? listed : either(items.map((item) => equalityFacts(bound, lexpr, item)));
+}
+
+/** The definition of a view or policy names it with the extension's schema. */
+function isCitextEquals({ context }: Bound, name: readonly Node[] | undefined): boolean {
+  const routines = context.schema.operators(dottedName(name));
+  return routines.some((routine) => routine.name === 'citext_eq') && !routines.some(({ takesKeys }) => takesKeys);
 }
 
 function boundFacts(bound: Bound, term: Term | undefined, operator: keyof typeof MIRRORED, node?: Node): Fact[] {

@@ -8,9 +8,9 @@ import { identityFor, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6, crossing: 7, filter: 8 } as const;
+const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6, crossing: 7, arrivals: 8, changes: 9 } as const;
 
-interface Change {
+export interface Change {
   readonly step: keyof typeof UNDO_STEPS;
   readonly sql: string;
   readonly undo: string;
@@ -58,7 +58,7 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
     FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation`);
   for (const { relation, name, statements } of tables) {
     await underLock(run, server, name, async () => {
-      for (const statement of statements) await server.query(statement.replaceAll('%TABLE%', () => name));
+      for (const statement of statements) await server.query(statement.replace('%TABLE%', () => name));
       await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
     });
   }
@@ -96,7 +96,7 @@ function sourceChanges(table: Table, identity: Identity): Change[] {
   return changes;
 }
 
-function trigger(step: Change['step'], name: string, definition: string): Change {
+export function trigger(step: Change['step'], name: string, definition: string): Change {
   const quoted = escapeIdentifier(name);
   return {
     step,

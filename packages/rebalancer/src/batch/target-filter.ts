@@ -1,11 +1,14 @@
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { escapeLiteral } from 'pg';
 
 import { movedRowsSql, type Table } from '../cluster/tables';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
-import { changeTable } from './prepare-tables';
+import { changeTable, trigger, type Change } from './prepare-tables';
 
 /** Only a replication worker has no query. An application's session may have the replica role too. */
 const IS_REPLICATED = 'pg_catalog.current_query() IS NULL';
+
+/** SQL that is true if this version of a row is in the batch. */
+type InBatch = (version: 'OLD' | 'NEW') => string;
 
 /**
  * A publication's row filter cannot name a column whose type or collation is not built in, such as citext or a domain.
@@ -23,45 +26,46 @@ export async function filterOnTarget(
 ): Promise<void> {
   const { cluster, move } = run;
   for (const table of tables.filter(isPublishedWhole)) {
-    const moves = (version: 'OLD' | 'NEW'): string => movedRowsSql(cluster.map, move, table, version);
-    const { key = '', distribution = '' } = table.key?.placement ?? {};
-    // A row filter would turn an UPDATE that enters the batch into an INSERT. Without one the target would miss the row.
-    const reject = `pgyard.reject_row(${escapeLiteral(key)}, ${escapeLiteral(distribution)})`;
-    await install(run, move.from, table, 'crossing', 'ALWAYS', {
-      '!PGYARD_crossing': `AFTER UPDATE ON ${table.sql} FOR EACH ROW WHEN (${moves('OLD')} <> ${moves('NEW')}) EXECUTE FUNCTION ${reject}`,
-    });
-
+    const inBatch: InBatch = (version) => movedRowsSql(cluster.map, move, table, version);
+    await changeTable(run, move.from, table, rejectCrossing(table, inBatch));
     const copy = targetTables.find(({ sql }) => sql === table.sql);
     if (!copy) continue;
     await refuseOtherSubscription(run, copy);
-    const skip = (events: string, version: 'OLD' | 'NEW'): string =>
-      `BEFORE ${events} ON ${copy.sql} FOR EACH ROW WHEN (${IS_REPLICATED} AND NOT ${moves(version)}) EXECUTE FUNCTION pgyard.skip_row()`;
-    await install(run, move.to, copy, 'filter', 'REPLICA', {
-      '!PGYARD_filter_new': skip('INSERT', 'NEW'),
-      // A change is matched by the target's primary key, which one of its own rows may share.
-      '!PGYARD_filter_old': skip('UPDATE OR DELETE', 'OLD'),
-    });
+    for (const change of skipOtherRows(copy, inBatch)) await changeTable(run, move.to, copy, change);
   }
 }
 
-function install(
-  run: BatchRun,
-  shard: string,
-  table: Table,
-  step: 'crossing' | 'filter',
+/**
+ * A row filter would turn an UPDATE that enters the batch into an INSERT. Without one, the target would miss the row.
+ * On the guard's error a router deletes and inserts the row instead, where it can.
+ */
+function rejectCrossing(table: Table, inBatch: InBatch): Change {
+  const key = escapeLiteral(table.key?.placement.key ?? '');
+  const definition = `AFTER UPDATE ON ${table.sql} FOR EACH ROW WHEN (${inBatch('OLD')} <> ${inBatch('NEW')})
+    EXECUTE FUNCTION pgyard.reject_row(${key})`;
+  return enabledTrigger(table, 'ALWAYS', 'crossing', definition);
+}
+
+function skipOtherRows(table: Table, inBatch: InBatch): Change[] {
+  const skip = (events: string, version: 'OLD' | 'NEW'): string =>
+    `BEFORE ${events} ON ${table.sql} FOR EACH ROW WHEN (${IS_REPLICATED} AND NOT ${inBatch(version)})
+      EXECUTE FUNCTION pgyard.skip_row()`;
+  return [
+    enabledTrigger(table, 'REPLICA', 'arrivals', skip('INSERT', 'NEW')),
+    // A change is matched by the target's primary key, which one of its own rows may share.
+    enabledTrigger(table, 'REPLICA', 'changes', skip('UPDATE OR DELETE', 'OLD')),
+  ];
+}
+
+function enabledTrigger(
+  { sql }: Table,
   firing: 'ALWAYS' | 'REPLICA',
-  definitions: Readonly<Record<string, string>>,
-): Promise<void> {
-  const triggers = Object.entries(definitions).map(([name, definition]) => ({
-    name: escapeIdentifier(name),
-    definition,
-  }));
-  const sql = triggers.map(
-    ({ name, definition }) =>
-      `CREATE OR REPLACE TRIGGER ${name} ${definition}; ALTER TABLE ONLY ${table.sql} ENABLE ${firing} TRIGGER ${name}`,
-  );
-  const undo = triggers.map(({ name }) => `DROP TRIGGER IF EXISTS ${name} ON %TABLE%`);
-  return changeTable(run, shard, table, { step, sql: sql.join('; '), undo: undo.join('; ') });
+  step: Change['step'],
+  definition: string,
+): Change {
+  const name = `!PGYARD_${step}`;
+  const change = trigger(step, name, definition);
+  return { ...change, sql: `${change.sql}; ALTER TABLE ONLY ${sql} ENABLE ${firing} TRIGGER "${name}"` };
 }
 
 /** The triggers cannot tell that subscription's rows from ours, and would drop them. */

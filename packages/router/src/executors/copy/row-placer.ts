@@ -13,7 +13,7 @@ const JUDGE = 0;
 const MODERN_INTEGER = /^\s*([+-]?)(0x[\da-f_]+|0o[0-7_]+|0b[01_]+|\d[\d_]*)\s*$/i;
 const HIGH_ESCAPE = /\\(?:[2367][0-7]{2}|x[89a-fA-F][\da-fA-F])/;
 /** Each connection would read these by its own clock. */
-const RELATIVE_TIME = /now|today|tomorrow|yesterday/i;
+const RELATIVE_TIME = /(?<![a-z])(?:now|today|tomorrow|yesterday)(?![a-z])/i;
 
 /** Finds the rows in the caller's data, and the shard of each. */
 export class RowPlacer {

@@ -1,4 +1,5 @@
-import type { WritePlan } from '@pgyard/planner';
+import type { InsertValues, WritePlan } from '@pgyard/planner';
+import { isTimeKeyType } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { MapChanged } from '../../cluster/map/map-changed';
 import { serverError } from '../../driver/server-error';
@@ -14,7 +15,15 @@ import type { WriteRun } from './write-run';
 /** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
 export function needsTransaction({ write }: WritePlan): boolean {
   if (write.kind === 'each') return write.otherwise !== undefined;
+  if (write.kind === 'values') return computesTimeKey(write);
   return write.kind === 'select' || write.kind === 'key-change' || write.kind === 'staged';
+}
+
+/** A key such as `now()` is read in a statement of its own, and must be the time that the rest of the row gets. */
+function computesTimeKey({ destination: { key, space }, columns, rows }: InsertValues): boolean {
+  if (!key || !isTimeKeyType(space?.type)) return false;
+  const index = columns.indexOf(key);
+  return rows.map((row) => row[index]).some((cell) => cell?.kind !== 'written' || !cell.key);
 }
 
 /** Runs a write that the router takes apart. Each of its steps is a job of its own. */
