@@ -87,14 +87,14 @@ export function keyListReader(node: Node | undefined, type: KeyType): KeyListRea
   return inner && (through === type ? inner : (values) => inner(values)?.map((key) => converted(type, key)));
 }
 
-export function isCitextName(type: TypeName | undefined): boolean {
-  return dottedName(type?.names).name === 'citext';
+/** The extension may be in any schema. */
+export function isCastToCitext(type: TypeName | undefined, shape: 'scalar' | 'array' = 'scalar'): boolean {
+  return dottedName(type?.names).name === 'citext' && !!type?.arrayBounds === (shape === 'array');
 }
 
 /** What a cast gives, if the key of type `wanted` follows from that whatever the session's settings are. */
 function readableCast(name: TypeName | undefined, shape: 'scalar' | 'array', wanted: KeyType): KeyType | undefined {
-  if (wanted === 'citext' && isCitextName(name))
-    return !!name?.arrayBounds === (shape === 'array') ? wanted : undefined;
+  if (wanted === 'citext' && isCastToCitext(name, shape)) return wanted;
   const given = castKeyType(name, shape);
   // Compared with text, a citext matches by case too. Those rows are among the ones that have the key.
   if (!given || given === wanted || given === 'text' || (given === 'date' && wanted === 'timestamp')) return given;

@@ -2,7 +2,7 @@ import type { KeyType } from '@pgyard/shard-map';
 import type { Node } from 'libpg-query';
 import { dottedName } from '../sql/names';
 import { visit } from '../sql/tree';
-import { castKeyType, isCitextName } from './constant';
+import { castKeyType, isCastToCitext } from './constant';
 
 /** As one of these, a value that reads as a key may be rounded, padded or cut. */
 const ALTERING_TYPES = new Set(['float4', 'float8', 'bpchar', 'char', 'name']);
@@ -30,7 +30,8 @@ export function retypedParameters(tree: unknown): Retyped {
     const { arg = node, typeName } = 'TypeCast' in node ? node.TypeCast : {};
     if (!('ParamRef' in arg)) return true;
     const number = arg.ParamRef.number ?? 0;
-    const cast = isCitextName(typeName) ? 'text' : (castKeyType(typeName) ?? castKeyType(typeName, 'array'));
+    const shape = typeName?.arrayBounds ? 'array' : 'scalar';
+    const cast = isCastToCitext(typeName, shape) ? 'text' : castKeyType(typeName, shape);
     const use = { node: arg, cast, altering: ALTERING_TYPES.has(dottedName(typeName?.names).name) };
     if (!uses.get(number)?.push(use)) uses.set(number, [use]);
     return false;

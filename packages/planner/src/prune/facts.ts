@@ -2,7 +2,7 @@ import type { KeyType } from '@pgyard/shard-map';
 import { isTextual, isTimeKeyType } from '@pgyard/shard-map/internal';
 import type { A_Expr, Node } from 'libpg-query';
 import { termOf, type Bound, type Term } from '../bind/bound';
-import { castKeyType, isCitextName, keyListReader, keyReader } from '../bind/constant';
+import { castKeyType, isCastToCitext, keyListReader, keyReader } from '../bind/constant';
 import { dottedName } from '../sql/names';
 import { contains, isStar, listItems } from '../sql/tree';
 
@@ -49,7 +49,7 @@ export function operandTerm(bound: Bound, node: Node | undefined): Term | undefi
   if (!node || !('TypeCast' in node)) return termOf(bound, node);
   const term = operandTerm(bound, node.TypeCast.arg);
   const { typeName } = node.TypeCast;
-  return term?.keyType === (isCitextName(typeName) ? 'citext' : castKeyType(typeName)) ? term : undefined;
+  return term?.keyType === (isCastToCitext(typeName) ? 'citext' : castKeyType(typeName)) ? term : undefined;
 }
 
 /** The fields of a row constructor, or else the one operand. Empty if a `*` makes their positions unknown. */
@@ -139,8 +139,10 @@ function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fa
 
 /** The definition of a view or policy names it with the extension's schema. */
 function isCitextEquals({ context }: Bound, name: readonly Node[] | undefined): boolean {
-  const routines = context.schema.operators(dottedName(name));
-  return routines.some((routine) => routine.name === 'citext_eq') && !routines.some(({ takesKeys }) => takesKeys);
+  const operator = dottedName(name);
+  const routines = context.schema.operators(operator);
+  const isOwn = routines.some((routine) => routine.name === 'citext_eq' && routine.schema === operator.schema);
+  return isOwn && !routines.some(({ takesKeys }) => takesKeys);
 }
 
 function boundFacts(bound: Bound, term: Term | undefined, operator: keyof typeof MIRRORED, node?: Node): Fact[] {

@@ -12,11 +12,10 @@ export function foldCitext(text: string): string | undefined {
 
 /**
  * SQL for whether a type is citext, or a domain over it, in a database where that can be a key. It has no fixed OID,
- * and a domain has the send function of its base type.
+ * and a domain has the send function of its base type. The search_path must be that of the catalogs.
  */
 export function isCitextSql(typeOid: string): string {
-  return `EXISTS (SELECT FROM pg_catalog.pg_type own, pg_catalog.pg_type citext, pg_catalog.pg_extension extension
-    WHERE own.oid = ${typeOid} AND own.typsend::pg_catalog.oid = citext.typsend::pg_catalog.oid AND citext.typname = 'citext'
-      AND citext.typnamespace = extension.extnamespace AND extension.extname = 'citext'
-      AND pg_catalog.getdatabaseencoding() = 'UTF8')`;
+  const sendOfCitext = `SELECT typsend::oid FROM pg_type JOIN pg_extension ON extnamespace = typnamespace
+    WHERE typname = 'citext' AND extname = 'citext' AND getdatabaseencoding() = 'UTF8'`;
+  return `((SELECT typsend::oid FROM pg_type own WHERE own.oid = ${typeOid}) = (${sendOfCitext}) IS TRUE)`;
 }
