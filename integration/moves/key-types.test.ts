@@ -49,6 +49,10 @@ test('tables with every key type move while they change, and come back', async (
   await site.add('b');
   const pool = site.pool({ options: '-c TimeZone=Asia/Kolkata' });
   let [round, expected] = [0, []];
+  const seen = async () => {
+    const sql = names.map((name) => `SELECT '${name}' || ROW(k, n, v) AS row FROM ${name}`).join(' UNION ALL ');
+    return (await pool.query(sql)).rows.map(({ row }) => row).sort();
+  };
   // After the comparison, which could otherwise save the day.
   const change = async () => {
     round++;
@@ -56,10 +60,7 @@ test('tables with every key type move while they change, and come back', async (
     for (const name of names)
       await pool.query(`UPDATE ${name} SET v = v + 1; DELETE FROM ${name} WHERE n % 9 = ${round}`);
     await pool.query(`UPDATE mail SET k = k || 'X' WHERE n < 20; UPDATE day SET k = k + 1000 WHERE n < 20`);
-    const { rows } = await pool.query(
-      names.map((name) => `SELECT '${name}' || ROW(k, n, v) AS row FROM ${name}`).join(' UNION ALL '),
-    );
-    expected = rows.length;
+    expected = await seen();
   };
   for (const selection of [
     HALF,
@@ -67,14 +68,14 @@ test('tables with every key type move while they change, and come back', async (
     { kind: 'entry', distribution: 'regions', key: 'De' },
   ] as const) {
     await move(selection, 'b', site.options({ 'cut-over': change }));
-    expect(await rowsOn(names, 'a', 'b')).toHaveLength(expected);
+    expect(await seen()).toEqual(expected);
     await verify(site.options());
   }
   for (const name of names) expect(await rowsOn([name], 'b')).not.toEqual([]);
   expect((await pool.query(`SELECT DISTINCT v FROM mail WHERE n < 20`)).rows).toEqual([{ v: 3 }]);
 
   const before = await rowsOn(names, 'a', 'b');
-  await move({ kind: 'key', key: 'ÉMILE30'.toLowerCase() }, 'b', site.options());
+  await move({ kind: 'key', key: 'émile30' }, 'b', site.options());
   await move({ kind: 'key', key: '2024-02-01', keyType: 'date' }, 'b', site.options());
   await verify(site.options());
   await drainShard('b', site.options());

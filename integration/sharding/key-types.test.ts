@@ -1,6 +1,8 @@
+import { KnexClient } from '@pgyard/knex';
 import { canonicalKey, readMap, updateMap, type KeyType } from '@pgyard/shard-map';
 import { keyTextSql, storedKeyOf, virtualShardOf } from '@pgyard/shard-map/internal';
 import fc from 'fast-check';
+import knex from 'knex';
 import pg from 'pg';
 import { copyIn, copyOut } from '../support/copy-streams';
 import { outcomeOf, useTwins } from '../support/twins';
@@ -29,6 +31,7 @@ const twins = useTwins(
   })),
   {
     onOneServer: true,
+    icuLocale: 'en-US',
     distributions: [
       {
         kind: 'range',
@@ -191,6 +194,11 @@ describe.each(SESSIONS.slice(0, 2))('after %s', (settings) => {
         await both(`SELECT n FROM year WHERE k < $1::date ORDER BY n`, [value]);
       }
       await both('SELECT n FROM pair ORDER BY n');
+      for (const condition of [`a.k = 'Ann'`, `a.k = 'Ann'::text`, 'a.n = 0']) {
+        await both(
+          `SELECT a.n, b.n AS m FROM word w, mail a, login b WHERE a.k = b.k AND w.n = a.n AND ${condition} ORDER BY 1, 2`,
+        );
+      }
       for (const value of ['ann', 'ANN', 'JOSÉ']) {
         await both(`SELECT n FROM mail WHERE k = $1::text ORDER BY n`, [value]);
         await both(`SELECT n FROM word WHERE k = $1::citext::text ORDER BY n`, [value]);
@@ -213,6 +221,16 @@ describe.each(SESSIONS.slice(0, 2))('after %s', (settings) => {
         });
       }
       await both(`INSERT INTO mail VALUES ('josÉ', 104), ('aNN', 100) ON CONFLICT (k, n) DO UPDATE SET n = -mail.n`);
+      await both(`INSERT INTO year VALUES ($1, 200), ($2, 201), ('2025-06-01', 202) RETURNING k::text, n`, [
+        new Date(0),
+        new Date(2024, 5),
+      ]);
+      await both(`WITH w AS (INSERT INTO login VALUES ('ÅSA', 200), ('Øre', 201) RETURNING n) SELECT sum(n) FROM w`);
+      await both(
+        `MERGE INTO login l USING mail m ON l.k = m.k AND l.n = m.n + 100 WHEN MATCHED THEN UPDATE SET made = NULL`,
+      );
+      await both(`PREPARE put (date) AS INSERT INTO instant VALUES ($1, 300)`);
+      await both(`EXECUTE put ('2024-03-04')`);
       await both(`UPDATE login SET k = k || 'É' WHERE n < 108`);
       await both(`UPDATE stamp SET k = k + interval '1 day'`);
       await both(`UPDATE coarse SET k = $1 WHERE n < 104`, ['2020-02-02 02:02:02.5Z']);
@@ -238,7 +256,8 @@ describe.each(SESSIONS.slice(0, 2))('after %s', (settings) => {
         await both((db) => copyIn(db, `COPY ${table} (k, n) FROM STDIN (FORMAT binary)`, data));
         await both(contents(table));
       }
-      await both((db) => copyIn(db, 'COPY day (k) FROM STDIN', 'Jan 8 2025\nunknown\n').catch(({ code }) => code));
+      for (const sql of ['COPY day (k) FROM STDIN', 'COPY day (k) FROM STDIN (ON_ERROR ignore)'])
+        await both((db) => copyIn(db, sql, 'Jan 8 2025\nunknown\n').catch(({ code }) => code));
     }));
 
   test("a key that defaults to the present is the transaction's time", () =>
@@ -293,6 +312,21 @@ test('COPY refuses a key that is relative to the present', () =>
   inBoth(SESSIONS[0], async (_both, ours) => {
     await expect(copyIn(ours, 'COPY day (k) FROM STDIN', 'today\n')).rejects.toThrow('relative to the present');
   }));
+
+test('Knex takes a Date as a value and as a shard key', async () => {
+  const db = knex({ client: KnexClient, connection: { ...twins.cluster.node('a').options, sharding: true } });
+  const k = new Date(2024, 1, 29);
+  try {
+    await db('day').insert([
+      { k, n: 1 },
+      { k: new Date(2024, 2, 1), n: 2 },
+    ]);
+    expect(await db('day').select('k', 'n').where({ k })).toEqual([{ k, n: 1 }]);
+    expect(await db('day').select('k').where({ n: 1 }).shardKey(k)).toEqual([{ k }]);
+  } finally {
+    await db.destroy();
+  }
+});
 
 test('only the owner accepts a row that is written to it directly', async () => {
   for (const [table, value] of [
