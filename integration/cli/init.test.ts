@@ -154,7 +154,7 @@ describe('tables', () => {
   test.each([
     ['CREATE TABLE t (k char(3))', 'is of type character(3)'],
     ['CREATE TABLE t (k numeric)', 'is of type numeric'],
-    ['CREATE EXTENSION citext; CREATE TABLE t (k citext)', 'is of type public.citext'],
+    ['CREATE EXTENSION citext; CREATE TABLE t (k citext[])', 'is of type public.citext[]'],
     [
       "CREATE COLLATION ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false); CREATE TABLE t (k text COLLATE ci)",
       'nondeterministic collation',

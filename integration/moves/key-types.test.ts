@@ -3,7 +3,7 @@ import { startCluster } from '@pgyard/sandbox';
 import { canonicalKey } from '@pgyard/shard-map';
 import { virtualShardOf } from '@pgyard/shard-map/internal';
 
-import { Site } from './site';
+import { peerOf, Site } from './site';
 
 let cluster, site;
 beforeAll(async () => {
@@ -116,4 +116,23 @@ test("a table that is published whole leaves the target's own rows alone", async
     `mail(3,${moving},0)`,
     `mail(9,${theirs},0)`,
   ]);
+});
+
+test('a table that is published whole does not move to where another subscription fills it', async () => {
+  site = await Site.create(cluster, {
+    schema: 'CREATE EXTENSION citext; CREATE TABLE mail (k citext PRIMARY KEY)',
+    tables: { mail: { key: 'k' } },
+  });
+  await site.add('b');
+  await site.on('a', 'CREATE PUBLICATION own FOR TABLE mail');
+  const { user, password } = cluster.node('a').options;
+  const source = `postgres://${user}:${password}@${peerOf(cluster.node('a'))}/${site.database}`;
+  await site.on(
+    'b',
+    `CREATE SUBSCRIPTION own CONNECTION '${source}' PUBLICATION own WITH (enabled = false, create_slot = false)`,
+  );
+  await expect(move(HALF, 'b', site.options())).rejects.toMatchObject({
+    code: 'PGYARD_TABLE_UNMOVABLE',
+    message: expect.stringContaining('filled by a subscription'),
+  });
 });

@@ -382,8 +382,12 @@ describe('schema pgyard', () => {
     function next_identities(regclass,text,integer) as owner: PUBLIC EXECUTE
     function outcome_of(uuid,name) as owner: PUBLIC EXECUTE
     function owns(text,bigint): PUBLIC EXECUTE
+    function owns(text,date): PUBLIC EXECUTE
     function owns(text,text): PUBLIC EXECUTE
+    function owns(text,timestamp with time zone): PUBLIC EXECUTE
+    function owns(text,timestamp without time zone): PUBLIC EXECUTE
     function owns(text,uuid): PUBLIC EXECUTE
+    function owns_citext(text,text): PUBLIC EXECUTE
     function reaches_listed(name):
     function record_change() as owner: PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
