@@ -1,5 +1,5 @@
-import { isDate } from 'node:util/types';
 import { YardError } from '@pgyard/errors';
+import { canonicalKey } from '@pgyard/shard-map';
 
 export const CONSISTENCIES = ['read-your-writes', 'strong', 'eventual'] as const;
 export const TARGETS = ['primary', 'replica'] as const;
@@ -30,7 +30,9 @@ export const NO_ROUTE: Route = Object.freeze({});
 
 const isBoolean = (value: unknown): boolean => typeof value === 'boolean';
 const isKey = (value: unknown): boolean =>
-  ['string', 'bigint'].includes(typeof value) || Number.isSafeInteger(isDate(value) ? value.getTime() : value);
+  ['string', 'bigint'].includes(typeof value) ||
+  Number.isSafeInteger(value) ||
+  canonicalKey('timestamp', value) !== undefined;
 const oneOf = (allowed: readonly string[]): Field => ({
   accepts: (value) => allowed.includes(value as string),
   expected: allowed.map((word) => `'${word}'`).join(' or '),
