@@ -38,13 +38,13 @@ test('tables with every key type move while they change, and come back', async (
   const distributions = { year: 'years', region: 'regions' };
   site = await Site.create(cluster, {
     schema: `CREATE EXTENSION citext; CREATE DOMAIN positive AS int CHECK (VALUE > 0);
-      ${names.map((name) => `CREATE TABLE ${name} (k ${keys[name][0]}, n int, v int, PRIMARY KEY (k, n))`).join(';')}`,
+      ${names.map((name) => `CREATE TABLE ${name} (k ${keys[name][0]}, n int UNIQUE, v int, PRIMARY KEY (k, n))`).join(';')}`,
     tables: Object.fromEntries(names.map((name) => [name, { key: 'k', distribution: distributions[name] }])),
     distributions: {
       years: { keyType: 'timestamptz', ranges: [{ shard: 'a' }] },
       regions: { keyType: 'citext', list: { a: ['DE', 'fr'] } },
     },
-    rows: `${insert(1, 40).join(';')}; INSERT INTO day VALUES ('infinity', 0), ('-infinity', 0), ('0044-03-15 BC', 0)`,
+    rows: `${insert(1, 40).join(';')}; INSERT INTO day VALUES ('infinity', -1), ('-infinity', -2), ('0044-03-15 BC', -3)`,
   });
   await site.add('b');
   const pool = site.pool({ options: '-c TimeZone=Asia/Kolkata' });

@@ -340,6 +340,25 @@ test('only the owner accepts a row that is written to it directly', async () => 
   }
 });
 
+test.each([
+  ['citext', NAMES.slice(3, 11)],
+  ['timestamptz', TIMES.slice(6)],
+])('a unique constraint holds across shards of a table with a %s key', (type, keys) =>
+  inBoth(SESSIONS[1], async (both) => {
+    await both(`CREATE TABLE later (k ${type}, code int UNIQUE, seen int)`);
+    for (const [code, key] of keys.entries()) await both('INSERT INTO later VALUES ($1, $2)', [key, code]);
+    for (const code of keys.keys()) {
+      expect(await both('INSERT INTO later VALUES ($1, $2)', [keys[0], code])).toMatchObject({ code: '23505' });
+      await both('INSERT INTO later VALUES ($1, $2) ON CONFLICT (code) DO UPDATE SET seen = 1 RETURNING k::text', [
+        keys[1],
+        code,
+      ]);
+    }
+    await both('SELECT k::text, seen FROM later ORDER BY code');
+    await both('DROP TABLE later');
+  }),
+);
+
 test('DDL keeps rows on their owners, and needs catalog format 2', async () => {
   const pool = twins.pool();
   await pool.query('CREATE TABLE later (k text PRIMARY KEY)');

@@ -7,7 +7,7 @@ import {
   INSERTING_SQL,
   MATCH_SQL,
   MOVE_SUBSCRIPTION_SQL,
-  SQL_TYPES,
+  ownsSql,
   type CheckedIndex,
 } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
@@ -62,7 +62,7 @@ function stepFor(index: CheckedIndex, key: NonNullable<Listed['key']>, match: st
   const values = index.keysSql('NEW');
   const table = `${isPartitioned ? '' : 'ONLY '}${index.tableName}`;
   const wanted = `(VALUES (0, ${values.join(', ')})) pgyard_wanted`;
-  const owns = `pgyard.owns(${escapeLiteral(key.placement.distribution)}, ${key.sql}::${SQL_TYPES[key.type]})`;
+  const owns = ownsSql(key.placement.distribution, key.type, key.sql);
   const inTheWay = `WHERE ${match} AND NOT ${owns}`;
   const isShown = `has_table_privilege(session_user, TG_RELID, 'SELECT') AND NOT (SELECT relrowsecurity FROM pg_class WHERE oid = TG_RELID)`;
   const shown = values.map((value) => `coalesce(pgyard.text_of(${value}), 'null')`).join(` || ', ' || `);

@@ -8,7 +8,17 @@ import { identityFor, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 
 /** What is undone last has the lowest number. */
-const UNDO_STEPS = { index: 1, identity: 2, wholeRow: 3, unowned: 4, log: 5, copies: 6, crossing: 7, arrivals: 8, changes: 9 } as const;
+const UNDO_STEPS = {
+  index: 1,
+  identity: 2,
+  wholeRow: 3,
+  unowned: 4,
+  log: 5,
+  copies: 6,
+  crossing: 7,
+  arrivals: 8,
+  changes: 9,
+} as const;
 
 export interface Change {
   readonly step: keyof typeof UNDO_STEPS;

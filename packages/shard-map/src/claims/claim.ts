@@ -1,7 +1,7 @@
 import { createHash, randomInt } from 'node:crypto';
 import { escapeIdentifier } from 'pg';
 
-import { canonicalKey, type KeyType } from '../keys/key';
+import { canonicalKey, storedKeyOf, type KeyType } from '../keys/key';
 import { HASH_DISTRIBUTION, type ShardedPlacement, type ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 
@@ -87,7 +87,7 @@ export function claimOwner(map: ShardMap, hash: string): ShardName {
 
 /** The shard that has the rows with this key now. */
 export function ownerOfKey(map: ShardMap, { placement, keyType }: ClaimIndex, text: string): ShardName | undefined {
-  const key = canonicalKey(keyType, text);
+  const key = storedKeyOf(keyType, text);
   return key === undefined ? undefined : map.ownerOf(placement, keyType, key);
 }
 

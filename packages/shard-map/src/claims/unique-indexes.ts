@@ -1,5 +1,6 @@
 import type { Queryable } from '../catalog/catalog';
-import { keyTypeOf, type KeyType } from '../keys/key';
+import { isCitextSql } from '../keys/citext-key';
+import { keyTypeOfColumn, type ColumnType, type KeyType } from '../keys/key';
 import type { ShardedPlacement, TableDefinition } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 import { queryJson } from '../support/catalog-path';
@@ -94,7 +95,8 @@ const INDEXES_SQL = `${LISTED_SQL}
       FROM ${INDEX_KEYS_SQL} k JOIN pg_type t ON t.oid = k.type LEFT JOIN pg_type e ON e.typarray = t.oid ORDER BY at),
     'columns', ARRAY(SELECT attname ${READ_COLUMNS_SQL}), 'positions', ARRAY(SELECT attnum ${READ_COLUMNS_SQL}),
     'readsWholeRow', concat(indexprs, indpred) LIKE '%:varattno 0 %',
-    'keyTypeOid', (SELECT ${baseTypeSql('atttypid')}::int8 FROM pg_attribute WHERE attrelid = c.oid AND attname = ($4::name[])[l.entry + 1])
+    'keyColumn', (SELECT json_build_object('baseTypeOid', ${baseTypeSql('atttypid')}::int8, 'isCitext', ${isCitextSql('atttypid')})
+      FROM pg_attribute WHERE attrelid = c.oid AND attname = ($4::name[])[l.entry + 1])
   )::text AS found
   FROM json_to_recordset((SELECT json_agg(listed) FROM listed WHERE $3::name[] IS NULL OR names && $3)) l(oid oid, entry int)
   JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -102,14 +104,14 @@ const INDEXES_SQL = `${LISTED_SQL}
   JOIN pg_class x ON x.oid = indexrelid AND NOT x.relispartition AND x.relname NOT LIKE 'pgyard\\_move\\_%'
   WHERE ($4::name[])[l.entry + 1] IS NOT NULL ORDER BY indexrelid`;
 
-type Found = Omit<UniqueIndex, 'entry' | 'placement' | 'keyType'> & { entry: number; keyTypeOid: number | null };
+type Found = Omit<UniqueIndex, 'entry' | 'placement' | 'keyType'> & { entry: number; keyColumn: ColumnType | null };
 
 /** Reads one shard's schema. `names` limits it to the tables of those names and their descendants. */
 export async function uniqueIndexes(db: Queryable, map: ShardMap, names?: readonly string[]): Promise<UniqueIndex[]> {
   const keys = map.tables.map(({ placement }) => (placement.kind === 'sharded' ? placement.key : null));
   const all = await queryJson<Found>(db, INDEXES_SQL, [...listedValues(map), names ?? null, keys]);
-  return all.flatMap(({ keyTypeOid, ...found }) => {
-    const [entry, keyType] = [map.tables[found.entry], keyTypeOf(keyTypeOid ?? 0)];
+  return all.flatMap(({ keyColumn, ...found }) => {
+    const [entry, keyType] = [map.tables[found.entry], keyTypeOfColumn(keyColumn ?? undefined)];
     if (entry?.placement.kind !== 'sharded' || !keyType) return [];
     const { placement } = entry;
     const holdsKey = found.keys.some(

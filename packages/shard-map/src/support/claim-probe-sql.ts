@@ -1,5 +1,7 @@
 import { escapeLiteral } from 'pg';
 
+import { isCitextSql } from '../keys/citext-key';
+import type { KeyType } from '../keys/key';
 import { keyTextSql } from '../keys/key-sql';
 import { EXACT_TEXT, writerLockSql } from './claim-note-sql';
 import { TRIGGER_ARGUMENTS_SQL } from './claim-state';
@@ -30,9 +32,18 @@ export const MATCH_SQL = `(
     'pgyard_wanted.column' || at + 2), ' AND ') || coalesce(' AND ' || pg_get_expr(indpred, indrelid), '')
   FROM ${INDEX_KEYS_SQL} k)`;
 
+const keyTextFormat = (type: KeyType): string => escapeLiteral(keyTextSql(type, '%1$I'));
+
+// An integer or a uuid needs no more than text does.
 const KEY_TEXT_SQL = `(
-  SELECT format(${escapeLiteral(keyTextSql('text', '%1$I'))}, (${TRIGGER_ARGUMENTS_SQL})[1])
-  FROM pg_trigger WHERE tgrelid = indrelid AND tgname = '${GUARD_TRIGGER}')`;
+  SELECT format(CASE ${baseTypeSql('key_column.atttypid')}
+    WHEN 'date'::regtype THEN ${keyTextFormat('date')}
+    WHEN 'timestamp'::regtype THEN ${keyTextFormat('timestamp')}
+    WHEN 'timestamptz'::regtype THEN ${keyTextFormat('timestamptz')}
+    ELSE CASE WHEN ${isCitextSql('key_column.atttypid')} THEN ${keyTextFormat('citext')} ELSE ${keyTextFormat('text')} END
+    END, key_column.attname)
+  FROM pg_trigger JOIN pg_attribute key_column ON attrelid = tgrelid AND attname = (${TRIGGER_ARGUMENTS_SQL})[1]::name
+  WHERE tgrelid = indrelid AND tgname = '${GUARD_TRIGGER}')`;
 
 const isUntrusted = (owner: string): string => `NOT pgyard.is_owner(pg_get_userbyid(${owner}))`;
 
