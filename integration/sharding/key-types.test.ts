@@ -341,6 +341,7 @@ test('only the owner accepts a row that is written to it directly', async () => 
 });
 
 test.each([
+  ['text', NAMES.slice(0, 3)],
   ['citext', NAMES.slice(3, 11)],
   ['timestamptz', TIMES.slice(6)],
 ])('a unique constraint holds across shards of a table with a %s key', (type, keys) =>

@@ -1,5 +1,5 @@
 import { DOTLESS_I } from './citext-key';
-import type { KeyType, ShardKey } from './key';
+import { isTextual, type KeyType, type ShardKey } from './key';
 
 // Everything is qualified, built in and immutable: it means the same under any search_path, and a publication's row
 // filter accepts it.
@@ -29,6 +29,8 @@ export function keySql(type: KeyType, quotedColumn: string): string {
 export function keyTextSql(type: KeyType, quotedColumn: string): string {
   const key = keySql(type, quotedColumn);
   if (type === 'date' || type === 'timestamp') return `(pg_catalog.to_json(${key}) OPERATOR(pg_catalog.#>>) '{}')`;
+  // Among a function's arguments, "C" would clash with another explicit collation.
+  if (isTextual(type)) return `(${key} COLLATE pg_catalog."default")`;
   if (type !== 'timestamptz') return `${key}::pg_catalog.text`;
   // to_char gives NULL for infinity, which every DateStyle prints alike.
   return `COALESCE(pg_catalog.to_char(${inUtc(key)}, 'YYYY-MM-DD HH24:MI:SS.US"+00" BC'), ${key}::pg_catalog.text)`;
