@@ -2,7 +2,7 @@ import { Pool } from '@pgyard/router';
 import { startCluster, waitFor, type Cluster } from '@pgyard/sandbox';
 import { readMap } from '@pgyard/shard-map';
 import { execFile } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { MAX_PAUSE_MS, peerOf } from '../moves/site';
@@ -241,5 +241,60 @@ describe('after the new init', () => {
     expect((await cli('new', 'doctor', '--only', 'guards')).status).toBe(1);
     await succeeds('new', 'init', '--yes');
     await succeeds('new', 'doctor', '--only', 'guards');
+  });
+});
+
+describe('upgrade', () => {
+  const INSERT = 'INSERT INTO member (k, email) VALUES ($1, $2)';
+  const format = async () => (await cluster.node('a').query('SELECT format FROM pgyard.map')).rows[0].format;
+  const reconfigure = (member: object) => {
+    const fields = JSON.parse(readFileSync(config, 'utf8'));
+    writeFileSync(config, JSON.stringify({ ...fields, tables: { ...fields.tables, member } }));
+  };
+
+  test('waits for old routers and for duplicates to go, and then makes constraints hold', async () => {
+    await onEach(
+      `CREATE TABLE member (id serial PRIMARY KEY, k int, email text UNIQUE); GRANT ALL ON member, member_id_seq TO app`,
+    );
+    reconfigure({ key: 'k' });
+    await succeeds('new', 'init', '--yes');
+    const [old, current] = [poolOf('old'), poolOf('new')];
+    await old.query(INSERT, [onA, 'twice']);
+    await current.query(INSERT, [onB, 'twice']);
+    await old.query(INSERT, [onB, 'once']);
+    expect((await current.query(`SELECT FROM member WHERE email = 'twice'`)).rowCount).toBe(2);
+
+    expect(await cli('new', 'upgrade', '--yes')).toEqual({
+      status: 1,
+      out: expect.stringContaining('PGYARD_ROUTERS_TOO_OLD'),
+    });
+    reconfigure({ key: 'k', lookup: ['email'] });
+    expect(await cli('new', 'init', '--yes')).toEqual({
+      status: 1,
+      out: expect.stringContaining('PGYARD_ROUTERS_TOO_OLD'),
+    });
+    await pools.shift().end();
+    expect(await cli('new', 'init', '--dry-run')).toEqual({
+      status: 0,
+      out: expect.stringContaining('raise the catalog format to 2'),
+    });
+    expect((await cli('new', 'upgrade')).status).toBe(2);
+    expect(await cli('new', 'upgrade', '--yes')).toEqual({
+      status: 1,
+      out: expect.stringContaining('(email) = (twice) is on shards a and b'),
+    });
+    expect(await format()).toBe(1);
+
+    await current.query(`DELETE FROM member WHERE email = 'twice' AND k = ${onB}`);
+    await succeeds('new', 'upgrade', '--yes');
+    expect(await format()).toBe(2);
+    await expect(current.query(INSERT, [onA, 'once'])).rejects.toMatchObject({ code: '23505' });
+    await expect(current.query(`INSERT INTO member VALUES (1, ${onB})`)).rejects.toMatchObject({ code: '23505' });
+    expect((await current.query('SELECT email FROM member ORDER BY 1')).rows).toEqual([
+      { email: 'once' },
+      { email: 'twice' },
+    ]);
+    await expect(poolOf('old').query(INSERT, [onA, 'once'])).rejects.toMatchObject({ code: 'PGYARD_CATALOG_FORMAT' });
+    await succeeds('new', 'verify');
   });
 });

@@ -30,6 +30,7 @@ export { supportFaults } from './support/support-faults';
 export { OWNERSHIP_CONSTRAINT } from './support/support-sql';
 export {
   lacksShardKey,
+  UPGRADE_WAY_OUT,
   unenforceableConstraints,
   type UnenforceableConstraint,
 } from './claims/unenforceable-constraints';

@@ -63,11 +63,6 @@ export function describeChanges(stored: ShardMap, wanted: ShardMap): string[] {
   return changes;
 }
 
-/** A waiver needs no new format, so that it can be in place before an upgrade. */
-export function formatNeededBy({ tables }: ShardMap): number {
-  return tables.some(({ lookup }) => lookup) ? 2 : 1;
-}
-
 export function describePlacement({ placement }: TableDefinition): string {
   switch (placement.kind) {
     case 'home':

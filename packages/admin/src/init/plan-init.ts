@@ -1,15 +1,15 @@
 import { ShardMap } from '@pgyard/shard-map';
-import { moveUnderWay } from '@pgyard/shard-map/internal';
+import { moveUnderWay, needsFormat2 } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
 import { checkNodes } from './check-nodes';
 import { checkRowsOwned, holdsRows } from './check-rows';
-import { checkTable, findTables, type FoundTable } from './check-tables';
+import { checkTable, findTables, keyTypeIn, type FoundTable } from './check-tables';
 import { formatChange, requireNewRouters } from '../claims/routers';
 import { checkUniqueColumns } from './check-unique-columns';
 import { checkWrites } from './check-writes';
-import { checkSameLayout, describeChanges, formatNeededBy, tablesPlacedAnew } from './map-changes';
+import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
 import { checkReferenceTable, type PendingCopy } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
 import { checkIdentities, checkOwners, readStoredState } from './stored-state';
@@ -52,7 +52,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   await checkUniqueColumns(shards[0].primary, wanted, tables, findings);
   findings.stopIfRefused();
   const clusterId = state.kind === 'none' ? wanted.clusterId : state.clusterId;
-  const plan = stored ? planUpdate(stored, wanted) : await planCreation(wanted, clusterId, tables);
+  const plan = stored ? planUpdate(stored, wanted, tables) : await planCreation(wanted, clusterId, tables);
   if (stored && plan.map.format > stored.format) await requireNewRouters(shards[0].primary, plan.map.format);
   // Only the rows of tables placed anew are read: the others are in use, and routers keep them right.
   const copies: PendingCopy[] = [];
@@ -91,8 +91,20 @@ async function planCreation(
   };
 }
 
-function planUpdate(stored: ShardMap, wanted: ShardMap): Omit<InitPlan, 'copies'> {
-  const format = Math.max(stored.format, formatNeededBy(wanted));
+/** A waiver needs no new format, so that it can be in place before an upgrade. */
+function formatNeededBy({ document }: ShardMap, tables: readonly FoundTable[]): number {
+  const keyTypes = [
+    ...document.distributions.map(({ keyType }) => keyType),
+    ...tables.flatMap(
+      ({ placement, copies: [copy] }) =>
+        (placement.kind === 'sharded' && copy && keyTypeIn(copy.facts, placement)) || [],
+    ),
+  ];
+  return tables.some(({ lookup }) => lookup) || keyTypes.some(needsFormat2) ? 2 : 1;
+}
+
+function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTable[]): Omit<InitPlan, 'copies'> {
+  const format = Math.max(stored.format, formatNeededBy(wanted, tables));
   const changes = [...(format > stored.format ? [formatChange(format)] : []), ...describeChanges(stored, wanted)];
   if (changes.length === 0) return { action: 'none', map: stored, changes };
   // Laid over the stored entries, which may have fields that a later release wrote.

@@ -71,6 +71,8 @@ const CONSTRAINTS_SQL = `${LISTED_SQL},
     AND (ARRAY[conrelid, confrelid] && (SELECT asked FROM known)
       OR ARRAY[conrelid, confrelid] && (SELECT oids FROM known) AND ARRAY[${nameOf('conrelid')}, ${nameOf('confrelid')}] && $3)`;
 
+export const UPGRADE_WAY_OUT = 'run "pgyard upgrade", after which it holds across shards.';
+
 /** Reads one shard's schema. `names` limits it to the constraints that involve tables of those names. */
 export async function unenforceableConstraints(
   db: Queryable,
@@ -78,16 +80,17 @@ export async function unenforceableConstraints(
   names?: readonly string[],
 ): Promise<UnenforceableConstraint[]> {
   const all = await queryJson<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
-  const indexes = map.format < 2 ? [] : await uniqueIndexes(db, map, names);
+  const indexes = await uniqueIndexes(db, map, names);
   const holding = new Set(indexes.filter((index) => canBeChecked(index) || isWaived(index)).map(({ oid }) => oid));
   return all.flatMap((found) => {
-    if (!found.target && holding.has(found.oid)) return [];
+    const canHold = !found.target && holding.has(found.oid);
+    if (canHold && map.format >= 2) return [];
     const { kind, oid, table, name, target } = found;
     const placement = placementAt(map, found.entry);
     const verdict = target
       ? judgeForeignKey(found, target, placement, placementAt(map, target.entry))
       : judgeIndex(found, placement);
-    return verdict ? [{ kind, oid, table, name, ...verdict }] : [];
+    return verdict ? [{ kind, oid, table, name, ...verdict, ...(canHold && { wayOut: UPGRADE_WAY_OUT }) }] : [];
   });
 }
 

@@ -1,5 +1,5 @@
 import { relationName, sqlOf } from '@pgyard/planner';
-import { lacksShardKey, unenforceableConstraints } from '@pgyard/shard-map/internal';
+import { lacksShardKey, UPGRADE_WAY_OUT, unenforceableConstraints } from '@pgyard/shard-map/internal';
 import type { IndexStmt } from 'libpg-query';
 import type pg from 'pg';
 import { commandResult } from '../../driver/results';
@@ -113,5 +113,7 @@ function checkUniqueness(run: DdlRun, statement: IndexStmt, { placement }: Resol
   if (!unique || placement.kind !== 'sharded') return;
   if (indexParams.some((column) => 'IndexElem' in column && column.IndexElem.name === placement.key)) return;
   const what = idxname === undefined ? 'this unique index' : `the unique index "${idxname}"`;
-  reportConstraints(run, [{ kind: 'unique', ...lacksShardKey(what, relation?.relname ?? '', placement.key) }]);
+  reportConstraints(run, [
+    { kind: 'unique', ...lacksShardKey(what, relation?.relname ?? '', placement.key), wayOut: UPGRADE_WAY_OUT },
+  ]);
 }
