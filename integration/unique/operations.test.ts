@@ -219,9 +219,10 @@ describe('roles', () => {
       ])
         await expect(client.query(`select pgyard.${call}`)).rejects.toMatchObject({ code: '42501' });
       expect((await client.query(`select from pgyard.look_up(${table}, '{${hash}}')`)).rowCount).toBe(0);
-      await client.query(`select pgyard.note_claim('x', '"\\u0000"', 'k', '{v}', null, true)`);
+      await client.query(`select pgyard.note_claim('${id}', '${B}', '{junk}', null, true)`);
     });
     await waitFor(async () => (await count('pgyard.claim_log')) === 0, 'the note to be dropped');
+    expect(await count('pgyard.claim')).toBe(30);
   });
 });
 

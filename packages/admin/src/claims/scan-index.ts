@@ -1,6 +1,14 @@
 import type { AdminConnection } from '@pgyard/connection';
 import type { ShardName } from '@pgyard/shard-map';
-import { ownerOfKey, parseHolder, readNote, type CheckedIndex, type Claim } from '@pgyard/shard-map/internal';
+import {
+  claimOf,
+  indexOf,
+  ownerOfKey,
+  parseHolder,
+  type Note,
+  type CheckedIndex,
+  type Claim,
+} from '@pgyard/shard-map/internal';
 
 import type { ClaimSites } from './claim-sites';
 
@@ -40,6 +48,7 @@ export function scanIndex(
       };
       cursors.push(new Cursor(connection, 'claims', itemOf));
     }
+    const described = indexOf(index.about(true));
     const oldestOpen = new Map<ShardName, bigint>();
     for (const [shard, connection] of connections) {
       const { xmin, exists } = await connection.row<{ xmin: string; exists: boolean }>(
@@ -50,7 +59,7 @@ export function scanIndex(
       if (!exists) continue;
       await connection.query(`DECLARE notes NO SCROLL CURSOR FOR ${index.notesSql}`);
       const itemOf = (found: unknown): Item => {
-        const row = readNote((found as { note: string }).note, shard);
+        const row = claimOf((found as { note: Note }).note, described, shard);
         return { hash: row.hash, order: BigInt(row.hash), row };
       };
       cursors.push(new Cursor(connection, 'notes', itemOf));

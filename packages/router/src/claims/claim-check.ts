@@ -1,6 +1,13 @@
 import { groupBy, settleAll } from '@pgyard/errors';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
-import { formatHolder, ownerOfKey, parseHolder, readHolders, type Claim } from '@pgyard/shard-map/internal';
+import {
+  formatHolder,
+  ownerOfKey,
+  parseHolder,
+  readHolders,
+  type Claim,
+  type ClaimIndex,
+} from '@pgyard/shard-map/internal';
 import type { ClaimStore } from '../cluster/claims/claim-store';
 import { MapChanged } from '../cluster/map/map-changed';
 import type { Topology } from '../cluster/map/topology';
@@ -95,8 +102,8 @@ export class ClaimCheck {
 
   private bidOf(claim: OwnClaim): Bid {
     const own = formatHolder(claim.holder);
-    const isPlain = claim.index.isBuilt && !claim.index.drawn && this.doubted.length === 0;
-    return { claim, own, holders: [], wanted: isPlain ? [own] : undefined };
+
+    return { claim, own, holders: [], wanted: hasAllClaims(claim.index, this.doubted) ? [own] : undefined };
   }
 
   private close(bids: readonly Bid[]): void {
@@ -206,4 +213,9 @@ export class ClaimCheck {
 /** As one server would have come to them. */
 export function inOrder(a: Claim, b: Claim): number {
   return (a.row ?? 0) - (b.row ?? 0);
+}
+
+/** Whether a value that has no holders is certainly free. */
+export function hasAllClaims({ isBuilt, drawn }: ClaimIndex, doubted: readonly ShardName[]): boolean {
+  return isBuilt && !drawn && doubted.length === 0;
 }

@@ -58,6 +58,8 @@ export class Connection {
 
   /** May change a result's description before pg reads it. */
   translation: { apply(fields: pg.FieldDef[]): void } | undefined;
+  /** pg reads and writes all text as UTF-8, whatever client_encoding is. */
+  speaksUtf8 = true;
   private readonly client: Driver;
   /** Ends the wait for the statement in flight. */
   private wake: (() => void) | undefined;
@@ -80,6 +82,7 @@ export class Connection {
     this.protocol.prependListener('rowDescription', ({ fields }: pg.QueryResult) => this.translation?.apply(fields));
     this.protocol.on('commandComplete', () => (this.hasCompleted = true));
     this.protocol.on('parameterStatus', ({ parameterName, parameterValue }: ParameterStatus) => {
+      if (parameterName === 'client_encoding') this.speaksUtf8 = parameterValue === 'UTF8';
       if (parameterName === 'in_hot_standby') this.isStandby = parameterValue === 'on';
       if (parameterName === 'default_transaction_read_only') this.isReadOnlyByDefault = parameterValue === 'on';
     });

@@ -1,5 +1,7 @@
+import { isAscii } from 'node:buffer';
+import type { YardError } from '@pgyard/errors';
 import { unsupported, type QualifiedName } from '@pgyard/planner';
-import { readNote, type Claim, type ClaimIndex } from '@pgyard/shard-map/internal';
+import { claimOf, isTextual, type Claim, type ClaimIndex, type Note } from '@pgyard/shard-map/internal';
 import type { Lease } from '../cluster/nodes/lease';
 
 /** `number` orders it among the transaction's savepoints. */
@@ -27,7 +29,7 @@ export class TransactionClaims {
   /** A check failed after a cursor or a query object had reported success. */
   unreported: Error | undefined;
 
-  private arrived: OwnClaim[] = [];
+  private arrived: { readonly lease: Lease; readonly note: Note; readonly number: number }[] = [];
   private deferred: OwnClaim[] = [];
   private stored: OwnClaim[] = [];
   private modes: Mode[] = [];
@@ -52,7 +54,12 @@ export class TransactionClaims {
 
   add(lease: Lease, note: string): void {
     if (note === '') this.spilled.add(lease);
-    else this.arrived.push({ ...readNote(note, lease.shard.name, String(this.count)), number: this.count++ });
+    else this.arrived.push({ lease, note: JSON.parse(note) as Note, number: this.count++ });
+  }
+
+  /** The indexes that `takeDue` will ask for, by their tags, and where each was heard of. */
+  get tags(): Map<string, Lease> {
+    return new Map(this.arrived.map(({ lease, note }) => [note[0], lease]));
   }
 
   /** After SET CONSTRAINTS. */
@@ -62,10 +69,16 @@ export class TransactionClaims {
   }
 
   /** Those to check now. Ones that were deferred stay so until `checked`, since a savepoint may outlive a failure. */
-  takeDue(isExempt: (claim: Claim) => boolean, isFinal: boolean): OwnClaim[] {
+  takeDue(indexes: ReadonlyMap<string, ClaimIndex>, isExempt: (claim: Claim) => boolean, isFinal: boolean): OwnClaim[] {
     const isDue = (claim: Claim): boolean => isFinal || !this.isDeferred(claim.index);
     const due = this.hasNewMode || isFinal ? this.deferred.filter(isDue) : [];
-    for (const claim of this.arrived) if (!isExempt(claim)) (isDue(claim) ? due : this.deferred).push(claim);
+    for (const { lease, note, number } of this.arrived) {
+      const index = indexes.get(note[0]) as ClaimIndex;
+      if (!lease.connection.speaksUtf8 && (isTextual(index.keyType) || !isAscii(Buffer.from(JSON.stringify(note)))))
+        throw misread(index);
+      const claim = Object.assign(claimOf(note, index, lease.shard.name, String(number)), { number });
+      if (!isExempt(claim)) (isDue(claim) ? due : this.deferred).push(claim);
+    }
     this.arrived = [];
     if (this.deferred.length <= MAX_DEFERRED) return due;
     throw unsupported(
@@ -99,4 +112,11 @@ export class TransactionClaims {
     const isMeant = (one: QualifiedName): boolean => one.name === name && (one.schema ?? schema) === schema;
     return this.modes.findLast(({ names }) => names?.some(isMeant) ?? true)?.isDeferred ?? timing === 'deferred';
   }
+}
+
+function misread({ name }: ClaimIndex): YardError {
+  return unsupported(
+    `text under the unique constraint "${name}" cannot be checked across shards while client_encoding is not UTF8.`,
+    'reset client_encoding. For COPY, give the encoding of the data in its ENCODING option.',
+  );
 }

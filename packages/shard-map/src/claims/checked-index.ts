@@ -4,8 +4,9 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import type { Queryable } from '../catalog/catalog';
 import { keyTextSql } from '../keys/key-sql';
 import type { ShardMap } from '../map/shard-map';
-import { plainNoteSql } from '../support/claim-note-sql';
-import { claimTableName, type About, type Timing } from './claim';
+import { claimHashSql } from '../support/claim-note-sql';
+import { ID_LENGTH } from '../support/claim-state';
+import { claimTableName, tagOf, type About, type Timing } from './claim';
 import { columnRewriter, type RewriteColumns } from './rewrite-columns';
 import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type UniqueIndex } from './unique-indexes';
 
@@ -50,13 +51,13 @@ export class CheckedIndex {
     this.id = createHash('sha256')
       .update(JSON.stringify([place, rule]))
       .digest('hex')
-      .slice(0, 12);
+      .slice(0, ID_LENGTH);
     this.tableName = claimTableName(schema, table);
     const at = hasLookup(definition) ? -1 : keys.findIndex(({ isDrawn }) => isDrawn);
     this.drawn = at < 0 ? null : [keys[at]?.column ?? '', at];
   }
 
-  private about(isBuilt: boolean, timing: Timing): About {
+  about(isBuilt: boolean, timing: Timing = this.definition.timing): About {
     const { schema, table, name, placement, keyType } = this.definition;
     return [this.id, schema, table, name, timing, placement.distribution, keyType, isBuilt, this.drawn];
   }
@@ -71,23 +72,22 @@ export class CheckedIndex {
   }
 
   /** The first arguments of `pgyard.note_claim` and `pgyard.note_release`. */
-  argumentsSql(row: Row, isBuilt: boolean, timing = this.definition.timing): string {
+  argumentsSql(row: Row, about: About): string {
     const { keys, keyType, placement } = this.definition;
     const list = (sqlOf: (key: IndexKey, value: string) => string): string =>
       `ARRAY[${keys.map((key) => sqlOf(key, this.of(row, key.sql))).join(', ')}]`;
     const [texts, parts] = [list(textSql), list(partSql)];
     return [
-      escapeLiteral(this.id),
-      escapeLiteral(JSON.stringify(this.about(isBuilt, timing))),
+      escapeLiteral(tagOf(about)),
       keyTextSql(keyType, `${row}.${escapeIdentifier(placement.key)}`),
       texts,
       parts === texts ? 'NULL::pg_catalog.text[]' : parts,
     ].join(', ');
   }
 
-  /** Makes a claim for each row, to be checked at once and against the other claims alone. */
-  get claimAllSql(): string {
-    return `SELECT pg_catalog.count(pgyard.note_claim(${this.argumentsSql('NEW', true, 'immediate')}, false)) ${this.rowsSql}`;
+  /** Makes a claim for each row. */
+  claimAllSql(about: About): string {
+    return `SELECT pg_catalog.count(pgyard.note_claim(${this.argumentsSql('NEW', about)}, false)) ${this.rowsSql}`;
   }
 
   /** From FROM on: the rows that the index compares, as `NEW`. */
@@ -96,10 +96,11 @@ export class CheckedIndex {
     return `FROM ${only}${this.tableName} AS new WHERE ${this.appliesSql('NEW')}`;
   }
 
-  /** Gives the note of each row, for `readNote`, in the order of their hashes. */
+  /** Gives the `Note` of each row, in the order of their hashes. */
   get notesSql(): string {
-    return `SELECT note FROM (SELECT ${plainNoteSql(this.argumentsSql('NEW', true))} AS note ${this.rowsSql} OFFSET 0) notes
-      ORDER BY (note::json -> 1 ->> 0)::int8`;
+    return `SELECT json_build_array(tag, key, texts, parts) AS note
+      FROM (SELECT ${this.argumentsSql('NEW', this.about(true))} ${this.rowsSql} OFFSET 0) notes(tag, key, texts, parts)
+      ORDER BY ${claimHashSql(escapeLiteral(this.id), 'coalesce(parts, texts)')}`;
   }
 
   /** The values that the index compares. */
@@ -112,14 +113,16 @@ export class CheckedIndex {
   }
 }
 
-function textSql({ equality }: IndexKey, value: string): string {
+function textSql({ equality, collationSql }: IndexKey, value: string): string {
   const isCast = equality === 'text' || equality === 'lower';
-  return `${isCast ? `${value}::pg_catalog.text` : `pgyard.text_of(${value})`} COLLATE pg_catalog."default"`;
+  const text = isCast ? `${value}::pg_catalog.text` : `pgyard.text_of(${value})`;
+  // The elements of an array must agree in it.
+  return collationSql === null || collationSql === '"default"' ? text : `${text} COLLATE pg_catalog."default"`;
 }
 
 function partSql(key: IndexKey, value: string): string {
   const { equality, collationSql, typeSql } = key;
-  if (equality === 'lower') return `pg_catalog.lower(${textSql(key, value)})`;
+  if (equality === 'lower') return `pg_catalog.lower(${value}::pg_catalog.text COLLATE pg_catalog."default")`;
   if (equality !== 'hash') return textSql(key, value);
   const collated = `${value}::${typeSql}${collationSql === null ? '' : ` COLLATE ${collationSql}`}`;
   return `pg_catalog.hash_array_extended(ARRAY[${collated}], 0)::pg_catalog.text COLLATE pg_catalog."default"`;

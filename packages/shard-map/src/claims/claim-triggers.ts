@@ -3,7 +3,7 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import type { Queryable } from '../catalog/catalog';
 import { queryJson, withCatalogPath } from '../support/catalog-path';
-import { CLAIMS_SETTING } from '../support/claim-note-sql';
+import type { About } from './claim';
 import { CLAIM_TRIGGER_PREFIX, claimArguments, TRIGGER_ARGUMENTS_SQL, type ClaimState } from '../support/claim-state';
 import type { CheckedIndex } from './checked-index';
 
@@ -61,12 +61,14 @@ export function isUpToDate(installed: InstalledIndex, index: CheckedIndex, isBui
 /** Call it in a transaction. It waits for those that are writing the table. */
 export async function installClaimTriggers(db: Queryable, index: CheckedIndex, isBuilt: boolean): Promise<void> {
   const { id, tableName, drawn, definition } = index;
-  const args = claimArguments(definition.name, { id, drawnColumn: drawn?.[0] ?? '', isBuilt }).map(escapeLiteral);
+  const about = index.about(isBuilt);
+  const state = { id, drawnColumn: drawn?.[0] ?? '', isBuilt };
+  const args = claimArguments(definition.name, state, JSON.stringify(about)).map(escapeLiteral);
   const statements = EVENTS.flatMap((event) => {
     const name = escapeIdentifier(`${CLAIM_TRIGGER_PREFIX}${id}_${event}`);
     return [
       `CREATE OR REPLACE TRIGGER ${name} AFTER ${event} ON ${tableName} FOR EACH ROW
-        WHEN (${conditionSql(index, event, isBuilt)}) EXECUTE FUNCTION pgyard.skip_row(${args.join(', ')})`,
+        WHEN (${conditionSql(index, event, about)}) EXECUTE FUNCTION pgyard.skip_row(${args.join(', ')})`,
       // A server checks unique constraints under session_replication_role too.
       `ALTER TABLE ${tableName} ENABLE ALWAYS TRIGGER ${name}`,
     ];
@@ -78,17 +80,14 @@ export async function dropClaimTriggers(db: Queryable, { tableSql, triggers }: I
   await db.query(triggers.map((name) => `DROP TRIGGER ${escapeIdentifier(name)} ON ${tableSql}`).join(';\n'));
 }
 
-function conditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], isBuilt: boolean): string {
+function conditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], about: About): string {
   const { columns, placement } = index.definition;
-  const claim = `CASE WHEN ${index.appliesSql('NEW')}
-    THEN pgyard.note_claim(${index.argumentsSql('NEW', isBuilt)},  ${event === 'insert'}) END`;
-  const release = `CASE WHEN ${index.appliesSql('OLD')} THEN pgyard.note_release(${index.argumentsSql('OLD', isBuilt)}) END`;
+  const note = (name: string, row: 'NEW' | 'OLD', more = ''): string =>
+    `CASE WHEN ${index.appliesSql(row)} THEN pgyard.${name}(${index.argumentsSql(row, about)}${more}) END`;
+  const release = note('note_release', 'OLD');
   if (event === 'delete') return release;
-  if (event === 'insert') {
-    // Outside a transaction, a router's own INSERT has only ids that it drew.
-    const mayBeSupplied = `pg_catalog.current_setting('${CLAIMS_SETTING}', true) <> '' OR pg_catalog.pg_trigger_depth() > 0`;
-    return index.drawn ? `CASE WHEN ${mayBeSupplied} THEN ${claim} END` : claim;
-  }
+  if (event === 'insert') return index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true');
+  const claim = note('note_claim', 'NEW', ', false');
   const read = (row: string): string =>
     `ROW(${[...columns, placement.key].map((column) => `${row}.${escapeIdentifier(column)}`).join(', ')})`;
   return `CASE WHEN pg_catalog.record_image_ne(${read('OLD')}, ${read('NEW')}) THEN ${release} OR ${claim} END`;

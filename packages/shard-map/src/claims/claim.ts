@@ -62,10 +62,16 @@ export interface Holder {
   readonly version: string;
 }
 
-type Note = [
-  about: About,
-  fields: [hash: string, digest: string | null, key: string, ...(string | null)[]],
-  values: (string | null)[],
+type Texts = readonly (string | null)[];
+
+/** What `pgyard.note_claim` reports. A row's place is empty if the router gave none, and null if it has none. */
+export type Note = readonly [
+  tag: string,
+  key: string,
+  texts: Texts,
+  parts: Texts | null,
+  writer?: string,
+  row?: string | null,
 ];
 
 /** The stored claims are placed like the rows of a table with this key. */
@@ -97,11 +103,21 @@ export function indexOf([id, schema, table, name, timing, distribution, keyType,
   return { id, schema, table, tableName, name, timing, placement, keyType, isBuilt, drawn };
 }
 
-/** Reads what `pgyard.note_claim` has made on that shard. */
-export function readNote(note: string, shard: ShardName, version = ''): Claim {
-  const [about, [hash, digest, key, writer, row], values] = JSON.parse(note) as Note;
-  const holder = { key, digest: digest ?? '', shard, writer: writer ?? '', version };
-  return { index: indexOf(about), hash, holder, values, row: row ? Number(row) : undefined };
+export function claimOf(
+  [, key, texts, parts, writer = '', row]: Note,
+  index: ClaimIndex,
+  shard: ShardName,
+  version = '',
+): Claim {
+  // Equal values may be spelled differently, and different ones may share their parts.
+  const holder = { key, digest: parts ? claimHash(index.id, texts) : '', shard, writer, version };
+  const hash = claimHash(index.id, parts ?? texts);
+  return { index, hash, holder, values: texts, row: typeof row === 'string' ? Number(row) : undefined };
+}
+
+/** Short, since a server reads a trigger's condition anew for each statement. It changes with all that it stands for. */
+export function tagOf(about: About): string {
+  return about[0] + createHash('sha256').update(JSON.stringify(about)).digest('base64url').slice(0, 6);
 }
 
 /** For a row that is committed. */

@@ -3,10 +3,20 @@ import { groupBy } from '@pgyard/errors';
 import type { Queryable } from '../catalog/catalog';
 import type { ShardName } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
-import { ownerOfKey, parseHolder, readNote, settledHolder, type Claim, type ClaimIndex } from './claim';
+import {
+  indexOf,
+  ownerOfKey,
+  parseHolder,
+  settledHolder,
+  type About,
+  type Holder,
+  type Claim,
+  type ClaimIndex,
+} from './claim';
 import { editClaims, readHolders, type Edit, type Swap, type Swapper } from './swap-claims';
 
-interface Logged extends Claim {
+interface Logged extends Pick<Claim, 'index' | 'hash'> {
+  readonly holder: Pick<Holder, 'key' | 'digest' | 'shard'>;
   readonly transaction: string;
 }
 
@@ -16,7 +26,7 @@ const BEGIN_SQL = `BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; SET LOCAL s
 const READ_SQL = `SELECT writer::pg_catalog.text, value_hash::pg_catalog.text AS hash, was_released::pg_catalog.text AS released, head
   FROM pgyard.read_claim_log($1, $2)`;
 const WRITING_SQL = `SELECT holder FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.text[]),
-    pg_catalog.unnest($2::pg_catalog.int8[])) given(holder, writer)
+    pg_catalog.unnest($2::pg_catalog.text[])) given(holder, writer)
   WHERE pgyard.is_writing(writer, 0)`;
 
 /**
@@ -34,15 +44,17 @@ export async function workOffLog(
   try {
     const found = await db.query(READ_SQL, [BATCH, withReleases && map.document.move === undefined]);
     const rows = found.rows as { writer: string; hash: string; released: string; head: string | null }[];
-    const logged = rows.flatMap(({ writer, hash, head }) =>
-      head === null ? [] : { ...readNote(head, shard), hash, transaction: writer },
-    );
+    const logged = rows.flatMap(({ writer, hash, head }): Logged[] => {
+      const [about, key, digest] = JSON.parse(head ?? '[]') as [About | null, string | null, string | null] | [];
+      if (!about || typeof key !== 'string') return [];
+      return [{ index: indexOf(about), hash, holder: { key, digest: digest ?? '', shard }, transaction: writer }];
+    });
     const areReleases = rows[0]?.released === 'true';
     if (areReleases) {
       for (const same of groupBy(logged, ({ index }) => index.id).values())
         await release(db, map, shard, swap, same[0].index, same);
     } else {
-      const adding = ({ index, hash, holder }: Claim): Edit => {
+      const adding = ({ index, hash, holder }: Logged): Edit => {
         const own = settledHolder(holder);
         return { index, hash, expected: [], edit: (holders) => (holders.includes(own) ? holders : [...holders, own]) };
       };

@@ -7,9 +7,10 @@ const readSql = (isRelease: boolean): string => `
     SELECT ctid, login FROM pgyard.claim_log WHERE is_release = ${isRelease} LIMIT count FOR UPDATE SKIP LOCKED) batch;
   logins := ARRAY(SELECT one FROM unnest(logins) one
     WHERE CASE WHEN EXISTS (SELECT FROM pg_roles WHERE rolname = one) THEN NOT pgyard.reaches_listed(one, true) END);
-  RETURN QUERY SELECT transaction_id, hash, is_release,
-    CASE WHEN login <> ALL (logins) THEN concat('[', note -> 0, ',', note -> 1, ',[]]') END
-  FROM pgyard.claim_log WHERE ctid = ANY (places);`;
+  RETURN QUERY WITH batch AS (SELECT * FROM pgyard.claim_log WHERE ctid = ANY (places)),
+    known AS MATERIALIZED (SELECT index_id, pgyard.about_index(index_id) AS about FROM batch GROUP BY index_id)
+  SELECT transaction_id, hash, is_release, CASE WHEN login <> ALL (logins) THEN json_build_array(known.about, key, digest::text)::text END
+  FROM batch JOIN known USING (index_id);`;
 const IS_NAMED = '(transaction_id, hash) IN (SELECT * FROM unnest(transactions, hashes))';
 
 /** How routers work off what was committed to the log: values that rows gave up, and those of writers outside pgyard. */
@@ -37,7 +38,7 @@ export const CLAIM_LOG: SupportPart = {
       access: 'definer',
       body: `DECLARE sought int8[]; wanted json;
       BEGIN
-        SELECT array_agg(hash), json_agg(note -> 2) INTO sought, wanted FROM pgyard.claim_log WHERE is_release AND ${IS_NAMED};
+        SELECT array_agg(hash), json_agg(note) INTO sought, wanted FROM pgyard.claim_log WHERE is_release AND ${IS_NAMED};
         RETURN QUERY SELECT sought[(hit ->> 0)::int + 1], hit ->> 1
           FROM json_array_elements(pgyard.find_hidden_values(table_name, index_name, wanted, false)) hit;
       EXCEPTION WHEN OTHERS THEN RETURN NEXT;

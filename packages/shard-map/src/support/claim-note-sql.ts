@@ -1,4 +1,5 @@
 import { IS_MAP_VERSION_LOCK_SQL } from '../catalog/move-fence';
+import { ABOUT_SQL, ID_LENGTH } from './claim-state';
 import { OWN_PATH, type SupportPart } from './support-part';
 
 /** A local setting. A router's transaction starts it at 0, and it counts the claims that were sent as notices. */
@@ -9,10 +10,10 @@ export const ROW_SETTING = 'pgyard.row';
 export const CLAIM_NOTICE = 'PY001';
 /** The `constraint` of the error for a claim that its router would hear of only after the commit. */
 export const UNCHECKED_CONSTRAINT = 'pgyard_unchecked';
-/** A transaction that has made a claim holds the advisory lock (this, the low 31 bits of its id). */
+/** A transaction that has made a claim holds the advisory lock (this, the hash of its id). */
 export const WRITER_LOCK_CLASS = 0x7068_0001;
 
-/** Past this many, claims go to the log, from which the router takes them at its own pace. */
+/** Past this many, claims go to the log, from which the router takes them at its own pace. Three digits stay below it. */
 const MAX_NOTICES = 1000;
 
 /** Under these a value prints so that it reads back exactly. */
@@ -20,19 +21,28 @@ export const EXACT_TEXT = `SET DateStyle = ISO SET IntervalStyle = postgres SET 
   SET TimeZone = UTC SET lc_monetary = 'C' SET bytea_output = hex`;
 
 /** `claimHash` gives the same. */
-export const claimHashSql = (id: string, parts: string): string =>
-  `('x' || encode(substr(sha256(convert_to(${id} || to_json(${parts})::text, getdatabaseencoding())), 1, 8), 'hex'))::bit(64)::int8`;
+export const claimHashSql = (
+  id: string,
+  parts: string,
+): string => `('x' || encode(substr(sha256(convert_to(${id} || to_json(${parts})::text,
+  CASE WHEN getdatabaseencoding() = 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)), 1, 8), 'hex'))::bit(64)::int8`;
 
-export const writerLockSql = (xid: string): string => `${WRITER_LOCK_CLASS}, (${xid} & 2147483647)::int4`;
+export const writerLockSql = (writer: string): string => `${WRITER_LOCK_CLASS}, pg_catalog.hashtext(${writer})`;
 
-const NOTE_PARAMETERS = 'id text, about text, key text, texts text[], parts text[]';
-const HASH = claimHashSql('id', 'coalesce(parts, texts)');
-// Equal values may be spelled differently, and different ones may share their parts.
-const DIGEST = `CASE WHEN parts IS NOT NULL THEN hashtext(texts::text COLLATE "C")::text END`;
-const noteOf = (writer: string, row: string): string =>
-  `concat('[', about, ',', to_json(ARRAY[hash::text, ${DIGEST}, key, ${writer}, ${row}]), ',', to_json(texts), ']')`;
+/** `tag` stands for all that the router must know of the index. `parts` is NULL where it would be the same as `texts`. */
+const NOTE_PARAMETERS = 'tag text, key text, texts text[], parts text[]';
+const ID = `left(tag, ${ID_LENGTH})`;
+const SETTING = `pg_catalog.current_setting('${CLAIMS_SETTING}', true)`;
+const WRITER = 'pg_catalog.pg_current_xact_id()::pg_catalog.text';
+const ROW = `CASE WHEN is_insert AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0
+  THEN COALESCE(pg_catalog.current_setting('${ROW_SETTING}', true), '') END`;
+const NOTE = `pg_catalog.json_build_array(tag, key, texts, parts, ${WRITER}, ${ROW})`;
+
 // Replication and the mover's clean-up change only copies.
-const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(current_setting('${CLAIMS_SETTING}', true), '') = ''`;
+const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(${SETTING}, '') = ''`;
+const logSql = (isRelease: boolean, note: string): string => `INSERT INTO pgyard.claim_log VALUES (
+  pg_current_xact_id(), ${claimHashSql(ID, 'coalesce(parts, texts)')}, ${isRelease}, ${ID}, key,
+  CASE WHEN parts IS NOT NULL THEN ${claimHashSql(ID, 'texts')} END, ${note})`;
 
 /**
  * What the triggers of a checked index call. They do so in WHEN, which runs at once for each row and queues nothing.
@@ -41,8 +51,8 @@ const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coa
 export const CLAIM_NOTES: SupportPart = {
   tables: `
     CREATE TABLE IF NOT EXISTS pgyard.claim_log (
-      transaction_id xid8 NOT NULL, hash int8 NOT NULL, is_release boolean NOT NULL, note json NOT NULL,
-      login name NOT NULL DEFAULT session_user);
+      transaction_id xid8 NOT NULL, hash int8 NOT NULL, is_release boolean NOT NULL, index_id text NOT NULL,
+      key text, digest int8, note json NOT NULL, login name NOT NULL DEFAULT session_user);
     DO $$ BEGIN
       IF to_regclass('pgyard.claim_log_writer') IS NULL THEN
         CREATE INDEX claim_log_writer ON pgyard.claim_log (transaction_id, hash);
@@ -59,11 +69,40 @@ export const CLAIM_NOTES: SupportPart = {
       body: 'SELECT concat(value)',
     },
     {
+      // Each expression and setting costs every INSERT a few percent, so this has the usual case alone. INFO reaches
+      // the client whatever client_min_messages is.
       name: 'note_claim',
+      parameters: `${NOTE_PARAMETERS}, is_insert boolean`,
+      attributes: 'RETURNS boolean LANGUAGE plpgsql',
+      access: 'invoker',
+      body: `BEGIN
+        IF pg_catalog.length(${SETTING}) OPERATOR(pg_catalog.=) ANY ('{1,2,3}') AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0 THEN
+          RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = ${NOTE};
+          RETURN pg_catalog.pg_advisory_xact_lock(${writerLockSql(WRITER)}) IS NULL
+            OR pg_catalog.set_config('${CLAIMS_SETTING}', pg_catalog.int4pl(${SETTING}::pg_catalog.int4, 1)::pg_catalog.text, true) IS NULL;
+        END IF;
+        RETURN pgyard.note_other_claim(tag, key, texts, parts, is_insert);
+      END`,
+    },
+    {
+      // Outside a transaction, a router's own INSERT has only ids that it drew.
+      name: 'note_id',
+      parameters: NOTE_PARAMETERS,
+      attributes: 'RETURNS boolean LANGUAGE plpgsql',
+      access: 'invoker',
+      body: `BEGIN
+        IF ${SETTING} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0 THEN
+          RETURN pgyard.note_claim(tag, key, texts, parts, true);
+        END IF;
+        RETURN false;
+      END`,
+    },
+    {
+      name: 'note_other_claim',
       parameters: `${NOTE_PARAMETERS}, is_insert boolean`,
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
-      body: `DECLARE sent text := coalesce(current_setting('${CLAIMS_SETTING}', true), ''); hash int8; writer text; note text;
+      body: `DECLARE sent text := coalesce(${SETTING}, '');
       BEGIN
         IF sent = '' THEN
           IF ${IS_COPY} THEN RETURN false; END IF;
@@ -73,20 +112,15 @@ export const CLAIM_NOTES: SupportPart = {
         END IF;
         IF sent = '' OR sent <> 'outside' AND pg_trigger_depth() > 0 AND current_query() = 'commit' THEN
           RAISE feature_not_supported USING CONSTRAINT = '${UNCHECKED_CONSTRAINT}',
-            MESSAGE = format('the unique constraint "%s" cannot be checked across shards before this write commits', about::json ->> 3),
+            MESSAGE = format('the unique constraint "%s" cannot be checked across shards before this write commits', pgyard.about_index(tag) ->> 3),
             HINT = 'Upgrade pgyard in this process. If it is up to date, run the write in a transaction that ends with SET CONSTRAINTS ALL IMMEDIATE.';
         END IF;
-        hash := ${HASH};
-        writer := pg_current_xact_id()::text;
-        note := ${noteOf('writer', `CASE WHEN is_insert AND pg_trigger_depth() = 0 THEN concat('0', current_setting('${ROW_SETTING}', true)) END`)};
         IF sent <> 'outside' AND sent::int <= ${MAX_NOTICES} THEN
-          -- An assignment costs far less than PERFORM.
-          sent := pg_advisory_xact_lock(${writerLockSql('writer::int8')})::text || set_config('${CLAIMS_SETTING}', (sent::int + 1)::text, true);
-          -- INFO reaches the client whatever client_min_messages is.
-          RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = CASE WHEN sent::int <= ${MAX_NOTICES} THEN note ELSE '' END;
-          IF sent::int <= ${MAX_NOTICES} THEN RETURN false; END IF;
+          PERFORM pg_advisory_xact_lock(${writerLockSql(WRITER)}), set_config('${CLAIMS_SETTING}', (sent::int + 1)::text, true);
+          RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = CASE WHEN sent::int < ${MAX_NOTICES} THEN ${NOTE}::text ELSE '' END;
+          IF sent::int < ${MAX_NOTICES} THEN RETURN false; END IF;
         END IF;
-        INSERT INTO pgyard.claim_log VALUES (pg_current_xact_id(), hash, false, note::json);
+        ${logSql(false, NOTE)};
         RETURN false;
       END`,
     },
@@ -95,13 +129,17 @@ export const CLAIM_NOTES: SupportPart = {
       parameters: NOTE_PARAMETERS,
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
-      body: `DECLARE hash int8;
-      BEGIN
-        IF ${IS_COPY} THEN RETURN false; END IF;
-        hash := ${HASH};
-        INSERT INTO pgyard.claim_log VALUES (pg_current_xact_id(), hash, true, ${noteOf('NULL', 'NULL')}::json);
+      body: `BEGIN
+        IF NOT (${IS_COPY}) THEN ${logSql(true, 'to_json(texts)')}; END IF;
         RETURN false;
       END`,
+    },
+    {
+      name: 'about_index',
+      parameters: 'tag text',
+      attributes: `RETURNS json LANGUAGE plpgsql STABLE ${OWN_PATH}`,
+      access: 'invoker',
+      body: `BEGIN RETURN ${ABOUT_SQL}; END`,
     },
     {
       name: 'take_claims',
@@ -116,9 +154,3 @@ export const CLAIM_NOTES: SupportPart = {
     },
   ],
 };
-
-/** SQL for the note that `note_claim` would make of these arguments, with no writer. */
-export function plainNoteSql(argumentsSql: string): string {
-  return `(SELECT ${noteOf('NULL', 'NULL')}
-    FROM (VALUES (${argumentsSql})) given(id, about, key, texts, parts), LATERAL (SELECT ${HASH} AS hash) hashed)`;
-}

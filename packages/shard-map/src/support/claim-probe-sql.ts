@@ -148,7 +148,7 @@ export const CLAIM_PROBES: SupportPart = {
     {
       // The exception gives the lock up again.
       name: 'is_writing',
-      parameters: 'writer int8, wait_ms int',
+      parameters: 'writer text, wait_ms int',
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH} SET lock_timeout = 0`,
       access: 'invoker',
       body: `BEGIN

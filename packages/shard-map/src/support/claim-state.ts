@@ -11,9 +11,12 @@ export interface ClaimState {
   readonly isBuilt: boolean;
 }
 
-/** The trigger's arguments, as `claimStateSql` reads them. */
-export function claimArguments(index: string, { id, drawnColumn, isBuilt }: ClaimState): string[] {
-  return [index, id, drawnColumn, isBuilt ? 'built' : 'building'];
+/** Of an index's id, with which its tag begins. */
+export const ID_LENGTH = 12;
+
+/** The trigger's arguments, as `claimStateSql` and `ABOUT_SQL` read them. */
+export function claimArguments(index: string, { id, drawnColumn, isBuilt }: ClaimState, about: string): string[] {
+  return [index, id, drawnColumn, isBuilt ? 'built' : 'building', about];
 }
 
 /** SQL for a trigger's arguments, as an array. A zero byte ends each, and no text can hold one. */
@@ -30,3 +33,9 @@ export function claimStateSql(tableOid: string, indexOid: string): string {
       AND args[1] = (SELECT relname FROM pg_class WHERE oid = coalesce(pg_partition_root(${indexOid}), ${indexOid}))
     LIMIT 1)`;
 }
+
+/** SQL for what the triggers of the index whose id begins `tag` say of it. A table in another's session cannot be listed. */
+export const ABOUT_SQL = `(
+  SELECT (${TRIGGER_ARGUMENTS_SQL})[5]::json FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
+  WHERE tgname = concat('${CLAIM_TRIGGER_PREFIX}', left(tag, ${ID_LENGTH}), '_insert')::name AND tgparentid = 0
+    AND relpersistence <> 't' ORDER BY pg_trigger.oid LIMIT 1)`;

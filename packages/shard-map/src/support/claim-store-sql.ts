@@ -73,6 +73,18 @@ export const CLAIM_STORE: SupportPart = {
       END`,
     },
     {
+      // What most swaps come to. False if it takes more. The caller's session is READ COMMITTED, and commits durably.
+      name: 'add_claim',
+      parameters: 'map_version int8, table_name text, index_id text, new_hash int8, holder text',
+      attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH}`,
+      access: 'definer',
+      body: `BEGIN
+        INSERT INTO pgyard.claim SELECT new_hash, hashtext(table_name), index_id, ARRAY[holder] FROM pgyard.fence
+        WHERE floor <= map_version AND ${mayWrite('session_user')} ON CONFLICT DO NOTHING;
+                RETURN FOUND;
+      END`,
+    },
+    {
       name: 'look_up',
       parameters: 'table_name text, hashes int8[]',
       attributes: `RETURNS TABLE (hash int8, key text) LANGUAGE plpgsql STABLE ${OWN_PATH} SET plan_cache_mode = force_generic_plan`,

@@ -15,7 +15,7 @@ import type { Shard } from './shard';
 
 const CONTROL_TIMEOUT_MS = 30_000;
 const MAX_ATTEMPTS = 3;
-const NOBODY: ConnectionOwner = { lost: () => undefined };
+export const NOBODY: ConnectionOwner = { lost: () => undefined };
 
 /** Runs work of our own on one of a node's control connections, as the pool's own user and outside any transaction. */
 export async function withControl<T>(

@@ -1,5 +1,5 @@
 import { relationName, sqlOf } from '@pgyard/planner';
-import { lacksShardKey, UPGRADE_WAY_OUT, unenforceableConstraints } from '@pgyard/shard-map/internal';
+import { lacksShardKey, unenforceableConstraints, UPGRADE_WAY_OUT } from '@pgyard/shard-map/internal';
 import type { IndexStmt } from 'libpg-query';
 import type pg from 'pg';
 import { commandResult } from '../../driver/results';

@@ -1,6 +1,8 @@
 import {
   dropClaimTriggers,
+  indexOf,
   installedIndexes,
+  tagOf,
   withCatalogPath,
   type CheckedIndex,
   type InstalledIndex,
@@ -35,9 +37,12 @@ export async function dropOn(site: Site, table: string, id: string): Promise<voi
 export async function claimRows({ attempt }: DdlRun, sites: readonly Site[], index: CheckedIndex): Promise<void> {
   const { context, session, transaction } = attempt;
   if (!transaction) return;
+  // These are checked at once, and against the other claims alone.
+  const about = index.about(true, 'immediate');
+  context.store.indexes.set(tagOf(about), indexOf(about));
   try {
     await withAllRows(sites, index.tableName, async () => {
-      for (const site of sites) await withCatalogPath(site.db, () => site.rows(index.claimAllSql));
+      for (const site of sites) await withCatalogPath(site.db, () => site.rows(index.claimAllSql(about)));
     });
     await checkClaims(context, session, transaction, {});
   } catch (error) {
