@@ -217,6 +217,8 @@ class QueryMaker {
     if (wish.outer.length > 0 && random.chance(0.7)) conditions.push(expressions.match(own, qualified(wish.outer)));
     if (random.chance(0.6)) conditions.push(expressions.condition(safe()));
     if (random.chance(0.1)) conditions.push(this.keyCondition(own));
+    const withId = from.tables.filter(({ table }) => String(table.primaryKey) === 'id');
+    if (withId.length > 0 && random.chance(0.6)) conditions.push(this.idCondition(`${random.pick(withId).alias}.id`));
     const outer = qualified(wish.outer);
     if (outer.length > 0 && random.chance(0.25)) conditions.push(this.keyCondition(outer));
     const where = conditions.length > 0 ? ` WHERE ${conditions.join(' AND ')}` : '';
@@ -248,6 +250,19 @@ class QueryMaker {
   private keyCondition(scope: Value[]): string {
     const { sql, type } = this.expressions.column(scope, undefined, 1);
     return `${sql} = ${this.expressions.constant(type)}`;
+  }
+
+  /** Names rows as an ORM does. */
+  private idCondition(id: string): string {
+    const { random, expressions } = this;
+    const value = () => expressions.constant('int');
+    return random.one(
+      () => `${id} = ${value()}`,
+      () => `${value()} = ${id}`,
+      () => `${id} IN (${random.several(1, 3, value)})`,
+      () => `${id} = ANY (${expressions.array('int')})`,
+      () => `(${id} = ${value()} OR ${id} = ${value()})`,
+    );
   }
 
   private grouped(wish: Wish, from: From, scope: Value[], types: (Type | undefined)[], body: string): Selected {

@@ -104,6 +104,7 @@ export function generateSchema(random: Random): { dataset: Dataset; tables: Tabl
   const dataset = {
     sql: ["CREATE TYPE mood AS ENUM ('sad', 'ok', 'happy')"],
     tables: {},
+    ids: {},
     rows: {},
     distributions: DISTRIBUTIONS,
   };
@@ -119,7 +120,7 @@ export function generateSchema(random: Random): { dataset: Dataset; tables: Tabl
       { name: 'd', type: 'numeric' },
       ...Object.entries(OTHER_COLUMNS).flatMap(([name, type]) => (random.chance(0.4) ? [{ name, type }] : [])),
     ]);
-    const primaryKey = random.pick([['k', 'id'], ['id'], ['k'], []]);
+    const primaryKey = name === 't1' ? ['id'] : random.pick([['k', 'id'], ['id'], ['k'], []]);
     const typeSql = ({ type }: Column) => {
       if (type === 'int') return random.pick(['int', 'int', 'bigint', 'smallint']);
       if (type === 'float') return random.pick(['float8', 'float8', 'float4']);
@@ -130,6 +131,7 @@ export function generateSchema(random: Random): { dataset: Dataset; tables: Tabl
     if (primaryKey.length > 0) definitions.push(`PRIMARY KEY (${primaryKey})`);
     dataset.sql.push(`CREATE TABLE ${name} (${definitions.join(', ')})`);
     if (name !== 'home') dataset.tables[name] = sharded ? { key: 'k', distribution } : 'reference';
+    if (sharded && String(primaryKey) === 'id') dataset.ids[name] = ['id'];
 
     const keys = random.shuffled(VALUES[keyType]).slice(0, random.pick([2, 6, 20, 20]));
     const unique = String(primaryKey) === 'k';

@@ -49,11 +49,17 @@ async function outcomeIn({ before, after }: Mode, pool: Pool, query: Case) {
   });
 }
 
+async function outcomeRemembering(pool: Pool, column: string, query: Case) {
+  await pool.query(`SELECT id FROM ${column.split('.')[1]}`);
+  return outcomeOf(pool, query);
+}
+
 test(
   `shards answer ${CASES} generated queries as one server does`,
   async () => {
     const differences = [];
-    const tally = { runs: 0, single: 0, 'tier 1': 0, 'tier 2': 0, 'tier 3': 0, 'with rows': 0, invalid: 0, hung: 0 };
+    const plans = ['single', 'by id', 'tier 1', 'tier 2', 'tier 3'];
+    const tally = Object.fromEntries(['runs', ...plans, 'with rows', 'invalid', 'hung'].map((name) => [name, 0]));
 
     for (let seed = FIRST_SEED; seed < FIRST_SEED + CASES / CASES_FOR_EACH_SCHEMA; seed++) {
       const random = new Random(seed);
@@ -84,7 +90,10 @@ test(
         if (expected.error) tally.invalid++;
         else if (isSame) {
           const plan = await explaining.explain(query.text, query.values);
-          tally[plan.tier ? `tier ${plan.tier}` : plan.kind]++;
+          tally[plan.byId ? 'by id' : plan.tier ? `tier ${plan.tier}` : plan.kind]++;
+          const actual = plan.byId ? await outcomeRemembering(explaining, plan.byId.column, query) : expected;
+          if (!isDeepStrictEqual(actual, expected))
+            differences.push({ seed, mode: 'rows seen lately', ...query, actual, expected });
           if (expected.rowCount > 0) tally['with rows']++;
         }
       }
@@ -95,7 +104,7 @@ test(
       console.info({ ...tally, different: differences.length }, JSON.stringify(differences));
     expect(differences).toEqual([]);
     // The generator must go on reaching every tier, with queries that are valid and find rows.
-    for (const kind of ['single', 'tier 1', 'tier 2', 'tier 3']) expect(tally[kind]).toBeGreaterThan(CASES / 25);
+    for (const kind of plans) expect(tally[kind]).toBeGreaterThan(CASES / 25);
     expect(tally['with rows']).toBeGreaterThan(CASES / 3);
     expect(tally.invalid).toBeLessThan(CASES / 20);
   },

@@ -12,6 +12,8 @@ export interface Dataset {
   sql: string[];
   /** A table that is left out lives on the home shard. */
   tables: Record<string, 'reference' | { key: string; distribution?: string }>;
+  /** The columns of sharded tables that are unique in the whole cluster. */
+  ids?: Record<string, string[]>;
   /** Each value is the text of a literal. */
   rows: Record<string, Record<string, unknown>[]>;
   distributions?: readonly DistributionDefinition[];
@@ -57,7 +59,7 @@ export class ShardsAndOne {
   }
 
   /** Replaces whatever was loaded before. Rows go straight to their owners, not through a pool. */
-  async load({ sql, tables, rows, distributions }: Dataset, { inMidMove = false } = {}): Promise<void> {
+  async load({ sql, tables, ids, rows, distributions }: Dataset, { inMidMove = false } = {}): Promise<void> {
     const { cluster } = this;
     const address = ({ options }) => `postgres://${options.user}@${options.host}:${options.port}/${options.database}`;
     const map = (this.map = ShardMap.create({
@@ -68,6 +70,7 @@ export class ShardsAndOne {
       distributions,
       tables: Object.entries(tables).map(([qualified, place]) => ({
         ...split(qualified),
+        ...(ids?.[qualified] && { assumeUnique: ids[qualified] }),
         placement: place === 'reference' ? { kind: place } : { kind: 'sharded', distribution: 'hash', ...place },
       })),
     }));

@@ -16,6 +16,7 @@ export { alterCommands, listedObjects, objectTypeOf, relationOf, withObjects } f
 export { MapBasis, type OwnedOnly } from './move/map-basis';
 export { placementOf } from './placement/placement';
 export { keySpaceOf, type KeySpace } from './placement/usage';
+export type * from './plan/by-id-plan';
 export { isChosen, type CopyOptions } from './plan/copy-options';
 export type { CopyInPlan, CopyOutPlan, SplitLoad } from './plan/copy-plan';
 export type { DdlPlan } from './plan/ddl-plan';

@@ -32,11 +32,11 @@ describe('there is a pair for each kind of', () => {
 
   test.each([
     ['Action', ({ statement }) => statement.action.kind, []],
-    // The router makes a plan of parts out of a write, once it has the rows and ids.
-    ['Plan', ({ plan }) => plan?.kind, ['parts']],
+    // The router makes a plan of parts out of a write, once it has the rows and ids, and asks each shard in a search.
+    ['Plan', ({ plan }) => plan?.kind, ['parts', 'ask-each']],
     ['Write', ({ plan }) => plan?.write?.kind, []],
     // It adds steps of its own to an index that is built concurrently.
-    ['DdlWay', ({ plan }) => plan?.way, ['claims']],
+    ['DdlWay', ({ plan }) => (plan?.kind === 'ddl' ? plan.way : undefined), ['claims']],
     ['Need', ({ effects }) => effects?.need, []],
   ])('%s', (typeName, kindOf, neverPlanned) => {
     const seen = outcomes.flatMap((outcome) => kindOf(outcome) ?? []);

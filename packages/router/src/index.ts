@@ -9,6 +9,7 @@ export type {
   BreakerEvent,
   CommitEvent,
   FallbackEvent,
+  FoundBy,
   HealthEvent,
   LagEvent,
   MapEvent,

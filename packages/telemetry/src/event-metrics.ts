@@ -28,6 +28,7 @@ export function registerEventMetrics(registry: Registry): (pool: string) => List
   const nodeErrors = counter('node_errors', 'Errors on a node, retried or not.', 'shard', 'node', 'code');
   const reads = counter('reads', 'Reads, by the role of the node that they were sent to.', 'shard', 'role');
   const width = histogram('read_shards', 'How many shards a read asked.', WIDTHS);
+  const byId = counter('statements_by_id', 'Statements by id, by what led to their rows.', 'kind', 'found_by');
   const slow = counter('slow_statements', 'Statements that took slowMs or longer.');
   const fallbacks = counter('fallbacks', 'Reads that went to the primary for want of a replica.', 'shard', 'cause');
   const retries = counter('retries', 'Statements that were sent again.', 'shard', 'cause');
@@ -44,9 +45,10 @@ export function registerEventMetrics(registry: Registry): (pool: string) => List
     errors.inc({ pool, code: 'PGYARD_OUTCOME_UNKNOWN' }, 0);
     promotions.inc({ pool }, 0);
     return {
-      statement({ at, kind, durationMs, nodes, errorCode }) {
+      statement({ at, kind, durationMs, nodes, errorCode, foundBy }) {
         duration.observe({ pool, kind }, durationMs / 1000);
         if (errorCode !== undefined) errors.inc({ pool, code: codeLabel(errorCode) });
+        if (foundBy) byId.inc({ pool, kind, found_by: foundBy });
         if (nodes[0]) wait.observe({ pool }, Math.max(0, nodes[0].at - (at - durationMs)) / 1000);
         if (nodes[0] && kind === 'read') width.observe({ pool }, new Set(nodes.map(({ shard }) => shard)).size);
         for (const visit of nodes) {

@@ -39,7 +39,7 @@ export function traceStatements(pool: Pool, { tracerProvider }: TracingOptions =
 
 // The pool emits in its caller's async context, so the active span is the right parent.
 function record(tracer: Tracer, event: StatementEvent, notes: readonly Note[]): void {
-  const { at, durationMs, sql, nodes, errorCode } = event;
+  const { at, durationMs, sql, nodes, errorCode, foundBy } = event;
   const operation = /^[a-z]+/i.exec(sql)?.[0].toUpperCase();
   const span = tracer.startSpan(operation ?? 'postgresql', {
     kind: SpanKind.CLIENT,
@@ -49,6 +49,7 @@ function record(tracer: Tracer, event: StatementEvent, notes: readonly Note[]): 
       'db.operation.name': operation,
       'db.query.text': sql,
       'pgyard.shards': [...new Set(nodes.map(({ shard }) => shard))],
+      ...(foundBy && { 'pgyard.found_by': foundBy }),
     },
   });
   for (const [name, attributes, time] of notes) span.addEvent(name, attributes, time);

@@ -12,6 +12,7 @@ import { checkCollations } from './check-collations';
 import { checkConnections } from './check-connections';
 import { checkMoves, checkPrepared, checkSlots } from './check-leftovers';
 import { checkLocks } from './check-locks';
+import { checkLookups } from './check-lookups';
 import { checkReferences } from './check-references';
 import { checkReplication } from './check-replication';
 import { checkConstraints, checkGuards, checkSchema } from './check-schema';
@@ -40,6 +41,7 @@ const CHECKS = {
   skew: checkSkew,
   bloat: checkBloat,
   indexes: checkIndexes,
+  lookups: checkLookups,
   statements: checkStatements,
 } as const;
 

@@ -4,6 +4,13 @@ import type { Command } from 'commander';
 import { findCluster, UsageError, type Context, type SourceOptions } from '../io/context';
 import { table } from '../io/output';
 
+/** The command's own pool is new, and remembers no rows. */
+const SEARCHES = {
+  memory: 'on the shard where it was last seen',
+  lookup: 'by the stored index, unless the pool remembers its shard',
+  'every-shard': 'on every shard, unless the pool remembers its shard',
+} as const;
+
 export function addExplain(program: Command, context: Context): void {
   program
     .command('explain')
@@ -29,6 +36,7 @@ async function explain(sql: string, values: string[], options: SourceOptions, co
       ['shards', plan.shards.join(', ')],
       ['role', plan.role],
       ['reason', plan.reason],
+      ...(plan.byId ? [['by id', `${plan.byId.column}, ${SEARCHES[plan.byId.foundBy]}`]] : []),
     ]),
     ...plan.steps.flatMap((step) => ['', `On ${step.shards.join(', ')}:`, step.sql.replace(/^/gm, '  ')]),
   );

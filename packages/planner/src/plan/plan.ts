@@ -1,4 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
+import type { AskEachPlan, ByIdPlan } from './by-id-plan';
 import type { CopyInPlan, CopyOutPlan } from './copy-plan';
 import type { DdlPlan } from './ddl-plan';
 import type { ScatterPlan } from './read-plan';
@@ -11,6 +12,9 @@ export type Plan =
   /** Any one shard gives the same answer. */
   | { readonly kind: 'anywhere'; readonly reason: string }
   | ScatterPlan
+  | ByIdPlan
+  /** A step of a search by id. */
+  | AskEachPlan
   | CopyInPlan
   | CopyOutPlan
   | DdlPlan

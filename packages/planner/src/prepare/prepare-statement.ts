@@ -6,6 +6,8 @@ import { HiddenCode } from '../analyse/hidden-code';
 import type { Route } from '../analyse/route';
 import { bind } from '../bind/bind';
 import { withinStack } from '../bind/too-complex';
+import { idColumnsOf } from '../by-id/id-columns';
+import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
 import { changesSchema } from '../ddl/prepare-block';
 import { MapBasis } from '../move/map-basis';
@@ -14,6 +16,7 @@ import { placementOf } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';
 import { ownerOfRouteKey } from '../placement/route-key';
 import { Usage, type Declarations, type KeySpace } from '../placement/usage';
+import type { Sightings } from '../plan/by-id-plan';
 import type { Plan, Planning } from '../plan/plan';
 import type { WritePlan } from '../plan/write-plan';
 import { Footprint } from '../prune/footprint';
@@ -38,7 +41,10 @@ export interface Prepared {
   readonly basis?: MapBasis;
   readonly clock?: ClockUse | undefined;
   readonly claims?: ClaimUse | undefined;
-  plan(values: readonly unknown[], route: Route): Plan;
+  /** Known once it has been planned. */
+  sightings?(): Sightings | undefined;
+  /** With `withoutGuess`, as if no column were unique. */
+  plan(values: readonly unknown[], route: Route, withoutGuess?: boolean): Plan;
 }
 
 export interface ShardingOptions {
@@ -82,8 +88,9 @@ export function prepareSharded(
   const footprints = once(() => queriesIn(tree).map((query) => withinStack(() => new Footprint(query, context))));
   const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
+  let byId: RowsById | undefined;
 
-  const plan = (values: readonly unknown[], route: Route): Plan => {
+  const plan = (values: readonly unknown[], route: Route, withoutGuess = false): Plan => {
     if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
     if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
     const text = usesTemporaryView ? reworded() : undefined;
@@ -105,7 +112,16 @@ export function prepareSharded(
         checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
     }
     if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
-    const own = (planning ??= prepareAction(statement, context, usage, clock))(values);
+    planning ??= prepareAction(statement, context, usage, clock);
+    byId ??= usesIds() ? rowsById(statement, effects, context, () => footprints()[0] as Footprint, planning) : NO_IDS;
+    // Whether a route is obeyed or a read refused must not depend on what a pool remembers.
+    const mayScatter = effects.writes || (route.scatter ?? options.scatter);
+    const guessed = !withoutGuess && route.key === undefined && !route.partial && mayScatter && byId.plan?.(values);
+    if (guessed) {
+      checkAcrossShards(false);
+      return guessed;
+    }
+    const own = planning(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
@@ -113,6 +129,9 @@ export function prepareSharded(
     }
     return narrowed;
   };
+
+  const usesIds = (): boolean =>
+    usage.shardedTables.some((name) => schema.relations({ name }).some((table) => idColumnsOf(table, map).length > 0));
 
   const checkAcrossShards = (finished: boolean): void => {
     if (checkedAs.has(finished)) return;
@@ -154,7 +173,8 @@ export function prepareSharded(
     targets.every((table) => !table.view && placementOf(table, map).kind === 'home');
   const basis = new MapBasis(map, schema, staysHome);
   const claims = effects.writes ? claimUseOf(statement, context, usage) : undefined;
-  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, claims, plan };
+  const sightings = (): Sightings | undefined => byId?.sightings;
+  return { effects, needsKeySpaces: usage.keySpaces.length === 0, basis, clock, claims, sightings, plan };
 }
 
 function isOnEachShard({ shards, write }: WritePlan): boolean {

@@ -53,7 +53,8 @@ export const MAP = new ShardMap(1, {
     ...['invoice', 'invoice_line', 'note', 'payment', 'refund', 'contract', 'complaint', 'unguarded'].map((name) =>
       sharded(name, 'customer_id'),
     ),
-    sharded('account', 'login'),
+    { ...sharded('account', 'login'), assumeUnique: ['email'] },
+    ...['ticket', 'signature'].map((name) => ({ ...sharded(name, 'customer_id'), assumeUnique: ['id', 'token'] })),
     sharded('device', 'id'),
     sharded('reading', 'sensor', 'sensors'),
     sharded('store', 'region', 'regions'),

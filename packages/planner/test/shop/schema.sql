@@ -59,6 +59,14 @@ create table reading (sensor int, taken_on date, value real) partition by range 
 create table reading_2030 partition of reading for values from ('2030-01-01') to ('2031-01-01');
 create table store (region varchar(5), city text, staff_count int);
 
+-- Found by id
+
+create table ticket (id int primary key, customer_id bigint, token uuid unique, subject text);
+create table signature (id int primary key, customer_id bigint, body text);
+create function notify_signed() returns trigger language plpgsql as 'begin return null; end';
+create trigger notify_signed after update on signature for each statement execute function notify_signed();
+create view open_ticket as select id, subject from ticket;
+
 -- Row security
 
 alter table contract enable row level security;

@@ -24,7 +24,7 @@ function lines(outcome) {
   if (parts) return parts.flatMap((part) => [part.statement.text.trim(), ...indent(printOutcome(part))]);
   if (reworded) return [`reworded: ${plan.reason}`, ...indent([plan.text, ...printOutcome(reworded)])];
   const shards = plan.shards ?? (plan.shard && [plan.shard]);
-  const variety = plan.tier ? `tier ${plan.tier}` : (plan.write?.kind ?? plan.load?.kind ?? plan.way);
+  const variety = plan.tier ? `tier ${plan.tier}` : (plan.write?.kind ?? plan.load?.kind ?? plan.way?.kind ?? plan.way);
   const does = [...EFFECTS.filter((name) => effects[name]), ...effects.settings.map(printSetting)];
   return [
     printAction(statement.action),
@@ -52,6 +52,8 @@ function details({ statement, plan, values }) {
       return [...printScatter(plan, statement.text, values), ...(plan.copy ? printCopyOut(plan.copy) : [])];
     case 'write':
       return [...printWrite(plan.write), plan.asItIs && `as it is, for a cursor: on ${plan.asItIs.shard}`];
+    case 'by-id':
+      return printById(plan);
     case 'copy-in':
       return printLoad(plan.load);
     case 'ddl':
@@ -75,6 +77,16 @@ function printScatter({ steps, read }, text: string, values) {
     ...rightsChecks.map((sql) => `rights: ${sql}`),
     totals &&
       `or in the process: ${list(totals.columns.map(({ kind, column }) => `${kind}(${column + 1})`))} ${printOrder(totals, values)}`,
+  ];
+}
+
+function printById({ column, values, lookup, way }) {
+  return [
+    `${column.name}: ${list(values)}${lookup ? ', with a stored index' : ''}`,
+    way.sql && `gated: ${way.sql}`,
+    way.hasFixedRows && 'any shard answers if none has the row',
+    way.otherwise && `otherwise: tier ${way.otherwise.tier}`,
+    way.locateSql && `${way.locatesFirst ? 'first' : 'on a miss'}: ${way.locateSql}`,
   ];
 }
 

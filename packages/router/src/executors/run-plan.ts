@@ -3,6 +3,7 @@ import { watchForDeadlock } from '../session/deadlock-watch';
 import type { Answer } from '../session/request';
 import type { Attempt } from './attempt/attempt';
 import type { Runner } from './attempt/runner';
+import { askEach } from './by-id/ask-each';
 import { relayCopy, runCopyIn, runCopyOut } from './copy/run-copy';
 import { runDdl } from './ddl/run-ddl';
 import { runScatter } from './scatter/run-scatter';
@@ -31,11 +32,14 @@ function runByKind(attempt: Attempt, runner: Runner): Promise<Answer> {
       return runCopyIn(plan, attempt);
     case 'parts':
       return runParts(plan, attempt);
+    case 'ask-each':
+      return askEach(plan, attempt);
     case 'ddl':
       return runDdl(plan, attempt, runner);
     case 'unparsed':
       return refuseUnparsed(attempt, plan.reason);
     case 'write':
+    case 'by-id':
     case 'reworded':
       throw new Error('such a plan becomes others before it is run');
   }

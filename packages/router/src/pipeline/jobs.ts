@@ -42,7 +42,7 @@ export class Jobs {
       const prepared = this.peekPrepared(call, match.general);
       if (!prepared || needsOwnTree(prepared) || transaction?.withUnownedRows) return undefined;
       const job = this.jobOf(call, prepared, match.values);
-      return job.plan.kind === 'single' || job.plan.kind === 'anywhere' ? job : undefined;
+      return sendsOwnText(job.plan) ? job : undefined;
     } catch {
       // Planning the text itself meets the same refusal, and fails the transaction with it.
       return undefined;
@@ -84,10 +84,15 @@ export class Jobs {
     });
     const { guess, values } = request;
     const isGuessed = guess?.prepared === prepared && guess.values === values && route === NO_ROUTE;
-    const own = (isGuessed && guess.plan) || planOf(prepared, matched ?? values ?? NO_VALUES, route);
+    const planned = matched ?? values ?? NO_VALUES;
+    // A cursor hands on its rows as they come, so it cannot wait to see whether a guess was right.
+    const withoutGuess = request.submittable !== undefined;
+    const own = (isGuessed && !withoutGuess && guess.plan) || planOf(prepared, planned, route, withoutGuess);
     const plan = onCursorsShard(session, statement, (request.submittable && own.kind === 'write' && own.asItIs) || own);
     const clock = route.shard === undefined ? prepared.clock : undefined;
-    const job = { request, statement, route, effects, plan, role, basis, clock, claims };
+    const sightings = prepared.sightings?.();
+    const job = { request, statement, route, effects, plan, role, basis, clock, claims, sightings, values: planned };
+    if (plan.kind === 'by-id') request.isById = true;
     applyMove(session, job);
     return job;
   }
@@ -95,6 +100,12 @@ export class Jobs {
 
 function isMisread({ leases }: Session, text: string): boolean {
   return leases.settings.values.get('standard_conforming_strings') === 'off' && text.includes('\\');
+}
+
+/** Whether it sends no SQL that was made from the statement's tree. */
+function sendsOwnText(plan: Plan): boolean {
+  if (plan.kind === 'by-id') return plan.way.kind === 'one-row' || plan.way.kind === 'write';
+  return plan.kind === 'single' || plan.kind === 'anywhere';
 }
 
 function needsOwnTree({ effects, basis }: Prepared): boolean {
@@ -106,9 +117,9 @@ function isOnPrimaryAnyway({ options, transaction, leases }: Session): boolean {
   return !options.sharding && (transaction?.changedSchema === true || leases.isPinned);
 }
 
-function planOf(prepared: Prepared, values: readonly unknown[], route: Route): Plan {
+function planOf(prepared: Prepared, values: readonly unknown[], route: Route, withoutGuess: boolean): Plan {
   try {
-    return prepared.plan(values, route);
+    return prepared.plan(values, route, withoutGuess);
   } catch (error) {
     throw error instanceof InvalidSql ? serverError(error.sqlState, error.message) : error;
   }

@@ -1,11 +1,14 @@
 import { asError } from '@pgyard/errors';
 import { NO_ROUTE, type Statement } from '@pgyard/planner';
+import type { RowMemory } from '../cluster/rows/row-memory';
 import type { IdBlocks } from '../cluster/schema/id-blocks';
 import type { CommitContext } from '../commit/two-phase';
 import { commandResult } from '../driver/results';
 import { Attempt, type AttemptContext } from '../executors/attempt/attempt';
 import { RetryBudget } from '../executors/attempt/retry-budget';
 import type { Runner } from '../executors/attempt/runner';
+import { changesSeveralById, runById } from '../executors/by-id/run-by-id';
+import { Search } from '../executors/by-id/search';
 import { changesIndexStepwise, withClaimsFollowing } from '../executors/ddl/follow-index';
 import { Multiplexer } from '../executors/multiplex/multiplexer';
 import { countRun } from '../executors/prepared/statement-stats';
@@ -21,6 +24,7 @@ import { answerInFull, mustAnswerInFull } from './answer-in-full';
 import { answerSequenceCalls } from './answer-sequence-calls';
 import { callOf, type Call } from './call';
 import { controlTransaction } from './control-transaction';
+import { directGuess } from './direct-guess';
 import { expandExecute } from './execute-prepared';
 import { Jobs } from './jobs';
 import { needsOwnTransaction, withinOwnTransaction } from './own-transaction';
@@ -54,8 +58,9 @@ export class Pipeline {
     context: CommitContext,
     private readonly plans: PlanCache,
     private readonly ids: IdBlocks,
+    rows: RowMemory,
   ) {
-    this.context = { ...context, retries: new RetryBudget() };
+    this.context = { ...context, retries: new RetryBudget(), rows };
     this.jobs = new Jobs(plans);
   }
 
@@ -64,8 +69,12 @@ export class Pipeline {
     session.leases.endReservation();
     const matched = this.jobs.match(session, request);
     const step = matched ? this.admit(session, matched) : this.analyse(session, request);
-    if (step instanceof Promise || !isDirect(session, step)) report(this.execute(session, step), recipient);
-    else new DirectSend(this.beforeStatement(session, step), recipient, this.directExits).start(step.plan.shard);
+    if (step instanceof Promise) return report(step, recipient);
+    if (isDirect(session, step)) return this.sendDirectly(session, step, step.plan.shard, recipient);
+    const goOn = (job: Job): void => report(this.execute(session, job), recipient);
+    const guess = directGuess(this.context.rows, session, step, recipient, goOn);
+    if (guess) this.sendDirectly(session, guess.job, guess.job.plan.shard, guess.recipient);
+    else goOn(step);
   }
 
   /** 1. Analyse: from a text to what it says. */
@@ -134,10 +143,12 @@ export class Pipeline {
     return withReplanning(session, step, this.runner, () => this.transact(session, step));
   }
 
-  /** 7. Transact: makes a statement of several steps atomic, and takes a write apart into jobs that come back here. */
+  /** 7. Transact: makes several steps atomic, and takes a write or a search by id apart into jobs that come back here. */
   private transact(session: Session, job: Job): Promise<Answer> {
-    if (!session.transaction && needsOwnTransaction(job))
+    // One row by id is changed in one step, which gets a transaction if it needs one.
+    if (!session.transaction && (job.plan.kind === 'by-id' ? changesSeveralById(job.plan) : needsOwnTransaction(job)))
       return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
+    if (job.plan.kind === 'by-id') return runById(new Search(this.context, session, job, job.plan, this.runner));
     if (job.plan.kind === 'write')
       return runWrite(new WriteRun(session, job, job.plan, this.context.topology, this.runner));
     const send = (): Promise<Answer> => this.sendMultiplexed(this.beforeStatement(session, job));
@@ -168,6 +179,10 @@ export class Pipeline {
   }
 
   /** The direct sender, which `start` chooses, has no use for stages 6 and 7 unless it hands its attempt over. */
+  private sendDirectly(session: Session, job: Job, shard: string, recipient: Recipient): void {
+    new DirectSend(this.beforeStatement(session, job), recipient, this.directExits).start(shard);
+  }
+
   private readonly directExits: DirectExits = {
     succeeded: (attempt, result, recipient) => {
       const answer = afterSuccess(attempt, result);
@@ -207,6 +222,8 @@ export class Pipeline {
 }
 
 function afterSuccess(attempt: Attempt, result: Answer): Answer | Promise<Answer> {
+  const { plan } = attempt.job;
+  if (plan.kind === 'single') attempt.noteAnswer(plan.shard, result);
   return afterStatement(attempt)?.then(() => result) ?? result;
 }
 

@@ -1,6 +1,8 @@
-import { unsupported } from '@pgyard/planner';
+import { unsupported, type ByIdPlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Topology } from '../cluster/map/topology';
+import type { RowMemory } from '../cluster/rows/row-memory';
+import { firstGuess, isWorthLookingUp } from '../executors/by-id/guess';
 import { callOf } from '../pipeline/call';
 import { Jobs } from '../pipeline/jobs';
 import type { Job } from '../session/job';
@@ -18,12 +20,21 @@ export interface Explanation {
   readonly reason: string;
   /** Of a scatter: how much is left to do after the shards have answered (docs/queries.md). */
   readonly tier?: 1 | 2 | 3;
+  /** Set if it names its rows by a unique column. The other fields then say what it may need if no guess is right. */
+  readonly byId?: {
+    /** `schema.table.column` */
+    readonly column: string;
+    /** What this pool would go by now, outside a transaction. */
+    readonly foundBy: 'memory' | 'lookup' | 'every-shard';
+    /** With `memory`: those that it would ask first. */
+    readonly shards?: readonly ShardName[];
+  };
   /** The SQL that the servers get, in order. */
   readonly steps: readonly { readonly shards: readonly ShardName[]; readonly sql: string }[];
 }
 
 export async function explain(
-  router: Pick<Router, 'plans' | 'topology'>,
+  router: Pick<Router, 'plans' | 'topology' | 'rows'>,
   session: Session,
   request: Request,
 ): Promise<Explanation> {
@@ -35,7 +46,14 @@ export async function explain(
   const job = await new Jobs(plans).load(callOf(session, request, statement));
   if (job.plan.kind === 'reworded')
     return explain(router, session, { ...request, text: job.plan.text, route: job.route });
-  return explanationOf(job, topology);
+  const explanation = explanationOf(job, topology);
+  return job.plan.kind === 'by-id' ? { ...explanation, byId: searchOf(job.plan, router.rows) } : explanation;
+}
+
+function searchOf(plan: ByIdPlan, memory: RowMemory): Explanation['byId'] {
+  const [column, shards] = [plan.column.name, firstGuess(memory, plan)?.shards];
+  if (shards) return { column, foundBy: 'memory', shards };
+  return { column, foundBy: isWorthLookingUp(plan, plan.values.length) ? 'lookup' : 'every-shard' };
 }
 
 function explanationOf({ plan, role: choice, statement }: Job, topology: Topology): Explanation {
@@ -43,6 +61,12 @@ function explanationOf({ plan, role: choice, statement }: Job, topology: Topolog
   const reason = topology.home.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
   if (plan.kind === 'scatter')
     return { kind: 'scatter', role, shards: plan.shards, reason, tier: plan.tier, steps: plan.steps };
+  if (plan.kind === 'by-id') {
+    const { shards, way } = plan;
+    if (way.kind === 'write') return { kind: 'write', role, shards, reason, steps: [] };
+    const { tier = 1, steps = [{ shards, sql: statement.text }] } = way.kind === 'one-row' ? {} : way.otherwise;
+    return { kind: 'scatter', role, shards, reason, tier, steps };
+  }
   if (plan.kind === 'write' || plan.kind === 'copy-in')
     return { kind: 'write', role, shards: plan.shards, reason, steps: [] };
   if (plan.kind === 'ddl') {

@@ -1,6 +1,8 @@
 import type { Plan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import { queueFull } from '../cluster/nodes/node-pool';
+import type { RowMemory } from '../cluster/rows/row-memory';
+import { firstGuess } from '../executors/by-id/guess';
 
 /** A queue in which nothing has ended for this long no longer counts against the pool's `max`. */
 const STALL_MS = 250;
@@ -36,14 +38,20 @@ const MAX_NAMES = 10_000;
 const names = new Map<ShardName, readonly [reads: string, writes: string]>();
 
 /** A string that was put together just now would have to be flattened and hashed before each look-up. */
-export function queueName(plan: Plan, isRead: boolean): string {
-  if (plan.kind !== 'single') return `${isRead ? 'reads' : 'writes'} on ${plan.kind}`;
-  let both = names.get(plan.shard);
+export function queueName(plan: Plan, isRead: boolean, memory: RowMemory): string {
+  const shard = plan.kind === 'single' ? plan.shard : likelyShard(plan, memory);
+  if (shard === undefined) return `${isRead ? 'reads' : 'writes'} on ${plan.kind}`;
+  let both = names.get(shard);
   if (!both) {
     if (names.size >= MAX_NAMES) names.clear();
-    names.set(plan.shard, (both = [`reads on shard "${plan.shard}"`, `writes on shard "${plan.shard}"`]));
+    names.set(shard, (both = [`reads on shard "${shard}"`, `writes on shard "${shard}"`]));
   }
   return both[isRead ? 0 : 1];
+}
+
+function likelyShard(plan: Plan, memory: RowMemory): ShardName | undefined {
+  const shards = plan.kind === 'by-id' ? firstGuess(memory, plan)?.shards : undefined;
+  return shards?.length === 1 ? shards[0] : undefined;
 }
 
 /**

@@ -158,7 +158,7 @@ export class RoutedPool {
 
   /** A guess, which only decides what the statement queues behind. */
   private queueOf(request: Request): string {
-    const { plans, schema } = this.router;
+    const { plans, schema, rows } = this.router;
     if (this.queues.isSerial) return ONE_CLIENT;
     const view = plans.isReady ? schema.defaultView : undefined;
     if (!view) return 'the first look-up';
@@ -170,7 +170,7 @@ export class RoutedPool {
       if (!prepared) return 'a look-up';
       const plan = prepared.plan('example' in reading ? reading.values : (values ?? []), route);
       if (route === NO_ROUTE) guess.plan = plan;
-      return queueName(plan, prepared.effects.need === 'replica' && route.target !== 'primary');
+      return queueName(plan, prepared.effects.need === 'replica' && route.target !== 'primary', rows);
     } catch {
       return 'a refusal';
     }

@@ -5,6 +5,7 @@ import type { Listeners } from '../cluster/events/listeners';
 import { TopologyWatch } from '../cluster/events/topology-watch';
 import { WriteMarks } from '../cluster/freshness/write-marks';
 import { Topology } from '../cluster/map/topology';
+import { RowMemory } from '../cluster/rows/row-memory';
 import { IdBlocks } from '../cluster/schema/id-blocks';
 import { SharedSchema } from '../cluster/schema/shared-schema';
 import { Resolver } from '../commit/resolver';
@@ -21,6 +22,7 @@ export class Router {
   readonly schema: SharedSchema;
   readonly ids: IdBlocks;
   readonly writes = new WriteMarks();
+  readonly rows = new RowMemory();
   readonly plans: PlanCache;
   readonly resolver: Resolver;
   readonly pipeline: Pipeline;
@@ -43,7 +45,7 @@ export class Router {
     this.resolver = new Resolver(topology);
     const store = new ClaimStore(topology);
     this.upkeep = new ClaimUpkeep(topology, store);
-    this.pipeline = new Pipeline({ topology, resolver: this.resolver, store }, this.plans, this.ids);
+    this.pipeline = new Pipeline({ topology, resolver: this.resolver, store }, this.plans, this.ids, this.rows);
     if (options.sharding) for (const task of [this.resolver, this.upkeep]) task.start();
   }
 

@@ -1,4 +1,17 @@
-import type { ClaimUse, ClockUse, Effects, MapBasis, Plan, RoleChoice, Route, Statement } from '@pgyard/planner';
+import type {
+  ClaimUse,
+  ClockUse,
+  Effects,
+  MapBasis,
+  Plan,
+  RoleChoice,
+  Route,
+  Sightings,
+  Statement,
+} from '@pgyard/planner';
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { FoundBy } from '../cluster/events/events';
 import type { NewIds } from './new-ids';
 import type { Request } from './request';
 
@@ -16,6 +29,12 @@ export interface Job {
   readonly basis: MapBasis | undefined;
   /** With sharding, set if it may ask for the time. */
   readonly clock: ClockUse | undefined;
+  /** What its answers show about where rows are. */
+  readonly sightings: Sightings | undefined;
+  /** Those that it was planned with, which for a text that was matched are its literals. */
+  readonly values: readonly unknown[];
+  /** Of a statement by id: the direct sender has tried this shard, whose answer was not whole. */
+  readonly missed?: { readonly shard: ShardName; readonly by: FoundBy; readonly result: pg.QueryResult };
   /** The router has put the ids of its INSERT into the text. */
   readonly hasIds?: boolean;
   readonly newIds?: NewIds;

@@ -52,6 +52,8 @@ export interface Request {
   readonly exactDespite?: OutputSettings | undefined;
   /** Set by its plan. */
   ownedOnly?: OwnedOnly | undefined;
+  /** Set by its plan, if one shard's answer may be taken for that of all. */
+  isById?: boolean;
   /** The caller's end of a COPY, which stands in for the submittable. */
   copy?: CopySource | CopySink;
   readonly state: RequestState;

@@ -2,7 +2,7 @@ import type { Route, Statement, TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
-import { requirementOf, type Requirement } from '../cluster/freshness/requirement';
+import { requirementAcrossShards, requirementOf, type Requirement } from '../cluster/freshness/requirement';
 import { WriteMarks } from '../cluster/freshness/write-marks';
 import type { Topology } from '../cluster/map/topology';
 import type { Lease, LeaseEvents } from '../cluster/nodes/lease';
@@ -108,9 +108,9 @@ export class Session {
     this.block = undefined;
   }
 
-  requirement(shard: Shard, route: Route, { ambient }: Request): Requirement {
+  requirement(shard: Shard, route: Route, { ambient, isById }: Request): Requirement {
     const { writes: poolWrites, topology } = this.shared;
-    return requirementOf(shard, {
+    return (isById ? requirementAcrossShards : requirementOf)(shard, {
       route,
       scope: ambient.scope,
       poolWrites,

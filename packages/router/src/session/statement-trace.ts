@@ -1,7 +1,14 @@
 import { AsyncResource } from 'node:async_hooks';
 import { redacted, type Statement } from '@pgyard/planner';
 import { errorCodeOf } from '../cluster/events/error-code';
-import type { CommitEvent, FallbackEvent, NodeVisit, PoolEvents, StatementEvent } from '../cluster/events/events';
+import type {
+  CommitEvent,
+  FallbackEvent,
+  FoundBy,
+  NodeVisit,
+  PoolEvents,
+  StatementEvent,
+} from '../cluster/events/events';
 import type { Listeners } from '../cluster/events/listeners';
 import type { MapChanged } from '../cluster/map/map-changed';
 import type { Lease } from '../cluster/nodes/lease';
@@ -35,6 +42,7 @@ export class StatementTrace {
   private readonly visits = new Map<Lease, Visit>();
   private readonly shared: NodeVisit[] = [];
   private kind: StatementEvent['kind'] = 'control';
+  private foundBy: FoundBy | undefined;
   private wasTurnedAway = false;
   private isOver = false;
 
@@ -64,6 +72,11 @@ export class StatementTrace {
 
   planned({ effects }: Job): void {
     if (this.kind !== 'write') this.kind = effects.writes ? 'write' : 'read';
+  }
+
+  /** Each step of a search by id says so, and the last one counts. */
+  found(by: FoundBy): void {
+    this.foundBy = by;
   }
 
   routed({ job, inTransaction, avoid }: Routing, lease: Lease): void {
@@ -143,7 +156,9 @@ export class StatementTrace {
     const nodes = [...this.shared, ...[...this.visits.values()].map((visit) => visit.end(code))];
     // A cursor or a stream is told of its error directly.
     const errorCode = code ?? (this.request.submittable && nodes.find((visit) => visit.errorCode)?.errorCode);
-    const details = { kind: this.kind, durationMs: performance.now() - this.request.arrivedAt, nodes, errorCode };
+    const { kind, foundBy } = this;
+    const durationMs = performance.now() - this.request.arrivedAt;
+    const details = { kind, durationMs, nodes, errorCode, ...(foundBy && { foundBy }) };
     this.emit('statement', details);
     if (details.durationMs >= this.options.slowMs) this.emit('slow', details);
   }

@@ -35,6 +35,9 @@ export interface NodeVisit extends Timed, OnNode {
   readonly errorCode: string | undefined;
 }
 
+/** What led a statement by id to its rows. `every-shard` also stands for rows that were nowhere. */
+export type FoundBy = 'memory' | 'transaction' | 'lookup' | 'every-shard';
+
 /** A statement has ended. As `slow`, it took `slowMs` or longer. */
 export interface StatementEvent extends OfStatement {
   /** `write` is whatever may have changed something. `control` is BEGIN, COMMIT and the like, or one that was never planned. */
@@ -43,6 +46,8 @@ export interface StatementEvent extends OfStatement {
   readonly durationMs: number;
   /** In the order in which it came to them. Each has the time of its start. */
   readonly nodes: readonly NodeVisit[];
+  /** Set if it named its rows by a unique column, and not by their shard key. */
+  readonly foundBy?: FoundBy;
   /** A SQLSTATE or a code of pgyard's or the system's. Messages are left out, since they can quote values. */
   readonly errorCode: string | undefined;
 }

@@ -48,6 +48,22 @@ export function requirementOf(shard: Shard, reader: Reader): Requirement {
   return { since, lsn, maxLagMs };
 }
 
+/**
+ * For a read that takes a row on this shard to mean that no other has it. The row may have left for another shard, where
+ * the reader has written to it since. So the replica must have reached the reader's last write on any shard.
+ */
+export function requirementAcrossShards(shard: Shard, reader: Reader): Requirement {
+  const own = requirementOf(shard, reader);
+  let { since } = own;
+  for (const other of reader.shards.values()) {
+    if (other === shard) continue;
+    const required = requirementOf(other, reader);
+    // A position on another shard says only that the write came before the token did.
+    since = Math.max(since, required.since, required.lsn > 0n ? (reader.scope?.startedAt ?? 0) : 0);
+  }
+  return { ...own, since };
+}
+
 /** What a token asks of a shard: a position, or `all` that was written before the token arrived. */
 export function demandOf(
   entries: readonly TokenEntry[] | undefined,

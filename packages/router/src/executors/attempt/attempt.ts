@@ -7,6 +7,8 @@ import type { Topology } from '../../cluster/map/topology';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Node } from '../../cluster/nodes/node';
 import type { Shard } from '../../cluster/nodes/shard';
+import { noteAnswer } from '../../cluster/rows/note-sightings';
+import type { RowMemory } from '../../cluster/rows/row-memory';
 import type { CommitContext } from '../../commit/two-phase';
 import type { Connection } from '../../driver/connection';
 import type { Job } from '../../session/job';
@@ -21,6 +23,7 @@ import type { ShardAccess } from './shard-access';
 /** What the attempts of one pool share. */
 export interface AttemptContext extends CommitContext {
   readonly retries: RetryBudget;
+  readonly rows: RowMemory;
 }
 
 /** One attempt at one statement, with the connections that it has taken. Every sender and executor works through it. */
@@ -62,6 +65,10 @@ export class Attempt implements ShardAccess {
     return this.context.retries;
   }
 
+  get rows(): RowMemory {
+    return this.context.rows;
+  }
+
   get home(): ShardName {
     return this.session.home.name;
   }
@@ -95,6 +102,12 @@ export class Attempt implements ShardAccess {
     if (job.effects.changesSchema) session.schema.shared.forget();
     if (job.effects.writes)
       for (const lease of leases) if (!lease.onReplica) session.markWrite(lease.shard, job.request);
+  }
+
+  /** Remembers the rows that a shard's answer shows it to have. */
+  noteAnswer(shard: ShardName, result: pg.QueryResult | undefined): void {
+    const { sightings, values } = this.job;
+    if (sightings && result) noteAnswer(this.rows, sightings, values, shard, result);
   }
 
   async transactionTime(): Promise<string | undefined> {

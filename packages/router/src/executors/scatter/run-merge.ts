@@ -29,7 +29,9 @@ export async function runMerge(run: ScatterRun, strategy: MergeStrategy): Promis
     const bound = await run.bindGather(wire, strategy.gather, taken);
     const statement = run.binary ? { ...bound, binary: true } : bound;
     if (!run.request.streaming || taken !== undefined) {
-      return new Feed({ rows: await run.gatherRows(wire, statement, fields), done: true });
+      const rows = await run.gatherRows(wire, statement, fields);
+      run.request.onRows?.(wire.shard, rows);
+      return new Feed({ rows, done: true });
     }
     const first = await wire.open(statement, FIRST_BATCH_ROWS);
     run.check(wire, first, fields);

@@ -1,5 +1,6 @@
 import type { ScatterPlan } from '@pgyard/planner';
 import type pg from 'pg';
+import { noteRows } from '../../cluster/rows/note-sightings';
 import { addFields, Result } from '../../driver/result-shape';
 import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
@@ -12,7 +13,8 @@ import { streamScatter } from './stream-scatter';
 export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer> {
   const { session, job } = attempt;
   const { values = [], options, submittable, ownedOnly, exactDespite } = job.request;
-  const request = {
+  const sightings = options?.binary ? undefined : job.sightings;
+  const request: ScatterRequest = {
     values,
     types: options?.types ?? session.types,
     rowMode: options?.rowMode,
@@ -22,6 +24,7 @@ export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer>
     streaming: submittable !== undefined,
     ownedOnly,
     exact: exactDespite !== undefined,
+    onRows: sightings && ((shard, rows) => noteRows(attempt.rows, sightings, shard, rows)),
   };
   return submittable ? streamScatter(plan, request, attempt) : readWhole(plan, request, attempt);
 }

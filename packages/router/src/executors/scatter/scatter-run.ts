@@ -50,6 +50,8 @@ export interface ScatterRequest {
   /** A server will read its rows back, and the settings would print them inexactly. */
   readonly exact?: boolean;
   readonly ownedOnly?: OwnedOnly | undefined;
+  /** Hears of each shard's rows, where they have the columns of the answer. */
+  readonly onRows?: ((shard: string, rows: readonly RawRow[]) => void) | undefined;
 }
 
 /** What servers have said about one statement. It goes when the statement's analysis does. */

@@ -10,7 +10,8 @@ export function send(attempt: Attempt, lease: Lease, request: Request): Promise<
   attempt.session.sends++;
   if (request.ownedOnly) request = withText(request, request.ownedOnly(request.text, lease.shard.name));
   if (request.exactDespite) return sendExactly(attempt, lease, request, request.exactDespite);
-  return lease.shard.isHome ? sendAsItIs(attempt, lease, request) : sendTranslated(attempt, lease, request);
+  const sent = lease.shard.isHome ? sendAsItIs(attempt, lease, request) : sendTranslated(attempt, lease, request);
+  return attempt.job.sightings ? sent.then((result) => (attempt.noteAnswer(lease.shard.name, result), result)) : sent;
 }
 
 async function sendExactly(

@@ -1,0 +1,34 @@
+import type { KeyType, ShardMap } from '@pgyard/shard-map';
+import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { uniqueColumnsOf } from '../placement/unique-columns';
+import { keySpaceOf } from '../placement/usage';
+import type { IdColumn, StoredIndex } from '../plan/by-id-plan';
+import type { Column, Relation } from '../schema/schema';
+
+/** The types whose canonical keys a server reads back as the same values, under any settings. */
+const ID_TYPES: readonly string[] = ['integer', 'text', 'uuid', 'citext'];
+
+export interface TableId {
+  readonly column: Column;
+  readonly id: IdColumn;
+  readonly lookup: StoredIndex | undefined;
+}
+
+/** The columns by which a row of this table can be found without its shard key. */
+export function idColumnsOf(table: Relation, map: ShardMap): TableId[] {
+  const unique = uniqueColumnsOf(table, map);
+  const keys = unique.length > 0 && keySpaceOf(table, map);
+  if (!keys) return [];
+  const { schema = table.schema, name } = table.ancestors.at(-1) ?? table;
+  return unique.flatMap(({ column, index, hasLookup }) => {
+    const type = idTypeOf(column);
+    if (!type || column.name === keys.placement.key) return [];
+    const lookup = hasLookup && index.claims ? { id: index.claims.id, table: { schema, name }, keys } : undefined;
+    return [{ column, id: { name: `${schema}.${name}.${column.name}`, type }, lookup }];
+  });
+}
+
+function idTypeOf(column: Column): KeyType | undefined {
+  const type = column.nondeterministic ? undefined : keyTypeOf(column.baseTypeOid);
+  return type && ID_TYPES.includes(type) ? type : undefined;
+}

@@ -1,0 +1,52 @@
+import type { StoredIndex } from '@pgyard/planner';
+import { canonicalKey, type ShardKey, type ShardMap, type ShardName } from '@pgyard/shard-map';
+import { claimHash, claimOwner } from '@pgyard/shard-map/internal';
+import { knownFreshReplica } from '../../cluster/freshness/choose-replica';
+import type { Topology } from '../../cluster/map/topology';
+import type { Node } from '../../cluster/nodes/node';
+import { IndexReader } from '../../cluster/rows/index-reader';
+import type { Job } from '../../session/job';
+import type { Session } from '../../session/session';
+
+const NO_NODES: ReadonlySet<Node> = new Set();
+const readers = new WeakMap<Node, IndexReader>();
+
+/** The shards to which the stored index leads from these values. Undefined if it has nothing for one of them. */
+export async function lookUp(
+  topology: Topology,
+  session: Session,
+  job: Job,
+  { index, map, values }: { index: StoredIndex; map: ShardMap; values: readonly ShardKey[] },
+): Promise<ShardName[] | undefined> {
+  const hashes = new Set(values.map((value) => claimHash(index.id, [String(value)])));
+  const byOwner = new Map<ShardName, string[]>();
+  for (const hash of hashes) {
+    const owner = claimOwner(map, hash);
+    if (!byOwner.get(owner)?.push(hash)) byOwner.set(owner, [hash]);
+  }
+  const reads = [...byOwner].flatMap(([owner, own]) => readerOn(topology, session, job, owner)?.read(index, own) ?? []);
+  const { placement, type } = index.keys;
+  const [found, shards] = [new Set<string>(), new Set<ShardName>()];
+  for (const [hash, text] of (await session.running.wait('a look-up of ids', Promise.all(reads))).flat()) {
+    const key = hash && hashes.has(hash) ? canonicalKey(type, text) : undefined;
+    const shard = key === undefined ? undefined : map.ownerOf(placement, type, key);
+    if (!hash || shard === undefined) continue;
+    found.add(hash);
+    shards.add(shard);
+  }
+  return found.size === hashes.size ? [...shards] : undefined;
+}
+
+/** A read that may go to a replica spares the primary its look-up too. */
+function readerOn(topology: Topology, session: Session, job: Job, name: ShardName): IndexReader | undefined {
+  const shard = topology.shards.get(name);
+  if (!shard) return undefined;
+  const mayUseReplica = job.role.role === 'replica' && shard.nodes.length > 1;
+  const replica =
+    mayUseReplica && knownFreshReplica(shard, session.requirement(shard, job.route, job.request), NO_NODES);
+  const node = replica || shard.primary;
+  if (!node || node.monitor.liveness === 'down') return undefined;
+  let reader = readers.get(node);
+  if (!reader) readers.set(node, (reader = new IndexReader(node)));
+  return reader;
+}
