@@ -7,7 +7,7 @@ import { withClient, withReplayPaused } from '../support/yard';
 const ROWS = 24;
 const LAYOUT = {
   schema: 'create table doc (id int primary key, tenant int not null, n int not null default 0)',
-  tables: { doc: { key: 'tenant', assumeUnique: ['id'] } },
+  tables: { doc: { key: 'tenant' } },
 };
 const IDS = Array.from({ length: ROWS }, (_, index) => index + 1);
 const STEPS = ['copy', 'catch-up', 'compare', 'cut-over', 'clean'];

@@ -61,6 +61,13 @@ describe('a write of one row has no transaction', () => {
   });
 });
 
+test('a write of several rows is undone as a whole if it fails after a wrong guess', async () => {
+  const pool = await warmPool();
+  await moveRow(6, 'd');
+  expect(await outcomeOf(pool, 'update doc set n = 4 / (id - 6) where id in (2, 6)')).toMatchObject({ code: '22012' });
+  expect(await outcomeOf(pool, ALL)).toEqual(await outcomeOf(twins.plain, ALL));
+});
+
 test('a transaction that searched every shard commits in one phase', async () => {
   await withClient(twins.pool(), async (client) => {
     await client.query('begin');

@@ -2,7 +2,7 @@ import type { ShardKey } from '@pgyard/shard-map';
 import type { Node } from 'libpg-query';
 import { isHarmless } from '../analyse/built-ins';
 import type { ByIdPlan, ByIdWay, ByIdWrite } from '../plan/by-id-plan';
-import type { Plan, Planning } from '../plan/plan';
+import type { Planning } from '../plan/plan';
 import type { Footprint } from '../prune/footprint';
 import { dottedName } from '../sql/names';
 import { contains } from '../sql/tree';
@@ -16,7 +16,7 @@ const MAX_VALUES = 1000;
 const ONE_ROW: ByIdWay = { kind: 'one-row' };
 
 /** Undefined where the statement's usual plan must do. */
-export type ByIdPlanning = (values: readonly unknown[]) => Plan | undefined;
+export type ByIdPlanning = (values: readonly unknown[]) => ByIdPlan | undefined;
 
 type WayChoice = (values: readonly unknown[], pinned: readonly ShardKey[]) => ByIdWay | undefined;
 

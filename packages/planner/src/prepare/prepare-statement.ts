@@ -118,7 +118,7 @@ export function prepareSharded(
     const mayScatter = effects.writes || (route.scatter ?? options.scatter);
     const guessed = !withoutGuess && route.key === undefined && !route.partial && mayScatter && byId.plan?.(values);
     if (guessed) {
-      checkAcrossShards(false);
+      checkAcrossShards('otherwise' in guessed.way && guessed.way.otherwise.tier > 1);
       return guessed;
     }
     const own = planning(values);
