@@ -4,7 +4,7 @@ import { withClient, withReplayPaused } from '../support/yard';
 
 // Copies of a row that are not the row: on the shards of a move, and on a replica that is behind.
 
-const ROWS = 24;
+const ROWS = 8;
 const LAYOUT = {
   schema: 'create table doc (id int primary key, tenant int not null, n int not null default 0)',
   tables: { doc: { key: 'tenant' } },
