@@ -154,10 +154,10 @@ export class Pipeline {
     const send = (): Promise<Answer> => this.sendMultiplexed(this.beforeStatement(session, job));
     if (changesIndexStepwise(job)) return withClaimsFollowing(session, job, this.runner, send);
     if (mayMeetCopies(job)) return pastCopies(this.context.topology, session, job, this.runner, send);
-    return job.claims && isDirect(session, job) ? this.sendWithBegin(session, job) : send();
+    return (job.claims ?? job.request.isById) && isDirect(session, job) ? this.sendWithBegin(session, job) : send();
   }
 
-  /** The direct sender can put the BEGIN of a statement's own transaction in the same packet. */
+  /** The direct sender can put an own transaction's BEGIN in the same packet, and spares a search by id its promises. */
   private sendWithBegin(session: Session, job: Job & { plan: { kind: 'single' } }): Promise<Answer> {
     const exits: DirectExits = {
       ...this.directExits,

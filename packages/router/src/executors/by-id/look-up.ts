@@ -4,7 +4,7 @@ import { claimHash, claimOwner } from '@pgyard/shard-map/internal';
 import { knownFreshReplica } from '../../cluster/freshness/choose-replica';
 import type { Topology } from '../../cluster/map/topology';
 import type { Node } from '../../cluster/nodes/node';
-import { IndexReader } from '../../cluster/rows/index-reader';
+import { IndexReader, type Entries } from '../../cluster/rows/index-reader';
 import type { Job } from '../../session/job';
 import type { Session } from '../../session/session';
 
@@ -17,24 +17,35 @@ export async function lookUp(
   session: Session,
   job: Job,
   { index, map, values }: { index: StoredIndex; map: ShardMap; values: readonly ShardKey[] },
-): Promise<ShardName[] | undefined> {
-  const hashes = new Set(values.map((value) => claimHash(index.id, [String(value)])));
+): Promise<ReadonlySet<ShardName> | undefined> {
+  const missing = new Set<string>();
   const byOwner = new Map<ShardName, string[]>();
-  for (const hash of hashes) {
+  for (const value of values) {
+    const hash = claimHash(index.id, [String(value)]);
     const owner = claimOwner(map, hash);
+    missing.add(hash);
     if (!byOwner.get(owner)?.push(hash)) byOwner.set(owner, [hash]);
   }
-  const reads = [...byOwner].flatMap(([owner, own]) => readerOn(topology, session, job, owner)?.read(index, own) ?? []);
-  const { placement, type } = index.keys;
-  const [found, shards] = [new Set<string>(), new Set<ShardName>()];
-  for (const [hash, text] of (await session.running.wait('a look-up of ids', Promise.all(reads))).flat()) {
-    const key = hash && hashes.has(hash) ? canonicalKey(type, text) : undefined;
-    const shard = key === undefined ? undefined : map.ownerOf(placement, type, key);
-    if (!hash || shard === undefined) continue;
-    found.add(hash);
-    shards.add(shard);
+  const reads: Promise<Entries>[] = [];
+  for (const [owner, hashes] of byOwner) {
+    const reader = readerOn(topology, session, job, owner);
+    if (!reader) return undefined;
+    reads.push(reader.read(index, hashes));
   }
-  return found.size === hashes.size ? [...shards] : undefined;
+  const { placement, type } = index.keys;
+  const shards = new Set<ShardName>();
+  for (const entries of await session.running.wait('a look-up of ids', Promise.all(reads))) {
+    for (const hash of missing) {
+      for (const text of entries.get(hash) ?? []) {
+        const key = canonicalKey(type, text);
+        const shard = key === undefined ? undefined : map.ownerOf(placement, type, key);
+        if (shard === undefined) continue;
+        missing.delete(hash);
+        shards.add(shard);
+      }
+    }
+  }
+  return missing.size === 0 ? shards : undefined;
 }
 
 /** A read that may go to a replica spares the primary its look-up too. */

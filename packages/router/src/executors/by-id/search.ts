@@ -73,7 +73,7 @@ export class Search {
     const values = plan.values.filter((_, at) => !known[at]);
     if (!index || !map || !isWorthLookingUp(plan, values.length)) return undefined;
     const found = await lookUp(context.topology, session, job, { index, map, values });
-    const shards = found && plan.shards.filter((shard) => found.includes(shard) || known.includes(shard));
+    const shards = found && plan.shards.filter((shard) => found.has(shard) || known.includes(shard));
     return shards?.length ? { shards, by: 'lookup' } : undefined;
   }
 }

@@ -26,7 +26,7 @@ export function isDirect({ options, transaction }: Session, job: Job): job is Jo
   if (plan.kind !== 'single' || statement.action.kind !== 'query' || request.submittable) return false;
   if (effects.sequences.reads || (clock && transaction?.clock.isElsewhere(plan.shard))) return false;
   if (effects.writes && (!transaction || job.basis?.map.document.move) && expectsClaims(job)) return false;
-  if (request.ownedOnly || (request.options && !onlyShapesRows(request.options))) return false;
+  if (request.ownedOnly || request.exactDespite || (request.options && !onlyShapesRows(request.options))) return false;
   return leavesNothing(effects) && (!options.multiplex || transaction !== undefined);
 }
 
