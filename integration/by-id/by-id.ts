@@ -6,7 +6,8 @@ import { reference, sharded, tenantOn } from '../support/yard';
 export const SHARDS = ['a', 'b', 'c', 'd'];
 
 const SCHEMA = `
-  create table doc (id int primary key, tenant int not null, token text unique, n int not null default 0);
+  create extension citext;
+  create table doc (id int primary key, tenant int not null, token text unique, n int not null default 0, email citext unique);
   create table line (tenant int, doc int, qty int, unit int);
   create table unit (id int primary key, name text); insert into unit values (1, 'kg');
   create table audited (id int primary key, tenant int not null, n int not null default 0);
@@ -23,7 +24,7 @@ const RECEIVED_SQL = `
 /** Four shards and one plain database, with the same rows. Row 1 is on shard a, 2 on b, 3 on c, 4 on d, 5 on a… */
 export function useDocs(more: Partial<TableDefinition> = {}) {
   const tables = [
-    { ...sharded('doc', 'tenant'), assumeUnique: ['id', 'token'], ...more },
+    { ...sharded('doc', 'tenant'), assumeUnique: ['id', 'token', 'email'], ...more },
     { ...sharded('audited', 'tenant'), assumeUnique: ['id'] },
     sharded('line', 'tenant'),
     reference('unit'),
@@ -46,7 +47,7 @@ export function useDocs(more: Partial<TableDefinition> = {}) {
     const rows = Array.from({ length: 8 }, (_, index) => [index + 1, tenant(SHARDS[index % SHARDS.length])]);
     for (const db of [other, twins.plain]) {
       await db.query(`delete from doc; delete from audited; delete from line;
-        insert into doc (id, tenant, token) values ${rows.map(([id, key]) => `(${id}, ${key}, 't${id}')`)};
+        insert into doc (id, tenant, token, email) values ${rows.map(([id, key]) => `(${id}, ${key}, 't${id}', 'User${id}@x')`)};
         insert into audited (id, tenant) values ${rows.map((row) => `(${row})`)};
         insert into line values ${rows.slice(0, 3).map(([id, key]) => `(${key}, ${id}, 5, 1), (${key}, ${id}, 6, 1)`)}`);
     }

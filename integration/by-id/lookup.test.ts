@@ -5,7 +5,7 @@ import { startCommand } from '../support/command';
 import { withClient } from '../support/yard';
 import { onEach, useDocs } from './by-id';
 
-const { twins, tenant, received, moveRow } = useDocs({ lookup: ['id', 'token'], assumeUnique: undefined });
+const { twins, tenant, received, moveRow } = useDocs({ lookup: ['id', 'token', 'email'], assumeUnique: undefined });
 const BY_ID = 'select n from doc where id = $1';
 
 /** It has its connections, so no look-up is given up for being slow, and has seen no row. */
@@ -24,11 +24,12 @@ test('a row never seen costs a look-up and one statement, and then only the stat
     ['select n from doc where id = 2', 'b select'],
     [`select count(*) from doc where token = 't3'`, 'c select'],
     ['update doc set n = 1 where id = 4', 'd update'],
+    [`select count(*) from doc where email = 'uSER5@X'`, 'a select'],
   ]) {
     expect(await received(() => pool.query(text))).toEqual([statement, 'look-up']);
     expect(await received(() => pool.query(text))).toEqual([statement]);
   }
-  expect(await registry.metrics()).toContain('by_id_total{pool="default",kind="read",found_by="lookup"} 2');
+  expect(await registry.metrics()).toContain('by_id_total{pool="default",kind="read",found_by="lookup"} 3');
 });
 
 test('it corrects a wrong guess', async () => {

@@ -14,6 +14,7 @@ const WRITES = [
   'update line l set qty = qty + 1 from doc d where d.id = $1 and l.tenant = d.tenant',
   'update doc set n = n + 1 where id in ($1, 3, 7, 98)',
   'update doc set n = 1 / (id - 3) where id in ($1, 3)',
+  `update doc set n = n + $1 where email in ('user2@X', 'USER8@x')`,
   'update doc set nothing = 1 where id = $1',
   'delete from doc where id = $1 returning *',
   'delete from doc where id = any(array[$1::int, 4, 5])',

@@ -1,5 +1,5 @@
 import type { KeyType, ShardMap } from '@pgyard/shard-map';
-import { keyTypeOf } from '@pgyard/shard-map/internal';
+import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import { uniqueColumnsOf } from '../placement/unique-columns';
 import { keySpaceOf } from '../placement/usage';
 import type { IdColumn, StoredIndex } from '../plan/by-id-plan';
@@ -29,6 +29,6 @@ export function idColumnsOf(table: Relation, map: ShardMap): TableId[] {
 }
 
 function idTypeOf(column: Column): KeyType | undefined {
-  const type = column.nondeterministic ? undefined : keyTypeOf(column.baseTypeOid);
+  const type = column.nondeterministic ? undefined : keyTypeOfColumn(column);
   return type && ID_TYPES.includes(type) ? type : undefined;
 }

@@ -1,6 +1,6 @@
 import type { StoredIndex } from '@pgyard/planner';
-import { canonicalKey, type ShardKey, type ShardMap, type ShardName } from '@pgyard/shard-map';
-import { claimHash, claimOwner } from '@pgyard/shard-map/internal';
+import type { ShardKey, ShardMap, ShardName } from '@pgyard/shard-map';
+import { claimHash, claimOwner, storedKeyOf } from '@pgyard/shard-map/internal';
 import { knownFreshReplica } from '../../cluster/freshness/choose-replica';
 import type { Topology } from '../../cluster/map/topology';
 import type { Node } from '../../cluster/nodes/node';
@@ -37,7 +37,7 @@ export async function lookUp(
   for (const entries of await session.running.wait('a look-up of ids', Promise.all(reads))) {
     for (const hash of missing) {
       for (const text of entries.get(hash) ?? []) {
-        const key = canonicalKey(type, text);
+        const key = storedKeyOf(type, text);
         const shard = key === undefined ? undefined : map.ownerOf(placement, type, key);
         if (shard === undefined) continue;
         missing.delete(hash);
