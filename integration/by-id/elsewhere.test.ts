@@ -1,10 +1,11 @@
+import { move } from '@pgyard/rebalancer';
 import { startCluster, waitFor } from '@pgyard/sandbox';
-import { Site } from '../moves/site';
+import { around, Site } from '../moves/site';
 import { withClient, withReplayPaused } from '../support/yard';
 
 // Copies of a row that are not the row: on the shards of a move, and on a replica that is behind.
 
-const ROWS = 8;
+const ROWS = 6;
 const LAYOUT = {
   schema: 'create table doc (id int primary key, tenant int not null, n int not null default 0)',
   tables: { doc: { key: 'tenant' } },
@@ -20,18 +21,21 @@ afterEach(() => site?.close());
 afterAll(() => cluster?.stop());
 
 test('each row is read and changed once at every step of a move', async () => {
-  site = await Site.create(cluster, { ...LAYOUT, shards: ['a', 'b'] });
+  site = await Site.create(cluster, { ...LAYOUT, shards: ['a', 'b', 'c'] });
   const pool = site.pool();
   await pool.query(`insert into doc values ${IDS.map((id) => `(${id}, ${id})`)}`);
+  const { shards: owners } = await pool.explain('select from doc where tenant = 1');
+  const target = owners[0] === 'c' ? 'b' : 'c';
   const seen = [];
   let rounds = 0;
   const round = async () => {
-    // The second pool has seen nothing, and the transaction's shard is a wrong guess for most rows.
+    // The second pool has seen nothing, so it tries its transaction's shard: the target, which has copies.
     for (const [db, isInTransaction] of [[pool], [site.pool(), true]] as const) {
       rounds++;
       await withClient(db, async (client) => {
         if (isInTransaction) await client.query('begin');
         for (const id of IDS) {
+          if (isInTransaction) await client.query({ text: 'select', route: { shard: target } });
           const { rowCount } = await client.query('update doc set n = n + 1 where id = $1', [id]);
           const { rows } = await client.query('select n from doc where id = $1', [id]);
           const { count } = (await client.query('select count(*)::int from doc where id = $1', [id])).rows[0];
@@ -42,7 +46,7 @@ test('each row is read and changed once at every step of a move', async () => {
       });
     }
   };
-  await site.add('c', {}, site.options(Object.fromEntries(STEPS.map((step) => [step, round]))));
+  await move(around(1), target, site.options(Object.fromEntries(STEPS.map((step) => [step, round]))));
   await round();
   expect({ seen, rounds }).toEqual({ seen: [], rounds: 2 * (STEPS.length + 1) });
   expect((await pool.query('select sum(n)::int from doc')).rows).toEqual([{ sum: rounds * ROWS }]);

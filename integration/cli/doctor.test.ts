@@ -52,14 +52,14 @@ test('a healthy cluster has no findings', async () => {
   // On a loaded machine, setting up may have been slow.
   expect(await doctor('--fail-on', 'advice', '--slow-ms', '60000')).toEqual({
     status: 0,
-    text: 'Ran 18 checks on 3 nodes: no findings.\n',
+    text: 'Ran 19 checks on 3 nodes: no findings.\n',
   });
 });
 
 test('a database without a catalog can be examined too', async () => {
   await b.query('create database plain');
   const url = b.url.replace(/\/[^/]*$/, '/plain');
-  expect(await doctor('--url', url)).toEqual({ status: 0, text: 'Ran 18 checks on 1 node: no findings.\n' });
+  expect(await doctor('--url', url)).toEqual({ status: 0, text: 'Ran 19 checks on 1 node: no findings.\n' });
 });
 
 test.each([
