@@ -72,9 +72,8 @@ function writeWay({ bound, whole }: Footprint, pin: Pin, usual: Planning): WayCh
   const { root, context } = bound;
   const table = root.target?.kind === 'relation' ? root.target.scan?.relation : undefined;
   if (!table || table.hasRules || !needsRowOf(root, pin.source) || !isNamedIn(root.body, pin)) return () => undefined;
-  const mayFirePerStatement = table.hasStatementTriggers ?? table.triggers.length > 0;
   const write = once((): ByIdWrite => {
-    const locatesFirst = mayFirePerStatement || !whole.volatileCalls.every(isHarmlessCall);
+    const locatesFirst = table.hasStatementTriggers || !whole.volatileCalls.every(isHarmlessCall);
     return { kind: 'write', locateSql: locateSql(pin), locatesFirst };
   });
   // Several rows are changed in steps, which a cutover in between would fail.

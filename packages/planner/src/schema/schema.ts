@@ -47,7 +47,7 @@ export interface Relation {
   readonly triggers: readonly Required<QualifiedName>[];
   readonly hasDeferrableTriggers: boolean;
   /** One of those fires for each statement. If this is missing, any of them may. */
-  readonly hasStatementTriggers?: boolean;
+  readonly hasStatementTriggers: boolean;
   /** The functions that its defaults, generated columns and checks call, those of its columns' domains too. */
   readonly impliedCalls: readonly Required<QualifiedName>[];
   /** The tables that its rules use, itself among them. A view's own definition is no rule here. */

@@ -120,6 +120,9 @@ const RELATIONS = `(
       select oid from pg_constraint where oid = tgconstraint and confrelid = c.oid)),
     'cascadedInto', exists (select from pg_constraint
       where conrelid = c.oid and contype = 'f' and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))),
+    'hasStatementTriggers', exists (select from pg_trigger g join pg_proc f on f.oid = g.tgfoid
+      where tgrelid = c.oid and not tgisinternal and tgenabled <> 'D' and tgtype & 1 = 0
+        and f.pronamespace::regnamespace::text <> 'pgyard'),
     'hasRules', c.relkind <> 'v' and exists (select from pg_rewrite where ev_class = c.oid),
     'rowFunctions', array(select proname from ${ROW_FUNCTIONS}),
     'impliedCalls', array(
