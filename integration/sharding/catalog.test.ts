@@ -94,7 +94,7 @@ test('a database with no catalog says so', async () => {
 test('a newer format is neither read nor overwritten', async () => {
   const map = newMap();
   await createCatalog(home, map);
-  await home.query('UPDATE pgyard.map SET format = 2');
+  await home.query('UPDATE pgyard.map SET format = 3');
   for (const use of [readMap, readMapVersion, (db) => updateMap(db, map.next({}))]) {
     await expect(use(home)).rejects.toMatchObject({ code: 'PGYARD_CATALOG_FORMAT', hint: 'upgrade pgyard.' });
   }
