@@ -16,7 +16,7 @@ export { alterCommands, listedObjects, objectTypeOf, relationOf, withObjects } f
 export { MapBasis, type OwnedOnly } from './move/map-basis';
 export { placementOf } from './placement/placement';
 export { keySpaceOf, type KeySpace } from './placement/usage';
-export type * from './plan/by-id-plan';
+export * from './plan/by-id-plan';
 export { isChosen, type CopyOptions } from './plan/copy-options';
 export type { CopyInPlan, CopyOutPlan, SplitLoad } from './plan/copy-plan';
 export type { DdlPlan } from './plan/ddl-plan';
@@ -43,4 +43,5 @@ export { InvalidSql, unsupported } from './sql/refusals';
 export { cast, resTargets, rewrite, select, target, unwrap, unwrapAll, withoutCasts } from './sql/tree';
 export { walk } from './sql/walk';
 export type { ClaimUse } from './write/claim-use';
+export type { KnownRow } from './write/known-row';
 export { tailElsewhere } from './write/prepare-insert';

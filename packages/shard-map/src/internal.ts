@@ -53,3 +53,5 @@ export { COPY_CONFLICT, INSERTING_SETTING, INSERTING_SQL, MOVE_SUBSCRIPTION_SQL 
 export { MATCH_SQL } from './support/claim-probe-sql';
 
 export { stillWriting, workOffLog } from './claims/work-off-log';
+
+export { IS_TICKET_LOCK_SQL, newTicket, TICKET_LOCK_CLASS, TICKET_PREFIX, ticketComment } from './support/claim-ticket';

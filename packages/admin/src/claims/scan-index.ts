@@ -3,8 +3,10 @@ import type { ShardName } from '@pgyard/shard-map';
 import {
   claimOf,
   indexOf,
+  IS_TICKET_LOCK_SQL,
   ownerOfKey,
   parseHolder,
+  TICKET_PREFIX,
   type Note,
   type CheckedIndex,
   type Claim,
@@ -27,7 +29,15 @@ export interface Scanned {
 
 type Item = { readonly hash: string; readonly order: bigint } & ({ row: Claim } | { holders: string[] });
 
+/** Who may yet commit rows on a shard: no transaction before `xmin`, and no ticket but these. */
+interface Writers {
+  readonly xmin: string;
+  readonly tickets: readonly number[];
+}
+
 const BATCH = 2000;
+const WRITERS_SQL = `SELECT pg_snapshot_xmin(pg_current_snapshot())::text AS xmin, to_regclass($1) IS NOT NULL AS exists,
+  ARRAY(SELECT objid::int4 FROM pg_locks WHERE ${IS_TICKET_LOCK_SQL}) AS tickets`;
 
 /** Reads an index's rows and claims from every shard, in the order of their hashes and with constant memory. */
 export function scanIndex(
@@ -49,13 +59,10 @@ export function scanIndex(
       cursors.push(new Cursor(connection, 'claims', itemOf));
     }
     const described = indexOf(index.about(true));
-    const oldestOpen = new Map<ShardName, bigint>();
+    const writers = new Map<ShardName, Writers>();
     for (const [shard, connection] of connections) {
-      const { xmin, exists } = await connection.row<{ xmin: string; exists: boolean }>(
-        'SELECT pg_snapshot_xmin(pg_current_snapshot())::text AS xmin, to_regclass($1) IS NOT NULL AS exists',
-        [index.tableName],
-      );
-      oldestOpen.set(shard, BigInt(xmin));
+      const { exists, ...open } = await connection.row<Writers & { exists: boolean }>(WRITERS_SQL, [index.tableName]);
+      writers.set(shard, open);
       if (!exists) continue;
       await connection.query(`DECLARE notes NO SCROLL CURSOR FOR ${index.notesSql}`);
       const itemOf = (found: unknown): Item => {
@@ -66,7 +73,11 @@ export function scanIndex(
     }
     const wouldSee = (holder: string): boolean => {
       const { writer, shard } = parseHolder(holder);
-      return !writer || !oldestOpen.has(shard) || BigInt(writer) < (oldestOpen.get(shard) ?? 0n);
+      const open = writers.get(shard);
+      if (!writer || !open) return true;
+      return writer.startsWith(TICKET_PREFIX)
+        ? !open.tickets.includes(Number(writer.slice(1)))
+        : BigInt(writer) < BigInt(open.xmin);
     };
     for await (const groups of merged(cursors)) {
       const owned = groups.map(({ rows, ...group }) => {

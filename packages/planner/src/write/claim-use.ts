@@ -8,6 +8,7 @@ import type { Relation, RoutineBody } from '../schema/schema';
 import { relationName } from '../sql/names';
 import { listItems, resTargets, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
+import { knownRowOf, type KnownRow } from './known-row';
 
 /** Of a statement that may give a row a value that is checked across shards, and so needs a transaction. */
 export interface ClaimUse {
@@ -15,6 +16,7 @@ export interface ClaimUse {
   readonly isLate: boolean;
   /** The tables that it upserts where the router cannot send a row on to the shard of its conflict. */
   readonly fixedUpserts: readonly string[];
+  readonly knownRow: KnownRow | undefined;
 }
 
 /**
@@ -60,7 +62,8 @@ export function claimUseOf(statement: Statement, context: PlanContext, usage: Us
     if (!bodies.some(({ names }) => names.includes('commit'))) for (const body of bodies) reach.body(body);
   }
   const { claims, isLate } = reach;
-  return claims ? { isLate, fixedUpserts } : undefined;
+  if (!claims) return undefined;
+  return { isLate, fixedUpserts, knownRow: usage.hidden ? undefined : knownRowOf(parsed.tree, context) };
 }
 
 /** Whether the row that ON CONFLICT looks for may be on another shard than the new one. */

@@ -36,6 +36,7 @@ export async function checkClaims(
     const indexes = new Map<string, ClaimIndex>();
     for (const [tag, lease] of claims.tags)
       indexes.set(tag, store.indexes.get(tag) ?? (await learnIndex(store, tag, lease)));
+    for (const [tag, { id }] of indexes) store.tags.set(id, tag);
     const due = claims.takeDue(indexes, (claim) => newIds?.covers(claim) === true, isFinal).sort(inOrder);
     if (due.length > 0) session.running.sending(false);
     for (let at = 0; at < due.length; at += BATCH) {

@@ -9,6 +9,7 @@ import {
   type ClaimIndex,
 } from '@pgyard/shard-map/internal';
 import type { ClaimStore } from '../cluster/claims/claim-store';
+import type { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
 import { MapChanged } from '../cluster/map/map-changed';
 import type { Topology } from '../cluster/map/topology';
 import type { Lease } from '../cluster/nodes/lease';
@@ -26,6 +27,7 @@ import { Search } from './search';
 export interface ClaimContext {
   readonly topology: Topology;
   readonly store: ClaimStore;
+  readonly upkeep: ClaimUpkeep;
 }
 
 /** One claim on its way into the list of its value's holders. */
@@ -43,8 +45,9 @@ interface Blocker {
   readonly holder: string;
 }
 
-/** A wait ends this often, to look whether the claim was withdrawn, as after a rollback to a savepoint. */
+/** A wait ends about this soon, to look whether the claim was withdrawn, as after a rollback to a savepoint. */
 const WAIT_SLICE_MS = 250;
+const MAX_SLICE_MS = 3_600_000;
 /** The row is written already, and may itself be what holds the copy back. */
 const COPY_WAIT_MS = 500;
 
@@ -198,11 +201,18 @@ export class ClaimCheck {
     await running.wait('the claims of unique values', store.withdraw(this.won.map(({ claim }) => claim)));
     this.open = [...this.won.splice(0).map(({ claim }) => this.bidOf(claim)), ...this.open];
     const limitMs = millisecondsOf((await this.search.ownLockTimeout(true)) ?? '0') || Infinity;
-    const deadline = (this.waitingSince ??= performance.now()) + limitMs;
+    const since = (this.waitingSince ??= performance.now());
+    const deadline = since + limitMs;
     for (let isWriting = true; isWriting && bid.holders.includes(holder);) {
       if (performance.now() > deadline) throw serverError('55P03', 'canceling statement due to lock timeout');
       // Two that have both withdrawn must not both come back at once.
-      const sliceMs = Math.min(WAIT_SLICE_MS * (0.2 + Math.random()), deadline - performance.now());
+      const firstMs = WAIT_SLICE_MS * (0.2 + Math.random());
+      // A server looks for a deadlock only in a wait that lasts.
+      const sliceMs = Math.min(
+        Math.max(firstMs, performance.now() - since),
+        deadline - performance.now(),
+        MAX_SLICE_MS,
+      );
       isWriting = await this.search.awaitWriter(parseHolder(holder), map, Math.max(1, Math.ceil(sliceMs)));
       const held = await running.wait('the claims of unique values', readHolders(store.swap, [bid.claim]));
       bid.holders = held.get(bid.claim.hash) ?? [];

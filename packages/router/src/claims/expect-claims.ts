@@ -17,9 +17,12 @@ export function expectsLateClaims({ claims, statement }: Job): boolean {
 
 /** True if a shard has refused a claim that nobody expected, and the statement will be run otherwise from now on. */
 export function learnsOfClaims({ statement }: Job, error: unknown): boolean {
-  const isRefused = sqlStateOf(error) !== undefined && (error as pg.DatabaseError).constraint === UNCHECKED_CONSTRAINT;
   // A procedure may have committed part of its work.
-  if (!isRefused || statement.action.kind !== 'query' || surprising.has(statement)) return false;
+  if (!isUncheckedClaim(error) || statement.action.kind !== 'query' || surprising.has(statement)) return false;
   surprising.add(statement);
   return true;
+}
+
+export function isUncheckedClaim(error: unknown): boolean {
+  return sqlStateOf(error) !== undefined && (error as pg.DatabaseError).constraint === UNCHECKED_CONSTRAINT;
 }

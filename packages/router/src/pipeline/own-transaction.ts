@@ -7,13 +7,16 @@ import { needsTransaction } from '../executors/write/run-write';
 import type { Job } from '../session/job';
 import type { Session } from '../session/session';
 
-const DEADLOCK = '40P01';
+export const DEADLOCK = '40P01';
 const MAX_ATTEMPTS = 4;
 
 /** Whether the statement may write or lock on several shards, or in several steps, which must all commit or none, or its values must be checked before it commits. */
 export function needsOwnTransaction(job: Job): boolean {
   const { plan, effects, statement } = job;
-  if (expectsClaims(job)) return true;
+  // Such an INSERT comes down to one statement, which gets a transaction if its values cannot be claimed ahead.
+  const isOneRow =
+    job.claims?.knownRow && plan.kind === 'write' && plan.write.kind === 'values' && !hasRemote(plan.write);
+  if (expectsClaims(job) && !isOneRow) return true;
   if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan);
   if (plan.kind === 'ddl') return isAtomic(plan);
   if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;

@@ -23,6 +23,7 @@ import { afterStatement, confirmAnswer, type Failure } from './after-statement';
 import { answerInFull, mustAnswerInFull } from './answer-in-full';
 import { answerSequenceCalls } from './answer-sequence-calls';
 import { callOf, type Call } from './call';
+import { withClaimsAhead } from './claim-ahead';
 import { controlTransaction } from './control-transaction';
 import { directGuess } from './direct-guess';
 import { expandExecute } from './execute-prepared';
@@ -146,8 +147,13 @@ export class Pipeline {
   /** 7. Transact: makes several steps atomic, and takes a write or a search by id apart into jobs that come back here. */
   private transact(session: Session, job: Job): Promise<Answer> {
     // One row by id is changed in one step, which gets a transaction if it needs one.
-    if (!session.transaction && (job.plan.kind === 'by-id' ? changesSeveralById(job.plan) : needsOwnTransaction(job)))
-      return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
+    if (!session.transaction && (job.plan.kind === 'by-id' ? changesSeveralById(job.plan) : needsOwnTransaction(job))) {
+      const usual = (): Promise<Answer> =>
+        withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
+      return (
+        withClaimsAhead(this.context, job, (ahead) => this.send(this.beforeStatement(session, ahead)), usual) ?? usual()
+      );
+    }
     if (job.plan.kind === 'by-id') return runById(new Search(this.context, session, job, job.plan, this.runner));
     if (job.plan.kind === 'write')
       return runWrite(new WriteRun(session, job, job.plan, this.context.topology, this.runner));

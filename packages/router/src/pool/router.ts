@@ -45,7 +45,12 @@ export class Router {
     this.resolver = new Resolver(topology);
     const store = new ClaimStore(topology);
     this.upkeep = new ClaimUpkeep(topology, store);
-    this.pipeline = new Pipeline({ topology, resolver: this.resolver, store }, this.plans, this.ids, this.rows);
+    this.pipeline = new Pipeline(
+      { topology, resolver: this.resolver, store, upkeep: this.upkeep },
+      this.plans,
+      this.ids,
+      this.rows,
+    );
     if (options.sharding) for (const task of [this.resolver, this.upkeep]) task.start();
   }
 

@@ -10,6 +10,7 @@ import type {
   Statement,
 } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
+import type { ClaimIndex } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { FoundBy } from '../cluster/events/events';
 import type { NewIds } from './new-ids';
@@ -40,4 +41,16 @@ export interface Job {
   readonly newIds?: NewIds;
   /** Set if it may give a row a value that is checked across shards. */
   readonly claims: ClaimUse | undefined;
+  /** The shard key of its one row, if the router has drawn that or worked it out. */
+  readonly rowKey?: string | null | undefined;
+  /** To be stored before it is sent, outside a transaction. */
+  readonly foreseen?: readonly ForeseenClaim[];
+}
+
+/** What a row's trigger will report. */
+export interface ForeseenClaim {
+  readonly tag: string;
+  readonly index: ClaimIndex;
+  readonly key: string;
+  readonly texts: readonly string[];
 }

@@ -1,6 +1,7 @@
 import { asError, sqlStateOf } from '@pgyard/errors';
 import { ANY_LISTED, COMPUTED_NAME, settingsSetBy, type Effects, type SettingChange } from '@pgyard/planner';
-import { IS_MAP_VERSION_LOCK_SQL } from '@pgyard/shard-map/internal';
+import { IS_MAP_VERSION_LOCK_SQL, IS_TICKET_LOCK_SQL } from '@pgyard/shard-map/internal';
+import { Ticket } from '../cluster/claims/ticket';
 import type { Lease } from '../cluster/nodes/lease';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
 import type { SettingValues } from '../config/settings';
@@ -15,7 +16,7 @@ const LISTED_SQL = `${NAMED_SQL} union all select pg_catalog.lower(name), pg_cat
 
 const PINS_SQL = `with locks as (
     select ${IS_MAP_VERSION_LOCK_SQL} as is_ours from pg_catalog.pg_locks
-    where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())
+    where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid() and not ${IS_TICKET_LOCK_SQL})
   select
   exists (select from pg_catalog.pg_depend
     where refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass and refobjid = pg_catalog.pg_my_temp_schema()),
@@ -100,6 +101,8 @@ export class StateTracker {
     const [temporary, other, hasMapLock] =
       (await connection.rows(`set local statement_timeout = 0; ${PINS_SQL}`))[0] ?? [];
     if (hasMapLock === 'f') connection.mapLock?.forget();
+    // The application may have released it too.
+    Ticket.of(connection)?.drop();
     connection.pinned = temporary === 't' || other === 't' || this.pinnedForGood.has(connection);
     if (shard.isHome) this.hasTemporaryObjects = temporary === 't';
   }

@@ -1,4 +1,4 @@
-import { createHash, randomInt } from 'node:crypto';
+import { hash, randomInt } from 'node:crypto';
 import { escapeIdentifier } from 'pg';
 
 import { canonicalKey, storedKeyOf, type KeyType } from '../keys/key';
@@ -55,7 +55,7 @@ export interface Holder {
   readonly key: string;
   /** Tells spellings of a value, and values with one hash, apart. Empty where the hash does that. */
   readonly digest: string;
-  /** Where it was written, and by which transaction. Without a writer it is committed. */
+  /** Where it was written, and by which transaction or under which ticket. Without a writer it is committed. */
   readonly shard: ShardName;
   readonly writer: string;
   /** Tells it from every other holder that the value has had, so that a swap can tell that one has come and gone. */
@@ -83,7 +83,7 @@ export function claimTableName(schema: string, table: string): string {
 
 /** The hash of a value whose parts are equal exactly when their text is. */
 export function claimHash(indexId: string, parts: readonly (string | null)[]): string {
-  return String(createHash('sha256').update(indexId).update(JSON.stringify(parts)).digest().readBigInt64BE());
+  return String(hash('sha256', indexId + JSON.stringify(parts), 'buffer').readBigInt64BE());
 }
 
 /** The shard that stores the claims with this hash. */
@@ -111,13 +111,13 @@ export function claimOf(
 ): Claim {
   // Equal values may be spelled differently, and different ones may share their parts.
   const holder = { key, digest: parts ? claimHash(index.id, texts) : '', shard, writer, version };
-  const hash = claimHash(index.id, parts ?? texts);
-  return { index, hash, holder, values: texts, row: typeof row === 'string' ? Number(row) : undefined };
+  const place = typeof row === 'string' ? Number(row) : undefined;
+  return { index, hash: claimHash(index.id, parts ?? texts), holder, values: texts, row: place };
 }
 
 /** Short, since a server reads a trigger's condition anew for each statement. It changes with all that it stands for. */
 export function tagOf(about: About): string {
-  return about[0] + createHash('sha256').update(JSON.stringify(about)).digest('base64url').slice(0, 6);
+  return about[0] + hash('sha256', JSON.stringify(about), 'base64url').slice(0, 6);
 }
 
 /** For a row that is committed. */

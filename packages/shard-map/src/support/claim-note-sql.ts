@@ -1,5 +1,6 @@
 import { IS_MAP_VERSION_LOCK_SQL } from '../catalog/move-fence';
 import { ABOUT_SQL, ID_LENGTH } from './claim-state';
+import { TICKET_LOCK_CLASS, TICKET_PREFIX, WAS_CLAIMED_AHEAD_SQL } from './claim-ticket';
 import { OWN_PATH, type SupportPart } from './support-part';
 
 /** A local setting. A router's transaction starts it at 0, and it counts the claims that were sent as notices. */
@@ -27,7 +28,14 @@ export const claimHashSql = (
 ): string => `('x' || encode(substr(sha256(convert_to(${id} || to_json(${parts})::text,
   CASE WHEN getdatabaseencoding() = 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)), 1, 8), 'hex'))::bit(64)::int8`;
 
-export const writerLockSql = (writer: string): string => `${WRITER_LOCK_CLASS}, pg_catalog.hashtext(${writer})`;
+const transactionLockSql = (id: string): string => `${WRITER_LOCK_CLASS}, pg_catalog.hashtext(${id})`;
+
+/** The lock that a claim's writer holds for as long as it may commit the row. */
+export const writerLockSql = (writer: string): string => {
+  const isTicket = `starts_with(${writer}, '${TICKET_PREFIX}')`;
+  return `CASE WHEN ${isTicket} THEN ${TICKET_LOCK_CLASS} ELSE ${WRITER_LOCK_CLASS} END,
+    CASE WHEN ${isTicket} THEN substr(${writer}, 2)::int4 ELSE hashtext(${writer}) END`;
+};
 
 /** `tag` stands for all that the router must know of the index. `parts` is NULL where it would be the same as `texts`. */
 const NOTE_PARAMETERS = 'tag text, key text, texts text[], parts text[]';
@@ -69,7 +77,7 @@ export const CLAIM_NOTES: SupportPart = {
       body: 'SELECT concat(value)',
     },
     {
-      // Each expression and setting costs every INSERT a few percent, so this has the usual case alone. INFO reaches
+      // Each expression and setting costs every INSERT a few percent, so this has the usual cases alone. INFO reaches
       // the client whatever client_min_messages is.
       name: 'note_claim',
       parameters: `${NOTE_PARAMETERS}, is_insert boolean`,
@@ -78,10 +86,11 @@ export const CLAIM_NOTES: SupportPart = {
       body: `BEGIN
         IF pg_catalog.length(${SETTING}) OPERATOR(pg_catalog.=) ANY ('{1,2,3}') AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0 THEN
           RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = ${NOTE};
-          RETURN pg_catalog.pg_advisory_xact_lock(${writerLockSql(WRITER)}) IS NULL
+          RETURN pg_catalog.pg_advisory_xact_lock(${transactionLockSql(WRITER)}) IS NULL
             OR pg_catalog.set_config('${CLAIMS_SETTING}', pg_catalog.int4pl(${SETTING}::pg_catalog.int4, 1)::pg_catalog.text, true) IS NULL;
         END IF;
-        RETURN pgyard.note_other_claim(tag, key, texts, parts, is_insert);
+        RETURN CASE WHEN ${WAS_CLAIMED_AHEAD_SQL} THEN false
+          ELSE pgyard.note_other_claim(tag, key, texts, parts, is_insert) END;
       END`,
     },
     {
@@ -116,7 +125,7 @@ export const CLAIM_NOTES: SupportPart = {
             HINT = 'Upgrade pgyard in this process. If it is up to date, run the write in a transaction that ends with SET CONSTRAINTS ALL IMMEDIATE.';
         END IF;
         IF sent <> 'outside' AND sent::int <= ${MAX_NOTICES} THEN
-          PERFORM pg_advisory_xact_lock(${writerLockSql(WRITER)}), set_config('${CLAIMS_SETTING}', (sent::int + 1)::text, true);
+          PERFORM pg_advisory_xact_lock(${transactionLockSql(WRITER)}), set_config('${CLAIMS_SETTING}', (sent::int + 1)::text, true);
           RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = CASE WHEN sent::int < ${MAX_NOTICES} THEN ${NOTE}::text ELSE '' END;
           IF sent::int < ${MAX_NOTICES} THEN RETURN false; END IF;
         END IF;

@@ -146,7 +146,7 @@ export const CLAIM_PROBES: SupportPart = {
       END`,
     },
     {
-      // The exception gives the lock up again.
+      // The exception gives the lock up again. A wait need last no longer than the server takes to look for a deadlock.
       name: 'is_writing',
       parameters: 'writer text, wait_ms int',
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH} SET lock_timeout = 0`,
@@ -155,6 +155,7 @@ export const CLAIM_PROBES: SupportPart = {
         IF NOT pg_try_advisory_xact_lock_shared(${writerLockSql('writer')}) THEN
           
           IF wait_ms = 0 THEN RETURN true; END IF;
+          wait_ms := least(wait_ms, 100 + 1000 * extract(epoch FROM current_setting('deadlock_timeout')::interval));
           PERFORM set_config('lock_timeout', wait_ms::text, true), pg_advisory_xact_lock_shared(${writerLockSql('writer')});
         END IF;
         RAISE SQLSTATE 'P0002';

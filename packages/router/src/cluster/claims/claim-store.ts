@@ -1,4 +1,4 @@
-import { asError, sqlStateOf } from '@pgyard/errors';
+import { asError, settleAll, sqlStateOf } from '@pgyard/errors';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import {
   claimOwner,
@@ -42,6 +42,8 @@ export class ClaimStore {
   readonly status: ClaimStatus;
   /** By the tags that their triggers give. */
   readonly indexes = new LRUCache<string, ClaimIndex>({ max: MAX_INDEXES });
+  /** By an index's id, the tag that its triggers last gave. */
+  readonly tags = new LRUCache<string, string>({ max: MAX_INDEXES });
   private readonly statements = new WeakMap<NodeConnection, Record<'add' | 'swap', Stored>>();
 
   constructor(private readonly topology: Topology) {
@@ -80,6 +82,13 @@ export class ClaimStore {
       ({ rows }) => end((rows as TextRows)[0]?.[0] === 't'),
       () => ((connection.reusable = false), end(false)),
     );
+  }
+
+  /** True if nobody held any of the values, and all are now claimed. */
+  async addAll(claims: readonly Claim[]): Promise<boolean> {
+    const swap = async ({ index, hash, holder }: Claim): Promise<boolean> =>
+      !(await this.swap([{ index, hash, expected: [], wanted: [formatHolder(holder)] }]))[0];
+    return !(await settleAll(claims.map((claim) => this.add(claim) || swap(claim)))).includes(false);
   }
 
   /** Takes these holders out of their lists. */

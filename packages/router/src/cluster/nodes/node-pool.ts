@@ -50,6 +50,10 @@ export class NodePool {
     return this.waiters.size;
   }
 
+  isIdle(connection: NodeConnection): boolean {
+    return this.idle.includes(connection);
+  }
+
   /** An idle connection that has these settings or, unless `exactly`, can take them on. */
   takeIdle(settings: Settings, owner: ConnectionOwner, exactly = false): NodeConnection | undefined {
     let index = this.idle.length - 1;

@@ -5,6 +5,7 @@ import type { Attempt } from '../attempt/attempt';
 import { pinnedClock, type Pin } from '../attempt/clock';
 import { mayHedge, sendHedged } from './hedge';
 import { send } from './send';
+import { sendClaimed } from './send-claimed';
 
 /** Runs the caller's own text on one shard. */
 export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
@@ -14,6 +15,7 @@ export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
 
 function sendOn(lease: Lease, attempt: Attempt): Promise<Answer> {
   const { job } = attempt;
+  if (job.foreseen?.length) return sendClaimed(attempt, lease, job.foreseen);
   const sendPinned = (pin: Pin): Promise<Answer> => send(attempt, lease, pin(job.request, lease));
   const sent = mayHedge(job, lease)
     ? sendHedged(attempt, lease)

@@ -58,6 +58,7 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
     if (key === undefined && destination.key) throw destination.keyMissing('gives no value');
     return destination.ownerOf(key ?? null);
   });
+  if (rows.length === 1) run.rowKey = worked[0]?.get(keyIndex);
   return sendInserts(run, insert, columns, owners, (sql, places, numbered) => {
     sql.add('VALUES ');
     for (const row of places) {

@@ -36,6 +36,7 @@ export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 export class WriteRun {
   readonly newIds = new NewIds();
   readonly control: Control;
+  rowKey: Job['rowKey'];
 
   constructor(
     readonly session: Session,
@@ -94,7 +95,7 @@ export class WriteRun {
   async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
     const { write } = this.plan;
     const hasIds = 'destination' in write && write.destination.key !== undefined;
-    const job = { ...this.job, hasIds, newIds: this.newIds };
+    const job = { ...this.job, hasIds, newIds: this.newIds, rowKey: this.rowKey };
     const [only, another] = plan.parts;
     const request = { ...given, options: unnamed(given.options) };
     const result = await this.runner.runJob(

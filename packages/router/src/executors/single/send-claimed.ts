@@ -1,0 +1,51 @@
+import { sqlStateOf } from '@pgyard/errors';
+import { claimOf, TICKET_PREFIX } from '@pgyard/shard-map/internal';
+import { isUncheckedClaim } from '../../claims/expect-claims';
+import { isTrusted, NotClaimedAhead } from '../../claims/foresee-claims';
+import { Ticket } from '../../cluster/claims/ticket';
+import type { Lease } from '../../cluster/nodes/lease';
+import type { ForeseenClaim } from '../../session/job';
+import { withText, type Answer } from '../../session/request';
+import type { Attempt } from '../attempt/attempt';
+import { send } from './send';
+
+/** The classes of SQLSTATE for bad data and for broken constraints. */
+const DATA_ERRORS = ['22', '23'];
+
+/**
+ * Claims a row's values and then sends its INSERT, which commits by itself. Throws `NotClaimedAhead` if a value has a
+ * holder, or the row turns out to have other values.
+ */
+export async function sendClaimed(attempt: Attempt, lease: Lease, foreseen: readonly ForeseenClaim[]): Promise<Answer> {
+  const { session, job, context } = attempt;
+  const { store } = context;
+  const { connection, shard } = lease;
+  // Behind a pooler the lock would stay on a backend that is not ours.
+  const ticket = connection.isPooled ? undefined : (Ticket.of(connection) ?? (await Ticket.take(lease)));
+  if (!ticket) throw new NotClaimedAhead();
+
+  const writer = TICKET_PREFIX + ticket.number;
+  const claims = foreseen.map(({ tag, key, texts, index }) =>
+    claimOf([tag, key, texts, null, writer], index, shard.name),
+  );
+  const comment = ticket.spend(foreseen.map(({ tag, key, texts }) => [tag, key, ...texts]));
+  let mayHaveRow = false;
+  try {
+    const areAdded = await session.running.wait('the claim of a unique value', store.addAll(claims));
+    // A failover meanwhile may have lost the claim of a rival.
+    if (!areAdded || !claims.every(({ index }) => isTrusted(store, index))) throw new NotClaimedAhead();
+    if (job.request.state === 'abandoned') throw new Error('Query read timeout');
+    session.running.check();
+    mayHaveRow = true;
+    return await send(attempt, lease, withText(job.request, job.request.text + comment));
+  } catch (error) {
+    ticket.drop();
+    if (!mayHaveRow || refusesRow(error)) context.upkeep.abandon(claims);
+    throw error;
+  }
+}
+
+/** After any other error the row may have been committed. A claim without a row costs only a search. */
+function refusesRow(error: unknown): boolean {
+  return isUncheckedClaim(error) || DATA_ERRORS.includes(sqlStateOf(error)?.slice(0, 2) ?? '');
+}
