@@ -39,7 +39,7 @@ const ONLY_ANSWERS = [
   'pool/(drop-in|literals|routing)',
   'scatter/(generated|pruning|totals)',
   'sharding/(exact-or-refused|functions-and-triggers|sharding)',
-  'unique/(constraints|generated)',
+  'unique/(constraints|generated|sign-in)',
   'writes/',
 ].map((pattern) => `<rootDir>/integration/${pattern}`);
 const onlySlow = Boolean(process.env.PGYARD_SLOW);

@@ -72,7 +72,7 @@ test.each([
 
 test('the connection budget, and a server that is nearly full', async () => {
   expect(await findings('connections', '--processes', '3', '--pool-max', '5')).toEqual(
-    matching(/^error.*3 pools with max 5 may open 27 .* allows 17/, /^error/, /^error/),
+    matching(/^error.*3 pools with max 5 may open 33 .* allows 17/, /^error/, /^error/),
   );
   const clients = await connect(b, 13);
   const found = await findings('connections').finally(() => Promise.all(clients.map((client) => client.end())));
@@ -82,6 +82,7 @@ test('the connection budget, and a server that is nearly full', async () => {
 test('schema drift, lost guards, constraints that do not hold, and copies that differ', async () => {
   await a.query('create table later (tenant int); create function only_here() returns int return 1');
   await installTriggersAndSequences(a, map, 'a');
+  for (const node of [a, b]) await node.query('alter table o add constraint one_id exclude (id with =)');
   await b.query(`alter table o alter name type varchar(9), disable trigger "PGYARD_guard";
     create unique index one_name on o (name); alter type mood add value 'ok'; update r set id = 2;
     create or replace function f() returns int language sql as 'select 2';
@@ -106,10 +107,11 @@ test('schema drift, lost guards, constraints that do not hold, and copies that d
       /^error schema: trigger quiet of public.o is on shard b/,
       /^error schema: type public.mood is 'sad' on shard a, and 'sad', 'ok' on shard b/,
       /^error schema: view public.v is .* on shard a, and .*id > 0.* on shard b/,
-      /^warning constraints: .*one_name.* add "tenant"/,
+      /^warning constraints: .*one_id.*"tenant"/,
     ),
   );
   await b.query('drop index one_name; alter table r drop extra');
+  for (const node of [a, b]) await node.query('alter table o drop constraint one_id');
 });
 
 test('a reference table that keeps changing is not said to differ', async () => {

@@ -343,13 +343,12 @@ describe('preparing for writes', () => {
   });
 
   test('warns of each constraint that shards cannot enforce, with the way out', async () => {
-    await onBoth(`CREATE TABLE t (id serial PRIMARY KEY, k int, v text UNIQUE); CREATE TABLE h (t int REFERENCES t)`);
+    await onBoth(
+      `CREATE TABLE t (id serial PRIMARY KEY, k int, v text, EXCLUDE (v WITH =)); CREATE TABLE h (t int REFERENCES t)`,
+    );
     expect(await init({ tables: SHARDED })).toMatchObject({
       applied: true,
-      warnings: [
-        expect.stringMatching(/"t_v_key".*add "k" to it/),
-        expect.stringMatching(/"h_t_fkey".*drop the foreign key/),
-      ],
+      warnings: [expect.stringMatching(/"t_v_excl".*"k"/), expect.stringMatching(/"h_t_fkey".*drop the foreign key/)],
     });
   });
 

@@ -320,6 +320,24 @@ describe("pgyard's functions", () => {
     expect(drawn).toEqual([DENIED, DENIED, [expect.anything()]]);
   });
 
+  test('let only a role that writes the listed tables change claims or search for values', async () => {
+    const table = `'"public"."t"'`;
+    for (const call of [
+      `swap_claims(99, ${table}, 'i', '{1}', '{"{}"}', '{"{}"}')`,
+      `find_values(${table}, 't_pkey', '[["1"]]', false, '0')`,
+      `note_used_id(${table}, 't_s_seq', -1, false)`,
+    ]) {
+      expect([call, await runAs(site, 'other', 'a', `SELECT pgyard.${call}`)]).toEqual([call, DENIED]);
+      expect(await runAs(site, 'app', 'a', `SELECT pgyard.${call}`)).toHaveLength(1);
+    }
+    const add = `SELECT pgyard.add_claim(99, ${table}, 'i', 1, ':a::0 1') AS added`;
+    expect(await runAs(site, 'other', 'a', add)).toEqual([{ added: false }]);
+    expect(await runAs(site, 'app', 'a', add)).toEqual([{ added: true }]);
+    const lookUp = `SELECT key FROM pgyard.look_up(${table}, '{1}')`;
+    expect(await runAs(site, 'other', 'a', lookUp)).toEqual([]);
+    expect(await runAs(site, 'app', 'a', lookUp)).toEqual([{ key: '1' }]);
+  });
+
   test('show no column of a reference table to a role that may not read it, and still copy its writes', async () => {
     await site.pool().query(`INSERT INTO r VALUES (1, 'a "b", (c)', 'hush, "one"'), (2, NULL, 'hush'), (3, '', NULL)`);
     await everywhere('GRANT SELECT (id, name), UPDATE (name, secret), INSERT, DELETE ON r TO narrow');
@@ -373,14 +391,32 @@ describe("a role that takes pgyard's advisory locks", () => {
 describe('schema pgyard', () => {
   // Whoever adds a line here must also say in docs/security.md what a role can do with it.
   const REVIEWED = `
+    function about_index(text): PUBLIC EXECUTE
+    function add_claim(bigint,text,text,bigint,text) as owner: PUBLIC EXECUTE
     function admit_pooled() as owner: PUBLIC EXECUTE
+    function claim_status() as owner: PUBLIC EXECUTE
+    function copy_state(text,uuid) as owner: PUBLIC EXECUTE
     function decide(uuid) as owner: PUBLIC EXECUTE
+    function find_hidden_values(text,name,json,boolean) as owner: PUBLIC EXECUTE
+    function find_released(text,name,xid8[],bigint[]) as owner: PUBLIC EXECUTE
+    function find_values(text,name,json,boolean,text): PUBLIC EXECUTE
     function forget_decisions(uuid[]) as owner: PUBLIC EXECUTE
+    function forget_used_ids() as owner: PUBLIC EXECUTE
     function has_listed_right(name,boolean):
+    function highest_used_id(text,regclass) as owner: PUBLIC EXECUTE
     function is_owner(name):
+    function is_writing(text,integer): PUBLIC EXECUTE
+    function look_up(text,bigint[]) as owner: PUBLIC EXECUTE
     function may_change_anything(name):
+    function may_claim(text):
     function next_identities(regclass,text,integer) as owner: PUBLIC EXECUTE
+    function note_claim(text,text,text[],text[],boolean): PUBLIC EXECUTE
+    function note_id(text,text,text[],text[]): PUBLIC EXECUTE
+    function note_other_claim(text,text,text[],text[],boolean) as owner: PUBLIC EXECUTE
+    function note_release(text,text,text[],text[]) as owner: PUBLIC EXECUTE
+    function note_used_id(text,regclass,bigint,boolean) as owner: PUBLIC EXECUTE
     function outcome_of(uuid,name) as owner: PUBLIC EXECUTE
+    function own_releases(bigint[]) as owner: PUBLIC EXECUTE
     function owns(text,bigint): PUBLIC EXECUTE
     function owns(text,date): PUBLIC EXECUTE
     function owns(text,text): PUBLIC EXECUTE
@@ -389,16 +425,27 @@ describe('schema pgyard', () => {
     function owns(text,uuid): PUBLIC EXECUTE
     function owns_citext(text,text): PUBLIC EXECUTE
     function reaches_listed(name):
+    function reaches_listed(name,boolean):
+    function read_claim_log(integer,boolean) as owner: PUBLIC EXECUTE
     function record_change() as owner: PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
     function reject_row(): PUBLIC EXECUTE
     function report_wait(text,text[]) as owner: PUBLIC EXECUTE
     function rewrite_row(): PUBLIC EXECUTE
+    function search_index(oid,json,boolean): PUBLIC EXECUTE
+    function send_beacon() as owner: PUBLIC EXECUTE
     function skip_row(): PUBLIC EXECUTE
+    function swap_claims(bigint,text,text,bigint[],text[],text[]) as owner: PUBLIC EXECUTE
     function take_changes() as owner: PUBLIC EXECUTE
+    function take_claims(integer) as owner: PUBLIC EXECUTE
+    function text_of(anyelement): PUBLIC EXECUTE
+    function trim_claim_log(xid8[],bigint[],boolean) as owner: PUBLIC EXECUTE
     function was_committed(uuid): PUBLIC EXECUTE
     schema pgyard: PUBLIC USAGE
     table beacon:
+    table claim:
+    table claim_log:
+    table claim_timeline:
     table decision:
     table fence: PUBLIC SELECT
     table identity: PUBLIC SELECT
@@ -406,6 +453,7 @@ describe('schema pgyard', () => {
     table map: PUBLIC SELECT
     table move_undo:
     table reference_change:
+    table used_id:
     table wait:`
     .trim()
     .split(/\n\s*/);

@@ -219,7 +219,7 @@ describe('DO blocks', () => {
     await orders();
     await refused(`do $$ begin update o set note = 'y'; end $$`, 'PGYARD_KEY_REQUIRED');
     await refused('do $$ begin if exists (select from o) then create table h (); end if; end $$');
-    await refused('do $$ begin alter table o add unique (id); end $$', 'PGYARD_CONSTRAINT_UNENFORCEABLE');
+    await refused('do $$ begin alter table o add exclude (id with =); end $$', 'PGYARD_CONSTRAINT_UNENFORCEABLE');
   });
 });
 
@@ -333,9 +333,8 @@ describe('constraints that shards cannot enforce', () => {
     create table o (id serial primary key, tenant int, r int references r, email text, during int4range, unique (tenant, id))`;
 
   it.each([
-    'alter table o add unique (email)',
-    'create unique index on o (email) include (tenant)',
-    'create unique index concurrently on o (lower(email))',
+    'create unique index on o ((o.*)) include (tenant)',
+    'create unique index concurrently on o ((o.*))',
     'alter table o add exclude using gist (during with &&)',
     'alter table o add foreign key (r) references h',
     'alter table h add foreign key (id) references o',
@@ -350,19 +349,16 @@ describe('constraints that shards cannot enforce', () => {
     expect(await each('select count(*) from pg_depend')).toEqual(before);
   });
 
-  it('warns on request and of primary keys, and lets those that are there be', async () => {
+  it('warns on request, and lets those that are there be', async () => {
     const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => undefined);
     const lenient = connect({ unenforcedConstraints: 'warn' });
     try {
       await pool.query(TABLES);
       expect(warn).not.toHaveBeenCalled();
-      await lenient.query('alter table o add unique (email)');
-      await pool.query(`alter table o alter email type varchar(99); alter table o rename constraint o_email_key to k;
+      await lenient.query('alter table o add exclude (email with =)');
+      await pool.query(`alter table o alter email type varchar(99); alter table o rename constraint o_email_excl to k;
         create table line (id int primary key, tenant int, o int, foreign key (tenant, o) references o (tenant, id))`);
-      expect(warn.mock.calls.map(([message]) => message)).toEqual([
-        expect.stringContaining('"o_email_key" of "o" does not include the shard key "tenant"'),
-        expect.stringContaining('the primary key "line_pkey"'),
-      ]);
+      expect(warn.mock.calls.map(([message]) => message)).toEqual([expect.stringContaining('"o_email_excl" of "o"')]);
     } finally {
       warn.mockRestore();
       await lenient.end();

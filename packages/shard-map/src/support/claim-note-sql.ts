@@ -63,8 +63,7 @@ export const CLAIM_NOTES: SupportPart = {
       key text, digest int8, note json NOT NULL, login name NOT NULL DEFAULT session_user);
     DO $$ BEGIN
       IF to_regclass('pgyard.claim_log_writer') IS NULL THEN
-        CREATE INDEX claim_log_writer ON pgyard.claim_log (transaction_id, hash);
-        CREATE INDEX claim_log_unclaimed ON pgyard.claim_log (transaction_id) WHERE NOT is_release;
+        CREATE INDEX claim_log_writer ON pgyard.claim_log (is_release, transaction_id, hash);
       END IF;
     END $$`,
   functions: [
