@@ -5,7 +5,7 @@ import { useTwins } from '../support/twins';
 import { sharded, tenantOn, withClient } from '../support/yard';
 
 const twins = useTwins('create table cust (id serial primary key, t int, email text unique, v int)', [
-  sharded('cust', 't'),
+  { ...sharded('cust', 't'), assumeUnique: ['email'] },
 ]);
 
 test('a key change that meets a newer map at its last step is planned again within its transaction', async () => {
@@ -40,7 +40,7 @@ test('commands do not take a fenced node for a primary', async () => {
   await c.query(`alter database ${pg.escapeIdentifier(c.options.database)} reset pgyard.fenced`);
 });
 
-test('an upsert that could take a stray for its conflict is refused during a move', async () => {
+test('an upsert by an unchecked index, which could take a stray for its conflict, is refused during a move', async () => {
   const document = JSON.stringify({ move: { from: 'b', to: 'c', phase: 'clean', cargo: { kind: 'virtual-shards' } } });
   await twins.cluster.node('a').query('update pgyard.map set document = document || $1', [document]);
   const pool = twins.pool();

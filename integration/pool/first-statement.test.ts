@@ -66,11 +66,11 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
   test('is not run if BEGIN fails', async () => {
     const connection = new Connection(yard.primary.options, pg.Client, () => undefined);
     await connection.open(30_000);
-    const [id, opening] = [yard.nextId++, { sql: 'begin badly', isDone: false }];
+    const [id, opening] = [yard.nextId++, { statements: ['begin badly'], done: 0 }];
     const error = await new Promise((done) => connection.start(INSERT, [id, yard.tenant], undefined, done, opening));
     await connection.rows('select');
     await connection.close();
-    expect([error.code, opening.isDone, await stored(id)]).toEqual(['42601', false, []]);
+    expect([error.code, opening.done, await stored(id)]).toEqual(['42601', 0, []]);
   });
 
   test('goes to another connection if its own had been ended before it was sent', async () => {

@@ -77,7 +77,7 @@ it('undoes all of a file that fails, and names the line', async () => {
     code: 'PGYARD_MIGRATION_INVALID',
     message: expect.stringMatching(/^3.sql:2:/),
   });
-  write({ '3.sql': 'alter table o add unique (note)' });
+  write({ '3.sql': 'alter table o add exclude (note with =)' });
   expect((await migrate()).error.code).toBe('PGYARD_CONSTRAINT_UNENFORCEABLE');
   expect(await counts()).toEqual([1, 1]);
 });

@@ -3,7 +3,7 @@ export const CLAIM_TRIGGER_PREFIX = 'PGYARD_unique_';
 
 /** How the cluster checks a unique index that lacks the shard key. Its triggers' arguments store this. */
 export interface ClaimState {
-  /** The same on every shard. It changes with the index's name or definition. */
+  /** The same on every shard. It changes with the index's definition. */
   readonly id: string;
   /** The name of the sequence's column, if the ids that routers draw for it make no claims. Otherwise empty. */
   readonly drawnColumn: string;

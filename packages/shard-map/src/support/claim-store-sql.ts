@@ -81,7 +81,7 @@ export const CLAIM_STORE: SupportPart = {
       body: `BEGIN
         INSERT INTO pgyard.claim SELECT new_hash, hashtext(table_name), index_id, ARRAY[holder] FROM pgyard.fence
         WHERE floor <= map_version AND ${mayWrite('session_user')} ON CONFLICT DO NOTHING;
-                RETURN FOUND;
+        RETURN FOUND;
       END`,
     },
     {
