@@ -5,7 +5,7 @@ import { useTwins } from '../support/twins';
 import { sharded, tenantOn, withClient } from '../support/yard';
 
 const twins = useTwins('create table cust (id serial primary key, t int, email text unique, v int)', [
-  { ...sharded('cust', 't'), assumeUnique: ['email'] },
+  { ...sharded('cust', 't'), assumeUnique: ['id', 'email'] },
 ]);
 
 test('a key change that meets a newer map at its last step is planned again within its transaction', async () => {

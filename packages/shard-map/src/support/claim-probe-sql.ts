@@ -153,7 +153,6 @@ export const CLAIM_PROBES: SupportPart = {
       access: 'invoker',
       body: `BEGIN
         IF NOT pg_try_advisory_xact_lock_shared(${writerLockSql('writer')}) THEN
-          
           IF wait_ms = 0 THEN RETURN true; END IF;
           wait_ms := least(wait_ms, 100 + 1000 * extract(epoch FROM current_setting('deadlock_timeout')::interval));
           PERFORM set_config('lock_timeout', wait_ms::text, true), pg_advisory_xact_lock_shared(${writerLockSql('writer')});
