@@ -237,6 +237,20 @@ describe('ids from a sequence', () => {
     expect(codes).toBe('23505 23505');
   });
 
+  it('are checked at the commit if another pool has supplied one meanwhile', async () => {
+    await same();
+    const [drawer, supplier] = [twins.pool(), twins.pool()];
+    await withClient(drawer, async (client) => {
+      await client.query('begin');
+      const [{ id }] = (await client.query('insert into serials (k) values ($1) returning id', [A])).rows;
+      await supplier.query('insert into serials values ($1, $2)', [id, B]);
+      // DDL returns once every pool has heard of it, and so of what came before.
+      await supplier.query('create or replace view heard as select');
+      await expect(client.query('commit')).rejects.toMatchObject({ code: '23505', constraint: 'serials_pkey' });
+      expect((await client.query('select k from serials')).rows).toEqual([{ k: B }]);
+    });
+  });
+
   it('that another pool has drawn ahead are checked once they have been supplied', async () => {
     await same();
     const [one, other] = [twins.pool(), twins.pool()];
@@ -334,6 +348,17 @@ describe('two transactions with one value', () => {
     ['a row that changes shard', [FREE], REUSE, `insert into account values (1, $B, 'old'); commit`, '23505'],
   ])('the second waits for %s', async (_, first, second, end, expected) => {
     expect(await race(first, second, end)).toBe(expected);
+  });
+
+  it('the second does not wait for one that has only locked the row', async () => {
+    await same(`insert into account values (1, $A, 'old')`);
+    await withClient(twins.pool(), async (locker) => {
+      await locker.query('begin; select from account where id = 1 for update');
+      const pool = twins.pool({ lock_timeout: 2000 });
+      expect(await seen(pool, REUSE)).toMatchObject({ code: '23505' });
+      expect(await seen(pool, `${REUSE} on conflict do nothing`)).toMatchObject({ rowCount: 0 });
+      await locker.query('rollback');
+    });
   });
 
   it('a snapshot does not hide the first from the second', async () => {

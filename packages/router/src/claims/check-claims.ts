@@ -37,11 +37,12 @@ export async function checkClaims(
     for (const [tag, lease] of claims.tags)
       indexes.set(tag, store.indexes.get(tag) ?? (await learnIndex(store, tag, lease)));
     for (const [tag, { id }] of indexes) store.tags.set(id, tag);
-    const due = claims.takeDue(indexes, (claim) => newIds?.covers(claim) === true, isFinal).sort(inOrder);
+    const due = claims.takeDue(indexes, newIds, isFinal).sort(inOrder);
     if (due.length > 0) session.running.sending(false);
     for (let at = 0; at < due.length; at += BATCH) {
       const batch = due.slice(at, at + BATCH);
-      if (batch.some(({ index }) => index.drawn)) await noteSuppliedIds(context, session, transaction, batch);
+      const supplied = batch.filter(({ index, wasSupplied }) => index.drawn && !wasSupplied);
+      if (supplied.length > 0) await noteSuppliedIds(context, session, transaction, supplied);
       // A failover meanwhile may have lost the claim of a rival.
       for (let searched: readonly ShardName[] | undefined; ;) {
         const doubted = await doubtedShards();

@@ -51,6 +51,10 @@ export class SequenceState {
     this.drawnAtHome = undefined;
   }
 
+  watchSupplies(sequence: string): (id: bigint) => boolean {
+    return this.ids.watchSupplies(sequence);
+  }
+
   takeIds(source: IdSource, count: number): Promise<DrawnId[]> {
     return this.ids.take(source, count);
   }

@@ -74,32 +74,43 @@ const FIND_INDEX = `
       MESSAGE = format('shard "%s" lacks the unique index "%s" of %s', (SELECT shard FROM pgyard.identity), index_name, table_name),
       HINT = 'Give it the same name on every shard, or drop it from all. Then run "pgyard init".';
   END IF;`;
+const MERE_LOCKERS_SQL = `
+  WITH held AS (SELECT * FROM pg_locks WHERE granted)
+  SELECT transactionid::text FROM held WHERE locktype = 'transactionid' AND mode = 'ExclusiveLock'
+    AND virtualtransaction NOT IN (
+      SELECT virtualtransaction FROM held WHERE relation = 'pgyard.claim_log'::regclass AND mode = 'RowExclusiveLock')`;
+
 const FINDER = `RETURNS json LANGUAGE plpgsql ${OWN_PATH} ${EXACT_TEXT} SET jit = off`;
 
 /** How a router learns whether a claim's holder has a row with the value. */
 export const CLAIM_PROBES: SupportPart = {
   functions: [
     {
-      // The lock waits for a transaction that is deleting or changing the row, and is given up again at once.
+      // The lock waits for a transaction that is deleting or changing the row, and is given up again at once. One that
+      // has logged no release has only locked the row, or left its value, and a server would not wait for a locker.
       name: 'search_index',
       parameters: 'index oid, wanted json, locks boolean',
       attributes: FINDER,
       access: 'invoker',
-      body: `DECLARE search text; result json;
+      body: `DECLARE search text; locking text; result json;
       BEGIN
         SELECT format(
-          'SELECT coalesce(json_agg(json_build_array(column1, key, part::int8)), ''[]'') FROM (VALUES %s) pgyard_wanted,
-            LATERAL (SELECT %s AS key, tableoid AS part FROM %s %s WHERE %s OFFSET 0 %s) found',
+          'SELECT coalesce(json_agg(json_build_array(column1, key, part::int8, locker)), ''[]'') FROM (VALUES %s) pgyard_wanted,
+            LATERAL (SELECT %s AS key, tableoid AS part, xmax AS locker FROM %s %s WHERE %s OFFSET 0',
           (SELECT string_agg(format('(%s, %s)', place - 1, (
               SELECT string_agg(format('%L::%s', texts ->> at, types[at + 1]), ', ' ORDER BY at)
               FROM generate_series(0, indnkeyatts - 1) at)), ', ')
             FROM json_array_elements(wanted) WITH ORDINALITY w(texts, place)),
-          ${KEY_TEXT_SQL}, (SELECT 'ONLY' FROM pg_class WHERE oid = indrelid AND relkind = 'r'), indrelid::regclass, ${MATCH_SQL},
-          CASE WHEN NOT locks THEN '' WHEN indpred IS NULL AND indexprs IS NULL THEN 'FOR KEY SHARE' ELSE 'FOR SHARE' END)
-        INTO search FROM pg_index i,
+          ${KEY_TEXT_SQL}, (SELECT 'ONLY' FROM pg_class WHERE oid = indrelid AND relkind = 'r'), indrelid::regclass, ${MATCH_SQL}),
+          CASE WHEN indpred IS NULL AND indexprs IS NULL THEN ' FOR KEY SHARE' ELSE ' FOR SHARE' END
+        INTO search, locking FROM pg_index i,
           LATERAL (SELECT array_agg(format_type(type, -1) ORDER BY at) AS types FROM ${INDEX_KEYS_SQL} k OFFSET 0) typed
         WHERE indexrelid = index;
-        EXECUTE search INTO result;
+        EXECUTE search || ') found' INTO result;
+        IF NOT locks OR NOT EXISTS (SELECT FROM json_array_elements(result) hit WHERE hit ->> 3 <> '0'
+          AND (current_setting('transaction_isolation') NOT LIKE 'read%' OR hit ->> 3 NOT IN (${MERE_LOCKERS_SQL})))
+        THEN RETURN result; END IF;
+        EXECUTE search || locking || ') found' INTO result;
         RAISE SQLSTATE 'P0002';
       EXCEPTION WHEN no_data_found THEN RETURN result;
       END`,

@@ -63,6 +63,9 @@ export function idSource(table: Relation, column: Column, sequence: string | und
 /** Draws ids from the home shard's sequences, further ahead the faster they are used, like a sequence's own CACHE. */
 export class IdBlocks {
   private readonly blocks = new LRUCache<string, Block>({ max: 10_000 });
+  /** By sequence: the highest id that was supplied, and what `notices` was after the last. */
+  private readonly supplies = new LRUCache<string, { highest: bigint; notice: number }>({ max: 10_000 });
+  private notices = 0;
   private readonly query: Query;
 
   constructor(home: Shard) {
@@ -92,6 +95,17 @@ export class IdBlocks {
   supplied(sequence: string, id: bigint): void {
     const block = this.blocks.peek(sequence);
     if (block && (block.supplied === undefined || block.supplied < id)) block.supplied = id;
+    const highest = this.supplies.peek(sequence)?.highest ?? id;
+    this.supplies.set(sequence, { highest: highest > id ? highest : id, notice: ++this.notices });
+  }
+
+  /** Gives a test of whether a statement may have supplied an id from now on. */
+  watchSupplies(sequence: string): (id: bigint) => boolean {
+    const since = this.notices;
+    return (id) => {
+      const supply = this.supplies.peek(sequence);
+      return supply !== undefined && supply.notice > since && id <= supply.highest;
+    };
   }
 
   /** After a client's own draws on the home shard, so that its next ids are higher still. */
