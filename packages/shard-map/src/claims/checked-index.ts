@@ -12,6 +12,9 @@ import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type U
 
 type Row = 'NEW' | 'OLD';
 
+/** The shard keys whose text is what a cast gives. */
+const PLAIN_KEYS: readonly string[] = ['integer', 'text', 'uuid'];
+
 /** The indexes that the cluster must check, by the home shard's schema. One shard checks everything by itself. */
 export async function checkedIndexes(
   home: Queryable,
@@ -83,6 +86,20 @@ export class CheckedIndex {
       texts,
       parts === texts ? 'NULL::pg_catalog.text[]' : parts,
     ].join(', ');
+  }
+
+  /**
+   * A server plans a trigger's condition anew for each statement. So for an index on one plain column, this passes the
+   * columns as they are and leaves the rest to the function.
+   */
+  plainInsertSql(about: About): string | undefined {
+    const { keys, keyType, placement, predicate, nullsAreEqual } = this.definition;
+    const [{ column, equality, collationSql }, another] = keys as [IndexKey, IndexKey?];
+    const isPlain =
+      equality === 'text' && (collationSql ?? '"default"') === '"default"' && PLAIN_KEYS.includes(keyType);
+    if (another || column === null || !isPlain || predicate !== null || nullsAreEqual) return undefined;
+    const [key, value] = [placement.key, column].map((name) => `NEW.${escapeIdentifier(name)}`);
+    return `pgyard.${this.drawn ? 'note_plain_id' : 'note_plain_claim'}(${escapeLiteral(tagOf(about))}, ${key}, ${value})`;
   }
 
   /** Makes a claim for each row. */

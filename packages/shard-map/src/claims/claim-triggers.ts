@@ -86,7 +86,8 @@ function conditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], about
     `CASE WHEN ${index.appliesSql(row)} THEN pgyard.${name}(${index.argumentsSql(row, about)}${more}) END`;
   const release = note('note_release', 'OLD');
   if (event === 'delete') return release;
-  if (event === 'insert') return index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true');
+  if (event === 'insert')
+    return index.plainInsertSql(about) ?? (index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true'));
   const claim = note('note_claim', 'NEW', ', false');
   const read = (row: string): string =>
     `ROW(${[...columns, placement.key].map((column) => `${row}.${escapeIdentifier(column)}`).join(', ')})`;

@@ -1,6 +1,6 @@
 import { IS_MAP_VERSION_LOCK_SQL } from '../catalog/move-fence';
 import { ABOUT_SQL, ID_LENGTH } from './claim-state';
-import { TICKET_LOCK_CLASS, TICKET_PREFIX, WAS_CLAIMED_AHEAD_SQL } from './claim-ticket';
+import { TICKET_LOCK_CLASS, TICKET_PREFIX, wasClaimedAheadSql } from './claim-ticket';
 import { OWN_PATH, type SupportPart } from './support-part';
 
 /** A local setting. A router's transaction starts it at 0, and it counts the claims that were sent as notices. */
@@ -46,6 +46,11 @@ const ROW = `CASE WHEN is_insert AND pg_catalog.pg_trigger_depth() OPERATOR(pg_c
   THEN COALESCE(pg_catalog.current_setting('${ROW_SETTING}', true), '') END`;
 const NOTE = `pg_catalog.json_build_array(tag, key, texts, parts, ${WRITER}, ${ROW})`;
 
+// Outside a transaction, a router's own INSERT has only ids that it drew.
+const MAY_BE_SUPPLIED = `${SETTING} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0`;
+const PLAIN_PARAMETERS = 'tag text, key anyelement, value anycompatible';
+const [PLAIN_KEY, PLAIN_TEXTS] = ['key::pg_catalog.text', 'ARRAY[value::pg_catalog.text]'];
+const NOTE_PLAIN = `CASE WHEN value IS NOT NULL THEN pgyard.note_claim(tag, ${PLAIN_KEY}, ${PLAIN_TEXTS}, NULL, true) END`;
 // Replication and the mover's clean-up change only copies.
 const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(${SETTING}, '') = ''`;
 const logSql = (isRelease: boolean, note: string): string => `INSERT INTO pgyard.claim_log VALUES (
@@ -88,21 +93,39 @@ export const CLAIM_NOTES: SupportPart = {
           RETURN pg_catalog.pg_advisory_xact_lock(${transactionLockSql(WRITER)}) IS NULL
             OR pg_catalog.set_config('${CLAIMS_SETTING}', pg_catalog.int4pl(${SETTING}::pg_catalog.int4, 1)::pg_catalog.text, true) IS NULL;
         END IF;
-        RETURN CASE WHEN ${WAS_CLAIMED_AHEAD_SQL} THEN false
+        RETURN CASE WHEN ${wasClaimedAheadSql('tag', 'key', 'pg_catalog.array_cat(texts, parts)')} THEN false
           ELSE pgyard.note_other_claim(tag, key, texts, parts, is_insert) END;
       END`,
     },
     {
-      // Outside a transaction, a router's own INSERT has only ids that it drew.
       name: 'note_id',
       parameters: NOTE_PARAMETERS,
       attributes: 'RETURNS boolean LANGUAGE plpgsql',
       access: 'invoker',
       body: `BEGIN
-        IF ${SETTING} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0 THEN
-          RETURN pgyard.note_claim(tag, key, texts, parts, true);
-        END IF;
+        IF ${MAY_BE_SUPPLIED} THEN RETURN pgyard.note_claim(tag, key, texts, parts, true); END IF;
         RETURN false;
+      END`,
+    },
+    {
+      name: 'note_plain_id',
+      parameters: PLAIN_PARAMETERS,
+      attributes: 'RETURNS boolean LANGUAGE plpgsql',
+      access: 'invoker',
+      body: `BEGIN
+        IF ${MAY_BE_SUPPLIED} THEN RETURN ${NOTE_PLAIN}; END IF;
+        RETURN false;
+      END`,
+    },
+    {
+      name: 'note_plain_claim',
+      parameters: PLAIN_PARAMETERS,
+      attributes: 'RETURNS boolean LANGUAGE plpgsql',
+      access: 'invoker',
+      body: `BEGIN
+        IF ${SETTING} OPERATOR(pg_catalog.<>) '' THEN RETURN ${NOTE_PLAIN}; END IF;
+        IF (${wasClaimedAheadSql('tag', PLAIN_KEY, PLAIN_TEXTS)}) THEN RETURN false; END IF;
+        RETURN ${NOTE_PLAIN};
       END`,
     },
     {

@@ -34,12 +34,12 @@ const lock = (action: string, ticket: string): string =>
   `pg_catalog.pg_${action}(${TICKET_LOCK_CLASS}, ${ticket}::pg_catalog.int4)`;
 
 /**
- * For `pgyard.note_claim`: true if the statement's comment shows this very claim to be stored, and the ticket has been
+ * For the triggers' functions: true if the statement's comment shows this very claim to be stored, and the ticket has been
  * held ever since. The connection is then given the next one.
  */
-export const WAS_CLAIMED_AHEAD_SQL = `CASE
+export const wasClaimedAheadSql = (tag: string, key: string, texts: string): string => `CASE
   WHEN pg_catalog.strpos(${QUERY}, pg_catalog.encode(pg_catalog.sha256(pg_catalog.textsend(pg_catalog.to_json(
-    pg_catalog.array_cat(ARRAY[${TICKET}, tag, key], pg_catalog.array_cat(texts, parts)))::pg_catalog.text)), 'hex'))
+    pg_catalog.array_cat(ARRAY[${TICKET}, ${tag}, ${key}], ${texts}))::pg_catalog.text)), 'hex'))
     OPERATOR(pg_catalog.=) 0 THEN false
   WHEN pg_catalog.current_setting('${TICKET_SETTING}', true) OPERATOR(pg_catalog.<>) '' THEN true
   WHEN ${lock('try_advisory_xact_lock', TICKET)} AND ${lock('advisory_unlock', TICKET)}

@@ -1,4 +1,4 @@
-import { asError, settleAll, sqlStateOf } from '@pgyard/errors';
+import { asError, sqlStateOf } from '@pgyard/errors';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import {
   claimOwner,
@@ -15,27 +15,35 @@ import {
 } from '@pgyard/shard-map/internal';
 import { LRUCache } from 'lru-cache';
 import type pg from 'pg';
-import { Settings } from '../../config/settings';
 import { AS_TEXT, connectionLost, isConnectionFailure, type TextRows } from '../../driver/connection';
 import type { Stored } from '../../driver/messages';
 import { READ_ONLY_TRANSACTION } from '../../driver/server-error';
 import { MapChanged } from '../map/map-changed';
 import { askMinimumVersion } from '../map/minimum-version';
 import type { Topology } from '../map/topology';
-import { NOBODY, withControl } from '../nodes/control';
+import { withControl } from '../nodes/control';
+import type { Node } from '../nodes/node';
 import type { NodeConnection } from '../nodes/node-connection';
+import { Batches } from './batches';
 import { ClaimStatus } from './claim-status';
 
 const MAX_ATTEMPTS = 8;
-const ADD_TIMEOUT_MS = 10_000;
+
 const MAX_INDEXES = 10_000;
 const ADD_SQL = 'select pgyard.add_claim($1, $2, $3, $4, $5)';
+const ADD_ALL_SQL = `select pgyard.add_claim(($1::pg_catalog.int8[])[at], ($2::pg_catalog.text[])[at],
+  ($3::pg_catalog.text[])[at], ($4::pg_catalog.int8[])[at], ($5::pg_catalog.text[])[at])
+  from pg_catalog.generate_subscripts($4::pg_catalog.int8[], 1) at`;
 // A snapshot from before a cutover's lock would show the old minimum version.
 const SETTINGS_SQL = `set default_transaction_isolation = 'read committed'; set plan_cache_mode = force_generic_plan;
   select pg_catalog.set_config('synchronous_commit', 'on', false) where pg_catalog.current_setting('synchronous_commit') = 'off'`;
 /** Behind a pooler, under a default isolation level above READ COMMITTED, two swaps of one value fail each other. */
 const TRY_AGAIN = ['40001', '40P01'];
 const AS_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
+
+type Statements = Record<'add' | 'addAll' | 'swap', Stored>;
+/** The arguments of `pgyard.add_claim`. */
+type Addition = readonly [mapVersion: number, table: string, indexId: string, hash: string, holder: string];
 
 /** The claims that the shards store. Each change commits by itself, on a connection that no transaction has. */
 export class ClaimStore {
@@ -44,7 +52,8 @@ export class ClaimStore {
   readonly indexes = new LRUCache<string, ClaimIndex>({ max: MAX_INDEXES });
   /** By an index's id, the tag that its triggers last gave. */
   readonly tags = new LRUCache<string, string>({ max: MAX_INDEXES });
-  private readonly statements = new WeakMap<NodeConnection, Record<'add' | 'swap', Stored>>();
+  private readonly statements = new WeakMap<NodeConnection, Statements>();
+  private readonly additions = new Batches<Addition>((node, batch) => this.sendAdditions(node, batch));
 
   constructor(private readonly topology: Topology) {
     this.status = new ClaimStatus(topology);
@@ -65,30 +74,14 @@ export class ClaimStore {
   };
 
   /**
-   * Stores a claim if nobody holds its value, with less work than a swap and only on a connection that is at hand.
+   * Stores a claim if nobody holds its value, with less work than a swap.
    * False for whatever else happens, even if it was stored: a swap then finds out. Never rejects.
    */
-  add({ index, hash, holder }: Pick<Claim, 'index' | 'hash' | 'holder'>): Promise<boolean> | false {
+  add({ index, hash, holder }: Claim): Promise<boolean> {
     const map = this.topology.map as ShardMap;
-    const pool = this.topology.shards.get(claimOwner(map, hash))?.primary?.claims;
-    const connection = pool?.takeIdle(Settings.NONE, NOBODY);
-    if (!pool || !connection) return false;
-    const stored = this.statements.get(connection)?.add;
-    if (!stored) return (pool.give(connection), false);
-    const values = [map.version, index.tableName, index.id, hash, formatHolder(holder)];
-    const timer = setTimeout(() => connection.destroy(new Error('it took too long over a claim')), ADD_TIMEOUT_MS);
-    const end = (isAdded: boolean): boolean => (clearTimeout(timer), pool.give(connection), isAdded);
-    return connection.exchange(ADD_SQL, values, AS_ROWS, stored).then(
-      ({ rows }) => end((rows as TextRows)[0]?.[0] === 't'),
-      () => ((connection.reusable = false), end(false)),
-    );
-  }
-
-  /** True if nobody held any of the values, and all are now claimed. */
-  async addAll(claims: readonly Claim[]): Promise<boolean> {
-    const swap = async ({ index, hash, holder }: Claim): Promise<boolean> =>
-      !(await this.swap([{ index, hash, expected: [], wanted: [formatHolder(holder)] }]))[0];
-    return !(await settleAll(claims.map((claim) => this.add(claim) || swap(claim)))).includes(false);
+    const node = this.topology.shards.get(claimOwner(map, hash))?.primary;
+    if (!node) return Promise.resolve(false);
+    return this.additions.add(node, [map.version, index.tableName, index.id, hash, formatHolder(holder)]);
   }
 
   /** Takes these holders out of their lists. */
@@ -98,6 +91,31 @@ export class ClaimStore {
       return { index, hash, expected: [own], edit: (holders) => holders.filter((other) => other !== own) };
     });
     await editClaims(this.swap, edits);
+  }
+
+  private async sendAdditions(node: Node, batch: Addition[]): Promise<Addition[]> {
+    // In the order of a swap, or two batches could each wait for the other.
+    const [first, second] = batch.sort((a, b) => (a[3] < b[3] ? -1 : 1)) as [Addition, Addition?];
+    const run = async (connection: NodeConnection): Promise<Addition[]> => {
+      const stored = this.statements.get(connection) ?? (await this.prepare(connection));
+      if (!stored) return [];
+      const sending = second
+        ? connection.exchange(
+            ADD_ALL_SQL,
+            first.map((_, at) => batch.map((one) => one[at])),
+            AS_ROWS,
+            stored.addAll,
+          )
+        : connection.exchange(ADD_SQL, [...first], AS_ROWS, stored.add);
+      try {
+        const { rows } = await sending;
+        return batch.filter((_, at) => (rows as TextRows)[at]?.[0] === 't');
+      } catch {
+        connection.reusable = false;
+        return [];
+      }
+    };
+    return withControl(node, run, node.claims).catch(() => []);
   }
 
   private async send(name: ShardName, values: unknown[], map: ShardMap): Promise<string> {
@@ -130,11 +148,11 @@ export class ClaimStore {
   }
 
   /** Behind a pooler the next statement may reach another backend. No move goes on there. */
-  private async prepare(connection: NodeConnection): Promise<Record<'add' | 'swap', Stored> | undefined> {
+  private async prepare(connection: NodeConnection): Promise<Statements | undefined> {
     if (connection.isPooled) return undefined;
     await connection.rows(SETTINGS_SQL);
     const named = (name: string): Stored => ({ name, fields: undefined, evicts: [] });
-    const stored = { add: named('pgyard_add'), swap: named('pgyard_swap') };
+    const stored = { add: named('pgyard_add'), addAll: named('pgyard_add_all'), swap: named('pgyard_swap') };
     this.statements.set(connection, stored);
     return stored;
   }

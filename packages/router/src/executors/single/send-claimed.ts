@@ -31,9 +31,12 @@ export async function sendClaimed(attempt: Attempt, lease: Lease, foreseen: read
   const comment = ticket.spend(foreseen.map(({ tag, key, texts }) => [tag, key, ...texts]));
   let mayHaveRow = false;
   try {
-    const areAdded = await session.running.wait('the claim of a unique value', store.addAll(claims));
+    const added = await session.running.wait(
+      'the claim of a unique value',
+      Promise.all(claims.map((claim) => store.add(claim))),
+    );
     // A failover meanwhile may have lost the claim of a rival.
-    if (!areAdded || !claims.every(({ index }) => isTrusted(store, index))) throw new NotClaimedAhead();
+    if (added.includes(false) || !claims.every(({ index }) => isTrusted(store, index))) throw new NotClaimedAhead();
     if (job.request.state === 'abandoned') throw new Error('Query read timeout');
     session.running.check();
     mayHaveRow = true;
