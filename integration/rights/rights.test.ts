@@ -413,8 +413,10 @@ describe('schema pgyard', () => {
     function note_claim(text,text,text[],text[],boolean): PUBLIC EXECUTE
     function note_id(text,text,text[],text[]): PUBLIC EXECUTE
     function note_other_claim(text,text,text[],text[],boolean) as owner: PUBLIC EXECUTE
+    function note_plain_change(text,anyelement,anycompatible,anyelement,anycompatible): PUBLIC EXECUTE
     function note_plain_claim(text,anyelement,anycompatible): PUBLIC EXECUTE
     function note_plain_id(text,anyelement,anycompatible): PUBLIC EXECUTE
+    function note_plain_release(text,anyelement,anycompatible): PUBLIC EXECUTE
     function note_release(text,text,text[],text[]) as owner: PUBLIC EXECUTE
     function note_used_id(text,regclass,bigint,boolean) as owner: PUBLIC EXECUTE
     function outcome_of(uuid,name) as owner: PUBLIC EXECUTE

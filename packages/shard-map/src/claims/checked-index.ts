@@ -88,18 +88,14 @@ export class CheckedIndex {
     ].join(', ');
   }
 
-  /**
-   * A server plans a trigger's condition anew for each statement. So for an index on one plain column, this passes the
-   * columns as they are and leaves the rest to the function.
-   */
-  plainInsertSql(about: About): string | undefined {
+  /** The shard key and the value as they are, for the `note_plain` functions. Undefined unless those can take them. */
+  plainArgumentsSql(row: Row): string | undefined {
     const { keys, keyType, placement, predicate, nullsAreEqual } = this.definition;
     const [{ column, equality, collationSql }, another] = keys as [IndexKey, IndexKey?];
     const isPlain =
       equality === 'text' && (collationSql ?? '"default"') === '"default"' && PLAIN_KEYS.includes(keyType);
     if (another || column === null || !isPlain || predicate !== null || nullsAreEqual) return undefined;
-    const [key, value] = [placement.key, column].map((name) => `NEW.${escapeIdentifier(name)}`);
-    return `pgyard.${this.drawn ? 'note_plain_id' : 'note_plain_claim'}(${escapeLiteral(tagOf(about))}, ${key}, ${value})`;
+    return [placement.key, column].map((name) => `${row}.${escapeIdentifier(name)}`).join(', ');
   }
 
   /** Makes a claim for each row. */

@@ -3,7 +3,7 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import type { Queryable } from '../catalog/catalog';
 import { queryJson, withCatalogPath } from '../support/catalog-path';
-import type { About } from './claim';
+import { tagOf, type About } from './claim';
 import { CLAIM_TRIGGER_PREFIX, claimArguments, TRIGGER_ARGUMENTS_SQL, type ClaimState } from '../support/claim-state';
 import type { CheckedIndex } from './checked-index';
 
@@ -68,7 +68,8 @@ export async function installClaimTriggers(db: Queryable, index: CheckedIndex, i
     const name = escapeIdentifier(`${CLAIM_TRIGGER_PREFIX}${id}_${event}`);
     return [
       `CREATE OR REPLACE TRIGGER ${name} AFTER ${event} ON ${tableName} FOR EACH ROW
-        WHEN (${conditionSql(index, event, about)}) EXECUTE FUNCTION pgyard.skip_row(${args.join(', ')})`,
+        WHEN (${plainConditionSql(index, event, about) ?? conditionSql(index, event, about)})
+        EXECUTE FUNCTION pgyard.skip_row(${args.join(', ')})`,
       // A server checks unique constraints under session_replication_role too.
       `ALTER TABLE ${tableName} ENABLE ALWAYS TRIGGER ${name}`,
     ];
@@ -80,14 +81,25 @@ export async function dropClaimTriggers(db: Queryable, { tableSql, triggers }: I
   await db.query(triggers.map((name) => `DROP TRIGGER ${escapeIdentifier(name)} ON ${tableSql}`).join(';\n'));
 }
 
+function plainConditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], about: About): string | undefined {
+  const [tag, before, after] = [
+    escapeLiteral(tagOf(about)),
+    index.plainArgumentsSql('OLD'),
+    index.plainArgumentsSql('NEW'),
+  ];
+  if (before === undefined) return undefined;
+  if (event === 'update') return `pgyard.note_plain_change(${tag}, ${before}, ${after})`;
+  if (event === 'delete') return `pgyard.note_plain_release(${tag}, ${before})`;
+  return `pgyard.${index.drawn ? 'note_plain_id' : 'note_plain_claim'}(${tag}, ${after})`;
+}
+
 function conditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], about: About): string {
   const { columns, placement } = index.definition;
   const note = (name: string, row: 'NEW' | 'OLD', more = ''): string =>
     `CASE WHEN ${index.appliesSql(row)} THEN pgyard.${name}(${index.argumentsSql(row, about)}${more}) END`;
   const release = note('note_release', 'OLD');
   if (event === 'delete') return release;
-  if (event === 'insert')
-    return index.plainInsertSql(about) ?? (index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true'));
+  if (event === 'insert') return index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true');
   const claim = note('note_claim', 'NEW', ', false');
   const read = (row: string): string =>
     `ROW(${[...columns, placement.key].map((column) => `${row}.${escapeIdentifier(column)}`).join(', ')})`;

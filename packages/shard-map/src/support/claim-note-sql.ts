@@ -40,19 +40,17 @@ export const writerLockSql = (writer: string): string => {
 /** `tag` stands for all that the router must know of the index. `parts` is NULL where it would be the same as `texts`. */
 const NOTE_PARAMETERS = 'tag text, key text, texts text[], parts text[]';
 const ID = `left(tag, ${ID_LENGTH})`;
-const SETTING = `pg_catalog.current_setting('${CLAIMS_SETTING}', true)`;
+export const SETTING_SQL = `pg_catalog.current_setting('${CLAIMS_SETTING}', true)`;
 const WRITER = 'pg_catalog.pg_current_xact_id()::pg_catalog.text';
 const ROW = `CASE WHEN is_insert AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0
   THEN COALESCE(pg_catalog.current_setting('${ROW_SETTING}', true), '') END`;
 const NOTE = `pg_catalog.json_build_array(tag, key, texts, parts, ${WRITER}, ${ROW})`;
 
 // Outside a transaction, a router's own INSERT has only ids that it drew.
-const MAY_BE_SUPPLIED = `${SETTING} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0`;
-const PLAIN_PARAMETERS = 'tag text, key anyelement, value anycompatible';
-const [PLAIN_KEY, PLAIN_TEXTS] = ['key::pg_catalog.text', 'ARRAY[value::pg_catalog.text]'];
-const NOTE_PLAIN = `CASE WHEN value IS NOT NULL THEN pgyard.note_claim(tag, ${PLAIN_KEY}, ${PLAIN_TEXTS}, NULL, true) END`;
+export const MAY_BE_SUPPLIED_SQL = `${SETTING_SQL} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0`;
+
 // Replication and the mover's clean-up change only copies.
-const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(${SETTING}, '') = ''`;
+const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(${SETTING_SQL}, '') = ''`;
 const logSql = (isRelease: boolean, note: string): string => `INSERT INTO pgyard.claim_log VALUES (
   pg_current_xact_id(), ${claimHashSql(ID, 'coalesce(parts, texts)')}, ${isRelease}, ${ID}, key,
   CASE WHEN parts IS NOT NULL THEN ${claimHashSql(ID, 'texts')} END, ${note})`;
@@ -88,10 +86,10 @@ export const CLAIM_NOTES: SupportPart = {
       attributes: 'RETURNS boolean LANGUAGE plpgsql',
       access: 'invoker',
       body: `BEGIN
-        IF pg_catalog.length(${SETTING}) OPERATOR(pg_catalog.=) ANY ('{1,2,3}') AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0 THEN
+        IF pg_catalog.length(${SETTING_SQL}) OPERATOR(pg_catalog.=) ANY ('{1,2,3}') AND pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 0 THEN
           RAISE INFO USING ERRCODE = '${CLAIM_NOTICE}', MESSAGE = ${NOTE};
           RETURN pg_catalog.pg_advisory_xact_lock(${transactionLockSql(WRITER)}) IS NULL
-            OR pg_catalog.set_config('${CLAIMS_SETTING}', pg_catalog.int4pl(${SETTING}::pg_catalog.int4, 1)::pg_catalog.text, true) IS NULL;
+            OR pg_catalog.set_config('${CLAIMS_SETTING}', pg_catalog.int4pl(${SETTING_SQL}::pg_catalog.int4, 1)::pg_catalog.text, true) IS NULL;
         END IF;
         RETURN CASE WHEN ${wasClaimedAheadSql('tag', 'key', 'pg_catalog.array_cat(texts, parts)')} THEN false
           ELSE pgyard.note_other_claim(tag, key, texts, parts, is_insert) END;
@@ -103,29 +101,8 @@ export const CLAIM_NOTES: SupportPart = {
       attributes: 'RETURNS boolean LANGUAGE plpgsql',
       access: 'invoker',
       body: `BEGIN
-        IF ${MAY_BE_SUPPLIED} THEN RETURN pgyard.note_claim(tag, key, texts, parts, true); END IF;
+        IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN pgyard.note_claim(tag, key, texts, parts, true); END IF;
         RETURN false;
-      END`,
-    },
-    {
-      name: 'note_plain_id',
-      parameters: PLAIN_PARAMETERS,
-      attributes: 'RETURNS boolean LANGUAGE plpgsql',
-      access: 'invoker',
-      body: `BEGIN
-        IF ${MAY_BE_SUPPLIED} THEN RETURN ${NOTE_PLAIN}; END IF;
-        RETURN false;
-      END`,
-    },
-    {
-      name: 'note_plain_claim',
-      parameters: PLAIN_PARAMETERS,
-      attributes: 'RETURNS boolean LANGUAGE plpgsql',
-      access: 'invoker',
-      body: `BEGIN
-        IF ${SETTING} OPERATOR(pg_catalog.<>) '' THEN RETURN ${NOTE_PLAIN}; END IF;
-        IF (${wasClaimedAheadSql('tag', PLAIN_KEY, PLAIN_TEXTS)}) THEN RETURN false; END IF;
-        RETURN ${NOTE_PLAIN};
       END`,
     },
     {
@@ -133,7 +110,7 @@ export const CLAIM_NOTES: SupportPart = {
       parameters: `${NOTE_PARAMETERS}, is_insert boolean`,
       attributes: `RETURNS boolean LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
-      body: `DECLARE sent text := coalesce(${SETTING}, '');
+      body: `DECLARE sent text := coalesce(${SETTING_SQL}, '');
       BEGIN
         IF sent = '' THEN
           IF ${IS_COPY} THEN RETURN false; END IF;

@@ -1,5 +1,6 @@
 import { CLAIM_LOG } from './claim-log-sql';
 import { CLAIM_NOTES } from './claim-note-sql';
+import { PLAIN_CLAIM_NOTES } from './claim-plain-sql';
 import { CLAIM_PROBES } from './claim-probe-sql';
 import { CLAIM_STORE } from './claim-store-sql';
 import { USED_IDS } from './used-ids-sql';
@@ -73,7 +74,7 @@ const GUARD: SupportPart = {
   ],
 };
 
-const CLAIMS = [CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
+const CLAIMS = [CLAIM_NOTES, PLAIN_CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
 // Decisions come last: commits across shards wait from the moment that their table is altered.
 const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, DECISIONS];
 
