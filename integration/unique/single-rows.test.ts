@@ -5,11 +5,11 @@ import { sharded, tenantOn, withClient } from '../support/yard';
 
 const twins = useTwins(
   `create table member (k int, email varchar(5) unique, token uuid unique, n int check (n > 0));
-   create table person (id serial primary key, email text unique);
-   create function let_go() returns void language sql as 'select pg_advisory_unlock_all()'`,
+   create table person (id serial primary key, email text unique)`,
   [sharded('member', 'k'), sharded('person', 'id')],
 );
 const INSERT = 'insert into member (k, email, n) values ($1, $2, $3)';
+const TICKETS = `from pg_locks where classid = x'70680003'::int`;
 const TOKEN = 'A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11';
 let A: number, B: number, C: number;
 let direct: pg.Client;
@@ -89,23 +89,32 @@ describe('an INSERT of one row, whose values are claimed before it is sent', () 
     expect(await Promise.all([first, second])).toEqual(expected);
   });
 
-  it('is still waited for after the application has released its advisory locks unseen', async () => {
-    const [pool, rival] = [await practisedPool({ max: 1 }), await practisedPool()];
+  it('does not rely on a claim whose lock has been lost unseen', async () => {
+    const clients: pg.Client[] = [];
+    class Client extends pg.Client {
+      constructor(config) {
+        super(config);
+        clients.push(this);
+      }
+    }
+    const [pool, rival] = [await practisedPool({ max: 1, Client }), await practisedPool()];
     await pool.query(INSERT, [B, 'w', 1]);
-    await pool.query('select let_go() from member where k = $1', [B]);
+    const [{ pid, objid }] = (await direct.query(`select pid, objid ${TICKETS}`)).rows;
+    const holder = clients.find((client) => client['processID'] === pid);
+    await holder.query(`select pg_advisory_unlock(x'70680003'::int, ${objid})`);
+
     await direct.query('begin; lock member in share mode');
     const first = codeOf(pool, INSERT, [B, 'x', 1]);
     await waiting(1);
-    const second = codeOf(rival, INSERT, [C, 'x', 1]);
-    await Promise.race([second, waiting(2).catch(() => undefined)]);
+    expect(await codeOf(rival, INSERT, [C, 'x', 1])).toBe('done');
     await direct.query('commit');
-    expect((await Promise.all([first, second])).sort()).toEqual(['23505', 'done']);
+    expect(await first).toBe('23505');
   });
 
   it('leaves no lock on a connection that lies idle', async () => {
     const pool = await practisedPool();
     await pool.query(INSERT, [B, 'x', 1]);
-    const tickets = () => count(`select from pg_locks where classid = x'70680003'::int`);
+    const tickets = () => count(`select ${TICKETS}`);
     expect(await tickets()).toBe(1);
     await waitFor(async () => (await tickets()) === 0, 'the lock to go');
   });

@@ -28,9 +28,10 @@ export function upgrade(options: UpgradeOptions): Promise<UpgradeReport> {
     const map = isOld ? stored.next({ format: CATALOG_FORMAT }) : stored;
     const home = await cluster.primary(map.home);
     if (isOld) await requireNewRouters(home, map.format);
-    const indexes = (await checkedIndexes(home, map)).map(
-      ({ definition: { name, table } }) =>
-        `read "${table}", and make its unique constraint "${name}" hold across shards`,
+    const indexes = (await checkedIndexes(home, map)).map(({ definition: { name, table } }) =>
+      isOld
+        ? `read "${table}", and make its unique constraint "${name}" hold across shards`
+        : `read "${table}", and restore any missing claims of its unique constraint "${name}"`,
     );
     const changes = [...(isOld ? [formatChange(map.format)] : []), ...indexes];
     const plan = { applied: false, from: stored.format, to: map.format, changes, mapVersion: stored.version };

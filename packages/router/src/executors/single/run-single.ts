@@ -15,7 +15,7 @@ export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
 
 function sendOn(lease: Lease, attempt: Attempt): Promise<Answer> {
   const { job } = attempt;
-  if (job.foreseen?.length) return sendClaimed(attempt, lease, job.foreseen);
+  if (job.foreseen) return sendClaimed(attempt, lease, job.foreseen);
   const sendPinned = (pin: Pin): Promise<Answer> => send(attempt, lease, pin(job.request, lease));
   const sent = mayHedge(job, lease)
     ? sendHedged(attempt, lease)

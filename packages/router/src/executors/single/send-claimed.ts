@@ -20,8 +20,10 @@ export async function sendClaimed(attempt: Attempt, lease: Lease, foreseen: read
   const { session, job, context } = attempt;
   const { store } = context;
   const { connection, shard } = lease;
-  // Behind a pooler the lock would stay on a backend that is not ours.
-  const ticket = connection.isPooled ? undefined : (Ticket.of(connection) ?? (await Ticket.take(lease)));
+  // Behind a pooler a ticket would stay on a backend that is not ours, and the trigger could not refuse a surprise.
+  if (connection.isPooled) throw new NotClaimedAhead();
+  if (foreseen.length === 0) return send(attempt, lease, job.request);
+  const ticket = Ticket.of(connection) ?? (await Ticket.take(lease));
   if (!ticket) throw new NotClaimedAhead();
 
   const writer = TICKET_PREFIX + ticket.number;
