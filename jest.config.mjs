@@ -17,7 +17,7 @@ if (!hasTwoVersions)
     'integration/sharding/mixed-versions.test.ts needs local servers of two major versions, so it is left out.',
   );
 
-// These wait out real crashes and whole moves, and would take `npm test` past ten minutes on two cores.
+// These wait out real crashes and whole moves, or try many cases. With them `npm test` would pass ten minutes.
 const SLOW = [
   'transactions/commit-faults',
   'failover/driving',
@@ -29,8 +29,11 @@ const SLOW = [
   'moves/tables',
   'release/release',
   'sandbox/sandbox-clean-up',
+  'sharding/key-types',
+  'unique/constraints',
   'unique/operations',
   'unique/race',
+  'writes/copy',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
 // These only compare answers to SQL, which the back end does not affect. scatter/answers is not among them: on
 // containers it also tries another major version of PostgreSQL.

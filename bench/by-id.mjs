@@ -1,6 +1,6 @@
 // Rows by id on eight shards, beside the same statements with their shard key, as ratios within one run. Then what the
 // servers receive for each at 2 and 32 shards.
-// Usage: node bench/by-id.mjs [--callers 1,32] [--rounds 11] [--ms 400] [read] [update] [insert] [statements]
+// Usage: node bench/by-id.mjs [--callers 1,32] [--rounds 81] [--ms 100] [read] [update] [insert] [statements]
 import { loadavg } from 'node:os';
 import { parseArgs } from 'node:util';
 
@@ -12,7 +12,7 @@ import { compare } from './throughput/measure.mjs';
 const text = (value) => ({ type: 'string', default: value });
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { callers: text('1,32'), rounds: text('11'), ms: text('400') },
+  options: { callers: text('1,32'), rounds: text('81'), ms: text('100') },
 });
 const isWanted = (name) => positionals.length === 0 || positionals.includes(name);
 

@@ -220,9 +220,9 @@ describe('a unique value', () => {
     ['cut-over', 'price'],
     ['copy', 'place'],
     ['cut-over', 'place'],
-  ])('undoes a move when it is written at its %s, in %s', async (step, column) => {
+  ])('undoes a move when it is written past the pool at its %s, in %s', async (step, column) => {
     await site.on('b', insert(2, ON_B, column, 5));
-    const options = site.options({ [step]: () => site.pool().query(insert(1, MOVES, column, 5)) });
+    const options = site.options({ [step]: () => site.on('a', insert(1, MOVES, column, 5)) });
     expect(await failureOf(move(around(MOVES), 'b', options))).toEqual(
       naming('PGYARD_UNIQUE_CONFLICT', `(${column})=(5)`),
     );
