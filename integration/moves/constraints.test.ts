@@ -138,7 +138,9 @@ describe('rows that a foreign key joins', () => {
   });
 
   test('fail verify once they are apart', async () => {
-    const unchecked = (sql) => site.on('b', `BEGIN; SET LOCAL session_replication_role = replica; ${sql}; COMMIT`);
+    // Their ids are still logged, or verify would miss their claims too.
+    const settings = 'SET LOCAL session_replication_role = replica; SET LOCAL pgyard.claims = outside';
+    const unchecked = (sql) => site.on('b', `BEGIN; ${settings}; ${sql}; COMMIT`);
     await unchecked(`INSERT INTO line VALUES (5, ${MOVES}, 20, NULL)`);
     await verify(site.options());
     await unchecked(`INSERT INTO note VALUES (7, ${MOVES}, 1)`);
