@@ -74,9 +74,9 @@ async function compile() {
   const { diagnostics } = program.emit(undefined, (file, text) => {
     output.set(placeInDist(file), withRelativeImports(ts, placeInDist(file), text));
   });
-  // TypeScript re-exports through getters, which V8 does not inline. Each statement calls into the planner many times.
-  const planner = join(dist, 'planner', 'index.js');
-  output.set(planner, `${output.get(planner)}module.exports = { ...exports };\n`);
+  // TypeScript re-exports through getters, which V8 does not inline. Each statement calls into these many times.
+  for (const file of [join(dist, 'planner', 'index.js'), join(dist, 'shard-map', 'internal.js')])
+    output.set(file, `${output.get(file)}module.exports = { ...exports };\n`);
   const errors = [...program.getSyntacticDiagnostics(), ...diagnostics];
   if (errors.length > 0) throw new Error(ts.formatDiagnostics(errors, ts.createCompilerHost(options)));
   return output;

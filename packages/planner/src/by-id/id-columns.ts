@@ -1,5 +1,5 @@
 import type { KeyType, ShardMap } from '@pgyard/shard-map';
-import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
+import { claimTableName, keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import { uniqueColumnsOf } from '../placement/unique-columns';
 import { keySpaceOf } from '../placement/usage';
 import type { IdColumn, StoredIndex } from '../plan/by-id-plan';
@@ -23,7 +23,8 @@ export function idColumnsOf(table: Relation, map: ShardMap): TableId[] {
   return unique.flatMap(({ column, index, hasLookup }) => {
     const type = idTypeOf(column);
     if (!type || column.name === keys.placement.key) return [];
-    const lookup = hasLookup && index.claims ? { id: index.claims.id, table: { schema, name }, keys } : undefined;
+    const lookup =
+      hasLookup && index.claims ? { id: index.claims.id, tableName: claimTableName(schema, name), keys } : undefined;
     return [{ column, id: { name: `${schema}.${name}.${column.name}`, type }, lookup }];
   });
 }

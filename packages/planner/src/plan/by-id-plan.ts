@@ -12,7 +12,8 @@ export interface IdColumn {
 /** Where the cluster stores the shard key of each value of a column. */
 export interface StoredIndex {
   readonly id: string;
-  readonly table: { readonly schema: string; readonly name: string };
+  /** As `claimTableName` gives it. */
+  readonly tableName: string;
   readonly keys: KeySpace;
 }
 

@@ -1,7 +1,7 @@
 import { connect, type Socket } from 'node:net';
 import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
-import { Exchange, type ExchangeCallback, type Opening, type RowFormat } from './exchange';
+import { Exchange, type ExchangeCallback, type ExchangeExtras, type RowFormat } from './exchange';
 import type { Stored } from './messages';
 import { onlyShapesRows, type QueryOptions } from './query-options';
 
@@ -34,7 +34,8 @@ interface ParameterStatus {
 export const AS_TEXT: pg.CustomTypesConfig = { getTypeParser: () => (text: string) => text };
 export type TextRows = (string | null)[][];
 
-const TEXT_ROWS: RowFormat = { rowMode: 'array', types: AS_TEXT };
+export const TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
+
 const NO_RESULT = undefined as never;
 const GOODBYE_MS = 1000;
 const CANCEL_REQUEST_CODE = 80877102;
@@ -206,7 +207,7 @@ export class Connection {
 
   /** Like `run`, and by name if it is `stored`. */
   exchange(text: string, values: unknown[] | undefined, format?: RowFormat, stored?: Stored): Promise<pg.QueryResult> {
-    return this.ask((done) => this.client.query(new Exchange(text, values, format, done, stored)));
+    return this.ask((done) => this.client.query(new Exchange(text, values, format, done, { stored })));
   }
 
   /** `exchange` without the promise. `done` may be called at once, and after an error from within pg's own handlers. */
@@ -215,9 +216,9 @@ export class Connection {
     values: unknown[] | undefined,
     format: RowFormat | undefined,
     done: ExchangeCallback,
-    opening?: Opening,
+    extras?: ExchangeExtras,
   ): void {
-    this.send((answered) => this.client.query(new Exchange(text, values, format, answered, undefined, opening)), done);
+    this.send((answered) => this.client.query(new Exchange(text, values, format, answered, extras)), done);
   }
 
   private ask(submit: (answered: ExchangeCallback) => void): Promise<pg.QueryResult> {

@@ -17,6 +17,12 @@ export interface Opening {
   done: number;
 }
 
+export interface ExchangeExtras {
+  readonly stored?: Stored | undefined;
+  /** Only with values. No Sync lies between the two, so if BEGIN fails the server skips the statement. */
+  readonly opening?: Opening | undefined;
+}
+
 /** The parts of pg's Query that its types leave out. */
 interface QueryInternals {
   text: string;
@@ -29,6 +35,7 @@ interface QueryInternals {
   handleReadyForQuery(connection: unknown): void;
 }
 
+const NO_EXTRAS: ExchangeExtras = {};
 const { utils } = pg as unknown as { utils: { prepareValue(value: unknown): Parameter } };
 const Query = pg.Query as unknown as new (text: string, values: unknown, callback: ExchangeCallback) => QueryInternals;
 
@@ -43,6 +50,8 @@ export function prepareValue(value: unknown): Parameter {
  */
 export class Exchange extends Query {
   private readonly message: Buffer | undefined;
+  private readonly stored: Stored | undefined;
+  private readonly opening: Opening | undefined;
   private readonly known: pg.FieldDef[] | undefined;
 
   /** Like pg it uses the simple protocol if it has no values and no name. Throws if a value cannot be turned into text, before anything is sent. */
@@ -51,11 +60,11 @@ export class Exchange extends Query {
     values: unknown[] | undefined,
     format: RowFormat | undefined,
     callback: ExchangeCallback,
-    private readonly stored?: Stored,
-    /** Only with values. No Sync lies between the two, so if BEGIN fails the server skips the statement. */
-    private readonly opening?: Opening,
+    { stored, opening }: ExchangeExtras = NO_EXTRAS,
   ) {
     super(text, values, callback);
+    this.stored = stored;
+    this.opening = opening;
     if (format) this._results = this._result = new Result((this._rowMode = format.rowMode), format.types);
     if (stored || values?.length) this.message = encodeStatement(text, values?.map(prepareValue) ?? [], stored);
     if (opening) this.message = Buffer.concat([...opening.statements.map(encodeUnsynced), this.message as Buffer]);

@@ -3,7 +3,7 @@ import { expectsClaims } from '../claims/expect-claims';
 import { StandInServer } from '../driver/stand-in-server';
 import type { RawRow } from '../driver/wire';
 import type { Runner } from '../executors/attempt/runner';
-import { AS_TEXT_ROWS } from '../executors/write/write-run';
+import { TEXT_ROWS } from '../driver/connection';
 import type { Job } from '../session/job';
 import { markSubmitted } from '../session/request';
 import type { Session } from '../session/session';
@@ -15,7 +15,7 @@ export function mustAnswerInFull(job: Job): boolean {
 
 /** Runs the write to its end like any other, and then feeds the submittable its rows. */
 export async function answerInFull(session: Session, { request, route }: Job, runner: Runner): Promise<undefined> {
-  const whole = { ...request, submittable: undefined, options: AS_TEXT_ROWS, route };
+  const whole = { ...request, submittable: undefined, options: TEXT_ROWS, route };
   const { command, rowCount, fields, rows } = (await runner.run(session, whole)) as pg.QueryResult;
   if (!request.submittable || request.state === 'abandoned') return;
   markSubmitted(request);

@@ -73,9 +73,11 @@ export class Pipeline {
     if (step instanceof Promise) return report(step, recipient);
     if (isDirect(session, step)) return this.sendDirectly(session, step, step.plan.shard, recipient);
     const goOn = (job: Job): void => report(this.execute(session, job), recipient);
-    const guess = directGuess(this.context.rows, session, step, recipient, goOn);
-    if (guess) this.sendDirectly(session, guess.job, guess.job.plan.shard, guess.recipient);
-    else goOn(step);
+    if (step.plan.kind !== 'by-id') return goOn(step);
+    directGuess(this.context, session, step, step.plan, recipient, {
+      sendDirectly: (job, shard, next) => this.sendDirectly(session, job, shard, next),
+      search: goOn,
+    });
   }
 
   /** 1. Analyse: from a text to what it says. */

@@ -36,6 +36,8 @@ export interface Job {
   readonly values: readonly unknown[];
   /** Of a statement by id: the direct sender has tried this shard, whose answer was not whole. */
   readonly missed?: { readonly shard: ShardName; readonly by: FoundBy; readonly result: pg.QueryResult };
+  /** Of a statement by id: where the stored index leads from its one value, if it has been asked. */
+  readonly lookedUp?: readonly ShardName[];
   /** The router has put the ids of its INSERT into the text. */
   readonly hasIds?: boolean;
   readonly newIds?: NewIds;

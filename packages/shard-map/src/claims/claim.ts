@@ -125,7 +125,7 @@ export function settledHolder({ key, digest, shard }: Pick<Holder, 'key' | 'dige
   return formatHolder({ key, digest, shard, writer: '', version: String(randomInt(2 ** 40)) });
 }
 
-/** A stored format. `pgyard.look_up` takes what follows the first space for the key. */
+/** A stored format. */
 export function formatHolder({ key, digest, shard, writer, version }: Holder): string {
   return `${digest}:${shard}:${writer}:${version} ${key}`;
 }

@@ -85,16 +85,18 @@ export const CLAIM_STORE: SupportPart = {
       END`,
     },
     {
+      // The value's holders, as JSON.
       name: 'look_up',
-      parameters: 'table_name text, hashes int8[]',
-      attributes: `RETURNS TABLE (hash int8, key text) LANGUAGE plpgsql STABLE ${OWN_PATH} SET plan_cache_mode = force_generic_plan`,
+      parameters: 'table_name text, value_hash int8',
+      attributes: `RETURNS json LANGUAGE plpgsql STABLE ${OWN_PATH}`,
       access: 'definer',
-      body: `BEGIN
+      body: `DECLARE held json;
+      BEGIN
         IF has_any_column_privilege(session_user, to_regclass(table_name), 'SELECT') IS NOT TRUE THEN
-          IF NOT pgyard.reaches_listed(session_user) THEN RETURN; END IF;
+          IF NOT pgyard.reaches_listed(session_user) THEN RETURN NULL; END IF;
         END IF;
-        RETURN QUERY SELECT c.hash, substr(holder, strpos(holder, ' ') + 1) FROM pgyard.claim c, unnest(holders) holder
-        WHERE c.hash = ANY (hashes) AND table_id = hashtext(table_name);
+        SELECT array_to_json(holders) INTO held FROM pgyard.claim WHERE hash = value_hash AND table_id = hashtext(table_name);
+        RETURN held;
       END`,
     },
     {

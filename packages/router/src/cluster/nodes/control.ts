@@ -11,9 +11,10 @@ import {
 } from '../../driver/connection';
 import type { Node } from './node';
 import type { NodeConnection } from './node-connection';
+import type { NodePool } from './node-pool';
 import type { Shard } from './shard';
 
-const CONTROL_TIMEOUT_MS = 30_000;
+export const CONTROL_TIMEOUT_MS = 30_000;
 const MAX_ATTEMPTS = 3;
 export const NOBODY: ConnectionOwner = { lost: () => undefined };
 
@@ -23,10 +24,7 @@ export async function withControl<T>(
   work: (connection: NodeConnection) => Promise<T>,
   pool = node.control,
 ): Promise<T> {
-  const wasFenced = node.monitor.isFenced;
-  const connection = await pool.take(Settings.NONE, NOBODY);
-  // Opening the connection has shown that the node, which was chosen as the primary, is one no longer.
-  if (node.monitor.isFenced && !wasFenced) connection.destroy(new Error('a failover or a switchover has fenced it'));
+  const connection = await takeControl(node, pool);
   try {
     const result = await within(CONTROL_TIMEOUT_MS, work(connection), true);
     if (result !== TIMED_OUT) return result;
@@ -38,6 +36,14 @@ export async function withControl<T>(
   } finally {
     pool.give(connection);
   }
+}
+
+export async function takeControl(node: Node, pool: NodePool): Promise<NodeConnection> {
+  const wasFenced = node.monitor.isFenced;
+  const connection = await pool.take(Settings.NONE, NOBODY);
+  // Opening the connection has shown that the node, which was chosen as the primary, is one no longer.
+  if (node.monitor.isFenced && !wasFenced) connection.destroy(new Error('a failover or a switchover has fenced it'));
+  return connection;
 }
 
 /** For SQL that may safely run twice: if the node fails under it, it goes to whichever `choose` gives next. */

@@ -2,6 +2,7 @@ import type pg from 'pg';
 import type { Options } from '../../config/options';
 import { millisecondsOf, Settings } from '../../config/settings';
 import { Connection } from '../../driver/connection';
+import type { Stored } from '../../driver/messages';
 import type { MapVersionLock } from './map-version-lock';
 
 /** A connection with what the pool knows of its session. */
@@ -20,12 +21,26 @@ export class NodeConnection extends Connection {
   mapLock: MapVersionLock | undefined;
   uses = 0;
   idleSince = 0;
+  private ownStatements: Map<string, Stored> | undefined;
 
   constructor(config: pg.ClientConfig, options: Options, onEnd: (connection: NodeConnection) => void) {
     super(config, options.pg.Client, () => {
       this.mapLock?.forget();
       onEnd(this);
     });
+  }
+
+  /** For a text of ours on a control connection, which would cost more to plan than to run. None behind a pooler. */
+  storedAs(text: string): Stored | undefined {
+    if (this.isPooled) return undefined;
+    const statements = (this.ownStatements ??= new Map<string, Stored>());
+    let stored = statements.get(text);
+    if (!stored) {
+      const name = `pgyard_own_${statements.size}`;
+      // The name may be left from a first run that failed.
+      statements.set(text, (stored = { name, fields: undefined, evicts: [name] }));
+    }
+    return stored;
   }
 
   async learnBackend(): Promise<void> {

@@ -3,7 +3,7 @@ import { FENCED_SETTING, type NodeMonitor } from '@pgyard/replica-health/interna
 import type { Options } from '../../config/options';
 import type { NodeConfig } from './node-config';
 import type { NodeConnection } from './node-connection';
-import { NodePool } from './node-pool';
+import { NodePool, type NodePoolHooks } from './node-pool';
 
 export interface NodeHooks {
   /** Throws if the database behind a new connection is not the one that was meant. */
@@ -14,6 +14,9 @@ export interface NodeHooks {
 const TERMINATED = '57P01';
 const CONTROL_CONNECTIONS = 2;
 const CLAIM_CONNECTIONS = 2;
+// A snapshot from before a cutover's lock would show the old minimum version.
+const CLAIM_SETTINGS_SQL = `set default_transaction_isolation = 'read committed'; set plan_cache_mode = force_generic_plan;
+  select pg_catalog.set_config('synchronous_commit', 'on', false) where pg_catalog.current_setting('synchronous_commit') = 'off'`;
 const PROBE_WAIT_MS = 1000;
 const MAX_BACKOFF_MS = 1000;
 
@@ -53,14 +56,17 @@ export class Node {
       failed: (error, idle) => void (idle ? lostIdle(error) : this.reportFailure()),
     });
     const connection = { ...config.connection, application_name: 'pgyard catalog', statement_timeout: undefined };
-    const ownPool = (max: number): NodePool =>
+    const ownPool = (max: number, setUp: NodePoolHooks['opened']): NodePool =>
       new NodePool(
         { ...config, connection, max },
         { ...options, pg: { Client: options.pg.Client, idleTimeoutMillis: 10_000 } },
-        { opened: check, failed: () => undefined },
+        { opened: setUp, failed: () => undefined },
       );
-    this.control = ownPool(CONTROL_CONNECTIONS);
-    this.claims = ownPool(CLAIM_CONNECTIONS);
+    this.control = ownPool(CONTROL_CONNECTIONS, check);
+    this.claims = ownPool(CLAIM_CONNECTIONS, async (opening) => {
+      await check(opening);
+      if (!opening.isPooled) await opening.rows(CLAIM_SETTINGS_SQL);
+    });
   }
 
   get name(): string {

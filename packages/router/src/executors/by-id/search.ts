@@ -67,14 +67,17 @@ export class Search {
 
   private async lookUp(): Promise<Guess | undefined> {
     const { context, session, job, plan } = this;
-    const [index, map] = [plan.lookup, job.basis?.map];
+    const index = plan.lookup;
     // The memory of a single value has been tried by now, and was wrong.
     const known = plan.values.map((value) => plan.values.length > 1 && recall(context.rows, plan, value));
     const values = plan.values.filter((_, at) => !known[at]);
-    if (!index || !map || !isWorthLookingUp(plan, values.length)) return undefined;
-    const found = await lookUp(context.topology, session, job, { index, map, values });
-    const shards = found && plan.shards.filter((shard) => found.has(shard) || known.includes(shard));
-    return shards?.length ? { shards, by: 'lookup' } : undefined;
+    if (!index || !isWorthLookingUp(plan, values.length)) return undefined;
+    const found = job.lookedUp
+ ? [job.lookedUp] : await Promise.all(values.map((value) => lookUp(context.topology, session, job, index, value)));
+    if (found.some((own) => own.length === 0)) return undefined;
+    const likely = [...known, ...found.flat()];
+    const shards = plan.shards.filter((shard) => likely.includes(shard));
+    return shards.length > 0 ? { shards, by: 'lookup' } : undefined;
   }
 }
 

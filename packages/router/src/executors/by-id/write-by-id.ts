@@ -3,10 +3,9 @@ import { canonicalKey, type ShardKey, type ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
 import type { FoundBy } from '../../cluster/events/events';
 import { MapChanged } from '../../cluster/map/map-changed';
-import type { TextRows } from '../../driver/connection';
+import { TEXT_ROWS, type TextRows } from '../../driver/connection';
 import type { Job } from '../../session/job';
 import { sameOnEach } from '../write/in-place';
-import { AS_TEXT_ROWS } from '../write/write-run';
 import { countOf, onShard, REASONS, type Guess } from './guess';
 import { unasked, type Search } from './search';
 
@@ -109,7 +108,7 @@ export class WriteById {
     const values = [plan.values.map(String)];
     return {
       ...job,
-      request: { ...job.request, text: this.way.locateSql, values, options: AS_TEXT_ROWS, exactDespite: undefined },
+      request: { ...job.request, text: this.way.locateSql, values, options: TEXT_ROWS, exactDespite: undefined },
       effects: { ...job.effects, writes: false, sequences: NO_SEQUENCES },
       clock: undefined,
       claims: undefined,

@@ -73,7 +73,7 @@ export class QueryPipeline {
       };
       let exchange: Exchange;
       try {
-        exchange = new Exchange(text, values, options, done, cache.take(stats));
+        exchange = new Exchange(text, values, options, done, { stored: cache.take(stats) });
       } catch {
         // A value that cannot be sent. The general sender reports it.
         cache.drop(stats);

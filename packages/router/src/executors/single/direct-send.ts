@@ -86,7 +86,7 @@ export class DirectSend {
       if (opening) this.opened(lease, opening, error, result);
       else this.answered(lease, error, result);
     };
-    connection.start(text, values, options, answered, opening);
+    connection.start(text, values, options, answered, opening && { opening });
   }
 
   private opened(lease: Lease, opening: Opening, error: Error | null, result: pg.QueryResult): void {

@@ -3,17 +3,17 @@ import type { Part, PartsPlan } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { commandResult, parsedResult } from '../../driver/results';
+import { TEXT_ROWS } from '../../driver/connection';
 import type { Attempt } from '../attempt/attempt';
 import { pinnedClock, type Pin } from '../attempt/clock';
 import { send } from '../single/send';
 import { withReferenceCopies } from './reference-copies';
-import { AS_TEXT_ROWS } from './write-run';
 
 /** Sends each shard its part, inside the transaction, and makes one result of theirs. */
 export async function runParts(plan: PartsPlan, attempt: Attempt): Promise<pg.QueryResult> {
   const { session, job } = attempt;
   const { request } = job;
-  const options = plan.numbered ? { ...AS_TEXT_ROWS, binary: request.options?.binary } : request.options;
+  const options = plan.numbered ? { ...TEXT_ROWS, binary: request.options?.binary } : request.options;
   let pin: Pin | undefined;
   const run = async ({ shard, text, values }: Part): Promise<pg.QueryResult> => {
     const lease = await attempt.lease(shard);

@@ -11,7 +11,7 @@ import {
 } from '@pgyard/planner';
 import type pg from 'pg';
 import type { Topology } from '../../cluster/map/topology';
-import { AS_TEXT, type TextRows } from '../../driver/connection';
+import { TEXT_ROWS, type TextRows } from '../../driver/connection';
 import { unnamed } from '../../driver/query-options';
 import type { Job } from '../../session/job';
 import { NewIds } from '../../session/new-ids';
@@ -29,8 +29,6 @@ export interface TypedRows {
 }
 
 const TYPE_NAMES_SQL = 'select pg_catalog.format_type(type, -1) from pg_catalog.unnest($1::pg_catalog.oid[]) type';
-
-export const AS_TEXT_ROWS = { rowMode: 'array', types: AS_TEXT } as const;
 
 /** One run of a write that the router takes apart. */
 export class WriteRun {
@@ -61,7 +59,7 @@ export class WriteRun {
       ...request,
       text,
       values,
-      options: AS_TEXT_ROWS,
+      options: TEXT_ROWS,
       route: onPrimary,
     });
     return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
@@ -89,7 +87,7 @@ export class WriteRun {
 
   /** Like `send`, for rows that a shard will read back. */
   async take(plan: Parts): Promise<pg.QueryResult> {
-    return this.send(plan, { ...this.job.request, options: AS_TEXT_ROWS, exactDespite: await this.lossySettings() });
+    return this.send(plan, { ...this.job.request, options: TEXT_ROWS, exactDespite: await this.lossySettings() });
   }
 
   async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
