@@ -37,7 +37,7 @@ async function practisedPool(config = {}) {
   return pool;
 }
 
-describe('an INSERT of one row, whose values are claimed before it is sent', () => {
+describe('an INSERT of one row, whose values are claimed before it commits', () => {
   it('takes each of its values, however they are written', async () => {
     const pool = await practisedPool();
     await pool.query(`insert into member values (${A}, 'é "\\', '${TOKEN}'); -- the end`);
@@ -87,6 +87,28 @@ describe('an INSERT of one row, whose values are claimed before it is sent', () 
     await waiting(2);
     await direct.query('commit');
     expect(await Promise.all([first, second])).toEqual(expected);
+  });
+
+  it.each([
+    ['is stored', 'done', 1],
+    ['is cancelled', '57014', 0],
+  ])('stays uncommitted until its claim %s', async (_, expected, rows) => {
+    const pool = await practisedPool({ statement_timeout: rows ? 0 : 1500 });
+    const lockers = twins.cluster.shards.map(({ primary }) => new pg.Client(primary.options));
+    const notices = [];
+    await withClient(pool, async (client) => {
+      client.on('notice', (notice) => notices.push(notice));
+      await Promise.all(lockers.map((locker) => locker.connect().then(() => locker.query('begin; lock pgyard.claim'))));
+      const inserting = codeOf(client, INSERT, [B, 'x', 1]);
+      const isWritten = `select from pg_locks where relation = 'member'::regclass and mode = 'RowExclusiveLock'`;
+      await waitFor(async () => (await direct.query(isWritten)).rowCount === 1, 'the row to be written');
+      expect((await direct.query('select from member')).rowCount).toBe(0);
+      if (!rows) await inserting;
+      await Promise.all(lockers.map((locker) => locker.end()));
+      expect(await inserting).toBe(expected);
+      expect((await client.query('select from member where k = $1', [B])).rowCount).toBe(rows);
+    }).finally(() => Promise.all(lockers.map((locker) => locker.end())));
+    expect(notices).toEqual([]);
   });
 
   it('does not rely on a claim whose lock has been lost unseen', async () => {

@@ -210,6 +210,12 @@ export class Connection {
     return this.ask((done) => this.client.query(new Exchange(text, values, format, done, { stored })));
   }
 
+  /** Runs a statement at once, but commits it only on approval. If that is refused, it undoes it and rejects likewise. */
+  exchangeIf(approval: Promise<void>, text: string, values: unknown[], format?: RowFormat): Promise<pg.QueryResult> {
+    const sent = this.ask((done) => this.client.query(new Exchange(text, values, format, done, { approval })));
+    return sent.finally(() => approval);
+  }
+
   /** `exchange` without the promise. `done` may be called at once, and after an error from within pg's own handlers. */
   start(
     text: string,

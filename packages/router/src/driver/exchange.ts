@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { encodeStatement, encodeUnsynced, type Parameter, type Stored } from './messages';
+import { encodeStatement, encodeUnsynced, SYNC, type Parameter, type Stored } from './messages';
 import { addFields, copyField, Result, type ResultBuilder } from './result-shape';
 
 export type ExchangeCallback = (error: Error | null, result: pg.QueryResult) => void;
@@ -21,6 +21,8 @@ export interface ExchangeExtras {
   readonly stored?: Stored | undefined;
   /** Only with values. No Sync lies between the two, so if BEGIN fails the server skips the statement. */
   readonly opening?: Opening | undefined;
+  /** Only with values, and outside a transaction. The server commits at the Sync, so that waits for this. */
+  readonly approval?: Promise<void> | undefined;
 }
 
 /** The parts of pg's Query that its types leave out. */
@@ -35,6 +37,8 @@ interface QueryInternals {
   handleReadyForQuery(connection: unknown): void;
 }
 
+// Without the BEGIN a server would warn that there is no transaction.
+const UNDO = Buffer.concat([encodeUnsynced('begin'), encodeUnsynced('rollback'), SYNC]);
 const NO_EXTRAS: ExchangeExtras = {};
 const { utils } = pg as unknown as { utils: { prepareValue(value: unknown): Parameter } };
 const Query = pg.Query as unknown as new (text: string, values: unknown, callback: ExchangeCallback) => QueryInternals;
@@ -52,6 +56,7 @@ export class Exchange extends Query {
   private readonly message: Buffer | undefined;
   private readonly stored: Stored | undefined;
   private readonly opening: Opening | undefined;
+  private readonly approval: Promise<void> | undefined;
   private readonly known: pg.FieldDef[] | undefined;
 
   /** Like pg it uses the simple protocol if it has no values and no name. Throws if a value cannot be turned into text, before anything is sent. */
@@ -60,11 +65,12 @@ export class Exchange extends Query {
     values: unknown[] | undefined,
     format: RowFormat | undefined,
     callback: ExchangeCallback,
-    { stored, opening }: ExchangeExtras = NO_EXTRAS,
+    { stored, opening, approval }: ExchangeExtras = NO_EXTRAS,
   ) {
     super(text, values, callback);
     this.stored = stored;
     this.opening = opening;
+    this.approval = approval;
     if (format) this._results = this._result = new Result((this._rowMode = format.rowMode), format.types);
     if (stored || values?.length) this.message = encodeStatement(text, values?.map(prepareValue) ?? [], stored);
     if (opening) this.message = Buffer.concat([...opening.statements.map(encodeUnsynced), this.message as Buffer]);
@@ -74,7 +80,14 @@ export class Exchange extends Query {
   submit(connection: pg.Connection): null {
     if (this.known) this.describe(this.known.map(copyField));
     if (!this.message) connection.query(this.text);
-    else if (connection.stream.writable) connection.stream.write(this.message);
+    else if (!this.approval) write(connection, this.message);
+    else {
+      write(connection, this.message.subarray(0, -SYNC.length));
+      this.approval.then(
+        () => write(connection, SYNC),
+        () => write(connection, UNDO),
+      );
+    }
     return null;
   }
 
@@ -99,4 +112,8 @@ export class Exchange extends Query {
     addFields(this._result, fields);
     this._accumulateRows = true;
   }
+}
+
+function write({ stream }: pg.Connection, bytes: Buffer): void {
+  if (stream.writable) stream.write(bytes);
 }

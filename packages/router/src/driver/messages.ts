@@ -15,7 +15,7 @@ export interface Stored {
 const [BIND, CLOSE, PARSE] = [0x42, 0x43, 0x50];
 const DESCRIBE_EXECUTE_SYNC = Buffer.from('D\0\0\0\x06P\0E\0\0\0\x09\0\0\0\0\0S\0\0\0\x04', 'latin1');
 const EXECUTE_SYNC = DESCRIBE_EXECUTE_SYNC.subarray(7);
-const SYNC_SIZE = 5;
+export const SYNC = EXECUTE_SYNC.subarray(-5);
 const UNNAMED: Stored = { name: '', fields: undefined, evicts: [] };
 const NO_TYPES: readonly number[] = [];
 
@@ -61,7 +61,7 @@ export function encodeUnsynced(text: string): Buffer {
   const known = unsynced.get(text);
   if (known) return known;
   const head = encodeStatement(text, []).subarray(0, -DESCRIBE_EXECUTE_SYNC.length);
-  const bytes = Buffer.concat([head, EXECUTE_SYNC.subarray(0, -SYNC_SIZE)]);
+  const bytes = Buffer.concat([head, EXECUTE_SYNC.subarray(0, -SYNC.length)]);
   unsynced.set(text, bytes);
   return bytes;
 }

@@ -13,7 +13,7 @@ import type pg from 'pg';
 import type { Scope } from '../cluster/freshness/scope';
 import type { CopySink } from '../driver/copy-sink';
 import type { CopySource } from '../driver/copy-source';
-import { unnamed, type QueryOptions } from '../driver/query-options';
+import { onlyShapesRows, unnamed, type QueryOptions } from '../driver/query-options';
 import { isCursor, reword, type Submittable } from '../driver/submittables';
 
 /** What `withRoute` and `scope` have set around a call. */
@@ -50,6 +50,8 @@ export interface Request {
   readonly isAnswered?: boolean;
   /** Set if a server will read its rows back, and the client's settings would print them inexactly. */
   readonly exactDespite?: OutputSettings | undefined;
+  /** Set if it may run at once, but must not commit before this has resolved. See `canAwaitApproval`. */
+  readonly approval?: Promise<void>;
   /** Set by its plan. */
   ownedOnly?: OwnedOnly | undefined;
   /** Set by its plan, if one shard's answer may be taken for that of all. */
@@ -90,6 +92,11 @@ export function withText(request: Request, text: string): Request {
 export function usesExtendedProtocol({ values, options, submittable }: Request): boolean {
   const { name, rows, queryMode } = options ?? {};
   return Boolean(values?.length || name || rows || queryMode === 'extended' || (submittable && isCursor(submittable)));
+}
+
+/** Whether the driver can send it without the message at which it commits. */
+export function canAwaitApproval({ values, options, submittable }: Request): boolean {
+  return Boolean(values?.length) && !submittable && (!options || onlyShapesRows(options));
 }
 
 export function notInSubmittable(what: string): YardError {

@@ -47,6 +47,8 @@ export class ClaimStore {
   readonly indexes = new LRUCache<string, ClaimIndex>({ max: MAX_INDEXES });
   /** By an index's id, the tag that its triggers last gave. */
   readonly tags = new LRUCache<string, string>({ max: MAX_INDEXES });
+  /** How many calls of `add` are under way. */
+  adding = 0;
 
   constructor(private readonly topology: Topology) {
     this.status = new ClaimStatus(topology);
@@ -74,8 +76,9 @@ export class ClaimStore {
     const map = this.topology.map as ShardMap;
     const node = this.topology.shards.get(claimOwner(map, hash))?.primary;
     if (!node) return Promise.resolve(false);
-    const adding = ADD_CLAIM.on(node, [map.version, index.tableName, index.id, hash, formatHolder(holder)]);
-    return adding.then((isAdded) => isAdded === 't');
+    const call = ADD_CLAIM.on(node, [map.version, index.tableName, index.id, hash, formatHolder(holder)]);
+    this.adding++;
+    return call.then((isAdded) => (this.adding--, isAdded === 't'));
   }
 
   /** Takes these holders out of their lists. */

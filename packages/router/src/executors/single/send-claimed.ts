@@ -5,7 +5,7 @@ import { isTrusted, NotClaimedAhead } from '../../claims/foresee-claims';
 import { Ticket } from '../../cluster/claims/ticket';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { ForeseenClaim } from '../../session/job';
-import { withText, type Answer } from '../../session/request';
+import { canAwaitApproval, withText, type Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import { send } from './send';
 
@@ -13,8 +13,8 @@ import { send } from './send';
 const DATA_ERRORS = ['22', '23'];
 
 /**
- * Claims a row's values and then sends its INSERT, which commits by itself. Throws `NotClaimedAhead` if a value has a
- * holder, or the row turns out to have other values.
+ * Sends a row's INSERT, which commits by itself, but only once its values are claimed. Throws `NotClaimedAhead` if a value
+ * has a holder, or the row turns out to have other values.
  */
 export async function sendClaimed(attempt: Attempt, lease: Lease, foreseen: readonly ForeseenClaim[]): Promise<Answer> {
   const { session, job, context } = attempt;
@@ -30,20 +30,27 @@ export async function sendClaimed(attempt: Attempt, lease: Lease, foreseen: read
   const claims = foreseen.map(({ tag, key, texts, index }) =>
     claimOf([tag, key, texts, null, writer], index, shard.name),
   );
-  const comment = ticket.spend(foreseen.map(({ tag, key, texts }) => [tag, key, ...texts]));
+  // To send the row meanwhile saves a wait but costs a packet, which a busy process cannot spare.
+  const overlaps = store.adding === 0 && canAwaitApproval(job.request);
+  const adding = Promise.all(claims.map((claim) => store.add(claim)));
   let mayHaveRow = false;
-  try {
-    const added = await session.running.wait(
-      'the claim of a unique value',
-      Promise.all(claims.map((claim) => store.add(claim))),
-    );
+  const approval = session.running.wait('the claim of a unique value', adding).then((added) => {
     // A failover meanwhile may have lost the claim of a rival.
     if (added.includes(false) || !claims.every(({ index }) => isTrusted(store, index))) throw new NotClaimedAhead();
+    if (session.heldIds.hasLapsed) throw new NotClaimedAhead();
     if (job.request.state === 'abandoned') throw new Error('Query read timeout');
     session.running.check();
     mayHaveRow = true;
-    return await send(attempt, lease, withText(job.request, job.request.text + comment));
+  });
+  const ended = approval.catch(() => undefined);
+  const comment = ticket.spend(foreseen.map(({ tag, key, texts }) => [tag, key, ...texts]));
+  const request = withText(job.request, job.request.text + comment);
+  try {
+    if (overlaps) return await send(attempt, lease, { ...request, approval });
+    await approval;
+    return await send(attempt, lease, request);
   } catch (error) {
+    await ended;
     ticket.drop();
     if (!mayHaveRow || refusesRow(error)) context.upkeep.abandon(claims);
     throw error;

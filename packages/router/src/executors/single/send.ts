@@ -36,8 +36,9 @@ async function sendExactly(
 
 function sendAsItIs(attempt: Attempt, { connection }: Lease, request: Request): Promise<Answer> {
   const { session, stats } = attempt;
-  const { text, values, options, submittable } = request;
+  const { text, values, options, submittable, approval } = request;
   connection.useTypes(session.types);
+  if (approval) return connection.exchangeIf(approval, text, values ?? [], options);
   if (submittable) {
     if (connection.failure) return Promise.reject(connection.failure);
     if (request.state === 'abandoned') return Promise.resolve(undefined);
