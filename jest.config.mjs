@@ -31,6 +31,7 @@ const SLOW = [
   'sandbox/sandbox-clean-up',
   'sharding/key-types',
   'unique/constraints',
+  'unique/drawn-ids',
   'unique/operations',
   'unique/race',
   'writes/copy',

@@ -325,7 +325,9 @@ describe("pgyard's functions", () => {
     for (const call of [
       `swap_claims(99, ${table}, 'i', '{1}', '{"{}"}', '{"{}"}')`,
       `find_values(${table}, 't_pkey', '[["1"]]', false, '0')`,
-      `note_used_id(${table}, 't_s_seq', -1, false)`,
+      `note_supplied_id(${table}, 't_s_seq', -1)`,
+      `hold_ids(${table}, 't_s_seq', gen_random_uuid(), '{-1}')`,
+      `find_holds(${table}, 't_s_seq', '{-1}', '{}')`,
     ]) {
       expect([call, await runAs(site, 'other', 'a', `SELECT pgyard.${call}`)]).toEqual([call, DENIED]);
       expect(await runAs(site, 'app', 'a', `SELECT pgyard.${call}`)).toHaveLength(1);
@@ -333,9 +335,19 @@ describe("pgyard's functions", () => {
     const add = `SELECT pgyard.add_claim(99, ${table}, 'i', 1, ':a::0 1') AS added`;
     expect(await runAs(site, 'other', 'a', add)).toEqual([{ added: false }]);
     expect(await runAs(site, 'app', 'a', add)).toEqual([{ added: true }]);
-    const lookUp = `SELECT key FROM pgyard.look_up(${table}, '{1}')`;
-    expect(await runAs(site, 'other', 'a', lookUp)).toEqual([]);
-    expect(await runAs(site, 'app', 'a', lookUp)).toEqual([{ key: '1' }]);
+    const lookUp = `SELECT pgyard.look_up(${table}, 1) AS holders`;
+    expect(await runAs(site, 'other', 'a', lookUp)).toEqual([{ holders: null }]);
+    expect(await runAs(site, 'app', 'a', lookUp)).toEqual([{ holders: [':a::0 1'] }]);
+  });
+
+  test('let only the role that holds ids renew or release them', async () => {
+    const hold = '00000000-0000-0000-0000-000000000001';
+    await runAs(site, 'app', 'a', `SELECT pgyard.hold_ids('"public"."t"', 't_s_seq', '${hold}', '{0}')`);
+    const renew = (role: string, ids: string) =>
+      runAs(site, role, 'a', 'SELECT pgyard.renew_holds($1, $2) AS id', [[hold], [ids]]);
+    expect([await renew('other', '{}'), await renew('other', '{[0,0]}')]).toEqual([[], []]);
+    expect(await renew('app', '{[0,0]}')).toEqual([{ id: hold }]);
+    expect([await renew('app', '{}'), await renew('app', '{[0,0]}')]).toEqual([[], []]);
   });
 
   test('show no column of a reference table to a role that may not read it, and still copy its writes', async () => {
@@ -398,15 +410,17 @@ describe('schema pgyard', () => {
     function copy_state(text,uuid) as owner: PUBLIC EXECUTE
     function decide(uuid) as owner: PUBLIC EXECUTE
     function find_hidden_values(text,name,json,boolean) as owner: PUBLIC EXECUTE
+    function find_holds(text,regclass,bigint[],uuid[]) as owner: PUBLIC EXECUTE
     function find_released(text,name,xid8[],bigint[]) as owner: PUBLIC EXECUTE
     function find_values(text,name,json,boolean,text): PUBLIC EXECUTE
     function forget_decisions(uuid[]) as owner: PUBLIC EXECUTE
     function forget_used_ids() as owner: PUBLIC EXECUTE
     function has_listed_right(name,boolean):
     function highest_used_id(text,regclass) as owner: PUBLIC EXECUTE
+    function hold_ids(text,regclass,uuid,bigint[]) as owner: PUBLIC EXECUTE
     function is_owner(name):
     function is_writing(text,integer): PUBLIC EXECUTE
-    function look_up(text,bigint[]) as owner: PUBLIC EXECUTE
+    function look_up(text,bigint) as owner: PUBLIC EXECUTE
     function may_change_anything(name):
     function may_claim(text):
     function next_identities(regclass,text,integer) as owner: PUBLIC EXECUTE
@@ -418,7 +432,7 @@ describe('schema pgyard', () => {
     function note_plain_id(text,anyelement,anycompatible): PUBLIC EXECUTE
     function note_plain_release(text,anyelement,anycompatible): PUBLIC EXECUTE
     function note_release(text,text,text[],text[]) as owner: PUBLIC EXECUTE
-    function note_used_id(text,regclass,bigint,boolean) as owner: PUBLIC EXECUTE
+    function note_supplied_id(text,regclass,bigint) as owner: PUBLIC EXECUTE
     function outcome_of(uuid,name) as owner: PUBLIC EXECUTE
     function own_releases(bigint[]) as owner: PUBLIC EXECUTE
     function owns(text,bigint): PUBLIC EXECUTE
@@ -434,6 +448,7 @@ describe('schema pgyard', () => {
     function record_change() as owner: PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
     function reject_row(): PUBLIC EXECUTE
+    function renew_holds(uuid[],nummultirange[]) as owner: PUBLIC EXECUTE
     function report_wait(text,text[]) as owner: PUBLIC EXECUTE
     function rewrite_row(): PUBLIC EXECUTE
     function search_index(oid,json,boolean): PUBLIC EXECUTE
@@ -452,6 +467,7 @@ describe('schema pgyard', () => {
     table claim_timeline:
     table decision:
     table fence: PUBLIC SELECT
+    table id_hold:
     table identity: PUBLIC SELECT
     table listed:
     table map: PUBLIC SELECT

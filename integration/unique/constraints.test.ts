@@ -236,31 +236,6 @@ describe('ids from a sequence', () => {
     );
     expect(codes).toBe('23505 23505');
   });
-
-  it('are checked at the commit if another pool has supplied one meanwhile', async () => {
-    await same();
-    const [drawer, supplier] = [twins.pool(), twins.pool()];
-    await withClient(drawer, async (client) => {
-      await client.query('begin');
-      const [{ id }] = (await client.query('insert into serials (k) values ($1) returning id', [A])).rows;
-      await supplier.query('insert into serials values ($1, $2)', [id, B]);
-      // DDL returns once every pool has heard of it, and so of what came before.
-      await supplier.query('create or replace view heard as select');
-      await expect(client.query('commit')).rejects.toMatchObject({ code: '23505', constraint: 'serials_pkey' });
-      expect((await client.query('select k from serials')).rows).toEqual([{ k: B }]);
-    });
-  });
-
-  it('that another pool has drawn ahead are checked once they have been supplied', async () => {
-    await same();
-    const [one, other] = [twins.pool(), twins.pool()];
-    const draw = async () => (await one.query(keyed('insert into serials (k) values ($A) returning id'))).rows[0].id;
-    await draw();
-    const last = await draw();
-    await other.query(keyed(`insert into serials values (${last + 1}, $B)`));
-    const outcome = await draw().catch(({ code }) => code);
-    expect(outcome).not.toBe(last + 1);
-  });
 });
 
 describe('ON CONFLICT', () => {

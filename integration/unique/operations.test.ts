@@ -215,10 +215,10 @@ describe('roles', () => {
       for (const call of [
         `swap_claims(99, ${table}, '${id}', '{${hash}}', '{"{}"}', '{"{}"}')`,
         `find_values(${table}, 'member_email_key', '[["e1"]]', false, '0')`,
-        `note_used_id(${table}, 'member_id_seq', 1000, true)`,
+        `note_supplied_id(${table}, 'member_id_seq', 1000)`,
       ])
         await expect(client.query(`select pgyard.${call}`)).rejects.toMatchObject({ code: '42501' });
-      expect((await client.query(`select from pgyard.look_up(${table}, '{${hash}}')`)).rowCount).toBe(0);
+      expect((await client.query(`select pgyard.look_up(${table}, $1)`, [hash])).rows).toEqual([{ look_up: null }]);
       await client.query(`select pgyard.note_claim('${id}', '${B}', '{junk}', null, true)`);
     });
     await waitFor(async () => (await count('pgyard.claim_log')) === 0, 'the note to be dropped');

@@ -44,9 +44,16 @@ export * from './claims/swap-claims';
 export { canBeLookedUp, uniqueIndexes } from './claims/unique-indexes';
 export { CATALOG_FORMAT } from './map/map-document';
 export { withCatalogPath } from './support/catalog-path';
-export { CLAIM_NOTICE, CLAIMS_SETTING, ROW_SETTING, UNCHECKED_CONSTRAINT } from './support/claim-note-sql';
+export {
+  CLAIM_NOTICE,
+  CLAIMS_SETTING,
+  ROW_SETTING,
+  UNCHECKED_CONSTRAINT,
+  WRITER_LOCK_CLASS,
+} from './support/claim-note-sql';
 export { CLAIM_TRIGGER_PREFIX } from './support/claim-state';
 export { OLD_MAP_CONSTRAINT, OWN_TIMELINE_SQL } from './support/claim-store-sql';
+export { ID_HOLD_MS } from './support/used-ids-sql';
 export * from './catalog/schema-channel';
 
 export { COPY_CONFLICT, INSERTING_SETTING, INSERTING_SQL, MOVE_SUBSCRIPTION_SQL } from './support/move-sql';

@@ -22,7 +22,7 @@ import { scanIndex, type HashGroup, type Scanned } from './scan-index';
 const ID_BYTES: Readonly<Record<string, number>> = { smallint: 2, integer: 4 };
 const TIMELINE_SQL = `SELECT ${OWN_TIMELINE_SQL} AS now, timeline AS stored FROM pgyard.claim_timeline`;
 const SEQUENCE_SQL = `
-  SELECT pgyard.note_used_id($1, seqrelid, $3, false) FROM pg_attribute, pg_sequence
+  SELECT pgyard.note_supplied_id($1, seqrelid, $3) FROM pg_attribute, pg_sequence
   WHERE attrelid = $1::regclass AND attname = $2 AND seqrelid = ANY (ARRAY(
     SELECT objid FROM pg_depend WHERE refobjid = attrelid AND refobjsubid = attnum AND deptype = 'i'
     UNION ALL SELECT refobjid FROM pg_attrdef f JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = f.oid

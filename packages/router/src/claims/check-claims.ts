@@ -1,23 +1,19 @@
-import { groupBy, YardError } from '@pgyard/errors';
+import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
-import { indexOf, isInIdSlices, tagOf, type About, type Claim, type ClaimIndex } from '@pgyard/shard-map/internal';
+import { indexOf, tagOf, type About, type ClaimIndex } from '@pgyard/shard-map/internal';
 import type { ClaimStore } from '../cluster/claims/claim-store';
-import { askAgainIfLost } from '../cluster/nodes/control';
 import type { Lease } from '../cluster/nodes/lease';
 import { onEach } from '../cluster/nodes/on-each';
-import { idBytes } from '../cluster/schema/id-blocks';
-import type { TextRows } from '../driver/connection';
-import { serverError } from '../driver/server-error';
 import type { NewIds } from '../session/new-ids';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { ClaimCheck, hasAllClaims, inOrder, type ClaimContext } from './claim-check';
+import { reserveSuppliedIds } from './supplied-ids';
 
 const BATCH = 5000;
 // As bytes, which no client_encoding changes.
 const ABOUT_SQL = `select pg_catalog.encode(pg_catalog.convert_to(pgyard.about_index($1)::pg_catalog.text, 'UTF8'), 'hex')`;
 const TAKE_SQL = 'select pgyard.take_claims($1)';
-const NOTE_SQL = 'select pgyard.note_used_id($1, $2, $3, true)';
 
 /** Checks the claims that are due after a statement or, with `isFinal`, before the commit. Throws 23505 as a server would. */
 export async function checkClaims(
@@ -41,8 +37,8 @@ export async function checkClaims(
     if (due.length > 0) session.running.sending(false);
     for (let at = 0; at < due.length; at += BATCH) {
       const batch = due.slice(at, at + BATCH);
-      const supplied = batch.filter(({ index, wasSupplied }) => index.drawn && !wasSupplied);
-      if (supplied.length > 0) await noteSuppliedIds(context, session, transaction, supplied);
+      const supplied = batch.filter(({ index }) => index.drawn);
+      if (supplied.length > 0) await reserveSuppliedIds(context, session, transaction, supplied);
       // A failover meanwhile may have lost the claim of a rival.
       for (let searched: readonly ShardName[] | undefined; ;) {
         const doubted = await doubtedShards();
@@ -75,43 +71,4 @@ async function learnIndex({ indexes }: ClaimStore, tag: string, lease: Lease): P
   const index = indexOf(about);
   indexes.set(tag, index);
   return index;
-}
-
-/** The sequence may come to these ids later, and must then not be trusted. */
-async function noteSuppliedIds(
-  { topology }: ClaimContext,
-  session: Session,
-  transaction: Transaction,
-  claims: readonly Claim[],
-): Promise<void> {
-  const { home, map } = topology;
-  for (const same of groupBy(claims, ({ index }) => index.id).values()) {
-    const { drawn, schema, table, tableName } = same[0].index;
-    if (!drawn || !map) continue;
-    const relation = (await session.schema.relationsNamed([table])).find((one) => one.schema === schema);
-    const column = relation?.columns.find(({ name }) => name === drawn[0]);
-    const sequence = column?.sequences?.[0];
-    const ids = same.flatMap(({ values }) => values[drawn[1]] ?? []).map(BigInt);
-    const unsliced = ids.filter((id) => column && !isInIdSlices(map, id, idBytes(column)));
-    if (sequence === undefined || unsliced.length === 0) continue;
-    const highest = unsliced.reduce((a, b) => (a > b ? a : b));
-    session.sequences.supplied(sequence, highest);
-    const values = [tableName, sequence, String(highest)];
-    // Only the transaction that made a sequence can see it.
-    const note = (): Promise<TextRows> =>
-      transaction.changedSchema
-        ? session.schema.ask(NOTE_SQL, values, true)
-        : session.running.wait(
-            'the home shard',
-            askAgainIfLost(home, () => home.waitForPrimary(performance.now()), NOTE_SQL, values),
-          );
-    for (const deadline = performance.now() + session.options.nodeWaitMs; (await note())[0]?.[0] !== 't';) {
-      if (performance.now() < deadline) continue;
-      throw serverError(
-        '40001',
-        `could not serialize access: another transaction is using the sequence ${sequence}`,
-        'Try again.',
-      );
-    }
-  }
 }

@@ -13,6 +13,7 @@ import type { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
 import { MapChanged } from '../cluster/map/map-changed';
 import type { Topology } from '../cluster/map/topology';
 import type { Lease } from '../cluster/nodes/lease';
+import type { IdHolds } from '../cluster/schema/id-holds';
 import { millisecondsOf } from '../config/settings';
 import { serverError } from '../driver/server-error';
 import { watchForDeadlock } from '../session/deadlock-watch';
@@ -28,6 +29,7 @@ export interface ClaimContext {
   readonly topology: Topology;
   readonly store: ClaimStore;
   readonly upkeep: ClaimUpkeep;
+  readonly holds: IdHolds;
 }
 
 /** One claim on its way into the list of its value's holders. */

@@ -39,12 +39,14 @@ export async function commit(context: CommitContext, session: Session, transacti
     const checked = watchForDeadlock(topology, session.leases, trueWriters(writers, transaction, session.options));
     writers = await (session.trace?.acrossShards(writers, checked, false) ?? checked);
   }
+  if (session.heldIds.hasLapsed) await session.heldIds.confirm();
   // The home shard cannot always be prepared: it has the temporary tables, LISTEN and NOTIFY.
   const coordinator = writers.find(({ shard }) => shard.isHome) ?? writers[0];
   const others = writers.filter((lease) => lease !== coordinator);
   if (coordinator && others.length > 0) {
     const committed = commitInTwoPhases(context, coordinator, others);
     await (session.trace?.acrossShards(writers, committed, true) ?? committed);
+    if (others.some(({ shard }) => context.resolver.owes(shard))) session.heldIds.isInDoubt = true;
   } else if (coordinator) await watchForDeadlock(topology, session.leases, commitPlainly(topology.fence, coordinator));
   if (participants.length === writers.length) return;
 

@@ -204,6 +204,7 @@ export class RoutedClient extends ClientBase {
     const session = this.#session;
     const failure = error && session.causeOf(session.running.explain(error));
     const cancelling = session.running.end();
+    session.endCall(failure);
     this.#current = session.trace = undefined;
     task.endCursor?.();
     try {

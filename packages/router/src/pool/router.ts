@@ -46,7 +46,7 @@ export class Router {
     const store = new ClaimStore(topology);
     this.upkeep = new ClaimUpkeep(topology, store);
     this.pipeline = new Pipeline(
-      { topology, resolver: this.resolver, store, upkeep: this.upkeep },
+      { topology, resolver: this.resolver, store, upkeep: this.upkeep, holds: this.ids.holds },
       this.plans,
       this.ids,
       this.rows,
@@ -64,10 +64,11 @@ export class Router {
     return StatementTrace.start(this.listeners, this.options, request);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.resolver.stop();
     this.upkeep.stop();
     void this.schema.changes?.stop();
-    return this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
+    await this.ids.holds.stop();
+    await this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
   }
 }

@@ -26,7 +26,8 @@ interface Wait {
 export class RunningStatement {
   /** Tells one of the client's calls from the next. */
   number = 0;
-  private isActive = false;
+  /** One of them is under way. */
+  isActive = false;
   private reason: Error | undefined;
   private readonly waits = new Set<Wait>();
   /** From when statement_timeout counts. */

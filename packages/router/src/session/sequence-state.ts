@@ -3,6 +3,7 @@ import type { Lease } from '../cluster/nodes/lease';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
 import type { Shard } from '../cluster/nodes/shard';
 import type { DrawnId, IdBlocks, IdSource } from '../cluster/schema/id-blocks';
+import type { Query } from '../cluster/schema/id-holds';
 import type { Leases } from './leases';
 import { LAST, readSequences } from './read-sequences';
 
@@ -51,16 +52,9 @@ export class SequenceState {
     this.drawnAtHome = undefined;
   }
 
-  watchSupplies(sequence: string): (id: bigint) => boolean {
-    return this.ids.watchSupplies(sequence);
-  }
-
-  takeIds(source: IdSource, count: number): Promise<DrawnId[]> {
-    return this.ids.take(source, count);
-  }
-
-  supplied(sequence: string, id: bigint): void {
-    this.ids.supplied(sequence, id);
+  /** `inTransaction` is for a transaction that has made or restarted a sequence, since nobody else can see that. */
+  takeIds(source: IdSource, count: number, inTransaction?: Query): Promise<DrawnId[]> {
+    return inTransaction ? this.ids.draw(source, count, inTransaction) : this.ids.take(source, count);
   }
 
   routerDrew(sequence: string, id: string): void {

@@ -1,3 +1,4 @@
+import { YardError } from '@pgyard/errors';
 import type { Route, Statement, TransactionModes } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type pg from 'pg';
@@ -12,6 +13,7 @@ import type { SharedSchema } from '../cluster/schema/shared-schema';
 import type { Options } from '../config/options';
 import { millisecondsOf } from '../config/settings';
 import { connectionLost, isConnectionFailure } from '../driver/connection';
+import { HeldIds } from './held-ids';
 import { Leases } from './leases';
 import type { Request } from './request';
 import { RunningStatement } from './running-statement';
@@ -36,6 +38,8 @@ export interface SharedState {
   readonly upkeep: Pick<ClaimUpkeep, 'abandon'>;
 }
 
+const UNSURE_CODES = ['PGYARD_OUTCOME_UNKNOWN', 'PGYARD_CONNECTION_LOST'];
+
 /** All that one connection to one server would remember about a client. */
 export class Session {
   readonly home: Shard;
@@ -53,6 +57,7 @@ export class Session {
   /** How many statements have been sent for the caller. */
   sends = 0;
   readonly sequences: SequenceState;
+  readonly heldIds: HeldIds;
   readonly running: RunningStatement;
   private readonly writes = new WriteMarks();
   private block: Transaction | undefined;
@@ -81,6 +86,7 @@ export class Session {
     });
     this.leases = new Leases(leaseEvents, shared.topology.fence, this.running);
     this.sequences = new SequenceState(this.leases, shared.ids);
+    this.heldIds = new HeldIds(shared.ids.holds, this.running);
     this.tracker = new StateTracker(this.leases);
     this.schema = new SessionSchema(shared.schema, this);
   }
@@ -135,6 +141,12 @@ export class Session {
     return undefined;
   }
 
+  /** After each of the client's calls. */
+  endCall(error: Error | undefined): void {
+    if (error && (this.failure || mayCommitLater(error))) this.heldIds.isInDoubt = true;
+    this.heldIds.releaseUnless(this.failure ? undefined : this.block);
+  }
+
   /** When the client is released. Its next user need not wait for this one's writes. */
   rest(): void {
     this.leases.rest();
@@ -146,6 +158,7 @@ export class Session {
   async close(reason: Error): Promise<void> {
     this.failure ??= reason;
     await this.leases.close(reason);
+    if (!this.running.isActive) this.endCall(undefined);
   }
 
   /** The loss of one connection closes the client's others, and a statement on those knows no more than that. */
@@ -162,8 +175,13 @@ export class Session {
     this.failure = failure;
     // Ending the other connections in mid-commit would turn a known outcome into an unknown one.
     if (this.transaction?.state !== 'ending') void this.leases.close(failure);
+    if (!this.running.isActive) this.endCall(undefined);
     this.events.broken(failure, isPinned);
   }
+}
+
+function mayCommitLater(error: Error): boolean {
+  return isConnectionFailure(error) || (error instanceof YardError && UNSURE_CODES.includes(error.code));
 }
 
 /** The sessions of this process's connected clients, whichever pool they are of. */

@@ -8,8 +8,6 @@ import type { NewIds } from './new-ids';
 /** `number` orders it among the transaction's savepoints. */
 export interface OwnClaim extends Claim {
   readonly number: number;
-  /** Set for an id that the router drew. Its supplier cannot see the row before the commit, so it is checked then. */
-  readonly wasSupplied?: (() => boolean) | undefined;
 }
 
 interface Mode {
@@ -20,7 +18,6 @@ interface Mode {
 }
 
 const MAX_DEFERRED = 1_000_000;
-const MAX_DRAWN = 100_000;
 /** Those past this many are not withdrawn after a rollback, and hold their rivals up until the transaction ends. */
 const MAX_REMEMBERED = 10_000;
 
@@ -35,7 +32,6 @@ export class TransactionClaims {
 
   private arrived: { readonly lease: Lease; readonly note: Note; readonly number: number }[] = [];
   private deferred: OwnClaim[] = [];
-  private drawn: OwnClaim[] = [];
   private stored: OwnClaim[] = [];
   private modes: Mode[] = [];
   private count = 0;
@@ -49,7 +45,7 @@ export class TransactionClaims {
   }
 
   get isEmpty(): boolean {
-    return !this.isDue && this.deferred.length === 0 && !this.drawn.some(isContested);
+    return !this.isDue && this.deferred.length === 0;
   }
 
   /** What `rollBackTo` takes. */
@@ -77,15 +73,12 @@ export class TransactionClaims {
   takeDue(indexes: ReadonlyMap<string, ClaimIndex>, newIds: NewIds | undefined, isFinal: boolean): OwnClaim[] {
     const isDue = (claim: Claim): boolean => isFinal || !this.isDeferred(claim.index);
     const due = this.hasNewMode || isFinal ? this.deferred.filter(isDue) : [];
-    if (isFinal) for (const claim of this.drawn.splice(0)) if (isContested(claim)) due.push(claim);
     for (const { lease, note, number } of this.arrived) {
       const index = indexes.get(note[0]) as ClaimIndex;
       if (!lease.connection.speaksUtf8 && (isTextual(index.keyType) || !isAscii(Buffer.from(JSON.stringify(note)))))
         throw misread(index);
       const claim = Object.assign(claimOf(note, index, lease.shard.name, String(number)), { number });
-      const wasSupplied = newIds?.exemption(claim);
-      if (!wasSupplied) (isDue(claim) ? due : this.deferred).push(claim);
-      else if (this.drawn.length < MAX_DRAWN) this.drawn.push(Object.assign(claim, { wasSupplied }));
+      if (!newIds?.exempts(claim)) (isDue(claim) ? due : this.deferred).push(claim);
     }
     this.arrived = [];
     if (this.deferred.length <= MAX_DEFERRED) return due;
@@ -109,7 +102,7 @@ export class TransactionClaims {
     const stands = ({ number }: { number: number }): boolean => number < mark;
     this.abandon(this.stored.filter((claim) => !stands(claim)));
     [this.stored, this.deferred] = [this.stored.filter(stands), this.deferred.filter(stands)];
-    [this.modes, this.drawn] = [this.modes.filter(stands), this.drawn.filter(stands)];
+    this.modes = this.modes.filter(stands);
     this.arrived = [];
     this.spilled.clear();
     this.unreported = undefined;
@@ -120,10 +113,6 @@ export class TransactionClaims {
     const isMeant = (one: QualifiedName): boolean => one.name === name && (one.schema ?? schema) === schema;
     return this.modes.findLast(({ names }) => names?.some(isMeant) ?? true)?.isDeferred ?? timing === 'deferred';
   }
-}
-
-function isContested({ wasSupplied }: OwnClaim): boolean {
-  return wasSupplied?.() === true;
 }
 
 function misread({ name }: ClaimIndex): YardError {

@@ -2,7 +2,7 @@
 
 /** Routers listen here, on the home shard. */
 export const SCHEMA_CHANNEL = 'pgyard_schema';
-/** With an id and a sequence's name after it, this says that a statement supplied the id. Any other payload means DDL. */
+/** With a hold's id and a number after it, this asks for the held ids up to that number. Any other payload means DDL. */
 export const IDS_PAYLOAD = 'ids ';
 /** The class of the advisory lock that a listener holds, and exchanges for another once it has heard. */
 export const SCHEMA_LISTENER_CLASS = 0x5067_5363;

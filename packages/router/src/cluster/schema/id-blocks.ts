@@ -2,29 +2,26 @@ import type { Column, Relation } from '@pgyard/planner';
 import { claimTableName } from '@pgyard/shard-map/internal';
 import { LRUCache } from 'lru-cache';
 import pg from 'pg';
-import type { TextRows } from '../../driver/connection';
 import { askAgainIfLost } from '../nodes/control';
 import type { Shard } from '../nodes/shard';
+import { IdHold, IdHolds, KEEP_MS, type Query } from './id-holds';
 
 /** Where ids come from: a sequence by name, or an identity column's. */
 export interface IdSource {
   /** Ready for a cast to regclass. It also tells one source from another. */
   readonly sequence: string;
-  draw(count: number, query: Query): Promise<DrawnId[]>;
+  /** Puts those that are new in the hold. */
+  draw(count: number, query: Query, hold: IdHold): Promise<string[]>;
 }
 
 export interface DrawnId {
   readonly id: string;
-  /** No row has it, and no statement has supplied it, so it needs no claim. */
-  readonly isNew: boolean;
+  /** If the id is still ahead in it, no row has it and nobody can supply it, so it needs no claim. */
+  readonly hold: IdHold;
 }
-
-type Query = (text: string, values: unknown[]) => Promise<TextRows>;
 
 interface Block {
   ids: DrawnId[];
-  /** The highest id that a statement is known to have supplied since the block was begun. */
-  supplied?: bigint;
   size: number;
   drawnAt: number;
   drawing: Promise<void> | undefined;
@@ -32,8 +29,6 @@ interface Block {
   isOvertaken: boolean;
 }
 
-/** Ids that were drawn ahead are dropped after this, so that a restart of the sequence soon reaches every process. */
-const KEEP_MS = 2000;
 const MAX_AHEAD = 1024;
 
 export function idSource(table: Relation, column: Column, sequence: string | undefined): IdSource {
@@ -49,27 +44,29 @@ export function idSource(table: Relation, column: Column, sequence: string | und
   const sql = isChecked
     ? `with mark as materialized (select pgyard.highest_used_id(${used}) highest),
         drawn as materialized (select highest, id from mark, lateral (select id from ${drawSql} where highest is not null offset 0) ids)
-      select id, id > highest and (select pgyard.note_used_id(${used}, pg_catalog.max(id), false) from drawn) from drawn`
+      select id, case when id > highest then id > (
+        select pgyard.hold_ids(${used}, $${values.length + 4}, pg_catalog.array_agg(id)) from drawn where id > highest) end
+      from drawn`
     : `select id from ${drawSql}`;
   return {
     sequence: source,
-    async draw(count, query) {
-      const rows = await query(sql, [count, ...values, ...(isChecked ? [name, source] : [])]);
-      return rows.map(([id, isNew]) => ({ id: id ?? '', isNew: isNew === 't' }));
+    async draw(count, query, hold) {
+      const rows = await query(sql, [count, ...values, ...(isChecked ? [name, source, hold.id] : [])]);
+      for (const [id, isNew] of rows) if (isNew === 't') hold.ahead.add(BigInt(id ?? ''));
+      return rows.map(([id]) => id ?? '');
     },
   };
 }
 
 /** Draws ids from the home shard's sequences, further ahead the faster they are used, like a sequence's own CACHE. */
 export class IdBlocks {
+  readonly holds: IdHolds;
   private readonly blocks = new LRUCache<string, Block>({ max: 10_000 });
-  /** By sequence: the highest id that was supplied, and what `notices` was after the last. */
-  private readonly supplies = new LRUCache<string, { highest: bigint; notice: number }>({ max: 10_000 });
-  private notices = 0;
   private readonly query: Query;
 
   constructor(home: Shard) {
     this.query = (text, values) => askAgainIfLost(home, () => home.waitForPrimary(performance.now()), text, values);
+    this.holds = new IdHolds(this.query);
   }
 
   async take(source: IdSource, count: number): Promise<DrawnId[]> {
@@ -85,27 +82,15 @@ export class IdBlocks {
     while (block.isOvertaken && block.drawing) await block.drawing.catch(() => undefined);
     if (block.isOvertaken) Object.assign(block, { ids: [], size: 0, isOvertaken: false });
     while (block.ids.length < count) await (block.drawing ??= this.refill(block, source, count));
-    const { supplied } = block;
-    const taken = block.ids.splice(0, count);
-    if (supplied === undefined) return taken;
-    return taken.map(({ id, isNew }) => ({ id, isNew: isNew && BigInt(id) > supplied }));
+    return block.ids.splice(0, count);
   }
 
-  /** A statement of any router has supplied ids up to this one, which may be among those drawn ahead. */
-  supplied(sequence: string, id: bigint): void {
-    const block = this.blocks.peek(sequence);
-    if (block && (block.supplied === undefined || block.supplied < id)) block.supplied = id;
-    const highest = this.supplies.peek(sequence)?.highest ?? id;
-    this.supplies.set(sequence, { highest: highest > id ? highest : id, notice: ++this.notices });
-  }
-
-  /** Gives a test of whether a statement may have supplied an id from now on. */
-  watchSupplies(sequence: string): (id: bigint) => boolean {
-    const since = this.notices;
-    return (id) => {
-      const supply = this.supplies.peek(sequence);
-      return supply !== undefined && supply.notice > since && id <= supply.highest;
-    };
+  /** Draws just so many: on the client's own connection if `inTransaction` is given. */
+  async draw(source: IdSource, count: number, inTransaction?: Query): Promise<DrawnId[]> {
+    const hold = new IdHold(inTransaction !== undefined);
+    const ids = await source.draw(count, inTransaction ?? this.query, hold);
+    if (hold.ahead.size > 0) this.holds.add(hold);
+    return ids.map((id) => ({ id, hold }));
   }
 
   /** After a client's own draws on the home shard, so that its next ids are higher still. */
@@ -123,7 +108,7 @@ export class IdBlocks {
 
   private async refill(block: Block, source: IdSource, count: number): Promise<void> {
     try {
-      const drawn = await source.draw(Math.max(count - block.ids.length, block.size), this.query);
+      const drawn = await this.draw(source, Math.max(count - block.ids.length, block.size));
       block.ids = block.ids.concat(drawn);
       block.size = Math.min(MAX_AHEAD, block.size * 2 || 2);
       block.drawnAt = performance.now();

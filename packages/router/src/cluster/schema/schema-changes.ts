@@ -14,7 +14,7 @@ import type { NodeConnection } from '../nodes/node-connection';
 import type { Shard } from '../nodes/shard';
 
 const POLL_MS = 3;
-const SUPPLIED = new RegExp(`^${IDS_PAYLOAD}(-?\\d+) (.+)$`, 's');
+const WANTED_IDS = new RegExp(`^${IDS_PAYLOAD}(\\S+) (-?\\d+)$`);
 
 const HOLDERS_SQL = `select pid || ':' || objid from pg_catalog.pg_locks
   where locktype = 'advisory' and classid = ${SCHEMA_LISTENER_CLASS} and objsubid = 2 and pid <> $1
@@ -33,7 +33,7 @@ export class SchemaChanges {
   constructor(
     private readonly home: Shard,
     private readonly forget: () => void,
-    private readonly onSupplied: (sequence: string, id: bigint) => void,
+    private readonly onIdsWanted: (hold: string, highest: bigint) => void,
   ) {}
 
   /** Never rejects: until a later call succeeds, the router relies on its own periodic checks. */
@@ -80,8 +80,8 @@ export class SchemaChanges {
       lost: () => undefined,
       notification: ({ payload }) => {
         if (payload === String(connection.backendPid)) return;
-        const [, id, sequence] = SUPPLIED.exec(payload ?? '') ?? [];
-        if (id && sequence) return this.onSupplied(sequence, BigInt(id));
+        const [, hold, id] = WANTED_IDS.exec(payload ?? '') ?? [];
+        if (hold && id) return this.onIdsWanted(hold, BigInt(id));
         this.forget();
         this.answering = this.answering.then(() => this.answer(connection)).catch(() => connection.close());
       },

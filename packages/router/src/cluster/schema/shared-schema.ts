@@ -57,8 +57,8 @@ export class SharedSchema {
       for (const shard of topology.shards.values()) shard.changedAt = performance.now();
     };
     this.home = topology.home;
-    const onSupplied = (sequence: string, id: bigint): void => ids.supplied(sequence, id);
-    this.changes = this.home.options.sharding ? new SchemaChanges(this.home, onChange, onSupplied) : undefined;
+    const onIdsWanted = (hold: string, highest: bigint): void => void ids.holds.giveUp(hold, highest);
+    this.changes = this.home.options.sharding ? new SchemaChanges(this.home, onChange, onIdsWanted) : undefined;
     this.oids = new HomeOids(topology);
   }
 

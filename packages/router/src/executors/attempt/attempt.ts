@@ -146,6 +146,7 @@ export class Attempt implements ShardAccess {
   takeIfReady(lease: Lease): boolean {
     const { session, job } = this;
     if (job.request.state === 'abandoned' || session.running.isStopped) return false;
+    if (!this.transaction && session.heldIds.hasLapsed) return false;
     if (session.sequences.mustPrepare(lease, sequenceUseOn(lease, job))) return false;
     const map = this.fencingMap(lease.shard);
     if (map && (!this.topology.fence.passes(lease, map.version) || isBehind(lease, map))) return false;
@@ -200,6 +201,7 @@ export class Attempt implements ShardAccess {
     this.take(lease);
     if (map && isBehind(lease, map)) await followMap(session, map, lease);
     await session.sequences.prepare(lease, sequenceUseOn(lease, job));
+    if (!this.transaction && session.heldIds.hasLapsed) await session.heldIds.confirm();
     if (job.request.state === 'abandoned') throw new Error('Query read timeout');
     session.running.check();
     this.noteUse(lease);

@@ -73,7 +73,8 @@ export class Search {
     const values = plan.values.filter((_, at) => !known[at]);
     if (!index || !isWorthLookingUp(plan, values.length)) return undefined;
     const found = job.lookedUp
- ? [job.lookedUp] : await Promise.all(values.map((value) => lookUp(context.topology, session, job, index, value)));
+      ? [job.lookedUp]
+      : await Promise.all(values.map((value) => lookUp(context.topology, session, job, index, value)));
     if (found.some((own) => own.length === 0)) return undefined;
     const likely = [...known, ...found.flat()];
     const shards = plan.shards.filter((shard) => likely.includes(shard));

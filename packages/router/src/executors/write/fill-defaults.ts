@@ -36,13 +36,13 @@ export async function drawDefaults(
   const { session } = run;
   const source = idSource(table, column, routed.kind === 'sequence' ? routed.sequence : undefined);
   session.sequences.reportHomeDraws();
-  const wasSupplied = session.sequences.watchSupplies(source.sequence);
-  // Only the transaction that made or restarted a sequence can see that.
-  const drawn = await (session.transaction?.changedSchema
-    ? source.draw(count, (text, values) => session.schema.ask(text, values, true))
-    : session.running.wait(`ids from ${source.sequence}`, session.sequences.takeIds(source, count)));
+  const { sequences, transaction } = session;
+  const drawn = await (transaction?.changedSchema
+    ? sequences.takeIds(source, count, (text, values) => session.schema.ask(text, values, true))
+    : session.running.wait(`ids from ${source.sequence}`, sequences.takeIds(source, count)));
   const ids = drawn.map(({ id }) => id);
-  run.newIds.add(table, column.name, drawn, wasSupplied);
+  const held = drawn.map((one) => session.heldIds.take(one, transaction));
+  run.newIds.add(table, column.name, held);
   const { map } = run.topology;
   const isTaken = (id: string | undefined): boolean =>
     map !== undefined && id !== undefined && isInIdSlices(map, BigInt(id), idBytes(column));
