@@ -7,6 +7,7 @@ export {
   compareKeys,
   dependsOnServer,
   isTextual,
+  isPlainKeyType,
   KEY_TYPES,
   keyTypeOf,
   keyTypeOfColumn,

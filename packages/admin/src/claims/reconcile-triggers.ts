@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { AdminConnection } from '@pgyard/connection';
-import { sqlStateOf, YardError } from '@pgyard/errors';
+import { isLockTimeout, type AdminConnection } from '@pgyard/connection';
+import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import {
   checkedIndexes,
@@ -108,7 +108,7 @@ async function underLock(
         await work(primary);
       });
     } catch (error) {
-      if (!['55P03', '40P01'].includes(sqlStateOf((error as Error).cause) ?? '')) throw error;
+      if (!isLockTimeout(error)) throw error;
       if (performance.now() < deadline) continue;
       const message = `${table} on ${primary.label} stayed in use by open transactions, so its triggers could not be changed.`;
       throw new YardError('PGYARD_BUSY', message, 'end the long transaction there, and run the command again.', {

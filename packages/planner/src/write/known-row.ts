@@ -1,5 +1,4 @@
-import type { KeyType } from '@pgyard/shard-map';
-import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
+import { isPlainKeyType, keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import type { Node } from 'libpg-query';
 import { keyReader, type KeyReader } from '../bind/constant';
 import type { PlanContext } from '../placement/plan-context';
@@ -14,15 +13,12 @@ export interface KnownRow {
   readonly indexes: readonly { readonly id: string; readonly values: readonly KeyReader[] }[];
 }
 
-/** Those that a server prints as keys are written, and compares by their text. */
-const PLAIN_TYPES: readonly (KeyType | undefined)[] = ['integer', 'text', 'uuid'];
-
 /** Where this errs the row's trigger refuses the INSERT, which then runs like any other. */
 export function knownRowOf(tree: Node, { schema, map }: PlanContext): KnownRow | undefined {
   const insert = unwrap(tree, 'InsertStmt');
   const table = insert?.relation && schema.relation(relationName(insert.relation));
   const space = table && keySpaceOf(table, map);
-  if (!space || !PLAIN_TYPES.includes(space.type) || insert.onConflictClause || insert.withClause) return undefined;
+  if (!space || !isPlainKeyType(space.type) || insert.onConflictClause || insert.withClause) return undefined;
   const [row, another] = unwrap(insert.selectStmt, 'SelectStmt')?.valuesLists?.map(listItems) ?? [];
   if (!row || another || table.triggers.length > 0 || table.hasRules) return undefined;
 
@@ -34,7 +30,7 @@ export function knownRowOf(tree: Node, { schema, map }: PlanContext): KnownRow |
   const readerOf = (name: string | null): KeyReader | undefined => {
     const column = table.columns.find((one) => one.name === name);
     const type = keyTypeOfColumn(column);
-    if (!column || !type || !PLAIN_TYPES.includes(type) || column.nondeterministic) return undefined;
+    if (!column || !isPlainKeyType(type) || column.nondeterministic) return undefined;
     const hasDefault = column.defaultSql ?? column.domainDefaultSql ?? column.identity ?? column.generated;
     return givenFor(column.name) || hasDefault ? keyReader(givenFor(column.name), type) : (): null => null;
   };

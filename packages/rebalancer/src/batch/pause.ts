@@ -1,9 +1,10 @@
+import { isLockTimeout } from '@pgyard/connection';
 import { MOVE_FENCE } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
-import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
+import type { MoverConnection } from '../cluster/mover-connection';
 import { onlyList } from '../cluster/tables';
 import {
   describeLockHolder,

@@ -1,8 +1,9 @@
+import { isLockTimeout } from '@pgyard/connection';
 import type { ShardName } from '@pgyard/shard-map';
 import { ownsSql } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
-import { isLockTimeout, type MoverConnection } from '../cluster/mover-connection';
+import type { MoverConnection } from '../cluster/mover-connection';
 import type { Listed, Table } from '../cluster/tables';
 import { identityFor, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';

@@ -1,7 +1,7 @@
+import { isLockTimeout } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
-import { isLockTimeout } from '../cluster/mover-connection';
 import { tablesMovedBy, ownedSql, readTablesAndClaims, rowFilter } from '../cluster/tables';
 import { backOff } from './back-off';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';

@@ -76,10 +76,6 @@ export function isOutage(error: unknown): boolean {
   return error instanceof YardError && error.code === 'PGYARD_NODE_UNREACHABLE' && !isRefusal;
 }
 
-export function isLockTimeout(error: unknown): boolean {
-  return stateOf(error) === '55P03' || stateOf(error) === '40P01';
-}
-
 function behindPooler(label: string): YardError {
   const hint = "give the server's own address (docs/rebalancing.md#poolers).";
   return new YardError(

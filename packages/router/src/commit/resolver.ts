@@ -3,6 +3,7 @@ import { asError, describeError, settleAll, sqlStateOf, YardError } from '@pgyar
 import type { ShardName } from '@pgyard/shard-map';
 import pg from 'pg';
 import type { Topology } from '../cluster/map/topology';
+import { BackgroundTask } from '../cluster/nodes/background-task';
 import { withControl } from '../cluster/nodes/control';
 import type { NodeConnection } from '../cluster/nodes/node-connection';
 import type { Shard } from '../cluster/nodes/shard';
@@ -39,24 +40,11 @@ const NOT_ITS_OWNER = '42501';
 
 /** Finishes the commits across shards that a dead router or a crashed server left half done. */
 export class Resolver {
+  readonly task = new BackgroundTask(SWEEP_EVERY_MS, () => this.sweepInBackground());
   private readonly owed = new Map<Shard, Map<PreparedId, boolean>>();
-  private timer: NodeJS.Timeout | undefined;
   private forgottenAt = performance.now();
-  private stopped = false;
 
   constructor(private readonly topology: Topology) {}
-
-  start(): void {
-    if (this.stopped) return;
-    // Jittered, so that routers which started together do not all sweep together.
-    const delayMs = SWEEP_EVERY_MS * (0.5 + Math.random());
-    this.timer = setTimeout(() => void this.sweepInBackground().then(() => this.start()), delayMs).unref();
-  }
-
-  stop(): void {
-    this.stopped = true;
-    clearTimeout(this.timer);
-  }
 
   /** Throws if a shard cannot be searched, after dealing with all the others. */
   async sweep(sweep: Sweep): Promise<Recovered[]> {
@@ -97,7 +85,7 @@ export class Resolver {
   /** After the connection was lost in mid-commit. Undefined if the coordinator does not tell in time. */
   async awaitDecision(id: PreparedId): Promise<boolean | undefined> {
     const deadline = this.topology.shard(id.coordinator).waitDeadline(performance.now());
-    while (!this.stopped && performance.now() < deadline) {
+    while (!this.task.isStopped && performance.now() < deadline) {
       const committed = await this.decisionOf(id).catch(() => undefined);
       if (committed !== undefined) return committed;
       await sleep(RETRY_MS);

@@ -51,7 +51,7 @@ export class Router {
       this.ids,
       this.rows,
     );
-    if (options.sharding) for (const task of [this.resolver, this.upkeep]) task.start();
+    if (options.sharding) for (const { task } of [this.resolver, this.upkeep]) task.start();
   }
 
   openSession(types: pg.CustomTypesConfig, events: SessionEvents): Session {
@@ -65,8 +65,7 @@ export class Router {
   }
 
   async close(): Promise<void> {
-    this.resolver.stop();
-    this.upkeep.stop();
+    for (const { task } of [this.resolver, this.upkeep]) task.stop();
     void this.schema.changes?.stop();
     await this.ids.holds.stop();
     await this.topology.close(new Error('Cannot use a pool after calling end on the pool'));

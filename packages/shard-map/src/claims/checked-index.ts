@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import type { Queryable } from '../catalog/catalog';
+import { isPlainKeyType } from '../keys/key';
 import { keyTextSql } from '../keys/key-sql';
 import type { ShardMap } from '../map/shard-map';
 import { claimHashSql } from '../support/claim-note-sql';
@@ -11,9 +12,6 @@ import { columnRewriter, type RewriteColumns } from './rewrite-columns';
 import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type UniqueIndex } from './unique-indexes';
 
 type Row = 'NEW' | 'OLD';
-
-/** The shard keys whose text is what a cast gives. */
-const PLAIN_KEYS: readonly string[] = ['integer', 'text', 'uuid'];
 
 /** The indexes that the cluster must check, by the home shard's schema. One shard checks everything by itself. */
 export async function checkedIndexes(
@@ -92,8 +90,7 @@ export class CheckedIndex {
   plainArgumentsSql(row: Row): string | undefined {
     const { keys, keyType, placement, predicate, nullsAreEqual } = this.definition;
     const [{ column, equality, collationSql }, another] = keys as [IndexKey, IndexKey?];
-    const isPlain =
-      equality === 'text' && (collationSql ?? '"default"') === '"default"' && PLAIN_KEYS.includes(keyType);
+    const isPlain = equality === 'text' && (collationSql ?? '"default"') === '"default"' && isPlainKeyType(keyType);
     if (another || column === null || !isPlain || predicate !== null || nullsAreEqual) return undefined;
     return [placement.key, column].map((name) => `${row}.${escapeIdentifier(name)}`).join(', ');
   }

@@ -69,6 +69,11 @@ export function isTextual(type: KeyType | undefined): boolean {
   return type === 'text' || type === 'citext';
 }
 
+/** A cast to text gives such a key as it is written, and equal keys have equal text. */
+export function isPlainKeyType(type: KeyType | undefined): type is KeyType {
+  return type === 'integer' || type === 'text' || type === 'uuid';
+}
+
 /**
  * The key that the server would read if pg sent `value`, in the one form that `ShardMap` takes: `'007'` gives 7.
  * Undefined if the value is no key of this type, or if that is not certain.

@@ -1,6 +1,7 @@
 import type { ShardMap } from '@pgyard/shard-map';
 import { workOffLog, type Claim } from '@pgyard/shard-map/internal';
 import type { Topology } from '../map/topology';
+import { BackgroundTask } from '../nodes/background-task';
 import { queryable, withControl } from '../nodes/control';
 import type { Shard } from '../nodes/shard';
 import type { ClaimStore } from './claim-store';
@@ -11,26 +12,14 @@ const BATCH = 1000;
 
 /** In the background: removes the claims of rows that are gone, and adds those of writers outside pgyard. */
 export class ClaimUpkeep {
+  readonly task = new BackgroundTask(EVERY_MS, () => this.sweep());
   private abandoned: Claim[] = [];
   private withdrawing: Promise<void> | undefined;
-  private timer: NodeJS.Timeout | undefined;
-  private stopped = false;
 
   constructor(
     private readonly topology: Topology,
     private readonly store: ClaimStore,
   ) {}
-
-  start(): void {
-    if (this.stopped) return;
-    const delayMs = EVERY_MS * (0.5 + Math.random());
-    this.timer = setTimeout(() => void this.sweep().then(() => this.start()), delayMs).unref();
-  }
-
-  stop(): void {
-    this.stopped = true;
-    clearTimeout(this.timer);
-  }
 
   /** For claims whose rows were rolled back. One that stays behind costs only a search when its value comes again. */
   abandon(claims: readonly Claim[]): void {
@@ -41,7 +30,7 @@ export class ClaimUpkeep {
 
   private async withdraw(): Promise<void> {
     do await this.store.withdraw(this.abandoned.splice(0, BATCH)).catch(() => undefined);
-    while (this.abandoned.length > 0 && !this.stopped);
+    while (this.abandoned.length > 0 && !this.task.isStopped);
     this.withdrawing = undefined;
   }
 
@@ -51,7 +40,7 @@ export class ClaimUpkeep {
     const sweepShard = async (shard: Shard): Promise<void> => {
       await store.status.refresh(shard);
       if (!store.status.hasLog(shard)) return;
-      for (let count = 1; count > 0 && shard.primary && !this.stopped;) {
+      for (let count = 1; count > 0 && shard.primary && !this.task.isStopped;) {
         const map = topology.map as ShardMap;
         count = await withControl(shard.primary, (connection) =>
           workOffLog(queryable(connection), map, shard.name, store.swap),
