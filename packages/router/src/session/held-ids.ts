@@ -1,5 +1,7 @@
 import type { DrawnId } from '../cluster/schema/id-blocks';
-import { extendRuns, isInRuns, type IdHold, type IdHolds, type Run } from '../cluster/schema/id-holds';
+import type { Span } from '../cluster/schema/id-hold';
+import type { IdHolds } from '../cluster/schema/id-holds';
+import { isInRuns } from '../cluster/schema/id-runs';
 import { serverError } from '../driver/server-error';
 import type { RunningStatement } from './running-statement';
 
@@ -7,7 +9,7 @@ import type { RunningStatement } from './running-statement';
 export class HeldIds {
   /** A server may commit their rows after the client has had its answer. */
   isInDoubt = false;
-  private readonly byHold = new Map<IdHold, Run[]>();
+  private readonly spans: Span[] = [];
   private transaction: object | undefined;
 
   constructor(
@@ -17,33 +19,34 @@ export class HeldIds {
 
   /** Their holds have not been renewed in time, so `confirm` must come before a commit. */
   get hasLapsed(): boolean {
-    if (this.byHold.size === 0) return false;
+    if (this.spans.length === 0) return false;
     const now = performance.now();
-    for (const { trustedUntil } of this.byHold.keys()) if (trustedUntil < now) return true;
-    return false;
+    return this.spans.some(({ hold }) => hold.trustedUntil < now);
   }
 
-  /** The id, unless it needs a claim after all. */
-  take({ id, hold }: DrawnId, transaction: object | undefined): bigint | undefined {
-    const number = hold.ahead.size > 0 ? BigInt(id) : undefined;
-    if (number === undefined || !hold.ahead.delete(number)) return undefined;
-    let runs = this.byHold.get(hold);
-    if (!runs) {
-      this.byHold.set(hold, (runs = []));
-      hold.inUse.add(runs);
-    }
+  /** False if the id needs a claim after all. */
+  take({ hold, at }: DrawnId, transaction: object | undefined): boolean {
+    if (at < hold.next) return false;
+    hold.next = at + 1;
     this.transaction = transaction;
-    return extendRuns(runs, number) ? number : undefined;
+    const last = this.spans.at(-1);
+    if (last?.hold === hold && last.to === at) last.to++;
+    else {
+      const span = { hold, from: at, to: at + 1 };
+      this.spans.push(span);
+      hold.inUse.add(span);
+    }
+    return true;
   }
 
   /** Those of the ids that it does not have from that hold. */
   lacking(holdId: string, ids: readonly string[]): readonly string[] {
-    const [, runs] = [...this.byHold].find(([{ id }]) => id === holdId) ?? [];
-    return runs ? ids.filter((id) => !isInRuns(runs, BigInt(id))) : ids;
+    const own = this.spans.flatMap((span) => (span.hold.id === holdId ? span.hold.idsIn(span) : []));
+    return ids.filter((id) => !isInRuns(own, BigInt(id)));
   }
 
   async confirm(): Promise<void> {
-    await this.running.wait('the home shard', this.holds.renew());
+    await this.running.wait('the home shard', this.holds.renew(true));
     if (!this.hasLapsed) return;
     throw serverError(
       '40001',
@@ -55,12 +58,11 @@ export class HeldIds {
   /** Between two of the client's calls. `current` is its transaction now. */
   releaseUnless(current: object | undefined): void {
     if (current && current === this.transaction) return;
-    for (const [hold, runs] of this.byHold) {
-      hold.inUse.delete(runs);
-      if (this.isInDoubt) hold.inDoubt = hold.inDoubt.concat(runs);
-      if (hold.isWanted) void this.holds.renew();
+    for (let span; (span = this.spans.pop());) {
+      span.hold.inUse.delete(span);
+      if (this.isInDoubt) span.hold.inDoubt.push(span);
+      if (span.hold.isWanted) void this.holds.renew();
     }
-    if (this.byHold.size > 0) this.byHold.clear();
     this.transaction = undefined;
     this.isInDoubt = false;
   }

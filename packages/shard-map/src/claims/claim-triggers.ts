@@ -38,9 +38,11 @@ const TRIGGERS_SQL = `
 /** `names` limits it to the tables of those names. */
 export async function installedIndexes(db: Queryable, names?: readonly string[]): Promise<InstalledIndex[]> {
   const found = await queryJson<Found>(db, TRIGGERS_SQL, [names ?? null]);
-  return [...groupBy(found, ({ tableSql, args }) => `${tableSql} ${args[1]}`).values()].map((triggers) => {
-    const [{ table, tableSql, args }] = triggers;
-    const [name = '', id = '', drawnColumn = '', state] = args;
+  const idOf = ({ trigger }: Found): string => trigger.slice(CLAIM_TRIGGER_PREFIX.length, trigger.lastIndexOf('_'));
+  return [...groupBy(found, (one) => `${one.tableSql} ${idOf(one)}`).values()].map((triggers) => {
+    const [{ table, tableSql }] = triggers;
+    const id = idOf(triggers[0]);
+    const [name = '', , drawnColumn = '', state] = triggers.flatMap(({ args }) => args);
     const isWhole = triggers.filter(({ isEnabled }) => isEnabled).length === EVENTS.length;
     const own = triggers.map(({ trigger }) => trigger);
     return { id, name, table, tableSql, drawnColumn, isBuilt: state === 'built', isWhole, triggers: own };
@@ -69,7 +71,7 @@ export async function installClaimTriggers(db: Queryable, index: CheckedIndex, i
     return [
       `CREATE OR REPLACE TRIGGER ${name} AFTER ${event} ON ${tableName} FOR EACH ROW
         WHEN (${plainConditionSql(index, event, about) ?? conditionSql(index, event, about)})
-        EXECUTE FUNCTION pgyard.skip_row(${args.join(', ')})`,
+        EXECUTE FUNCTION pgyard.skip_row(${event === 'insert' ? args.join(', ') : ''})`,
       // A server checks unique constraints under session_replication_role too.
       `ALTER TABLE ${tableName} ENABLE ALWAYS TRIGGER ${name}`,
     ];

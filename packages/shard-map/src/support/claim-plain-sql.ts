@@ -25,11 +25,12 @@ function noteFunction(name: string, statements: string, before = ''): SupportFun
  */
 export const PLAIN_CLAIM_NOTES: SupportPart = {
   functions: [
-    noteFunction('id', `IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN ${claimSql(true)}; END IF; RETURN false;`),
+    // FOUND is false here. Unlike the constant, it is no expression that each transaction would have to set up.
+    noteFunction('id', `IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN ${claimSql(true)}; END IF; RETURN FOUND;`),
     noteFunction(
       'claim',
       `IF ${SETTING_SQL} OPERATOR(pg_catalog.<>) '' THEN RETURN ${claimSql(true)}; END IF;
-      IF (${wasClaimedAheadSql('tag', KEY, TEXTS)}) THEN RETURN false; END IF;
+      IF (${wasClaimedAheadSql('tag', KEY, TEXTS)}) THEN RETURN FOUND; END IF;
       RETURN ${claimSql(true)};`,
     ),
     noteFunction(

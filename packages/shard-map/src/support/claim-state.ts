@@ -1,7 +1,7 @@
 /** Each checked index has three triggers, named by this, its id and the event. */
 export const CLAIM_TRIGGER_PREFIX = 'PGYARD_unique_';
 
-/** How the cluster checks a unique index that lacks the shard key. Its triggers' arguments store this. */
+/** How the cluster checks a unique index that lacks the shard key. Its insert trigger's arguments store this. */
 export interface ClaimState {
   /** The same on every shard. It changes with the index's definition. */
   readonly id: string;
@@ -14,7 +14,7 @@ export interface ClaimState {
 /** Of an index's id, with which its tag begins. */
 export const ID_LENGTH = 12;
 
-/** The trigger's arguments, as `claimStateSql` and `ABOUT_SQL` read them. */
+/** As `claimStateSql` and `ABOUT_SQL` read them. Only one trigger has them, since each statement copies all of a table's. */
 export function claimArguments(index: string, { id, drawnColumn, isBuilt }: ClaimState, about: string): string[] {
   return [index, id, drawnColumn, isBuilt ? 'built' : 'building', about];
 }

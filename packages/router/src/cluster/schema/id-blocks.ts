@@ -4,20 +4,22 @@ import { LRUCache } from 'lru-cache';
 import pg from 'pg';
 import { askAgainIfLost } from '../nodes/control';
 import type { Shard } from '../nodes/shard';
-import { IdHold, IdHolds, KEEP_MS, type Query } from './id-holds';
+import { IdHold } from './id-hold';
+import { IdHolds, KEEP_MS, type Query } from './id-holds';
 
 /** Where ids come from: a sequence by name, or an identity column's. */
 export interface IdSource {
   /** Ready for a cast to regclass. It also tells one source from another. */
   readonly sequence: string;
   /** Puts those that are new in the hold. */
-  draw(count: number, query: Query, hold: IdHold): Promise<string[]>;
+  draw(count: number, query: Query, hold: IdHold): Promise<DrawnId[]>;
 }
 
 export interface DrawnId {
   readonly id: string;
-  /** If the id is still ahead in it, no row has it and nobody can supply it, so it needs no claim. */
   readonly hold: IdHold;
+  /** Its place in the hold. -1 if a row may have it, or a statement has supplied it. */
+  readonly at: number;
 }
 
 interface Block {
@@ -52,8 +54,7 @@ export function idSource(table: Relation, column: Column, sequence: string | und
     sequence: source,
     async draw(count, query, hold) {
       const rows = await query(sql, [count, ...values, ...(isChecked ? [name, source, hold.id] : [])]);
-      for (const [id, isNew] of rows) if (isNew === 't') hold.ahead.add(BigInt(id ?? ''));
-      return rows.map(([id]) => id ?? '');
+      return rows.map(([id, isNew]) => ({ id: id ?? '', hold, at: isNew === 't' ? hold.add(id ?? '') : -1 }));
     },
   };
 }
@@ -88,9 +89,9 @@ export class IdBlocks {
   /** Draws just so many: on the client's own connection if `inTransaction` is given. */
   async draw(source: IdSource, count: number, inTransaction?: Query): Promise<DrawnId[]> {
     const hold = new IdHold(inTransaction !== undefined);
-    const ids = await source.draw(count, inTransaction ?? this.query, hold);
-    if (hold.ahead.size > 0) this.holds.add(hold);
-    return ids.map((id) => ({ id, hold }));
+    const drawn = await source.draw(count, inTransaction ?? this.query, hold);
+    if (hold.size > 0) this.holds.add(hold);
+    return drawn;
   }
 
   /** After a client's own draws on the home shard, so that its next ids are higher still. */

@@ -1,40 +1,17 @@
-import { randomUUID } from 'node:crypto';
 import { within } from '@pgyard/errors';
-import { ID_HOLD_MS, IDS_PAYLOAD, SCHEMA_CHANNEL } from '@pgyard/shard-map/internal';
+import { IDS_PAYLOAD, SCHEMA_CHANNEL } from '@pgyard/shard-map/internal';
 import type { TextRows } from '../../driver/connection';
+import { TRUST_MS, type IdHold } from './id-hold';
 
 export type Query = (text: string, values: unknown[]) => Promise<TextRows>;
-
-/** Consecutive ids. */
-export type Run = [low: bigint, high: bigint];
 
 /** Ids that were drawn ahead are dropped after this, so that a restart of the sequence soon reaches every process. */
 export const KEEP_MS = 2000;
 const RENEW_EVERY_MS = 1000;
-/** What is left of a hold's time is for a statement or a commit to reach its shard. */
-const TRUST_MS = ID_HOLD_MS - 1500;
+/** A long COPY has more. Its older holds expire, and are renewed for its commit unless a supplier has revoked them. */
+const MAX_KEPT_ALIVE = 500;
 const RENEW_SQL = 'select pgyard.renew_holds($1, $2)';
 const ASK_SQL = `select pg_catalog.pg_notify('${SCHEMA_CHANNEL}', $1)`;
-
-/** The new ids of one draw, which the home shard keeps others from supplying until their rows are committed. */
-export class IdHold {
-  readonly id = randomUUID();
-  readonly drawnAt = performance.now();
-  /** Those that no statement has taken. One that has left this set in another way is checked like a supplied id. */
-  readonly ahead = new Set<bigint>();
-  /** Those of each statement or transaction that has not ended. */
-  readonly inUse = new Set<readonly Run[]>();
-  /** Those whose rows a server may yet commit, although their statement has ended. */
-  inDoubt: Run[] = [];
-  trustedUntil: number;
-  /** A supplier waits for it. */
-  isWanted = false;
-
-  /** One that `isInTransaction` can be neither seen nor renewed by others, and that transaction's locks do its work. */
-  constructor(readonly isInTransaction: boolean) {
-    this.trustedUntil = isInTransaction ? Infinity : this.drawnAt + TRUST_MS;
-  }
-}
 
 /** Keeps one pool's holds alive on the home shard, and gives up the ids that it is done with. */
 export class IdHolds {
@@ -42,6 +19,7 @@ export class IdHolds {
   private timer: NodeJS.Timeout | undefined;
   private running: Promise<void> = Promise.resolve();
   private next: Promise<void> | undefined;
+  private nextTakesAll = false;
 
   constructor(private readonly query: Query) {}
 
@@ -60,12 +38,13 @@ export class IdHolds {
     const hold = this.holds.get(holdId);
     if (!hold) return;
     hold.isWanted = true;
-    for (const id of hold.ahead) if (id <= highest) hold.ahead.delete(id);
+    hold.passOver(highest);
     await this.renew();
   }
 
   /** Resolves after a round that began no earlier than this call. Never rejects: the holds tell how it went. */
-  renew(): Promise<void> {
+  renew(all = false): Promise<void> {
+    this.nextTakesAll ||= all;
     return (this.next ??= this.running.then(() => {
       this.next = undefined;
       return (this.running = this.renewNow());
@@ -74,7 +53,7 @@ export class IdHolds {
 
   /** As the pool ends. Holds that stay behind expire. */
   async stop(): Promise<void> {
-    for (const { ahead } of this.holds.values()) ahead.clear();
+    for (const hold of this.holds.values()) hold.passOver();
     if (this.holds.size > 0) await within(RENEW_EVERY_MS, this.renew());
     this.holds.clear();
     clearTimeout(this.timer);
@@ -90,15 +69,20 @@ export class IdHolds {
 
   private async renewNow(): Promise<void> {
     const now = performance.now();
-    const holds = [...this.holds.values()].filter(({ isInTransaction, inUse }) => !isInTransaction || inUse.size === 0);
-    for (const { ahead, drawnAt } of holds) if (now - drawnAt > KEEP_MS) ahead.clear();
-    const finished = holds.filter(({ ahead, inUse }) => ahead.size + inUse.size === 0);
+    const visible = [...this.holds.values()].filter(({ isInTransaction, inUse }) => !isInTransaction || !inUse.size);
+    for (const hold of visible) if (now - hold.drawnAt > KEEP_MS) hold.passOver();
+    const firstKept = this.nextTakesAll ? 0 : visible.length - MAX_KEPT_ALIVE;
+    this.nextTakesAll = false;
+    const holds = visible.filter(({ isUsedUp, isWanted }, at) => at >= firstKept || isUsedUp || isWanted);
+    const finished = holds.filter(({ isUsedUp }) => isUsedUp);
     try {
       if (holds.length === 0) return;
-      const standing = new Set((await this.query(RENEW_SQL, [holds.map(({ id }) => id), holds.map(heldIds)])).flat());
+      const standing = new Set(
+        (await this.query(RENEW_SQL, [holds.map(({ id }) => id), holds.map(({ needed }) => needed)])).flat(),
+      );
       for (const hold of holds) {
         hold.trustedUntil = standing.has(hold.id) ? now + TRUST_MS : 0;
-        if (!standing.has(hold.id)) hold.ahead.clear();
+        if (!standing.has(hold.id)) hold.passOver();
       }
       for (const { id } of finished) this.holds.delete(id);
     } catch {
@@ -107,31 +91,4 @@ export class IdHolds {
       this.renewSoon();
     }
   }
-}
-
-/** Adds an id that is higher than those before. False if it is not. */
-export function extendRuns(runs: Run[], id: bigint): boolean {
-  const last = runs.at(-1);
-  if (last && id <= last[1]) return false;
-  if (last?.[1] === id - 1n) last[1] = id;
-  else runs.push([id, id]);
-  return true;
-}
-
-export function isInRuns(runs: readonly Run[], id: bigint): boolean {
-  for (let [first, last] = [0, runs.length - 1]; first <= last;) {
-    const middle = (first + last) >> 1;
-    const [low, high] = runs[middle] as Run;
-    if (id < low) last = middle - 1;
-    else if (id > high) first = middle + 1;
-    else return true;
-  }
-  return false;
-}
-
-/** As a multirange. */
-function heldIds({ ahead, inUse, inDoubt }: IdHold): string {
-  const untaken: Run[] = [];
-  for (const id of ahead) if (!extendRuns(untaken, id)) ahead.delete(id);
-  return `{${[untaken, inDoubt, ...inUse].flatMap((runs) => runs.map(([low, high]) => `[${low},${high}]`)).join()}}`;
 }

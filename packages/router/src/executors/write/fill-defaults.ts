@@ -41,7 +41,7 @@ export async function drawDefaults(
     ? sequences.takeIds(source, count, (text, values) => session.schema.ask(text, values, true))
     : session.running.wait(`ids from ${source.sequence}`, sequences.takeIds(source, count)));
   const ids = drawn.map(({ id }) => id);
-  const held = drawn.map((one) => session.heldIds.take(one, transaction));
+  const held = drawn.map((one) => (session.heldIds.take(one, transaction) ? one.id : undefined));
   run.newIds.add(table, column.name, held);
   const { map } = run.topology;
   const isTaken = (id: string | undefined): boolean =>
