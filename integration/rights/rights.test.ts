@@ -326,7 +326,7 @@ describe("pgyard's functions", () => {
       `swap_claims(99, ${table}, 'i', '{1}', '{"{}"}', '{"{}"}')`,
       `find_values(${table}, 't_pkey', '[["1"]]', false, '0')`,
       `note_supplied_id(${table}, 't_s_seq', -1)`,
-      `hold_ids(${table}, 't_s_seq', gen_random_uuid(), '{-1}')`,
+      `hold_ids(${table}, 't_s_seq', gen_random_uuid(), '{-1}', -2)`,
       `find_holds(${table}, 't_s_seq', '{-1}', '{}')`,
     ]) {
       expect([call, await runAs(site, 'other', 'a', `SELECT pgyard.${call}`)]).toEqual([call, DENIED]);
@@ -342,7 +342,7 @@ describe("pgyard's functions", () => {
 
   test('let only the role that holds ids renew or release them', async () => {
     const hold = '00000000-0000-0000-0000-000000000001';
-    await runAs(site, 'app', 'a', `SELECT pgyard.hold_ids('"public"."t"', 't_s_seq', '${hold}', '{0}')`);
+    await runAs(site, 'app', 'a', `SELECT pgyard.hold_ids('"public"."t"', 't_s_seq', '${hold}', '{0}', -1)`);
     const renew = (role: string, ids: string) =>
       runAs(site, role, 'a', 'SELECT pgyard.renew_holds($1, $2) AS id', [[hold], [ids]]);
     expect([await renew('other', '{}'), await renew('other', '{[0,0]}')]).toEqual([[], []]);
@@ -417,7 +417,7 @@ describe('schema pgyard', () => {
     function forget_used_ids() as owner: PUBLIC EXECUTE
     function has_listed_right(name,boolean):
     function highest_used_id(text,regclass) as owner: PUBLIC EXECUTE
-    function hold_ids(text,regclass,uuid,bigint[]) as owner: PUBLIC EXECUTE
+    function hold_ids(text,regclass,uuid,bigint[],bigint) as owner: PUBLIC EXECUTE
     function is_owner(name):
     function is_writing(text,integer): PUBLIC EXECUTE
     function look_up(text,bigint) as owner: PUBLIC EXECUTE

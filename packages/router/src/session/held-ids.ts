@@ -34,7 +34,7 @@ export class HeldIds {
     else {
       const span = { hold, from: at, to: at + 1 };
       this.spans.push(span);
-      hold.inUse.add(span);
+      hold.inUse.push(span);
     }
     return true;
   }
@@ -59,8 +59,7 @@ export class HeldIds {
   releaseUnless(current: object | undefined): void {
     if (current && current === this.transaction) return;
     for (let span; (span = this.spans.pop());) {
-      span.hold.inUse.delete(span);
-      if (this.isInDoubt) span.hold.inDoubt.push(span);
+      span.hold.release(span, this.isInDoubt);
       if (span.hold.isWanted) void this.holds.renew();
     }
     this.transaction = undefined;

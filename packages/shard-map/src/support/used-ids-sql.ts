@@ -33,20 +33,24 @@ export const USED_IDS: SupportPart = {
       END`,
     },
     {
-      // Gives the highest id that was supplied: only those above it are held. NULL if DDL is in the way.
+      // `mark` is what `highest_used_id` gave before the draw. Gives the id above which the drawn ones are new and held,
+      // or NULL if DDL is in the way. Until its first renewal the hold also covers the gaps between them.
       name: 'hold_ids',
-      parameters: 'table_name text, source regclass, hold uuid, drawn int8[]',
+      parameters: 'table_name text, source regclass, hold uuid, drawn int8[], mark int8',
       attributes: `RETURNS int8 ${IMPATIENT}`,
       access: 'definer',
-      body: `DECLARE supplied int8;
+      body: `DECLARE low int8; high int8;
       BEGIN
         ${REQUIRE_WRITER}
-        INSERT INTO pgyard.used_id AS used SELECT source, max(one), ${NO_ID} FROM unnest(drawn) one
-        ON CONFLICT (sequence) DO UPDATE SET highest = greatest(used.highest, excluded.highest)
-        RETURNING highest_supplied INTO supplied;
-        INSERT INTO pgyard.id_hold SELECT hold, source, range_agg(numrange(one, one + 1.0)), ${EXPIRY}
-        FROM unnest(drawn) one WHERE one > supplied HAVING count(*) > 0;
-        RETURN supplied;
+        SELECT min(one), max(one) INTO low, high FROM unnest(drawn) one WHERE one > mark;
+        IF high IS NULL THEN RETURN mark; END IF;
+        INSERT INTO pgyard.used_id AS used VALUES (source, high, ${NO_ID})
+        ON CONFLICT (sequence) DO UPDATE SET highest = greatest(used.highest, high)
+        RETURNING greatest(mark, highest_supplied) INTO mark;
+        IF high > mark THEN
+          INSERT INTO pgyard.id_hold VALUES (hold, source, nummultirange(numrange(greatest(low, mark + 1), high, '[]')), ${EXPIRY});
+        END IF;
+        RETURN mark;
       EXCEPTION WHEN lock_not_available OR serialization_failure OR unique_violation THEN RETURN NULL;
       END`,
     },

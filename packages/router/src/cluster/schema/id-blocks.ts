@@ -44,17 +44,22 @@ export function idSource(table: Relation, column: Column, sequence: string | und
   const used = `$${values.length + 2}, $${values.length + 3}`;
   // The mark is read before the draw, so that only a sequence which was behind it gives ids that are not above it.
   const sql = isChecked
-    ? `with mark as materialized (select pgyard.highest_used_id(${used}) highest),
-        drawn as materialized (select highest, id from mark, lateral (select id from ${drawSql} where highest is not null offset 0) ids)
-      select id, case when id > highest then id > (
-        select pgyard.hold_ids(${used}, $${values.length + 4}, pg_catalog.array_agg(id)) from drawn where id > highest) end
-      from drawn`
-    : `select id from ${drawSql}`;
+    ? `select ids, pgyard.hold_ids(${used}, $${values.length + 4}, ids, mark) from (
+        select mark, array(select id from ${drawSql} where mark is not null) ids
+        from (select pgyard.highest_used_id(${used}) mark offset 0) used offset 0) drawn`
+    : `select array(select id from ${drawSql})`;
   return {
     sequence: source,
     async draw(count, query, hold) {
-      const rows = await query(sql, [count, ...values, ...(isChecked ? [name, source, hold.id] : [])]);
-      return rows.map(([id, isNew]) => ({ id: id ?? '', hold, at: isNew === 't' ? hold.add(id ?? '') : -1 }));
+      const [list, mark] =
+        (await query(sql, [count, ...values, ...(isChecked ? [name, source, hold.id] : [])]))[0] ?? [];
+      const ids = list?.slice(1, -1).split(',') ?? [];
+      if (!mark) return ids.map((id) => ({ id, hold, at: -1 }));
+      const highestOld = BigInt(mark);
+      return ids.map((id) => {
+        const number = BigInt(id);
+        return { id, hold, at: number > highestOld ? hold.add(number) : -1 };
+      });
     },
   };
 }

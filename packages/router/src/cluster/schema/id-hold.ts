@@ -19,10 +19,10 @@ export class IdHold {
   size = 0;
   /** The place of the first id that a statement may still take. One that was passed over is checked like a supplied id. */
   next = 0;
-  /** The ids of each statement or transaction that has not ended. */
-  readonly inUse = new Set<Span>();
+  /** The ids of each statement or transaction that has not ended. A Set that is emptied so often burdens the collector. */
+  readonly inUse: Span[] = [];
   /** Those whose rows a server may yet commit, although their statement has ended. */
-  readonly inDoubt: Span[] = [];
+  private readonly inDoubt: Span[] = [];
   trustedUntil: number;
   /** A supplier waits for it. */
   isWanted = false;
@@ -34,7 +34,7 @@ export class IdHold {
   }
 
   get isUsedUp(): boolean {
-    return this.next === this.size && this.inUse.size === 0;
+    return this.next === this.size && this.inUse.length === 0;
   }
 
   /** The ids that it still needs, as a multirange. */
@@ -44,8 +44,14 @@ export class IdHold {
   }
 
   /** Gives the id's place, or -1 if the sequence is not ascending. */
-  add(id: string): number {
-    return extendRuns(this.runs, BigInt(id)) ? this.size++ : -1;
+  add(id: bigint): number {
+    return extendRuns(this.runs, id) ? this.size++ : -1;
+  }
+
+  release(span: Span, isInDoubt: boolean): void {
+    const last = this.inUse.pop() as Span;
+    if (last !== span) this.inUse[this.inUse.indexOf(span)] = last;
+    if (isInDoubt) this.inDoubt.push(span);
   }
 
   idsIn({ from, to }: Pick<Span, 'from' | 'to'>): Run[] {

@@ -69,7 +69,7 @@ export class IdHolds {
 
   private async renewNow(): Promise<void> {
     const now = performance.now();
-    const visible = [...this.holds.values()].filter(({ isInTransaction, inUse }) => !isInTransaction || !inUse.size);
+    const visible = [...this.holds.values()].filter(({ isInTransaction, inUse }) => !isInTransaction || !inUse.length);
     for (const hold of visible) if (now - hold.drawnAt > KEEP_MS) hold.passOver();
     const firstKept = this.nextTakesAll ? 0 : visible.length - MAX_KEPT_ALIVE;
     this.nextTakesAll = false;
