@@ -148,6 +148,14 @@ describe('a statement that supplies an id which has been drawn', () => {
     expect(await keys()).toEqual([C]);
   });
 
+  it('does not wait for other writers if its router died long ago', async () => {
+    await atHome(
+      `insert into pgyard.id_hold values (gen_random_uuid(), 'item_id_seq', '{[1,9]}', now() - interval '1 h')`,
+    );
+    await direct.query('begin; update item set k = k');
+    expect(await codeOf(twins.pool({ lock_timeout: 2000 }), SUPPLY, [1, C])).toBe('done');
+  });
+
   it('waits for the INSERT that a killed router has left on a server', async () => {
     await direct.query('begin; lock item in share mode');
     void startDrawer()(DRAW, [B]);

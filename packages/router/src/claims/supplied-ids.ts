@@ -20,9 +20,12 @@ interface Supply {
   readonly ids: readonly bigint[];
 }
 
-type Hold = readonly [id: string, isRevoked: boolean, ids: readonly string[]];
+/** `expiredFor` is in seconds, and null unless it has been revoked. */
+type Hold = readonly [id: string, ids: readonly string[], expiredFor: number | null];
 
 const MAX_PAUSE_MS = 100;
+/** A transaction that began this many seconds after a hold expired is not of that hold's router. */
+const LATE_START = 60;
 const SUPPLY_SQL = 'select case when pgyard.note_supplied_id($1, $2, $3) then pgyard.find_holds($1, $2, $4, $5) end';
 // An open transaction that has drawn an id has the writer's lock, and learns before its commit that its hold is gone.
 const WRITERS_SQL = `
@@ -34,7 +37,8 @@ const WRITERS_SQL = `
     where database = (select oid from pg_catalog.pg_database where datname = pg_catalog.current_database()))
   select virtualtransaction from locks where relation in (table tree) and mode = 'RowExclusiveLock'
     and (pid is null or pid <> $3 and pid not in (
-      select pid from locks where locktype = 'advisory' and classid = ${WRITER_LOCK_CLASS} and pid is not null))`;
+      select pid from locks where locktype = 'advisory' and classid = ${WRITER_LOCK_CLASS} and pid is not null
+      union all select pid from pg_catalog.pg_stat_activity where xact_start > pg_catalog.now() - $4 * interval '1 s'))`;
 
 /**
  * A drawn id makes no claim, so only a search can find it. This resolves once a search would: no pool will draw these ids
@@ -77,21 +81,22 @@ async function reserve(
     const rivals = await noteSupply(session, transaction, supply, ended);
     if (rivals?.length === 0) return;
 
-    for (const [id, isRevoked, ids] of rivals ?? []) {
-      if (isRevoked || asked.has(id)) continue;
+    for (const [id, ids, expiredFor] of rivals ?? []) {
+      if (expiredFor !== null || asked.has(id)) continue;
       asked.add(id);
       await session.running.wait('the home shard', holds.ask(id, ids.at(-1) ?? ''));
     }
-    const revoked = rivals?.flatMap(([id, isRevoked]) => (isRevoked ? [id] : [])) ?? [];
-    const writers = revoked.length > 0 ? await unwarnedWriters(topology, session, transaction, supply.index) : [];
-    for (const id of revoked) suspects.set(id, suspects.get(id)?.filter((one) => writers.includes(one)) ?? writers);
-    ended = revoked.filter((id) => suspects.get(id)?.length === 0);
+    const revoked = rivals?.filter(([, , expiredFor]) => expiredFor !== null) ?? [];
+    const minAge = Math.min(...revoked.map(([, , expiredFor]) => (expiredFor ?? 0) - LATE_START));
+    const writers = revoked.length > 0 ? await unwarnedWriters(topology, session, transaction, supply, minAge) : [];
+    for (const [id] of revoked) suspects.set(id, suspects.get(id)?.filter((one) => writers.includes(one)) ?? writers);
+    ended = revoked.map(([id]) => id).filter((id) => suspects.get(id)?.length === 0);
 
     const waitedMs = performance.now() - startedAt;
     if (waitedMs > MAX_PAUSE_MS && waitedMs > (millisecondsOf((await search.ownLockTimeout(true)) ?? '0') || Infinity))
       throw serverError('55P03', 'canceling statement due to lock timeout');
     if (waitedMs > session.options.nodeWaitMs + ID_HOLD_MS) {
-      const what = rivals ? `may have drawn the id ${rivals[0]?.[2][0]} from` : 'is using';
+      const what = rivals ? `may have drawn the id ${rivals[0]?.[1][0]} from` : 'is using';
       const message = `could not serialize access: another transaction ${what} the sequence ${supply.sequence}`;
       throw serverError('40001', message, 'Try again when it has ended.');
     }
@@ -113,8 +118,8 @@ async function noteSupply(
     ? session.schema.ask(SUPPLY_SQL, values, true)
     : askAside(session, session.home, SUPPLY_SQL, values));
   return (JSON.parse(rows[0]?.[0] ?? 'null') as Hold[] | null)
-    ?.map(([id, isRevoked, held]): Hold => [id, isRevoked, session.heldIds.lacking(id, held)])
-    .filter(([, , held]) => held.length > 0);
+    ?.map(([id, held, expiredFor]): Hold => [id, session.heldIds.lacking(id, held), expiredFor])
+    .filter(([, held]) => held.length > 0);
 }
 
 /** The transactions that could commit a row of the table although their router is dead, or has lost its hold. */
@@ -122,11 +127,14 @@ async function unwarnedWriters(
   { shards }: Topology,
   session: Session,
   transaction: Transaction,
-  { schema, table }: ClaimIndex,
+  { index: { schema, table } }: Supply,
+  minAge: number,
 ): Promise<string[]> {
   const on = async (shard: Shard): Promise<string[]> => {
     const ownPid = transaction.leaseOn(shard)?.connection.backendPid ?? 0;
-    return (await askAside(session, shard, WRITERS_SQL, [schema, table, ownPid])).map(([id]) => `${shard.name} ${id}`);
+    return (await askAside(session, shard, WRITERS_SQL, [schema, table, ownPid, minAge])).map(
+      ([id]) => `${shard.name} ${id}`,
+    );
   };
   return (await settleAll([...shards.values()].map(on))).flat();
 }

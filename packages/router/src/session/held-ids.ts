@@ -41,7 +41,9 @@ export class HeldIds {
 
   /** Those of the ids that it does not have from that hold. */
   lacking(holdId: string, ids: readonly string[]): readonly string[] {
-    const own = this.spans.flatMap((span) => (span.hold.id === holdId ? span.hold.idsIn(span) : []));
+    const spans = this.spans.filter(({ hold }) => hold.id === holdId);
+    if (spans[0]?.hold.isInTransaction) return [];
+    const own = spans.flatMap((span) => span.hold.idsIn(span));
     return ids.filter((id) => !isInRuns(own, BigInt(id)));
   }
 

@@ -100,7 +100,8 @@ export const USED_IDS: SupportPart = {
         UPDATE pgyard.id_hold SET is_revoked = true
         WHERE sequence = source AND expires < clock_timestamp() AND NOT is_revoked AND ids @> ANY (wanted::numeric[]);
         RETURN (
-          SELECT coalesce(json_agg(json_build_array(id, is_revoked, held)), '[]') FROM pgyard.id_hold,
+          SELECT coalesce(json_agg(json_build_array(id, held,
+            CASE WHEN is_revoked THEN extract(epoch FROM clock_timestamp() - expires) END)), '[]') FROM pgyard.id_hold,
             LATERAL (SELECT array_agg(one::text ORDER BY one) AS held FROM unnest(wanted) one WHERE ids @> one::numeric) hit
           WHERE sequence = source AND held IS NOT NULL);
       EXCEPTION WHEN lock_not_available OR serialization_failure THEN RETURN NULL;
