@@ -226,6 +226,17 @@ describe('ids from a sequence', () => {
     expect(await twins.onEachShard('select count(*) from pgyard.claim')).toEqual(before);
   });
 
+  it('may come with ON CONFLICT', async () => {
+    const codes = await same(
+      'insert into serials (k) values ($A) on conflict do nothing returning *',
+      'insert into serials (k) values ($B), ($C) on conflict (id) do nothing returning *',
+      `select setval('serials_id_seq', 1)`,
+      `insert into serials (k, v) values ($A, 'again') on conflict (id) do update set v = excluded.v returning *`,
+      'select * from serials order by id',
+    );
+    expect(codes).toBe('');
+  });
+
   it('are checked where the sequence is behind the ids that were supplied, or is set back', async () => {
     const codes = await same(
       'insert into serials values (1, $A)',

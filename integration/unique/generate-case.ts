@@ -21,15 +21,17 @@ export class CaseGenerator {
   readonly constraints: Constraint[];
   private values: unknown[] = [];
   private nextId = 1;
+  private readonly isSerial: boolean;
 
   constructor(private readonly random: Random) {
     this.constraints = random.several(1, 3, (number) => this.constraint(`u${number}`));
+    this.isSerial = random.chance(0.5);
   }
 
   /** The last constraint is left for a table that has rows. */
   get schema() {
-    const table =
-      'create table t (k int not null, id int primary key, a int, b text, c numeric, gone bool, n int default 0)';
+    const id = `id ${this.isSerial ? 'serial' : 'int'} primary key`;
+    const table = `create table t (k int not null, ${id}, a int, b text, c numeric, gone bool, n int default 0)`;
     return ['drop table if exists t', table, ...this.constraints.slice(0, -1).map(({ sql }) => sql)].join('; ');
   }
 
@@ -37,10 +39,11 @@ export class CaseGenerator {
     const { random } = this;
     const control = (text: string): Step => ({ kind: 'control', text });
     if (random.chance(0.1)) return [{ kind: 'ddl', text: this.constraints.at(-1).sql }];
-    if (random.chance(0.7)) return [this.write()];
+    if (random.chance(0.7)) return random.chance(0.2) ? this.draw() : [this.write()];
     const body = random.several(1, 4, () =>
       random.one<Step[]>(
         () => [this.write()],
+        () => this.draw(),
         () => [control('savepoint s'), this.write(), control('rollback to s')],
         () => [
           control('savepoint s'),
@@ -100,6 +103,23 @@ export class CaseGenerator {
     this.values = [];
     const text = makers[kind]();
     return { kind, text, values: this.values, ordered: true };
+  }
+
+  /** A pool draws ahead, so the sequence is set first: to new ids, or to ones that rows may have. */
+  private draw(): Step[] {
+    const { random } = this;
+    if (!this.isSerial) return [this.write()];
+    const first = random.chance(0.3) ? random.between(1, this.nextId) : this.nextId;
+    this.values = [];
+    const rows = random.several(1, random.pick([1, 3]), () => {
+      const [k, , ...rest] = this.row();
+      return `(${[k, ...rest].map((cell) => this.value(cell))})`;
+    });
+    const text = `insert into t (k, a, b, c, gone) values ${rows} ${random.chance(0.5) ? this.onConflict() : ''} returning *`;
+    return [
+      { kind: 'setval', text: `select setval('t_id_seq', ${first}, false)` },
+      { kind: 'draw', text, values: this.values, ordered: true },
+    ];
   }
 
   private onConflict() {

@@ -53,7 +53,8 @@ test(
     if (process.env.PGYARD_CASES) console.info(tally, differences.map((one) => JSON.stringify(one)).join('\n\n'));
     expect(differences).toEqual([]);
     // The generator must go on making both duplicates and rows.
-    for (const what of ['insert 23505', 'insert done', 'upsert done']) expect(tally[what]).toBeGreaterThan(CASES / 50);
+    for (const what of ['insert 23505', 'insert done', 'upsert done', 'draw done'])
+      expect(tally[what]).toBeGreaterThan(CASES / 50);
   },
   CASES * modesFor(0).length * 1000,
 );

@@ -17,10 +17,15 @@ export function needsOwnTransaction(job: Job): boolean {
   const isOneRow =
     job.claims?.knownRow && plan.kind === 'write' && plan.write.kind === 'values' && !hasRemote(plan.write);
   if (expectsClaims(job) && !isOneRow) return true;
-  if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan);
+  if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan) || mayTrySeveralShards(plan);
   if (plan.kind === 'ddl') return isAtomic(plan);
   if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;
   return plan.kind === 'parts' || plan.kind === 'copy-in';
+}
+
+/** Even with drawn ids alone, since one of those may turn out to need its check. */
+function mayTrySeveralShards({ write }: WritePlan): boolean {
+  return write.kind === 'values' && write.conflictsElsewhere;
 }
 
 /** An INSERT whose values are read first would otherwise ask for the time in two transactions. */
@@ -41,7 +46,8 @@ export async function withinOwnTransaction<T>(
 ): Promise<T> {
   const { leases } = session;
   for (let attempt = 1; ; attempt++) {
-    leases.givesWay = expectsClaims(job) && job.statement.action.kind === 'query' && attempt < MAX_ATTEMPTS;
+    const makesClaims = expectsClaims(job) || (job.plan.kind === 'write' && mayTrySeveralShards(job.plan));
+    leases.givesWay = makesClaims && job.statement.action.kind === 'query' && attempt < MAX_ATTEMPTS;
     try {
       return await runInTransaction(context, session, job, work);
     } catch (error) {
