@@ -6,7 +6,11 @@ import pg from 'pg';
 import { useTwins } from '../support/twins';
 import { sharded, tenantOn, withClient } from '../support/yard';
 
-const twins = useTwins('create table item (id serial primary key, k int)', [sharded('item', 'k')]);
+const twins = useTwins(
+  // A row with n waits for an advisory lock before it reaches the index.
+  `create table item (id serial primary key, k int, n int check (n is null or pg_advisory_xact_lock_shared(n) is not null))`,
+  [sharded('item', 'k')],
+);
 const DRAW = 'insert into item (k) values ($1) returning id';
 const SUPPLY = 'insert into item values ($1, $2)';
 let B: number, C: number;
@@ -37,11 +41,11 @@ const isBlocked = () =>
   );
 
 /** Resolves once the supplier has looked for holds several times, or has not waited at all. */
-async function startSupplying(pool, id: number) {
+async function startSupplying(pool, id: number, shard = 'c') {
   let isOver = false;
-  const outcome = codeOf(pool, SUPPLY, [id, C]).finally(() => (isOver = true));
+  const outcome = codeOf(pool, SUPPLY, [id, tenantOn(twins.map, shard)]).finally(() => (isOver = true));
   const hasWaited = `select from pg_stat_activity where backend_xid is not null and xact_start < now() - interval '0.3 s'`;
-  await waitFor(async () => isOver || (await twins.cluster.node('c').query(hasWaited)).rowCount === 1, 'a wait');
+  await waitFor(async () => isOver || (await twins.cluster.node(shard).query(hasWaited)).rowCount === 1, 'a wait');
   return { outcome };
 }
 
@@ -112,6 +116,32 @@ describe('a statement that supplies an id which has been drawn', () => {
       await client.query('update item set k = $2 where id = $1', [id, C]);
       await pool.query('update item set k = $2 where id = $1', [old, C]);
       expect(await codeOf(client, SUPPLY, [id, B])).toBe('23505');
+      await client.query('rollback');
+    });
+  });
+
+  it('does not wait for a transaction that has failed', async () => {
+    await withClient(twins.pool(), async (client) => {
+      await client.query('begin');
+      await client.query(DRAW, [B]);
+      await codeOf(client, 'select 1 / 0');
+      expect(await codeOf(twins.pool({ lock_timeout: 3000 }), SUPPLY, [1, C])).toBe('done');
+      await client.query('rollback');
+    });
+  });
+
+  it.each([
+    ['select', '23505'],
+    ['begin', '40P01'],
+  ])('gives way if the drawer waits for its row, after %s', async (first, expected) => {
+    await direct.query('begin; select pg_advisory_xact_lock(1)');
+    const drawing = codeOf(twins.pool(), 'insert into item (k, n) values ($1, 1)', [B]);
+    await isBlocked();
+    await withClient(twins.pool(), async (client) => {
+      await client.query(first);
+      const { outcome } = await startSupplying(client, 1, 'b');
+      await direct.query('commit');
+      expect([await drawing, await outcome]).toEqual(['done', expected]);
       await client.query('rollback');
     });
   });
@@ -196,7 +226,8 @@ test('pools that draw and pools that supply the next ids make no duplicate, and 
     }
   };
   const supply = async (pool) => {
-    for (; supplied < 150; supplied++) codes.add(await codeOf(pool, SUPPLY, [latest + 1 + (supplied % 40), C]));
+    for (; supplied < 150; supplied++)
+      codes.add(await codeOf(pool, SUPPLY, [latest + 1 + (supplied % 40), supplied % 3 ? C : B]));
   };
   await Promise.all(pools.map((pool, at) => (at < 2 ? draw(pool) : supply(pool))));
   await Promise.all(pools.map((pool) => pool.end()));

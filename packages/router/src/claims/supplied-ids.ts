@@ -3,6 +3,7 @@ import { groupBy, settleAll } from '@pgyard/errors';
 import { ID_HOLD_MS, isInIdSlices, WRITER_LOCK_CLASS, type Claim, type ClaimIndex } from '@pgyard/shard-map/internal';
 import type { Topology } from '../cluster/map/topology';
 import { askAgainIfLost } from '../cluster/nodes/control';
+import { onEach } from '../cluster/nodes/on-each';
 import type { Shard } from '../cluster/nodes/shard';
 import { idBytes } from '../cluster/schema/id-blocks';
 import { millisecondsOf } from '../config/settings';
@@ -24,9 +25,15 @@ interface Supply {
 type Hold = readonly [id: string, ids: readonly string[], expiredFor: number | null];
 
 const MAX_PAUSE_MS = 100;
+/** A pool gives up an id that it does not need in less than this. */
+const USUAL_WAIT_MS = 20;
+/** As the server's deadlock_timeout. A statement that will be run again need not wait for this. */
+const YIELD_AFTER_MS = 1000;
 /** A transaction that began this many seconds after a hold expired is not of that hold's router. */
 const LATE_START = 60;
 const SUPPLY_SQL = 'select case when pgyard.note_supplied_id($1, $2, $3) then pgyard.find_holds($1, $2, $4, $5) end';
+const BLOCKS_SQL = `select from pg_catalog.pg_locks
+  where not granted and pg_catalog.pg_backend_pid() = any (pg_catalog.pg_blocking_pids(pid)) limit 1`;
 // An open transaction that has drawn an id has the writer's lock, and learns before its commit that its hold is gone.
 const WRITERS_SQL = `
   with recursive tree(oid) as (
@@ -92,16 +99,31 @@ async function reserve(
     for (const [id] of revoked) suspects.set(id, suspects.get(id)?.filter((one) => writers.includes(one)) ?? writers);
     ended = revoked.map(([id]) => id).filter((id) => suspects.get(id)?.length === 0);
 
-    const waitedMs = performance.now() - startedAt;
-    if (waitedMs > MAX_PAUSE_MS && waitedMs > (millisecondsOf((await search.ownLockTimeout(true)) ?? '0') || Infinity))
-      throw serverError('55P03', 'canceling statement due to lock timeout');
-    if (waitedMs > session.options.nodeWaitMs + ID_HOLD_MS) {
-      const what = rivals ? `may have drawn the id ${rivals[0]?.[1][0]} from` : 'is using';
-      const message = `could not serialize access: another transaction ${what} the sequence ${supply.sequence}`;
-      throw serverError('40001', message, 'Try again when it has ended.');
-    }
+    await checkWait(session, transaction, search, performance.now() - startedAt, supply, rivals);
     await session.running.wait(`an id from ${supply.sequence}`, sleep(pauseMs));
   }
+}
+
+/** Throws if the supplier must not wait any longer. */
+async function checkWait(
+  { leases, options }: Session,
+  { participants }: Transaction,
+  search: Search,
+  waitedMs: number,
+  { sequence }: Supply,
+  rivals: readonly Hold[] | undefined,
+): Promise<void> {
+  if (waitedMs < USUAL_WAIT_MS) return;
+  if (waitedMs > (millisecondsOf((await search.ownLockTimeout(true)) ?? '0') || Infinity))
+    throw serverError('55P03', 'canceling statement due to lock timeout');
+  const what = `another transaction ${rivals ? `may have drawn the id ${rivals[0]?.[1][0]} from` : 'is using'} the sequence ${sequence}`;
+  // No server sees this wait, and the drawer may itself be waiting for the supplier's row.
+  if (rivals && (leases.givesWay || waitedMs > YIELD_AFTER_MS)) {
+    const blocked = await onEach(participants, ({ connection }) => connection.rows(BLOCKS_SQL));
+    if (blocked.flat().length > 0) throw serverError('40P01', `deadlock detected: ${what}`, 'Try again.');
+  }
+  if (waitedMs > options.nodeWaitMs + ID_HOLD_MS)
+    throw serverError('40001', `could not serialize access: ${what}`, 'Try again when it has ended.');
 }
 
 /** The holds of others on those ids. Undefined if a transaction with DDL is in the way. */

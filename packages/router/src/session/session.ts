@@ -144,7 +144,7 @@ export class Session {
   /** After each of the client's calls. */
   endCall(error: Error | undefined): void {
     if (error && (this.failure || mayCommitLater(error))) this.heldIds.isInDoubt = true;
-    this.heldIds.releaseUnless(this.failure ? undefined : this.block);
+    this.heldIds.releaseUnless(this.failure || this.block?.isDoomed ? undefined : this.block);
   }
 
   /** When the client is released. Its next user need not wait for this one's writes. */

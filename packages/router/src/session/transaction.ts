@@ -101,6 +101,11 @@ export class Transaction {
     return this.phase;
   }
 
+  /** None of its work can be committed any more. */
+  get isDoomed(): boolean {
+    return this.phase === 'failed' && !this.isUnderSavepoint();
+  }
+
   get participants(): Lease[] {
     return [...this.parts.values()].map(({ lease }) => lease);
   }
