@@ -19,6 +19,7 @@ const SCHEMA = `
     unique (a, b), constraint no_nulls unique nulls not distinct (c, d));
   create unique index live_names on shapes (lower(b)) where not gone;
   create table seats (k int, seat int constraint one_seat unique deferrable, late int constraint one_late unique deferrable initially deferred);
+  create table desks (k int, id int unique, desk int unique deferrable);
   create table origin (k int, handle text);
   create table derived (k int, handle text unique);
   create function derive() returns trigger language plpgsql as $$ begin insert into derived values (new.k, new.handle); return new; end $$;
@@ -31,7 +32,9 @@ const SCHEMA = `
   create table parts_early partition of parts for values from (0) to (10);
   create table parts_late partition of parts for values from (10) to (20);
   create table slugs (k int, email text unique, slug text, n int default 0, unique (k, slug));`;
-const TABLES = 'account serials kinds shapes seats origin derived late_origin parent child parts slugs'.split(' ');
+const TABLES = 'account serials kinds shapes seats desks origin derived late_origin parent child parts slugs'.split(
+  ' ',
+);
 
 const twins = useTwins(
   SCHEMA,
@@ -285,6 +288,16 @@ describe('ON CONFLICT', () => {
       ALL,
     );
     expect(codes).toBe('21000');
+  });
+
+  it('fails on a deferrable constraint that it does not name', async () => {
+    const codes = await same(
+      'insert into desks values ($A, 1, 1), ($B, 2, 2)',
+      'insert into desks values ($C, 3, 1) on conflict (id) do nothing',
+      'insert into desks values ($C, 4, 4), ($C, 3, 1) on conflict (id) do nothing',
+      'insert into desks values ($C, 2, 1) on conflict (id) do nothing',
+    );
+    expect(codes).toBe('23505 23505');
   });
 
   it('looks for its own conflict before it fails on another', async () => {

@@ -3,7 +3,7 @@ import type { Insert } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import { COPY_CONFLICT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
-import { conflictsOf, UNIQUE_VIOLATION } from '../../claims/duplicate';
+import { conflictsOf, UNIQUE_VIOLATION, type Conflict } from '../../claims/duplicate';
 import { undoneOn } from '../attempt/undone-on';
 import { isRejectedRow } from './in-place';
 import type { WriteRun } from './write-run';
@@ -32,9 +32,11 @@ export async function upsert(
   while (owners.length > 1) {
     const outcome = await attempt(shards.entries());
     if ('result' in outcome) return outcome.result;
-    const movable = conflictsOf(outcome.error).filter(({ claim: { row = -1, holder } }) => {
-      return holder.shard === owners[row] && shards[row] === owners[row];
-    });
+    const movable = conflictsOf(outcome.error)
+      .filter(mayBeArbiter)
+      .filter(({ claim: { row = -1, holder } }) => {
+        return holder.shard === owners[row] && shards[row] === owners[row];
+      });
     if (movable.length === 0) break;
     for (const { claim, shard } of movable) shards[claim.row ?? 0] = shard;
   }
@@ -61,7 +63,7 @@ async function upsertRow(
     if (first.error.code !== UNIQUE_VIOLATION) throw first.error;
     let { error } = first;
     const conflicts = conflictsOf(error);
-    const known = conflicts.filter(({ claim }) => claim.row !== undefined).map(({ shard }) => shard);
+    const known = conflicts.filter(mayBeArbiter).map(({ shard }) => shard);
     // Where its own shard refused it, a server would first have looked for the conflict that the statement names.
     const candidates = conflicts.length > 0 ? new Set(known) : all.filter((shard) => shard !== owner);
     let mayBeGone = error.column === COPY_CONFLICT;
@@ -74,6 +76,11 @@ async function upsertRow(
     }
     if (!mayBeGone || turn === MAX_TURNS) throw error;
   }
+}
+
+/** ON CONFLICT deals only with the statement's own rows, and never with a deferrable constraint. */
+function mayBeArbiter({ claim }: Conflict): boolean {
+  return claim.row !== undefined && claim.index.timing === 'immediate';
 }
 
 function isMisplaced(error: unknown): error is pg.DatabaseError {
