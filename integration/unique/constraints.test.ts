@@ -290,6 +290,17 @@ describe('ON CONFLICT', () => {
     expect(codes).toBe('21000');
   });
 
+  it('refuses to update a row twice, also if it has to try the rows one by one', async () => {
+    const update = 'on conflict (email) do update set n = 1 returning *';
+    const codes = await same(
+      `insert into account values (1, $A, 'x'), (2, $B, 'y'), (2, $B, 'x') ${update}`,
+      `insert into account values (1, $A, 'x')`,
+      `insert into account values (2, $B, 'y'), (2, $B, 'x'), (3, $B, 'z') ${update}`,
+      ALL,
+    );
+    expect(codes).toBe('21000');
+  });
+
   it('fails on a deferrable constraint that it does not name', async () => {
     const codes = await same(
       'insert into desks values ($A, 1, 1), ($B, 2, 2)',

@@ -42,6 +42,8 @@ export interface Insert {
   readonly returning: boolean;
   /** It may wait for other transactions' rows, so shards take their turns in one order. */
   readonly upserts: boolean;
+  /** It has ON CONFLICT DO UPDATE. */
+  readonly updates: boolean;
   /** The row that ON CONFLICT looks for may be on another shard. */
   readonly conflictsElsewhere: boolean;
   /** ON CONFLICT or RETURNING use the WITH clause. */

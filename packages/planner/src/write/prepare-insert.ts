@@ -49,6 +49,7 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
       override: OVERRIDES[insert.override ?? 'OVERRIDING_NOT_SET'],
       returning: insert.returningClause !== undefined,
       upserts: insert.onConflictClause !== undefined,
+      updates: insert.onConflictClause?.action === 'ONCONFLICT_UPDATE',
       tailShard: needed?.kind === 'single' ? needed.shard : undefined,
     };
   };

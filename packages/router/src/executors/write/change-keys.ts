@@ -32,6 +32,7 @@ async function moveRows(run: WriteRun, { destination }: KeyChange, move: RowMove
     override: 'system',
     returning: move.returning.length > 0,
     upserts: false,
+    updates: false,
     conflictsElsewhere: false,
     tailUsesPrefix: false,
     tailShard: undefined,

@@ -13,6 +13,9 @@ export type PlacedRow = readonly [row: number, shard: ShardName];
 type Send = (rows: Iterable<PlacedRow>) => Promise<pg.QueryResult>;
 type Outcome = { result: pg.QueryResult } | { error: pg.DatabaseError };
 
+/** Several rows of a trial have ended on one shard. */
+class SharedShard extends Error {}
+
 /** How often a row's conflict may turn out to be gone by the time that the row has been sent after it. */
 const MAX_TURNS = 10;
 
@@ -42,14 +45,28 @@ export async function upsert(
   }
 
   // A row may conflict under several constraints, or with another of the same statement.
-  const results: pg.QueryResult[] = [];
-  for (const [row, owner] of owners.entries())
-    results.push(await upsertRow(owner, insert.destination.shards, (shard) => attempt([[row, shard]])));
-  const rowCount = results.reduce((sum, one) => sum + (one.rowCount ?? 0), 0);
-  return Object.assign(results[0] as pg.QueryResult, {
-    rowCount,
-    rows: results.flatMap(({ rows }) => rows as unknown[]),
+  const oneByOne = async (): Promise<pg.QueryResult> => {
+    const results: pg.QueryResult[] = [];
+    for (const [row, owner] of owners.entries())
+      results.push(
+        await upsertRow(owner, insert.destination.shards, (shard) => attempt([[row, (shards[row] = shard)]])),
+      );
+    const rowCount = results.reduce((sum, one) => sum + (one.rowCount ?? 0), 0);
+    return Object.assign(results[0] as pg.QueryResult, {
+      rowCount,
+      rows: results.flatMap(({ rows }) => rows as unknown[]),
+    });
+  };
+  if (!insert.updates || owners.length === 1) return oneByOne();
+
+  // A server refuses to update a row twice only within one statement. So rows that end on one shard go there together.
+  const trial = await undoneOn(run.control, 'pgyard_trial', isSharedShard, async () => {
+    const result = await oneByOne();
+    if (new Set(shards).size < shards.length) throw new SharedShard();
+    return result;
   });
+  const outcome = 'result' in trial ? trial : await attempt(shards.entries());
+  return 'result' in outcome ? outcome.result : oneByOne();
 }
 
 async function upsertRow(
@@ -81,6 +98,10 @@ async function upsertRow(
 /** ON CONFLICT deals only with the statement's own rows, and never with a deferrable constraint. */
 function mayBeArbiter({ claim }: Conflict): boolean {
   return claim.row !== undefined && claim.index.timing === 'immediate';
+}
+
+function isSharedShard(error: unknown): error is SharedShard {
+  return error instanceof SharedShard;
 }
 
 function isMisplaced(error: unknown): error is pg.DatabaseError {
