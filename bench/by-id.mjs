@@ -82,7 +82,7 @@ async function measureRates() {
     const open = () => [...pools.add(newPool())].at(-1);
     const close = (pool) => (pools.delete(pool), pool.end());
     const pool = open();
-    console.log('workload  callers  contender    ratio  spread      ops/s  node µs  machine µs');
+    console.log('workload  callers  contender    ratio  95% in      ops/s  node µs  machine µs');
     for (const [workload, sql] of Object.entries(STATEMENTS).filter(([name]) => isWanted(name))) {
       for (let id = 0; id < RECENT_ROWS; id++) await byKey(pool, sql, id);
       await report(workload, {
@@ -98,7 +98,8 @@ async function measureRates() {
     const withId = (table) => () =>
       onOneRow(pool, `INSERT INTO ${table} (tenant, note) VALUES ($1, 'note') RETURNING id`, [below(TENANTS)]);
     await report('insert', { 'with its key': withEmail('like_checked'), 'one checked': withEmail('checked') });
-    await report('insert', { 'with its key': withId('like_drawn'), 'drawn id': withId('drawn') });
+    // Its whole cost is less than the noise of the usual number of rounds.
+    await report('insert', { 'with its key': withId('like_drawn'), 'drawn id': withId('drawn') }, 8);
   } finally {
     await Promise.all([...pools].map((pool) => pool.end()));
     await cluster.stop();
@@ -122,19 +123,19 @@ function neverSeen(sql, open, close) {
   return operation;
 }
 
-async function report(workload, contenders) {
-  const options = { rounds: Number(flags.rounds), ms: Number(flags.ms) };
+async function report(workload, contenders, times = 1) {
+  const options = { rounds: Number(flags.rounds) * times, ms: Number(flags.ms) };
   // Until the compiler has done its work.
   await compare(contenders, { ...options, callers: CONNECTIONS, rounds: 4 });
   for (const callers of flags.callers.split(',').map(Number)) {
-    for (const { name, ratio, spread, perSecond, nodeUs, machineUs } of await compare(contenders, {
+    for (const { name, ratio, interval, perSecond, nodeUs, machineUs } of await compare(contenders, {
       ...options,
       callers,
     })) {
       const [rate, node, machine] = [perSecond, nodeUs, machineUs].map((value) => value.toFixed(0));
-      const range = spread.map((value) => value.toFixed(2)).join('-');
+      const range = interval.map((value) => value.toFixed(2)).join('-');
       console.log(
-        `${workload.padEnd(8)}  ${String(callers).padStart(7)}  ${name.padEnd(12)} ${ratio.toFixed(2)}   ${range} ${rate.padStart(7)} ${node.padStart(8)} ${machine.padStart(11)}`,
+        `${workload.padEnd(8)}  ${String(callers).padStart(7)}  ${name.padEnd(12)} ${ratio.toFixed(3)}  ${range} ${rate.padStart(7)} ${node.padStart(8)} ${machine.padStart(11)}`,
       );
       if (ratio < TARGETS[name]) miss(`${workload}, ${name}, ${callers} callers: under ${TARGETS[name]}`);
     }
