@@ -67,7 +67,9 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
     const connection = new Connection(yard.primary.options, pg.Client, () => undefined);
     await connection.open(30_000);
     const [id, opening] = [yard.nextId++, { statements: ['begin badly'], done: 0 }];
-    const error = await new Promise((done) => connection.start(INSERT, [id, yard.tenant], undefined, done, opening));
+    const error = await new Promise((done) =>
+      connection.start(INSERT, [id, yard.tenant], undefined, done, { opening }),
+    );
     await connection.rows('select');
     await connection.close();
     expect([error.code, opening.done, await stored(id)]).toEqual(['42601', 0, []]);
