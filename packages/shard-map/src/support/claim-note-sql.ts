@@ -48,6 +48,8 @@ const NOTE = `pg_catalog.json_build_array(tag, key, texts, parts, ${WRITER}, ${R
 
 // Outside a transaction, a router's own INSERT has only ids that it drew.
 export const MAY_BE_SUPPLIED_SQL = `${SETTING_SQL} OPERATOR(pg_catalog.<>) '' OR pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0`;
+/** A volatile function would take a snapshot for that test. What it then calls may still write. */
+export const ID_NOTE_ATTRIBUTES = 'RETURNS boolean LANGUAGE plpgsql STABLE';
 
 // Replication and the mover's clean-up change only copies.
 const IS_COPY = `current_setting('session_replication_role') = 'replica' AND coalesce(${SETTING_SQL}, '') = ''`;
@@ -98,7 +100,7 @@ export const CLAIM_NOTES: SupportPart = {
     {
       name: 'note_id',
       parameters: NOTE_PARAMETERS,
-      attributes: 'RETURNS boolean LANGUAGE plpgsql',
+      attributes: ID_NOTE_ATTRIBUTES,
       access: 'invoker',
       body: `BEGIN
         IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN pgyard.note_claim(tag, key, texts, parts, true); END IF;

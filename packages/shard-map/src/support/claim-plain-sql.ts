@@ -1,4 +1,4 @@
-import { MAY_BE_SUPPLIED_SQL, SETTING_SQL } from './claim-note-sql';
+import { ID_NOTE_ATTRIBUTES, MAY_BE_SUPPLIED_SQL, SETTING_SQL } from './claim-note-sql';
 import { wasClaimedAheadSql } from './claim-ticket';
 import type { SupportFunction, SupportPart } from './support-part';
 
@@ -25,8 +25,11 @@ function noteFunction(name: string, statements: string, before = ''): SupportFun
  */
 export const PLAIN_CLAIM_NOTES: SupportPart = {
   functions: [
-    // FOUND is false here. Unlike the constant, it is no expression that each transaction would have to set up.
-    noteFunction('id', `IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN ${claimSql(true)}; END IF; RETURN FOUND;`),
+    {
+      // FOUND is false here. Unlike the constant, it is no expression that each transaction would have to set up.
+      ...noteFunction('id', `IF ${MAY_BE_SUPPLIED_SQL} THEN RETURN ${claimSql(true)}; END IF; RETURN FOUND;`),
+      attributes: ID_NOTE_ATTRIBUTES,
+    },
     noteFunction(
       'claim',
       `IF ${SETTING_SQL} OPERATOR(pg_catalog.<>) '' THEN RETURN ${claimSql(true)}; END IF;
