@@ -17,6 +17,7 @@ const { values: flags, positionals } = parseArgs({
 const isWanted = (name) => positionals.length === 0 || positionals.includes(name);
 
 const [ROWS, RECENT_ROWS, TENANTS, CONNECTIONS] = [60_000, 5000, 1000, 32];
+const WARM_UP_ROUNDS = 40;
 const TARGETS = { 'seen lately': 0.8, 'never seen': 0.4, 'one checked': 0.4, 'drawn id': 0.95 };
 const SCHEMA = `
   CREATE TABLE item (id int PRIMARY KEY, tenant int NOT NULL, n int NOT NULL DEFAULT 0, note text);
@@ -125,9 +126,9 @@ function neverSeen(sql, open, close) {
 
 async function report(workload, contenders, times = 1) {
   const options = { rounds: Number(flags.rounds) * times, ms: Number(flags.ms) };
-  // Until the compiler has done its work.
-  await compare(contenders, { ...options, callers: CONNECTIONS, rounds: 4 });
   for (const callers of flags.callers.split(',').map(Number)) {
+    // One caller and many take different paths, and the compiler needs some seconds for each.
+    await compare(contenders, { ...options, callers, rounds: WARM_UP_ROUNDS });
     for (const { name, ratio, interval, perSecond, nodeUs, machineUs } of await compare(contenders, {
       ...options,
       callers,
