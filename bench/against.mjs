@@ -19,9 +19,12 @@ if (!commit) throw new Error('Name the commit to compare with, as in: node bench
 const wanted = named.length > 0 ? named : ['point reads', 'keyed reads', 'transaction'];
 
 const earlier = buildCommit(commit);
-const stage = await startStage().catch((error) => (earlier.remove(), Promise.reject(error)));
+const earlierPackage = (name) => import(pathToFileURL(join(earlier.dist, name, 'index.js')));
+let stage;
 try {
-  const { Pool } = await import(pathToFileURL(join(earlier.dist, 'router', 'index.js')));
+  const [{ Pool }, { ShardMap }] = await Promise.all(['router', 'shard-map'].map(earlierPackage));
+  // An earlier build cannot read a newer catalog.
+  stage = await startStage((options) => ShardMap.create(options));
   for (const [workload, prepare] of Object.entries(workloads)) {
     if (!wanted.some((part) => workload.includes(part))) continue;
     const operationOn = async (pools) => (await prepare({ ...stage, ...pools, proxies: false }, () => {})).pgyard;
@@ -39,7 +42,7 @@ try {
     await stage.clear();
   }
 } finally {
-  await stage.clear();
-  await stage.cluster.stop();
+  await stage?.clear();
+  await stage?.cluster.stop();
   earlier.remove();
 }

@@ -14,6 +14,7 @@ const ACCOUNT = {
   ...{ oid: 20_000, schema: 'public', name: 'account', kind: 'table', persistence: 'permanent', primaryKey: ['id'] },
   ...{ columns: ['id', 'balance'].map((name) => ({ name, ...INT4 })), uniqueColumns: [], ancestors: [], policySql: [] },
   ...{ triggers: [], impliedCalls: [], ruleTables: [], rowFunctions: [], viewSql: null, hasPlacementTrigger: true },
+  uniqueIndexes: [{ name: 'account_pkey', keys: ['id'], columns: ['id'], isStrict: true, claims: null }],
 };
 
 /** Stands in for the home shard's answer to the one look-up, which is not timed. */

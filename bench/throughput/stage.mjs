@@ -22,18 +22,22 @@ const schema = (owned) => `
   CREATE TABLE history (id int, delta int, at timestamptz);
   CREATE TABLE event (id int, at timestamptz, amount numeric, note text); CREATE INDEX ON event (id); ANALYZE`;
 
-/** Four shards, and beside them the server `one` with a replica and all the same rows. */
-export async function startStage() {
+/**
+ * Four shards, and beside them the server `one` with a replica and all the same rows. The catalog has the format that
+ * `createMap` gives, which may be an earlier build's.
+ */
+export async function startStage(createMap = (options) => ShardMap.create(options)) {
   const shards = { ...Object.fromEntries(SHARDS.map((name) => [name, {}])), one: { replicas: 1 } };
   const cluster = await startCluster({
     shards,
     settings: { max_connections: '300', shared_buffers: '128MB', autovacuum: 'off' },
   });
   const address = ({ options }) => `postgres://${options.host}:${options.port}/${options.database}`;
-  const map = ShardMap.create({
+  const { version, document } = createMap({
     shards: SHARDS.map((name) => ({ name, primary: address(cluster.node(name)) })),
     tables: ['account', 'recent', 'history', 'event'].map((name) => ({ schema: 'public', name, placement: BY_ID })),
   });
+  const map = new ShardMap(version, document);
   await cluster.node('one').query(schema('true'));
   for (const name of SHARDS) {
     const node = cluster.node(name);
