@@ -122,8 +122,10 @@ describe('an INSERT of one row, whose values are claimed before it commits', () 
     const [pool, rival] = [await practisedPool({ max: 1, Client }), await practisedPool()];
     await pool.query(INSERT, [B, 'w', 1]);
     const [{ pid, objid }] = (await direct.query(`select pid, objid ${TICKETS}`)).rows;
-    const holder = clients.find((client) => client['processID'] === pid);
-    await holder.query(`select pg_advisory_unlock(x'70680003'::int, ${objid})`);
+    // Containers number their processes alike.
+    const holder = clients.find((client) => client['processID'] === pid && client.port === direct.port);
+    const unlock = `select pg_advisory_unlock(x'70680003'::int, ${objid}) as released`;
+    expect((await holder.query(unlock)).rows).toEqual([{ released: true }]);
 
     await direct.query('begin; lock member in share mode');
     const first = codeOf(pool, INSERT, [B, 'x', 1]);
