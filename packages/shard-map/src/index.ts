@@ -9,6 +9,7 @@ export type {
   DistributionDefinition,
   MapDocument,
   MoveState,
+  ParentTable,
   Placement,
   RangeDefinition,
   ShardDefinition,

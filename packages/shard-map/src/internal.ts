@@ -18,6 +18,10 @@ export {
 export { keyTextSql, ownsFunction, ownsSql, SQL_TYPES } from './keys/key-sql';
 export { isTimeKeyType, roundedTimeKey, timeKeyOf, timeNumberOf } from './keys/time-key';
 export { KEY_HINTS } from './map/invalid-map-error';
+export { foreignKeyKind, namesForeignKey, type ForeignKeyKind, type KeyEnd } from './map/related-tables';
+export { columnNamesSql, compareSql, comparisonOf, type Comparison } from './support/catalog-sql';
+export { CROSSING_TRIGGER_PREFIX, isRelaxedSql } from './support/crossing-state';
+export * from './support/foreign-keys';
 export { splitNodeUrl } from './map/node-url';
 export { createCatalog, writeIdentity } from './support/create-catalog';
 export { DECISION_SECRET } from './support/decision-sql';
@@ -57,7 +61,13 @@ export { OLD_MAP_CONSTRAINT, OWN_TIMELINE_SQL } from './support/claim-store-sql'
 export { ID_HOLD_MS } from './support/used-ids-sql';
 export * from './catalog/schema-channel';
 
-export { COPY_CONFLICT, INSERTING_SETTING, INSERTING_SQL, MOVE_SUBSCRIPTION_SQL } from './support/move-sql';
+export {
+  COPY_CONFLICT,
+  INSERTING_SETTING,
+  INSERTING_SQL,
+  MOVE_OWNS_PREFIX,
+  MOVE_SUBSCRIPTION_SQL,
+} from './support/move-sql';
 export { MATCH_SQL } from './support/claim-probe-sql';
 
 export { stillWriting, workOffLog } from './claims/work-off-log';

@@ -43,10 +43,14 @@ const table = fields(
     key: z.string('give the name of one column.').min(1).optional(),
     distribution: z.string('give "hash", or a name from "distributions".').optional(),
     reference: z.boolean('give true or false, with no quotes.').optional(),
+    parent: z.string('give the name of a sharded table.').min(1).optional(),
+    via: z.string('give the name of a foreign key, or of its column.').min(1).optional(),
+    nulls: z.literal('home', 'give "home", or leave it out.').optional(),
+    crossing: z.array(z.string().min(1), 'give a list of foreign keys, by their names or columns.').optional(),
     lookup: columns.optional(),
     assumeUnique: columns.optional(),
   },
-  'write a table as { "key": "column" } or { "reference": true }.',
+  'write a table as { "key": "column" }, { "parent": "table" } or { "reference": true }.',
 );
 
 const range = fields(
@@ -70,6 +74,7 @@ const config = fields(
   {
     $schema: z.string('give a string.').optional(),
     virtualShards: z.number('give a power of two, such as 1024, with no quotes.').optional(),
+    home: shardName.optional(),
     shards: z.record(z.string(), shard, 'name each shard, as in { "a": { "primary": "postgres://app@db-a/shop" } }.'),
     distributions: z.record(z.string(), distribution, 'give an object, with a name for each.').optional(),
     tables: z.record(z.string(), table, 'name each table, as in { "invoice": { "key": "customer_id" } }.').optional(),

@@ -7,7 +7,7 @@ import { checkFields, type ConfigFields, type NodeFields } from './config-schema
 import { decodeText } from './decode-text';
 import { expandVariables } from './expand-variables';
 import { JsonSource } from './json-source';
-import { toDistribution, toTable } from './placements';
+import { toDistribution, toTables } from './placements';
 
 export interface ConfiguredNode extends NodeAddress {
   /** The `host:port` at which other servers reach it, if that is not the URL's own. */
@@ -57,7 +57,11 @@ function toCluster(
   env: Environment,
   login: NodeAddress | undefined,
 ): Omit<Config, 'file'> {
-  const listed = Object.entries(fields.shards).sort(([a], [b]) => shardOrder.indexOf(a) - shardOrder.indexOf(b));
+  const { home } = fields;
+  if (home !== undefined && !Object.hasOwn(fields.shards, home))
+    throw new ConfigProblem(['home'], `there is no shard "${home}".`, `use one of: ${shardOrder.join(', ')}.`);
+  const placeOf = (name: ShardName): number => (name === home ? -1 : shardOrder.indexOf(name));
+  const listed = Object.entries(fields.shards).sort(([a], [b]) => placeOf(a) - placeOf(b));
   const seen = new Map<string, FieldPath>();
   const address = ({ url, peer, priority }: NodeFields, path: FieldPath, inheritFrom?: NodeAddress): ConfiguredNode => {
     const parsed = readAddress(expandVariables(url, env, path), env, path);
@@ -91,7 +95,7 @@ function toCluster(
       peers: peersOf([primary, ...replicas]),
     })),
     distributions: Object.entries(fields.distributions ?? {}).map(([name, value]) => toDistribution(name, value)),
-    tables: Object.entries(fields.tables ?? {}).map(([name, value]) => toTable(name, value)),
+    tables: toTables(fields.tables ?? {}),
   });
   // The map has refused an empty list.
   return { map, shards: shards as [ShardAddresses, ...ShardAddresses[]] };

@@ -4,7 +4,8 @@ import { keyTypeOfColumn, type ColumnType, type KeyType } from '../keys/key';
 import type { ShardedPlacement, TableDefinition } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 import { queryJson } from '../support/catalog-path';
-import { baseTypeSql, INDEX_KEYS_SQL } from '../support/claim-probe-sql';
+import { baseTypeSql } from '../support/catalog-sql';
+import { INDEX_KEYS_SQL } from '../support/claim-probe-sql';
 import { LISTED_SQL, listedValues } from '../support/listed-tables';
 import type { Timing } from './claim';
 

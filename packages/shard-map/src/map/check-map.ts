@@ -1,9 +1,16 @@
 import { KEY_TYPES, type KeyType } from '../keys/key';
 import { InvalidMapError, type FieldPath } from './invalid-map-error';
-import { HASH_DISTRIBUTION, type MapDocument, type ShardDefinition, type ShardName } from './map-document';
+import {
+  HASH_DISTRIBUTION,
+  type MapDocument,
+  type TableDefinition,
+  type ShardDefinition,
+  type ShardName,
+} from './map-document';
 
 const MAX_VIRTUAL_SHARDS = 65_536;
 const MAX_SHARDS = 1024;
+const MAX_PARENT_LEVELS = 64;
 // Short and plain, so that a name fits into those of slots, publications and prepared transactions.
 const SHARD_NAME = /^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$/;
 
@@ -69,12 +76,13 @@ export function checkMap(document: MapDocument): void {
     }
   }
   checkTables(document, distributions);
+  for (const table of document.tables) checkParents(table, document.tables);
 }
 
 function checkTables({ tables }: MapDocument, distributions: ReadonlySet<string>): void {
   const seen = new Set<string>();
   for (const { schema, name, placement } of tables) {
-    const path = ['tables', schema === 'public' ? name : `${schema}.${name}`];
+    const path = ['tables', labelOf({ schema, name })];
     const identity = JSON.stringify([schema, name]);
     if (seen.has(identity)) throw new InvalidMapError(path, 'this table is listed twice.', 'keep one entry.');
     seen.add(identity);
@@ -87,6 +95,30 @@ function checkTables({ tables }: MapDocument, distributions: ReadonlySet<string>
       throw new InvalidMapError([...path, 'distribution'], problem, hint);
     }
   }
+}
+
+function checkParents(table: TableDefinition, all: readonly TableDefinition[]): void {
+  const path = ['tables', labelOf(table), 'parent'];
+  let { placement } = table;
+  for (let levels = 1; placement.kind === 'sharded' && placement.parent; levels++) {
+    const { parent, distribution } = placement;
+    const above = all.find(({ schema, name }) => schema === parent.schema && name === parent.name);
+    if (above?.placement.kind !== 'sharded') {
+      throw new InvalidMapError(path, `"${labelOf(parent)}" is not sharded.`, 'list it with a "key" or a "parent".');
+    }
+    if (above === table || levels > MAX_PARENT_LEVELS) {
+      const problem = `its parents lead in a circle, or through more than ${MAX_PARENT_LEVELS} tables.`;
+      throw new InvalidMapError(path, problem, 'give one of them a "key", or another "parent".');
+    }
+    if (above.placement.distribution !== distribution) {
+      throw new InvalidMapError(path, 'it has another distribution than its parent.', 'give both the same.');
+    }
+    ({ placement } = above);
+  }
+}
+
+function labelOf({ schema, name }: Pick<TableDefinition, 'schema' | 'name'>): string {
+  return schema === 'public' ? name : `${schema}.${name}`;
 }
 
 function checkKeyType(type: KeyType, path: FieldPath): void {

@@ -24,10 +24,22 @@ export interface ShardDefinition {
 /** A table whose rows are spread by a key. Two are co-located when their distribution and key type are the same. */
 export interface ShardedPlacement {
   readonly kind: 'sharded';
-  /** The name of the shard key's column. */
+  /** The name of the shard key's column. Empty for a table that has a `parent`. */
   readonly key: string;
-  /** `'hash'`, or the name of a range or list distribution. */
+  /** `'hash'`, or the name of a range or list distribution. A table with a `parent` has the same as that. */
   readonly distribution: string;
+  /** Each row lives with the row of this table that it points to, or on the home shard if it points to none. */
+  readonly parent?: ParentTable | undefined;
+  /** Rows whose key is NULL are allowed, and live on the home shard. */
+  readonly nulls?: 'home' | undefined;
+}
+
+/** The sharded table that another table's rows live with. */
+export interface ParentTable {
+  readonly schema: string;
+  readonly name: string;
+  /** The name or a column of the foreign key that leads there. Needed if several do. */
+  readonly via?: string | undefined;
 }
 
 /** Where a table's rows are: on the home shard, copied to every shard (`reference`), or spread by a key. */
@@ -45,6 +57,8 @@ export interface TableDefinition {
   readonly lookup?: readonly string[] | undefined;
   /** Columns whose values are taken to be unique without a check, such as random ids. */
   readonly assumeUnique?: readonly string[] | undefined;
+  /** Its foreign keys that may point to another tenant's rows, each by its name or one of its columns. */
+  readonly crossing?: readonly string[] | undefined;
 }
 
 /** The keys that one shard owns in a range distribution. */

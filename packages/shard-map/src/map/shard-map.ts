@@ -26,6 +26,13 @@ import { proposeAssignment } from './ring';
 const DEFAULT_VIRTUAL_SHARDS = 1024;
 const HOME: Placement = Object.freeze({ kind: 'home' });
 
+interface DistributionEntry {
+  readonly distribution: Distribution;
+  readonly owners: readonly ShardName[];
+  /** The owners and the home shard, which has the rows without a key. */
+  readonly withHome: readonly ShardName[];
+}
+
 /** The options of `ShardMap.create`. */
 export interface MapOptions {
   /** The first is the home shard. `replicas` defaults to none and `weight` to 1. `spare` and `capacity` are ignored. */
@@ -58,8 +65,8 @@ export class ShardMap {
   readonly tables: readonly TableDefinition[];
   /** Every shard that the cluster has had, with '' for those that have gone. Its place here picks its range of ids. */
   readonly idSlices: readonly ShardName[];
-  private readonly placements = new Map<string, Map<string, Placement>>();
-  private readonly distributions = new Map<string, { distribution: Distribution; owners: readonly ShardName[] }>();
+  private readonly entries = new Map<string, Map<string, TableDefinition>>();
+  private readonly distributions = new Map<string, DistributionEntry>();
 
   /** Version 1 of a new cluster's map, with the virtual shards spread by weight. */
   static create(options: MapOptions): ShardMap {
@@ -94,8 +101,9 @@ export class ShardMap {
     this.shards = this.document.shards;
     this.tables = this.document.tables;
     this.idSlices = this.document.idSlices ?? this.shards.map(({ name }) => name);
-    for (const { schema, name, placement } of this.tables) {
-      this.placements.set(schema, (this.placements.get(schema) ?? new Map<string, Placement>()).set(name, placement));
+    for (const table of this.tables) {
+      const { schema, name } = table;
+      this.entries.set(schema, (this.entries.get(schema) ?? new Map<string, TableDefinition>()).set(name, table));
     }
     this.addDistribution(HASH_DISTRIBUTION, new HashDistribution(this.document.assignment, this.document.pinnedKeys));
     for (const definition of this.document.distributions) {
@@ -120,7 +128,12 @@ export class ShardMap {
    * Where a table's rows are. Names are exact, as in `pg_class`. A table that is not listed lives on the home shard.
    */
   placementOf(schema: string, table: string): Placement {
-    return this.placements.get(schema)?.get(table) ?? HOME;
+    return this.entryOf(schema, table)?.placement ?? HOME;
+  }
+
+  /** The table's entry in `tables`, if it is listed. */
+  entryOf(schema: string, table: string): TableDefinition | undefined {
+    return this.entries.get(schema)?.get(table);
   }
 
   /**
@@ -133,7 +146,8 @@ export class ShardMap {
 
   /** Every shard that owns any part of the table, in map order. Never empty. */
   ownersOf(placement: ShardedPlacement): readonly ShardName[] {
-    return this.entryFor(placement).owners;
+    const { owners, withHome } = this.entryFor(placement);
+    return placement.parent || placement.nulls ? withHome : owners;
   }
 
   /**
@@ -147,10 +161,14 @@ export class ShardMap {
     return this.inMapOrder(distribution.ownersBetween(low, high));
   }
 
-  /** An immutable SQL predicate: true for the keys that `shard` owns, false for all others and for NULL. */
+  /**
+   * An immutable SQL predicate: true for the keys that `shard` owns, and false for all others. For NULL it is false,
+   * except on the home shard of a placement that has `nulls`.
+   */
   ownershipSql(placement: ShardedPlacement, type: KeyType, shard: ShardName, quotedColumn: string): string {
     const owned = this.distributionFor(placement, type).ownershipSql(type, shard, keySql(type, quotedColumn));
-    return `(${quotedColumn} IS NOT NULL AND ${owned})`;
+    const takesNulls = placement.nulls && shard === this.home;
+    return `(${quotedColumn} ${takesNulls ? 'IS NULL OR' : 'IS NOT NULL AND'} ${owned})`;
   }
 
   /** An SQL expression for the number of the virtual shard that a column's value hashes to. */
@@ -163,14 +181,15 @@ export class ShardMap {
     if (owners.length === 0) {
       throw new InvalidMapError(['distributions', name], 'it gives no key to any shard.', 'add a range or an entry.');
     }
-    this.distributions.set(name, { distribution, owners });
+    const withHome = Object.freeze(this.inMapOrder(new Set([...owners, this.home])));
+    this.distributions.set(name, { distribution, owners, withHome });
   }
 
   private inMapOrder(names: ReadonlySet<ShardName>): ShardName[] {
     return this.shards.map((shard) => shard.name).filter((name) => names.has(name));
   }
 
-  private entryFor(placement: ShardedPlacement): { distribution: Distribution; owners: readonly ShardName[] } {
+  private entryFor(placement: ShardedPlacement): DistributionEntry {
     const entry = this.distributions.get(placement.distribution);
     if (entry) return entry;
     const problem = `map version ${this.version} has no such distribution.`;

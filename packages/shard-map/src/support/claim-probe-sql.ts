@@ -8,11 +8,7 @@ import { TRIGGER_ARGUMENTS_SQL } from './claim-state';
 import { REQUIRE_WRITER } from './claim-store-sql';
 import { GUARD_TRIGGER } from './install-triggers';
 import { OWN_PATH, type SupportPart } from './support-part';
-
-/** The type that a domain is finally based on, or the type itself. */
-export const baseTypeSql = (type: string): string => `(
-  WITH RECURSIVE chain(oid) AS (SELECT ${type} UNION ALL SELECT typbasetype FROM chain JOIN pg_type USING (oid) WHERE typbasetype <> 0)
-  SELECT oid FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0)`;
+import { baseTypeSql } from './catalog-sql';
 
 /** One row for each key of the index `i`. */
 export const INDEX_KEYS_SQL = `(

@@ -5,6 +5,12 @@ export const COPY_CONFLICT = 'pgyard_copy';
 /** A local setting. During a move a trigger sets it to `INSERTING_SQL` for each row that is about to be inserted. */
 export const INSERTING_SETTING = 'pgyard.inserting';
 export const INSERTING_SQL = 'pg_catalog.concat(TG_RELID, pg_catalog.statement_timestamp())';
+/**
+ * While a shard may hold copies, each table that has a parent has a function of this name and its OID. That takes one
+ * of the table's rows, and tells whether the shard owns it.
+ */
+export const MOVE_OWNS_PREFIX = 'pgyard.pgyard_move_owns_';
+
 /** The subscription by which this shard receives a move, if there is one. */
 export const MOVE_SUBSCRIPTION_SQL = `SELECT srsubid FROM pg_subscription_rel WHERE srrelid = 'pgyard.beacon'::regclass`;
 
