@@ -3,6 +3,7 @@ import { startCluster, waitFor, type Cluster, type ClusterOptions, type SandboxN
 import { ShardMap, type DistributionDefinition, type TableDefinition } from '@pgyard/shard-map';
 import {
   checkedIndexes,
+  crossingChanges,
   createCatalog,
   installClaimTriggers,
   installSupport,
@@ -21,6 +22,16 @@ export const sharded = (name: string, key: string): TableDefinition => ({
   schema: 'public',
   name,
   placement: { kind: 'sharded', key, distribution: 'hash' },
+});
+export const child = (name: string, parent: string, via?: string): TableDefinition => ({
+  schema: 'public',
+  name,
+  placement: { kind: 'sharded', key: '', distribution: 'hash', parent: { schema: 'public', name: parent, via } },
+});
+export const shardedOrHome = (name: string, key: string): TableDefinition => ({
+  schema: 'public',
+  name,
+  placement: { kind: 'sharded', key, distribution: 'hash', nulls: 'home' },
 });
 export const reference = (name: string): TableDefinition => ({
   schema: 'public',
@@ -69,6 +80,8 @@ export async function installClaims(primaries: readonly SandboxNode[], map: Shar
     await client.query('begin');
     indexes ??= await checkedIndexes(client, map);
     for (const index of indexes) await installClaimTriggers(client, index, true);
+    const [{ shard }] = (await client.query('select shard from pgyard.identity')).rows;
+    for (const change of await crossingChanges(client, map, shard)) await change.apply(client);
     await client.query('commit');
     await client.end();
   }

@@ -76,8 +76,6 @@ export {
   /** @deprecated Internal to pgyard. */
   installTriggers as equipTables,
   /** @deprecated Internal to pgyard. */
-  GUARD_TRIGGER,
-  /** @deprecated Internal to pgyard. */
   REFERENCE_TRIGGER,
   /** @deprecated Internal to pgyard. */
   tablesWithWrongTriggers as tablesToEquip,
@@ -112,8 +110,10 @@ export {
 } from './support/support-faults';
 export {
   /** @deprecated Internal to pgyard. */
+  GUARD_TRIGGER,
+  /** @deprecated Internal to pgyard. */
   OWNERSHIP_CONSTRAINT,
-} from './support/support-sql';
+} from './support/guard-sql';
 export {
   /** @deprecated Internal to pgyard. */
   lacksShardKey,

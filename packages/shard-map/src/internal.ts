@@ -26,13 +26,16 @@ export { splitNodeUrl } from './map/node-url';
 export { createCatalog, writeIdentity } from './support/create-catalog';
 export { DECISION_SECRET } from './support/decision-sql';
 export { installSupport, writeOwnership } from './support/install-support';
-export { installTriggers, GUARD_TRIGGER, REFERENCE_TRIGGER, tablesWithWrongTriggers } from './support/install-triggers';
+export { installTriggers, REFERENCE_TRIGGER, tablesWithWrongTriggers } from './support/install-triggers';
 export { installTriggersAndSequences } from './support/install-triggers-and-sequences';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';
 export { REFERENCE_MODE } from './support/reference-sql';
 export { followSequences, isInIdSlices, slicedIds } from './support/slice-sequences';
 export { supportFaults } from './support/support-faults';
-export { OWNERSHIP_CONSTRAINT } from './support/support-sql';
+export { GUARD_TRIGGER, OWNERSHIP_CONSTRAINT } from './support/guard-sql';
+export * from './support/crossing-triggers';
+export { placingKeySql } from './support/relocation-sql';
+export { WORK_NOTICE } from './support/work-log-sql';
 export {
   lacksShardKey,
   UPGRADE_WAY_OUT,

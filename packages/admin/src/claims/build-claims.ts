@@ -84,9 +84,9 @@ async function claimRows(sites: ClaimSites, index: CheckedIndex): Promise<[strin
   return duplicates.problem;
 }
 
-export function standsFor(holder: string, { holder: own }: Claim): boolean {
+export function standsFor(holder: string, { holder: own, index }: Claim): boolean {
   const { key, digest } = parseHolder(holder);
-  return key === own.key && digest === own.digest;
+  return (index.hasParent || key === own.key) && digest === own.digest;
 }
 
 /** Adds the holders that rows lack, and removes those that have no row. */

@@ -6,12 +6,22 @@ import type { PlanContext } from '../placement/plan-context';
 import type { Column } from '../schema/schema';
 import { dottedName, relationName, strings } from '../sql/names';
 import { listItems, resTargets } from '../sql/tree';
-import type { Cte, NamedTerm, Query, RelationSource, Scan, Source, Term } from './bound';
+import {
+  leavesOf,
+  type Cte,
+  type NamedTerm,
+  type Query,
+  type RelationSource,
+  type Scan,
+  type Source,
+  type Term,
+} from './bound';
 import { staticKeyType } from './constant';
 import { checkKnownSyntax, unknownSyntax } from './known-syntax';
 import { outputName } from './output-name';
 import { findCte, newTerm, use, type RangeItem, type Scope } from './scope';
 import { tooComplex } from './too-complex';
+import { ancestryOf } from '../placement/parents';
 
 /** Views and policies, counted each time that one is reached. */
 const MAX_EXPANSIONS = 2000;
@@ -68,8 +78,10 @@ export class FromBinder {
     const placement = view ? undefined : relation ? placementOf(relation, map) : { kind: 'home' as const };
     let scan: Scan | undefined;
     if (relation && placement?.kind === 'sharded') {
-      const keyType = comparedAs(relation.columns.find(({ name }) => name === placement.key));
-      scan = { relation, placement, keyType };
+      const keyType = placement.parent
+        ? ancestryOf(relation, schema, map)?.type
+        : comparedAs(relation.columns.find(({ name }) => name === placement.key));
+      scan = { relation, placement, keyType, terms: new Map() };
       this.binder.scans.push(scan);
     }
     const own = (relation?.columns ?? []).map((column, index): NamedTerm => {
@@ -77,6 +89,7 @@ export class FromBinder {
       const origins = keyed ? [keyed] : (view?.outputs[index]?.origins ?? []);
       const term = newTerm({ column, keyType: comparedAs(column), origins });
       if (keyed) keyed.key = term;
+      scan?.terms.set(column.name, term);
       return { name: column.name, term };
     });
     const source: RelationSource = {
@@ -110,6 +123,7 @@ export class FromBinder {
       (name) => [termNamed(left.source, name) ?? newTerm(), termNamed(right.source, name) ?? newTerm()] as const,
     );
     using.flat().forEach(use);
+    markPadded(join, left.source, right.source);
     const merged = using.map((pair, index) => ({ name: names[index] ?? '', term: mergedTerm(join, ...pair) }));
     let rest = [...left.source.columns, ...right.source.columns].filter(({ name }) => !names.includes(name));
     if (open && (join.isNatural || join.alias?.colnames)) {
@@ -195,6 +209,13 @@ export function afterWrite(columns: readonly NamedTerm[], statement: UpdateStmt 
   const kept = ({ name, term }: NamedTerm): boolean =>
     term.origins.length > 0 && !assigned.includes(name) && !statement.mergeWhenClauses;
   return columns.map((column) => (kept(column) ? column : { name: column.name, term: newTerm() }));
+}
+
+function markPadded({ jointype }: JoinExpr, left: Source, right: Source): void {
+  if (jointype === 'JOIN_INNER') return;
+  const padded = jointype === 'JOIN_LEFT' ? [right] : jointype === 'JOIN_RIGHT' ? [left] : [left, right];
+  for (const source of padded.flatMap(leavesOf))
+    if (source.kind === 'relation' && source.scan) source.scan.isPadded = true;
 }
 
 function comparedAs(column: Column | undefined): KeyType | undefined {

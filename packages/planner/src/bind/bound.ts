@@ -42,8 +42,13 @@ export interface NamedTerm {
 export interface Scan {
   readonly relation: Relation;
   readonly placement: ShardedPlacement;
+  /** For a table that has a parent, that of its top ancestor. */
   readonly keyType: KeyType | undefined;
+  /** By the columns' own names. */
+  readonly terms: Map<string, Term>;
   key?: Term;
+  /** An outer join may put NULLs in the place of its row. */
+  isPadded?: boolean;
 }
 
 export type Source = RelationSource | SubquerySource | CteSource | FunctionSource | JoinSource;
@@ -158,6 +163,13 @@ export type Reference = { readonly query: Query } & (
   | { readonly kind: 'output'; readonly index: number }
   | { readonly kind: 'unknown' }
 );
+
+/** Whether equal keys of the two are on one shard. */
+export function colocated(left: Scan, right: Scan): boolean {
+  return (
+    !!left.keyType && left.keyType === right.keyType && left.placement.distribution === right.placement.distribution
+  );
+}
 
 export function termOf(bound: Pick<Bound, 'references'>, node: Node | undefined): Term | undefined {
   const reference = node && 'ColumnRef' in node ? bound.references.get(node.ColumnRef) : undefined;

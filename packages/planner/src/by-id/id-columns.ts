@@ -17,14 +17,15 @@ export interface TableId {
 /** The columns by which a row of this table can be found without its shard key. */
 export function idColumnsOf(table: Relation, map: ShardMap): TableId[] {
   const unique = uniqueColumnsOf(table, map);
-  const keys = unique.length > 0 && keySpaceOf(table, map);
-  if (!keys) return [];
+  const keys = keySpaceOf(table, map);
   const { schema = table.schema, name } = table.ancestors.at(-1) ?? table;
   return unique.flatMap(({ column, index, hasLookup }) => {
     const type = idTypeOf(column);
-    if (!type || column.name === keys.placement.key) return [];
+    if (!type || column.name === keys?.placement.key) return [];
     const lookup =
-      hasLookup && index.claims ? { id: index.claims.id, tableName: claimTableName(schema, name), keys } : undefined;
+      hasLookup && index.claims && keys
+        ? { id: index.claims.id, tableName: claimTableName(schema, name), keys }
+        : undefined;
     return [{ column, id: { name: `${schema}.${name}.${column.name}`, type }, lookup }];
   });
 }

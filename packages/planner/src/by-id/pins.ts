@@ -31,7 +31,7 @@ export function pinsOf({ bound, constraints }: Footprint): Pin[] {
 
 /** A list of values that holds all of these keys, if there is one. */
 function finitePart(keys: KeySet | undefined): KeySet | undefined {
-  if (!keys || keys.kind === 'bound') return undefined;
+  if (!keys || keys.kind === 'bound' || keys.kind === 'null') return undefined;
   if (!('parts' in keys)) return keys;
   const parts = keys.parts.flatMap((part) => finitePart(part) ?? []);
   if (keys.kind === 'intersection') return parts.find(({ kind }) => kind === 'value') ?? parts[0];
@@ -46,6 +46,7 @@ function readerOf(keys: KeySet, type: KeyType): PinReader {
       return key === undefined ? undefined : key === null ? [] : [key];
     };
   }
+  if (keys.kind === 'null') return () => undefined;
   if (!('parts' in keys)) {
     const read = keyListReader(keys.node, type);
     return (values) => distinct(read?.(values));

@@ -83,15 +83,15 @@ function inserted(
 ): SightedConstant[] {
   const lists = unwrap(insert.selectStmt, 'SelectStmt')?.valuesLists ?? [];
   const space = keySpaceOf(table, map);
-  if (!space || lists.length > MAX_INSERTED_ROWS) return [];
+  if (lists.length > (space ? MAX_INSERTED_ROWS : 1)) return [];
   const names = (insert.cols ? resTargets(insert.cols) : table.columns).map(({ name }) => name);
   const rows = lists.map(listItems);
-  const keys = rows.map((row) => keyReader(row[names.indexOf(space.placement.key)], space.type));
+  const keys = rows.map((row) => space && keyReader(row[names.indexOf(space.placement.key)], space.type));
   return ids.flatMap(({ column, id }): SightedConstant[] => {
     const readers = rows.map((row) => keyReader(row[names.indexOf(column.name)], id.type));
     if (!readers.some(Boolean)) return [];
     const isOn = (shard: string, key: KeyValue): boolean =>
-      isKey(key) && map.ownerOf(space.placement, space.type, key) === shard;
+      !!space && isKey(key) && map.ownerOf(space.placement, space.type, key) === shard;
     const read: SightedConstant['read'] = (values, shard) =>
       readers
         .map((reader, row) => (rows.length === 1 || isOn(shard, keys[row]?.(values)) ? reader?.(values) : undefined))

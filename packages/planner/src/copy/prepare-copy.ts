@@ -51,7 +51,7 @@ export function prepareCopy(statement: Statement, context: PlanContext, usage: U
     return onHome('the server will refuse it');
   if (copy.is_from) {
     const times = pinsClock ? clockDefaults(table, schema) : new Map<string, Node>();
-    return always(planIn(tokens, copy, new Destination(table, map), columns, usage, times));
+    return always(planIn(tokens, copy, new Destination(table, map, schema), columns, usage, times));
   }
   const list = columns.map(({ name }) => quoteIdentifier(name)).join(', ');
   const select = `SELECT ${list} FROM ${table.hasChildren ? 'ONLY ' : ''}${quoteIdentifier(table.schema)}.${quoteIdentifier(table.name)}`;
@@ -76,13 +76,14 @@ function planIn(
     const shards = map.shards.map(({ name }) => name);
     return { kind: 'copy-in', shards, reason, load: { kind: 'reference', table } };
   }
-  if (!key) {
+  if (!destination.isSharded) {
     throw unsupported(
       `pgyard cannot see the shard keys of rows that are copied into "${table.name}".`,
       'copy into the sharded table itself.',
     );
   }
-  if (!columns.includes(key) && !defaults.has(key)) throw destination.keyMissing('gives no value');
+  if (key && !columns.includes(key) && !defaults.has(key) && !destination.takesNulls)
+    throw destination.keyMissing('gives no value');
   if (usage.home !== undefined && destination.shards.some((shard) => shard !== map.home)) {
     throw unsupported(`this COPY runs on several shards, but ${usage.home}.`, 'filter the rows before copying them.');
   }

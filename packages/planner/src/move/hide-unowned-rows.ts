@@ -1,13 +1,14 @@
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import { moveUnderWay } from '@pgyard/shard-map/internal';
 import type { CopyStmt, DeleteStmt, Node, RangeVar, SelectStmt, UpdateStmt, WithClause } from 'libpg-query';
-import { keySpaceOf } from '../placement/usage';
+import { placementOf } from '../placement/placement';
 import type { Relation, Schema } from '../schema/schema';
 import { deparse } from '../sql/deparse';
 import { expressionOf } from '../sql/fragments';
 import { quoteIdentifier, relationName, strings } from '../sql/names';
 import { treeOf } from '../sql/parse';
 import { column, combine, select, target } from '../sql/tree';
+import { ownershipSql } from './ownership-sql';
 
 const READS_ROWS = [
   ...['SelectStmt', 'InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt'],
@@ -91,18 +92,21 @@ class OwnershipFilters {
 
   private filterFor(range: RangeVar | undefined): Node | undefined {
     const table = range && this.schema.relation(relationName(range));
-    const space = table && keySpaceOf(table, this.map);
-    if (!space) return undefined;
+    if (!table || placementOf(table, this.map).kind !== 'sharded') return undefined;
     if (this.definer && table.rowSecurity) {
       throw moveUnderWay(`the view "${this.definer.name}" applies row security as its owner, and needs a shard key`);
     }
     const { alias } = range;
-    const position = table.columns.findIndex(({ name }) => name === space.placement.key);
-    const key = strings(alias?.colnames)[position] ?? space.placement.key;
-    const names = alias?.aliasname ? [alias.aliasname, key] : [table.schema, table.name, key];
+    const columnSql = (own: string): string => {
+      const name = strings(alias?.colnames)[table.columns.findIndex((column) => column.name === own)] ?? own;
+      return (alias?.aliasname ? [alias.aliasname, name] : [table.schema, table.name, name])
+        .map(quoteIdentifier)
+        .join('.');
+    };
+    const sql = ownershipSql(table, columnSql, { schema: this.schema, map: this.map, shard: this.shard });
+    if (sql === undefined) return undefined;
     this.count++;
-    const quoted = names.map(quoteIdentifier).join('.');
-    return expressionOf(this.map.ownershipSql(space.placement, space.type, this.shard, quoted));
+    return expressionOf(sql);
   }
 
   /** A view over sharded tables as a subquery, with their filters. Any other item as it is. */
@@ -124,7 +128,7 @@ class OwnershipFilters {
 
   private copyByQuery(copy: CopyStmt): void {
     const table = copy.relation && !copy.is_from ? this.schema.relation(relationName(copy.relation)) : undefined;
-    if (!table || !keySpaceOf(table, this.map)) return;
+    if (!table || placementOf(table, this.map).kind !== 'sharded') return;
     const stored = table.columns.filter(({ generated }) => !generated).map(({ name }) => name);
     const targetList = (copy.attlist ? strings(copy.attlist) : stored).map((name) => target(column(name)));
     const fromClause = [{ RangeVar: { ...copy.relation, inh: undefined } }];

@@ -10,6 +10,7 @@ import type { Schema } from '../schema/schema';
 import { relationName } from '../sql/names';
 import { walk } from '../sql/walk';
 import { hideUnownedRows } from './hide-unowned-rows';
+import { linksOf } from '../placement/links';
 
 /** SQL as it must be sent to a shard during a move, so that it meets only the rows which that shard owns. */
 export type OwnedOnly = (text: string, shard: ShardName) => string;
@@ -68,7 +69,9 @@ export class MapBasis {
           'IndexElem' in node ? (node.IndexElem.name ?? []) : [],
         );
         const mayArbitrate = (columns: readonly string[]): boolean =>
-          !columns.includes(placement.key) && (named?.every((name) => columns.includes(name)) ?? true);
+          !columns.includes(placement.key) &&
+          !linksOf(table, this.map).some((link) => link.columns.every((name) => columns.includes(name))) &&
+          (named?.every((name) => columns.includes(name)) ?? true);
         const isChecked = (columns: readonly string[]): boolean =>
           table.uniqueIndexes.some(
             ({ claims, keys }) => claims && keys.every((key) => key === null || columns.includes(key)),

@@ -1,11 +1,16 @@
-import type { Placement, ShardMap } from '@pgyard/shard-map';
+import type { Placement, ShardMap, TableDefinition } from '@pgyard/shard-map';
 import type { Relation } from '../schema/schema';
 
 /** Where a table's rows live. A partition lives where its parent does. */
 export function placementOf(relation: Relation, map: ShardMap): Placement {
+  return entryOf(relation, map)?.placement ?? { kind: 'home' };
+}
+
+/** The map's entry that places the table, unless it lives on the home shard. */
+export function entryOf(relation: Relation, map: ShardMap): TableDefinition | undefined {
   for (const { schema, name } of [relation, ...relation.ancestors]) {
-    const placement = map.placementOf(schema ?? 'public', name);
-    if (placement.kind !== 'home') return placement;
+    const entry = map.entryOf(schema, name);
+    if (entry && entry.placement.kind !== 'home') return entry;
   }
-  return { kind: 'home' };
+  return undefined;
 }

@@ -1,6 +1,8 @@
 import type { ShardMap } from '@pgyard/shard-map';
 
 import type { Column, Relation, UniqueIndex } from '../schema/schema';
+import { linksOf } from './links';
+import { entryOf } from './placement';
 
 /** A column of a sharded table in which no two rows of the whole cluster have the same value. */
 export interface UniqueColumn {
@@ -11,15 +13,14 @@ export interface UniqueColumn {
 }
 
 export function uniqueColumnsOf(table: Relation, map: ShardMap): UniqueColumn[] {
-  const entry = [table, ...table.ancestors]
-    .map((one) => map.tables.find(({ schema, name }) => schema === one.schema && name === one.name))
-    .find((found) => found !== undefined);
+  const entry = entryOf(table, map);
   // A parent's index does not cover the tables that inherit from it.
   if (entry?.placement.kind !== 'sharded' || table.hasChildren) return [];
   return table.uniqueIndexes.flatMap((index) => {
     const column = table.columns.find(({ name }) => index.keys.length === 1 && name === index.keys[0]);
     if (!column || !index.isStrict) return [];
-    const isUnique = index.claims ? index.claims.isBuilt : entry.assumeUnique?.includes(column.name);
+    const isLink = linksOf(table, map).some(({ columns }) => columns.length === 1 && columns[0] === column.name);
+    const isUnique = index.claims ? index.claims.isBuilt : isLink || entry.assumeUnique?.includes(column.name);
     const hasLookup = index.claims !== null && entry.lookup?.includes(column.name) === true;
     return isUnique ? [{ column, index, hasLookup }] : [];
   });

@@ -8,6 +8,7 @@ import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { isTemporarySchema, type QualifiedName } from '../sql/names';
 import { referencesOf, type References } from '../sql/references';
 import { placementOf } from './placement';
+import { ancestryOf } from './parents';
 
 /** A way of placing keys. Tables that share one are co-located. */
 export interface KeySpace {
@@ -107,7 +108,7 @@ export class Usage {
     if (seen.has(relation)) return;
     seen.add(relation);
     const placement = placementOf(relation, this.map);
-    const keySpace = keySpaceOf(relation, this.map);
+    const keySpace = keySpaceOf(relation, this.map) ?? ancestryOf(relation, this.schema, this.map);
     if (keySpace) this.keySpaces.push(keySpace);
     if (placement.kind === 'sharded') this.shardedTables.push(relation.name);
     if (placement.kind === 'home' && relation.kind === 'table' && !relation.system) this.homeTables.push(relation.name);

@@ -14,13 +14,13 @@ export type RoutedDefault =
 const RANDOM_UUIDS = ['gen_random_uuid', 'uuidv4', 'uuid_generate_v4'];
 const known = new WeakMap<Relation, ReadonlyMap<Column, RoutedDefault>>();
 
-/** `key` is the table's shard key. */
-export function routedDefaults(table: Relation, key: string): ReadonlyMap<Column, RoutedDefault> {
+/** `placing` are the columns that decide a row's shard. */
+export function routedDefaults(table: Relation, placing: readonly Column[]): ReadonlyMap<Column, RoutedDefault> {
   let defaults = known.get(table);
   if (defaults) return defaults;
   defaults = new Map(
     table.columns.flatMap((column) => {
-      const routed = routedDefault(column, column.name === key);
+      const routed = routedDefault(column, placing.includes(column));
       return routed ? [[column, routed] as const] : [];
     }),
   );

@@ -3,8 +3,9 @@ import { canonicalKey, type ShardKey, type ShardMap, type ShardName } from '@pgy
 import { isTimeKeyType, roundedTimeKey } from '@pgyard/shard-map/internal';
 import { placementOf } from '../placement/placement';
 import { keySpaceOf, type KeySpace } from '../placement/usage';
-import type { Column, Relation } from '../schema/schema';
+import type { Column, Relation, Schema } from '../schema/schema';
 import { routedDefaults, type RoutedDefault } from './defaults';
+import { ancestryOf, type Ancestry } from '../placement/parents';
 
 const NO_DEFAULTS: ReadonlyMap<Column, RoutedDefault> = new Map();
 
@@ -12,6 +13,13 @@ const NO_DEFAULTS: ReadonlyMap<Column, RoutedDefault> = new Map();
 export class Destination {
   readonly key: Column | undefined;
   readonly space: KeySpace | undefined;
+  /** Set in place of those for a table that has a parent. */
+  readonly ancestry: Ancestry | undefined;
+  /** The columns that decide a row's shard: its key, or those that point to its parent. */
+  readonly placing: readonly Column[];
+  readonly isSharded: boolean;
+  /** A row with NULL in one of them goes to the home shard. */
+  readonly takesNulls: boolean;
   readonly isReference: boolean;
   readonly defaults: ReadonlyMap<Column, RoutedDefault>;
   readonly shards: readonly ShardName[];
@@ -19,20 +27,33 @@ export class Destination {
   constructor(
     readonly table: Relation,
     readonly map: ShardMap,
+    schema: Schema,
   ) {
     const placement = placementOf(table, map);
     this.isReference = placement.kind === 'reference';
     this.space = keySpaceOf(table, map);
     this.key = placement.kind === 'sharded' ? table.columns.find(({ name }) => name === placement.key) : undefined;
-    if (placement.kind === 'sharded' && !this.space) {
+    this.ancestry = ancestryOf(table, schema, map);
+    this.isSharded = placement.kind === 'sharded';
+    this.takesNulls = placement.kind === 'sharded' && (placement.nulls ?? placement.parent) !== undefined;
+    if (placement.kind === 'sharded' && placement.parent && !this.ancestry) {
+      throw new YardError(
+        'PGYARD_KEY_COLUMN',
+        `"${table.name}" lives with its parent "${placement.parent.name}", but it or a table above it lacks the one validated foreign key that says how.`,
+        'add or validate that foreign key. If there are several, name it with "via" in pgyard.json. Then run "pgyard init".',
+      );
+    }
+    if (placement.kind === 'sharded' && !placement.parent && !this.space) {
       throw new YardError(
         'PGYARD_KEY_TYPE',
         `"${table.name}" has no column "${placement.key}" of a type that can be a shard key.`,
         'use a column of a key type (docs/configuration.md#key-types), or correct the key in pgyard.json.',
       );
     }
-    this.defaults = this.key ? routedDefaults(table, this.key.name) : NO_DEFAULTS;
-    this.shards = this.space ? map.ownersOf(this.space.placement) : [map.home];
+    const names = this.ancestry?.steps[0].key.columns ?? [this.key?.name];
+    this.placing = names.flatMap((name) => table.columns.find((column) => column.name === name) ?? []);
+    this.defaults = this.isSharded ? routedDefaults(table, this.placing) : NO_DEFAULTS;
+    this.shards = placement.kind === 'sharded' ? map.ownersOf(placement) : [map.home];
   }
 
   /** For a key as the server prints it. */
@@ -48,7 +69,7 @@ export class Destination {
   }
 
   ownerOf(key: ShardKey | null): ShardName {
-    if (!this.space) return this.map.home;
+    if (!this.space || (key === null && this.takesNulls)) return this.map.home;
     if (key === null) throw this.keyMissing('gives NULL');
     const owner = this.map.ownerOf(this.space.placement, this.space.type, this.asStored(key));
     if (owner !== undefined) return owner;
@@ -63,7 +84,7 @@ export class Destination {
     return new YardError(
       'PGYARD_KEY_MISSING',
       `this statement ${what} for the shard key "${this.key?.name}" of "${this.table.name}".`,
-      'give the column a value, or a default (docs/sharding.md#keys).',
+      'give the column a value or a default, or allow NULL with "nulls": "home" in pgyard.json (docs/sharding.md#keys).',
     );
   }
 

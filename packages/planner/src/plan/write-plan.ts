@@ -66,8 +66,9 @@ export interface InsertValues extends Insert {
   readonly cells: () => readonly (readonly Pieces[])[];
 }
 
-export function hasRemote({ rows }: InsertValues): boolean {
-  return rows.some((cells) => cells.some(({ kind }) => kind === 'remote'));
+/** Whether something must be read before its rows are sent: a value, or where their parents are. */
+export function hasRemote({ rows, destination }: InsertValues): boolean {
+  return destination.ancestry !== undefined || rows.some((cells) => cells.some(({ kind }) => kind === 'remote'));
 }
 
 /** The SELECT runs as a statement of its own, and its rows are then placed. */

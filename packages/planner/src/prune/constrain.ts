@@ -1,6 +1,7 @@
 import type { Node, SubLink, WindowDef } from 'libpg-query';
 import {
   clauseTermOf,
+  colocated,
   distinctOn,
   innerQuery,
   isGrouped,
@@ -28,12 +29,17 @@ import {
   type Fact,
   type KeySet,
 } from './facts';
+import { Neighbours } from './neighbours';
 
 /** Leaving out the rows of a scan that do not meet this cannot change the statement's outcome. */
 export interface Constraint {
   readonly keys: KeySet | undefined;
   /** Columns that the key equals. */
   readonly peers: readonly Term[];
+  /** Scans whose rows a foreign key puts on the same shard. */
+  readonly neighbours: readonly Scan[];
+  /** `keys` are those of a neighbour. They tell its shards, but its own keys may be others. */
+  readonly isIndirect?: boolean;
 }
 
 export interface Constraints {
@@ -47,8 +53,15 @@ export function constrain(bound: Bound): Constraints {
   const walk = new FactWalk(bound);
   walk.query(bound.root, []);
   const scans = new Map<Scan, Constraint>();
+  const neighbours = new Neighbours(bound.scans, bound.context.map);
   for (const [{ scan }, facts] of walk.facts) {
-    if (scan?.key) scans.set(scan, { keys: keysOf(scan.key, facts), peers: [...equalTerms([scan.key], facts)] });
+    if (!scan?.keyType) continue;
+    const { key } = scan;
+    scans.set(scan, {
+      keys: key && keysOf(key, facts),
+      peers: key ? [...equalTerms([key], facts)] : [],
+      neighbours: neighbours.of(scan, facts).filter((other) => colocated(other, scan)),
+    });
   }
   inheritKeys(scans);
   return { scans, facts: walk.facts };
@@ -74,12 +87,15 @@ export function joinFacts(bound: Bound, { join, using }: JoinSource): Fact[] {
 function inheritKeys(scans: Map<Scan, Constraint>): void {
   for (let changed = true; changed;) {
     changed = false;
-    for (const [scan, { keys, peers }] of scans) {
-      if (keys) continue;
-      for (const { origins } of peers) {
+    for (const [scan, own] of scans) {
+      if (own.keys) continue;
+      const sources = [...own.peers.map(({ origins }) => origins), ...own.neighbours.map((other) => [other])];
+      for (const [at, origins] of sources.entries()) {
         const parts = origins.flatMap((origin) => scans.get(origin)?.keys ?? []);
         if (parts.length === 0 || parts.length < origins.length) continue;
-        scans.set(scan, { keys: parts.length > 1 ? { kind: 'union', parts } : parts[0], peers });
+        const isIndirect = at >= own.peers.length || origins.some((origin) => scans.get(origin)?.isIndirect);
+        if (isIndirect && !origins.every((origin) => colocated(origin, scan))) continue;
+        scans.set(scan, { ...own, keys: parts.length > 1 ? { kind: 'union', parts } : parts[0], isIndirect });
         changed = true;
         break;
       }

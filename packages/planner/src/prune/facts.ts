@@ -1,6 +1,6 @@
 import type { KeyType } from '@pgyard/shard-map';
 import { isTextual, isTimeKeyType } from '@pgyard/shard-map/internal';
-import type { A_Expr, Node } from 'libpg-query';
+import type { A_Expr, Node, NullTest } from 'libpg-query';
 import { termOf, type Bound, type Term } from '../bind/bound';
 import { castKeyType, isCastToCitext, keyListReader, keyReader } from '../bind/constant';
 import { dottedName } from '../sql/names';
@@ -8,7 +8,7 @@ import { contains, isStar, listItems } from '../sql/tree';
 
 /**
  * Something that is true of every row that passes a condition. No fact is true of a NULL, which is what lets facts
- * reach the nullable side of an outer join.
+ * reach the nullable side of an outer join. The one exception is for a shard key that no outer join makes NULL.
  */
 export type Fact =
   | { readonly kind: 'equal'; readonly left: Term; readonly right: Term }
@@ -19,6 +19,7 @@ export type Fact =
 export type KeySet =
   | { readonly kind: 'value' | 'array'; readonly node: Node }
   | { readonly kind: 'bound'; readonly operator: '<' | '<=' | '>' | '>='; readonly node: Node }
+  | { readonly kind: 'null' }
   | { readonly kind: 'union' | 'intersection'; readonly parts: readonly KeySet[] };
 
 const MIRRORED = { '<': '>', '<=': '>=', '>': '<', '>=': '<=' } as const;
@@ -26,6 +27,7 @@ const MIRRORED = { '<': '>', '<=': '>=', '>': '<', '>=': '<=' } as const;
 /** What follows from a condition. Whatever is not understood yields no fact, and so prunes nothing. */
 export function factsOf(bound: Bound, condition: Node | undefined): Fact[] {
   if (condition && 'A_Expr' in condition) return comparisonFacts(bound, condition.A_Expr);
+  if (condition && 'NullTest' in condition) return nullFacts(bound, condition.NullTest);
   if (!condition || !('BoolExpr' in condition)) return [];
   const { boolop, args = [] } = condition.BoolExpr;
   if (boolop === 'NOT_EXPR') return [];
@@ -112,6 +114,13 @@ function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node },
   if (!(kind === 'array' ? keyListReader : keyReader)(node, type)) return false;
   const doubtful = isTimeKeyType(type) ? retyped.asTime : retyped.asAnyKey;
   return doubtful.size === 0 || !contains(node, (part) => doubtful.has(part));
+}
+
+function nullFacts(bound: Bound, { arg, nulltesttype }: NullTest): Fact[] {
+  const term = termOf(bound, arg);
+  const scan = term?.origins.find(({ key }) => key === term);
+  const isKnown = term && nulltesttype === 'IS_NULL' && scan?.placement.nulls && !scan.isPadded;
+  return isKnown ? [{ kind: 'within', term, keys: { kind: 'null' } }] : [];
 }
 
 function comparisonFacts(bound: Bound, { kind, name, lexpr, rexpr }: A_Expr): Fact[] {

@@ -1,6 +1,7 @@
 import type { Node } from 'libpg-query';
 import {
   clauseTermOf,
+  colocated,
   distinctOn,
   innerQuery,
   isGrouped,
@@ -31,7 +32,7 @@ const ORDER_FREE_AGGREGATES = new Set(['count', 'sum', 'avg', 'min', 'max', 'boo
 
 /**
  * Decides what shards can answer on their own. That takes drivers, and that every other scan needs only rows whose key
- * equals a key on the same shard.
+ * equals a key on the same shard, or that a foreign key joins to a row there.
  */
 export class Locality {
   constructor(
@@ -52,11 +53,11 @@ export class Locality {
     for (let size = 0; size < covered.size;) {
       size = covered.size;
       for (const scan of scans) {
-        const anchored = this.constraints.scans
-          .get(scan)
-          ?.peers.some(
+        const { peers = [], neighbours = [] } = this.constraints.scans.get(scan) ?? {};
+        const anchored =
+          peers.some(
             ({ origins }) => origins.length > 0 && origins.every((o) => covered.has(o) && colocated(o, scan)),
-          );
+          ) || neighbours.some((other) => covered.has(other));
         if (anchored) covered.add(scan);
       }
     }
@@ -167,12 +168,6 @@ export function identifies(origins: readonly Scan[] | undefined, drivers: Driver
 
 function comesFrom(origins: readonly Scan[], scans: readonly Scan[]): boolean {
   return origins.length > 0 && origins.every((origin) => scans.includes(origin));
-}
-
-function colocated(left: Scan, right: Scan): boolean {
-  return (
-    !!left.keyType && left.keyType === right.keyType && left.placement.distribution === right.placement.distribution
-  );
 }
 
 function allColocated(scans: readonly Scan[]): boolean {

@@ -37,6 +37,8 @@ export function shardsOf(map: ShardMap, { placement, keyType }: Scan, keys: KeyS
         const read = keyListReader(set.node, keyType);
         return (values) => read?.(values)?.reduce((shards, key) => unite(shards, ownersOf(key)), NONE) ?? all;
       }
+      case 'null':
+        return () => [map.home];
       case 'bound':
         return between([set]);
       case 'union':

@@ -23,7 +23,7 @@ export function prepareRead(statement: ParsedStatement, context: PlanContext): P
     return always(home === undefined ? ANYWHERE : { kind: 'single', shard: map.home, reason: `it uses ${home}` });
   }
 
-  const reason = `its shard key "${scans[0]?.placement.key}" leaves one shard`;
+  const reason = `its shard key "${scans.find(({ key }) => key)?.placement.key ?? ''}" leaves one shard`;
   const nowhere: Plan = { kind: 'single', shard: map.home, reason: 'no shard can hold a row with its shard key' };
   let read: ScatterRead | undefined;
   let withoutValues: ScatterPlan | undefined;

@@ -59,6 +59,8 @@ export function conditionFor(keys: KeySet, value: Node, type: FilterType): Node 
   switch (keys.kind) {
     case 'value':
       return operate(value, '=', typed(keys.node));
+    case 'null':
+      return { NullTest: { arg: value, nulltesttype: 'IS_NULL' } };
     case 'bound':
       return operate(value, keys.operator, typed(keys.node));
     case 'array': {

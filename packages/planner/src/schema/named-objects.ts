@@ -45,6 +45,9 @@ export function readNamedObjects(json: string): NamedObjects[] {
       ...bareNames(referencesOf(relations.flatMap(definitionsOf))),
       ...relations.flatMap(({ triggers, impliedCalls }) => [...triggers, ...impliedCalls].map(({ name }) => name)),
       ...relations.flatMap(({ rowFunctions }) => rowFunctions),
+      ...relations.flatMap(
+        ({ foreignKeys, placedBy }) => foreignKeys.find(({ name }) => name === placedBy)?.parent.name ?? [],
+      ),
       ...[...routines, ...operators].flatMap(({ body }) => body?.names ?? []),
     ];
     return { name: row.name, fingerprint: row.fingerprint, relations, routines, operators, uses: [...new Set(uses)] };

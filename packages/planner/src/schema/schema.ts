@@ -54,6 +54,13 @@ export interface Relation {
   readonly ruleTables: readonly Required<QualifiedName>[];
   /** It has the trigger that its placement calls for: the guard, or the one that records changes. */
   readonly hasPlacementTrigger: boolean;
+  /** Its guard hands the router a row that an UPDATE gives to another shard. */
+  readonly relocates: boolean;
+  /** For a table that has a parent, the name of the foreign key that leads there. */
+  readonly placedBy: string | null;
+  readonly foreignKeys: readonly ForeignKey[];
+  /** A foreign key that routers enforce points at it. */
+  readonly isCrossingParent: boolean;
   /** A foreign key points at it. */
   readonly referenced: boolean;
   /** It has a foreign key with ON DELETE or ON UPDATE actions. */
@@ -63,6 +70,17 @@ export interface Relation {
   readonly hasRules: boolean;
   /** By inheritance. Partitions do not count. */
   readonly hasChildren: boolean;
+}
+
+export interface ForeignKey {
+  readonly name: string;
+  readonly columns: readonly string[];
+  readonly parent: Required<QualifiedName>;
+  readonly parentColumns: readonly string[];
+  readonly isValidated: boolean;
+  readonly isDeferrable: boolean;
+  /** Routers enforce it, and the servers do not. */
+  readonly isRelaxed: boolean;
 }
 
 export interface UniqueIndex {

@@ -9,8 +9,9 @@ import { relationName } from '../sql/names';
 import { listItems, resTargets, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { knownRowOf, type KnownRow } from './known-row';
+import { deleteLeavesWork, insertLeavesWork, updateLeavesWork } from './related-work';
 
-/** Of a statement that may give a row a value that is checked across shards, and so needs a transaction. */
+/** Of a statement that may write a unique value or a foreign key that is checked across shards, and so needs a transaction. */
 export interface ClaimUse {
   /** A deferred trigger may do so when its transaction commits. */
   readonly isLate: boolean;
@@ -44,14 +45,14 @@ export function claimUseOf(statement: Statement, context: PlanContext, usage: Us
         if (!isPlain(table) && mayConflictElsewhere(insert, table)) fixedUpserts.push(table.name);
       const sets = (table: Relation): boolean => setsClaimed(insert.onConflictClause?.targetList, table, map);
       change(insert.relation, (table) =>
-        isPlain(table) ? givesClaimed(insert, table) || sets(table) : hasClaims(table),
+        isPlain(table) ? givesClaimed(insert, table) || insertLeavesWork(table) || sets(table) : hasClaims(table),
       );
     },
     UpdateStmt: ({ relation, targetList }) => {
       const isView = schema.relation(relationName(relation ?? {}))?.view !== undefined;
       change(relation, (table) => (isView ? hasClaims(table) : setsClaimed(targetList, table, map)));
     },
-    DeleteStmt: ({ relation }) => change(relation, () => false),
+    DeleteStmt: ({ relation }) => change(relation, deleteLeavesWork),
     MergeStmt: ({ relation }) => change(relation, hasClaims),
     CopyStmt: ({ relation, is_from: isFrom }) => change(isFrom ? relation : undefined, hasClaims),
   });
@@ -114,8 +115,9 @@ class Reach {
   }
 }
 
-function hasClaims({ uniqueIndexes }: Relation): boolean {
-  return uniqueIndexes.some(({ claims }) => claims);
+function hasClaims(table: Relation): boolean {
+  const leavesWork = insertLeavesWork(table) || deleteLeavesWork(table) || table.relocates;
+  return leavesWork || table.uniqueIndexes.some(({ claims }) => claims);
 }
 
 /** An id that is left to its sequence needs no claim. */
@@ -135,5 +137,6 @@ function setsClaimed(assignments: Node[] | undefined, table: Relation, map: Shar
   const isSet = (name: string): boolean =>
     set.includes(name) || (set.length > 0 && table.columns.some((column) => column.name === name && column.generated));
   const key = placement.kind === 'sharded' ? [placement.key] : [];
+  if (updateLeavesWork(table, set, map)) return true;
   return table.uniqueIndexes.some(({ claims, columns }) => claims && [...columns, ...key].some(isSet));
 }

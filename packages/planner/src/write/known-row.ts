@@ -5,6 +5,7 @@ import type { PlanContext } from '../placement/plan-context';
 import { keySpaceOf } from '../placement/usage';
 import { relationName } from '../sql/names';
 import { listItems, resTargets, unwrap } from '../sql/tree';
+import { insertLeavesWork } from './related-work';
 
 /** The one row of a plain INSERT whose checked values are all constants, so that they can be claimed before it is sent. */
 export interface KnownRow {
@@ -20,7 +21,7 @@ export function knownRowOf(tree: Node, { schema, map }: PlanContext): KnownRow |
   const space = table && keySpaceOf(table, map);
   if (!space || !isPlainKeyType(space.type) || insert.onConflictClause || insert.withClause) return undefined;
   const [row, another] = unwrap(insert.selectStmt, 'SelectStmt')?.valuesLists?.map(listItems) ?? [];
-  if (!row || another || table.triggers.length > 0 || table.hasRules) return undefined;
+  if (!row || another || table.triggers.length > 0 || table.hasRules || insertLeavesWork(table)) return undefined;
 
   const listed = (insert.cols ? resTargets(insert.cols) : table.columns).map(({ name }) => name);
   const givenFor = (name: string): Node | undefined => {

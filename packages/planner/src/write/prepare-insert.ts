@@ -15,6 +15,7 @@ import { contains, isStar, listItems, resTargets, unwrap } from '../sql/tree';
 import { mayConflictElsewhere } from './claim-use';
 import { writesInWith, type InsertTarget } from './insert-target';
 import { prepareLocalInsert } from './prepare-local-insert';
+import { isPlainKeyType, keyTypeOfColumn } from '@pgyard/shard-map/internal';
 
 const DEFAULT: Cell = { kind: 'default' };
 const REMOTE: Cell = { kind: 'remote' };
@@ -86,7 +87,7 @@ export function prepareInsert(statement: ParsedStatement, target: InsertTarget):
     if (readsThere && owners?.length === 1 && !fills && !conflictsElsewhere && !destination.isReference) {
       return { kind: 'single', shard, reason: 'it owns the key of every new row' };
     }
-    const placing = `each row goes to its owner${conflictsElsewhere ? ', or to the shard of the row that it conflicts with' : ''}`;
+    const placing = `each row goes to ${destination.ancestry ? "its parent's shard" : 'its owner'}${conflictsElsewhere ? ', or to the shard of the row that it conflicts with' : ''}`;
     const reason = fills ? `its ids are drawn first, and ${placing}` : placing;
     return {
       kind: 'write',
@@ -104,7 +105,7 @@ export function prepareOwners({
   columns,
 }: InsertTarget): (values: readonly unknown[]) => ShardName[] | undefined {
   const { key, space, map } = destination;
-  if (!key || !space) return () => [map.home];
+  if (!key || !space) return () => (destination.shards.length > 1 ? undefined : [map.home]);
   const index = columns.indexOf(key);
   const source = unwrap(insert.selectStmt, 'SelectStmt');
   const targets = resTargets(source?.targetList).map(({ val }) => val);
@@ -129,13 +130,13 @@ function constantOwners(
   destination: Destination,
   values: readonly unknown[],
 ): ShardName[] | undefined {
-  if (!destination.key) return [destination.map.home];
+  if (!destination.key) return destination.shards.length > 1 ? undefined : [destination.map.home];
   const owners: ShardName[] = [];
   for (const row of rows) {
     const cell = row[keyIndex] ?? DEFAULT;
-    if (cell.kind === 'default' && !destination.defaults.has(destination.key))
-      throw destination.keyMissing('gives no value');
-    const key = cell.kind === 'written' ? cell.key?.(values) : undefined;
+    const isLeftOut = cell.kind === 'default' && !destination.defaults.has(destination.key);
+    if (isLeftOut && !destination.takesNulls) throw destination.keyMissing('gives no value');
+    const key = cell.kind === 'written' ? cell.key?.(values) : isLeftOut ? null : undefined;
     if (key === undefined) return undefined;
     const owner = destination.ownerOf(key);
     if (!owners.includes(owner)) owners.push(owner);
@@ -157,7 +158,9 @@ function plainValues(insert: InsertStmt): Node[][] | undefined {
 
 function cellOf(node: Node, column: Column | undefined, { destination, insert, context }: InsertTarget): Cell {
   if ('SetToDefault' in node || (column?.identity && insert.override === 'OVERRIDING_USER_VALUE')) return DEFAULT;
-  const key = column === destination.key && destination.space ? keyReader(node, destination.space.type) : undefined;
+  const type = column && destination.placing.includes(column) ? keyTypeOfColumn(column) : undefined;
+  // A parent is looked up by its value's text, and these types alone read the same under any settings.
+  const key = type && (destination.key ?? isPlainKeyType(type)) ? keyReader(node, type) : undefined;
   if (key) return { kind: 'written', key };
   if ('ParamRef' in node || 'A_Const' in node) return WRITTEN;
   const needsHome = referencesOf(node).functions.some((name) => context.functionHome(name) === 'home');

@@ -27,7 +27,8 @@ export function prepareLocalInsert(
 
 function copiesKeys({ insert, columns, destination: { key, space, table, defaults }, context }: InsertTarget): boolean {
   // The guard rejects a NULL key, which an outer join can make.
-  if (!key || !space || !table.hasPlacementTrigger || key.maxLength !== undefined) return false;
+  if (!key || !space || !table.hasPlacementTrigger || key.maxLength !== undefined || space.placement.nulls)
+    return false;
   if (insert.override === 'OVERRIDING_USER_VALUE' || writesInWith(insert)) return false;
   const [source] = withinStack(() => bind({ InsertStmt: insert }, context)).root.branches;
   if (!source || source.open) return false;

@@ -41,7 +41,7 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
 
   const target = insertTarget(insert, destination, context);
   const placed = once(() => prepareInsert(statement, target));
-  if (destination.key && destination.shards.some((shard) => shard !== map.home)) return placed();
+  if (destination.isSharded && destination.shards.some((shard) => shard !== map.home)) return placed();
   // All its new rows go to the home shard, so it runs there as it is unless it reads rows of other shards.
   const shardsFor = preparePruning(tree, context);
   const home: Plan = { kind: 'single', shard: map.home, reason: `"${destination.table.name}" is on the home shard` };
@@ -134,7 +134,7 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
   const unseen = (node: { relation?: RangeVar }): void => {
     const table = node.relation && context.schema.relation(relationName(node.relation));
     for (const destination of table ? tablesBehind(table, context) : []) {
-      arrivals.push({ node: {}, destination, owners: () => (destination.key ? undefined : [context.map.home]) });
+      arrivals.push({ node: {}, destination, owners: () => (destination.isSharded ? undefined : [context.map.home]) });
     }
   };
   walk(tree, {
@@ -182,12 +182,12 @@ function checkUpsert({ onConflictClause, relation }: InsertStmt, { key, table }:
 
 function destinationOf(relation: RangeVar | undefined, { schema, map }: PlanContext): Destination | undefined {
   const table = relation && schema.relation(relationName(relation));
-  return table && new Destination(table, map);
+  return table && new Destination(table, map, schema);
 }
 
 /** The table itself, or for a view the tables that a write through it changes. */
 function tablesBehind(table: Relation, context: PlanContext): Destination[] {
-  if (!table.view) return [new Destination(table, context.map)];
+  if (!table.view) return [new Destination(table, context.map, context.schema)];
   const { tree } = table.view;
   const from = 'SelectStmt' in tree ? tree.SelectStmt.fromClause : undefined;
   const bases = referencesOf(from ?? []).relations.flatMap((name) => context.schema.relation(name) ?? []);

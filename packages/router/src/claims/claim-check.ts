@@ -150,9 +150,13 @@ export class ClaimCheck {
     const everywhere = !index.isBuilt || index.drawn;
     const unclaimed = map.ownersOf(index.placement).filter((shard) => everywhere || this.doubted.includes(shard));
     const ownerOf = (holder: string): ShardName | undefined => ownerOfKey(map, index, parseHolder(holder).key);
+    const placesOf = (holder: string): readonly ShardName[] =>
+      index.hasParent
+        ? [...map.ownersOf(index.placement), ownerOf(holder) ?? map.home]
+        : [ownerOf(holder) ?? []].flat();
     // On a row's own shard, the real index has decided.
     const questions = bids.flatMap((bid) => {
-      const shards = new Set([...unclaimed, ...bid.holders.flatMap((holder) => ownerOf(holder) ?? [])]);
+      const shards = new Set([...unclaimed, ...bid.holders.flatMap(placesOf)]);
       return [...shards].filter((shard) => shard !== bid.claim.holder.shard).map((shard) => ({ shard, bid }));
     });
     const move = copyUnderWay(map);
@@ -170,8 +174,9 @@ export class ClaimCheck {
         if (found.has(claim)) conflicts.push({ claim, shard });
         else if (holder) blockers.push({ bid, holder });
         if (found.has(claim) || holder) refused.add(bid);
-        else if (shard === move?.from) needsCopies ||= claim.holder.shard === move.to && heldHere(bid).length > 0;
-        else if (isFinal) {
+        else if (shard === move?.from)
+          needsCopies ||= claim.holder.shard === move.to && bid.holders.flatMap(placesOf).includes(shard);
+        else if (isFinal && !index.hasParent) {
           const same = heldHere(bid).filter((one) => parseHolder(one).digest === claim.holder.digest);
           gone.set(bid, [...(gone.get(bid) ?? []), ...same]);
         }

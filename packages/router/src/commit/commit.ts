@@ -11,6 +11,7 @@ import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import { holdReferenceLock } from './reference-lock';
 import { commitInTwoPhases, type CommitContext } from './two-phase';
+import { unsupported } from '@pgyard/planner';
 
 // Deferred constraints are checked now, so that no later step can wait for a lock or fail over one.
 const CHECK_SQL = `set constraints all immediate;
@@ -21,11 +22,6 @@ export async function commit(context: CommitContext, session: Session, transacti
   const { topology } = context;
   const { claims, wrote } = transaction;
 
-  if (claims.mayComeLate) {
-    const written = transaction.participants.filter(({ shard }) => wrote.has(shard));
-    const firing = onEach(written, ({ connection }) => connection.run('set constraints all immediate'));
-    await watchForDeadlock(topology, session.leases, firing);
-  }
   if (!claims.isEmpty) {
     await checkClaims(context, session, transaction, { isFinal: true }).catch((error: unknown) => {
       claims.rollBackTo(0);
@@ -62,14 +58,20 @@ export async function commit(context: CommitContext, session: Session, transacti
 /** Those on which something did change. */
 async function trueWriters(
   candidates: readonly Lease[],
-  { wroteReference }: Transaction,
+  { mustBeAwaited, work }: Transaction,
   { nodeWaitMs }: Options,
 ): Promise<Lease[]> {
   const answers = await onEach(candidates, async (lease) => {
     const [xid, slots] = (await lease.connection.rows(CHECK_SQL))[0] ?? [];
     return { lease, wrote: xid !== null, canPrepare: slots !== '0' };
   });
-  if (wroteReference) await lockReferences(candidates, nodeWaitMs);
+  if (work.isDue) {
+    throw unsupported(
+      'a deferred trigger has written a row that must be checked on, or moved to, another shard.',
+      'end the transaction with SET CONSTRAINTS ALL IMMEDIATE.',
+    );
+  }
+  if (mustBeAwaited) await lockReferences(candidates, nodeWaitMs);
   const writers = answers.filter(({ wrote }) => wrote);
   const unable = writers.filter(({ canPrepare }) => !canPrepare).map(({ lease }) => `"${lease.shard.name}"`);
   if (writers.length <= 1 || unable.length === 0) return writers.map(({ lease }) => lease);

@@ -4,19 +4,38 @@ import type { Transaction } from '../session/transaction';
 import { commit } from './commit';
 import type { CommitContext } from './two-phase';
 
+/** What the pipeline does around a commit. */
+export interface LastSteps {
+  /** It may still run statements. */
+  beforeCommit(session: Session, request: Request, transaction: Transaction): Promise<void> | undefined;
+  /** The error to give the caller in place of this one. */
+  explain(error: unknown, session: Session, transaction: Transaction | undefined): Promise<unknown>;
+}
+
+export interface EndContext extends CommitContext {
+  readonly lastSteps: LastSteps;
+}
+
 /** Commits or rolls back on every node, and leaves the session outside any transaction whatever happens. */
 export async function endTransaction(
-  context: CommitContext,
+  context: EndContext,
   { session, request }: { session: Session; request: Request },
   transaction: Transaction,
   how: 'commit' | 'rollback',
 ): Promise<void> {
-  transaction.startEnding();
+  let mayHaveCommitted = false;
   try {
-    if (how === 'commit' && session.failure) throw session.failure;
-    if (how === 'commit') await commit(context, session, transaction);
+    if (how === 'rollback') return;
+    const finishing = !session.failure && context.lastSteps.beforeCommit(session, request, transaction);
+    if (finishing) await finishing;
+    transaction.startEnding();
+    mayHaveCommitted = true;
+    if (session.failure) throw session.failure;
+    await commit(context, session, transaction);
+  } catch (error) {
+    throw await context.lastSteps.explain(error, session, transaction);
   } finally {
-    await finishTransaction(session, transaction, request, how === 'commit');
+    await finishTransaction(session, transaction, request, mayHaveCommitted);
   }
 }
 

@@ -5,6 +5,7 @@ import { MAX_TIMER_MS } from '../config/options';
 /**
  * An advisory lock, "pgyardrf" in ASCII. A transaction that changed a reference table holds it shared from before its
  * first commit to its last. Whoever has seen that change on the home shard can so wait until the other copies have it.
+ * So does one that locked the parent of a foreign key across shards, for whoever gets that lock next.
  */
 export const REFERENCE_LOCK = 0x7067_7961_7264_7266n;
 

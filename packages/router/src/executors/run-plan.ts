@@ -29,7 +29,7 @@ function runByKind(attempt: Attempt, runner: Runner): Promise<Answer> {
     case 'scatter':
       return 'copy' in plan ? runCopyOut(plan, attempt) : runScatter(plan, attempt);
     case 'copy-in':
-      return runCopyIn(plan, attempt);
+      return runCopyIn(plan, attempt, runner);
     case 'parts':
       return runParts(plan, attempt);
     case 'ask-each':

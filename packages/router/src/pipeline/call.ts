@@ -13,6 +13,7 @@ export interface Call {
 /** Each source of the route overrides the one before: `withRoute`, the transaction's BEGIN, a comment, the query's own. */
 export function callOf(session: Session, request: Request, statement: Statement): Call {
   if (statement.route instanceof Error) throw statement.route;
-  const inherited = overlayRoute(request.ambient.route, session.transaction?.route ?? NO_ROUTE);
+  const ofBegin = request.ignoresTransactionRoute ? undefined : session.transaction?.route;
+  const inherited = overlayRoute(request.ambient.route, ofBegin ?? NO_ROUTE);
   return { session, request, statement, route: overlayRoute(overlayRoute(inherited, statement.route), request.route) };
 }

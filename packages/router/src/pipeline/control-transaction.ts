@@ -1,8 +1,7 @@
 import type { TransactionAction } from '@pgyard/planner';
 import type pg from 'pg';
 import { located } from '../cluster/nodes/failures';
-import { endTransaction } from '../commit/end-transaction';
-import type { CommitContext } from '../commit/two-phase';
+import { endTransaction, type EndContext } from '../commit/end-transaction';
 import { commandResult } from '../driver/results';
 import { serverError } from '../driver/server-error';
 import type { Transaction } from '../session/transaction';
@@ -12,7 +11,7 @@ const TRANSACTION_ACTIONS = ['begin', 'set-transaction', 'commit', 'rollback', '
 const TAKEN_WHEN_FAILED = ['commit', 'rollback', 'rollback-to', 'empty'];
 
 /** Answers BEGIN, COMMIT, SAVEPOINT and their kin, and refuses all else in a failed transaction. Otherwise undefined. */
-export function controlTransaction(context: CommitContext, call: Call): Promise<pg.QueryResult> | undefined {
+export function controlTransaction(context: EndContext, call: Call): Promise<pg.QueryResult> | undefined {
   const { session, request, route } = call;
   const { transaction } = session;
   const { action } = call.statement;
@@ -26,7 +25,7 @@ export function controlTransaction(context: CommitContext, call: Call): Promise<
   return session.leases.reserve(session.home)?.then(() => result) ?? Promise.resolve(result);
 }
 
-async function controlOpen(context: CommitContext, call: Call, transaction: Transaction): Promise<pg.QueryResult> {
+async function controlOpen(context: EndContext, call: Call, transaction: Transaction): Promise<pg.QueryResult> {
   const { session, request } = call;
   const action = call.statement.action as TransactionAction;
   const everywhere = (command: string): Promise<pg.QueryResult> => runEverywhere(transaction, request.text, command);

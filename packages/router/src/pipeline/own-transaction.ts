@@ -1,8 +1,7 @@
 import { sqlStateOf } from '@pgyard/errors';
 import { hasRemote, isAtomic, type WritePlan } from '@pgyard/planner';
 import { expectsClaims } from '../claims/expect-claims';
-import { endTransaction } from '../commit/end-transaction';
-import type { CommitContext } from '../commit/two-phase';
+import { endTransaction, type EndContext } from '../commit/end-transaction';
 import { needsTransaction } from '../executors/write/run-write';
 import type { Job } from '../session/job';
 import type { Session } from '../session/session';
@@ -39,7 +38,7 @@ function readsClockTwice({ clock }: Job, { write }: WritePlan): boolean {
  * is run again.
  */
 export async function withinOwnTransaction<T>(
-  context: CommitContext,
+  context: EndContext,
   session: Session,
   job: Job,
   work: () => Promise<T>,
@@ -59,12 +58,13 @@ export async function withinOwnTransaction<T>(
 }
 
 async function runInTransaction<T>(
-  context: CommitContext,
+  context: EndContext,
   session: Session,
   job: Job,
   work: () => Promise<T>,
 ): Promise<T> {
   const transaction = session.begin('begin', {}, job.route);
+  transaction.work.isInStatement = true;
   const end = (how: 'commit' | 'rollback'): Promise<void> =>
     endTransaction(context, { session, request: job.request }, transaction, how);
   let result: T;

@@ -36,6 +36,8 @@ import { withReplanning } from './replan';
 import { retry } from './retry';
 import { mustSplit, runScript } from './run-script';
 import { hasCopyStream, withCopyStream } from './with-copy-stream';
+import type { EndContext } from '../commit/end-transaction';
+import { RelatedRows } from './related-rows';
 
 /** A job that is ready to send, or the answer to come once a stage has had to wait or has taken the statement over. */
 type Step = Job | Promise<Answer>;
@@ -45,7 +47,8 @@ type Step = Job | Promise<Answer>;
  * that needs nothing of them is on its way, without a promise, before `start` returns.
  */
 export class Pipeline {
-  private readonly context: AttemptContext;
+  private readonly context: AttemptContext & EndContext;
+  private readonly related: RelatedRows;
   private readonly jobs: Jobs;
   private readonly multiplexer = new Multiplexer();
   private readonly runner: Runner = {
@@ -61,7 +64,8 @@ export class Pipeline {
     private readonly ids: IdBlocks,
     rows: RowMemory,
   ) {
-    this.context = { ...context, retries: new RetryBudget(), rows };
+    this.related = new RelatedRows(context.topology, this.runner);
+    this.context = { ...context, retries: new RetryBudget(), rows, lastSteps: this.related };
     this.jobs = new Jobs(plans);
   }
 
@@ -139,11 +143,15 @@ export class Pipeline {
     return effects.cancelsBackend ? withCancelRelayed(session, job, () => this.execute(session, job)) : job;
   }
 
-  /** 6. Execute: with sharding, a statement that meets a newer map starts again from stage 1. */
+  /** 6. Execute: with sharding, a statement that meets a newer map starts again from stage 1. Related rows follow. */
   private execute(session: Session, step: Step): Promise<Answer> {
     if (step instanceof Promise) return step;
     if (!session.options.sharding) return this.transact(session, step);
-    return withReplanning(session, step, this.runner, () => this.transact(session, step));
+    return this.toTheEnd(session, step, () => this.transact(session, step));
+  }
+
+  private toTheEnd(session: Session, job: Job, run: () => Promise<Answer>): Promise<Answer> {
+    return this.related.around(session, job, () => withReplanning(session, job, this.runner, this.related, run));
   }
 
   /** 7. Transact: makes several steps atomic, and takes a write or a search by id apart into jobs that come back here. */
@@ -197,7 +205,7 @@ export class Pipeline {
       return answer instanceof Promise ? report(answer, recipient) : recipient(undefined, answer);
     },
     handOver: (attempt, recipient) => {
-      const answer = withReplanning(attempt.session, attempt.job, this.runner, () => this.send(attempt));
+      const answer = this.toTheEnd(attempt.session, attempt.job, () => this.send(attempt));
       report(answer, recipient);
     },
   };

@@ -5,19 +5,24 @@ import { explainRejection } from '../executors/write/in-place';
 import type { Job } from '../session/job';
 import type { Answer } from '../session/request';
 import type { Session } from '../session/session';
+import type { LastSteps } from '../commit/end-transaction';
 
 /** Runs a job. If a shard turns it away before it has had any lasting effect, its request is run again: on the newer map, or in a transaction. */
 export function withReplanning(
   session: Session,
   job: Job,
   runner: Runner,
+  lastSteps: Pick<LastSteps, 'explain'>,
   run: () => Promise<Answer>,
 ): Promise<Answer> {
   const { transaction, sends } = session;
   return run().catch(async (error: unknown) => {
     if (!transaction && job.request.state === 'waiting' && learnsOfClaims(job, error))
       return runner.run(session, job.request);
-    if (!(error instanceof MapChanged)) throw explainRejection(error, job);
+    if (!(error instanceof MapChanged))
+      throw job.route.shard === undefined
+        ? await lastSteps.explain(explainRejection(error), session, transaction)
+        : error;
     // Outside a transaction block, what it did has been rolled back. Each turn takes a newer map, so this ends.
     const leftNothing = job.plan.kind !== 'ddl' && (!transaction || session.sends === sends);
     if (leftNothing && job.request.state === 'waiting') {

@@ -1,7 +1,6 @@
 import type { Action, Statement } from '@pgyard/planner';
 import type pg from 'pg';
-import { endTransaction } from '../commit/end-transaction';
-import type { CommitContext } from '../commit/two-phase';
+import { endTransaction, type EndContext } from '../commit/end-transaction';
 import { commandResult, scriptResult } from '../driver/results';
 import { serverError } from '../driver/server-error';
 import { notInSubmittable, usesExtendedProtocol, type Answer, type Request } from '../session/request';
@@ -20,7 +19,7 @@ export function mustSplit({ session, request, statement }: Call): boolean {
  * Runs the statements of one text one at a time, each where it belongs. As on a server, those outside a transaction
  * block share an implicit one, which a BEGIN among them turns into a real one.
  */
-export async function runScript(context: CommitContext, call: Call, run: RunStatement): Promise<pg.QueryResult> {
+export async function runScript(context: EndContext, call: Call, run: RunStatement): Promise<pg.QueryResult> {
   const { session, request, statement: script, route } = call;
   if (usesExtendedProtocol(request))
     throw serverError('42601', 'cannot insert multiple commands into a prepared statement');

@@ -46,6 +46,8 @@ export interface Request {
   readonly ambient: Ambient;
   readonly arrivedAt: number;
   guess?: Guess | undefined;
+  /** It is one of ours, to which the route of the transaction's BEGIN does not apply. */
+  readonly ignoresTransactionRoute?: boolean;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
   /** Set if a server will read its rows back, and the client's settings would print them inexactly. */

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { ANY_LISTED, type Effects, type Relation, type Statement } from '@pgyard/planner';
+import { ANY_LISTED, type Effects, type Relation, type SchemaSnapshot, type Statement } from '@pgyard/planner';
 import { located } from '../cluster/nodes/failures';
 import { SEARCH_PATH_SQL } from '../cluster/schema/catalog-queries';
 import { SchemaCache } from '../cluster/schema/schema-cache';
@@ -107,8 +107,13 @@ export class SessionSchema {
 
   /** In any schema. */
   async relationsNamed(names: readonly string[]): Promise<Relation[]> {
-    const snapshot = await this.cache().load(names, []);
+    const snapshot = await this.snapshot(names);
     return names.flatMap((name) => snapshot.relations({ name }));
+  }
+
+  /** Without a search_path. */
+  snapshot(names: readonly string[]): Promise<SchemaSnapshot> {
+    return this.cache().load(names, []);
   }
 
   private cache(): SchemaCache {

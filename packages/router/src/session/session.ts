@@ -24,7 +24,7 @@ import type { StatementTrace } from './statement-trace';
 import { Transaction } from './transaction';
 import { TransactionClaims } from './transaction-claims';
 
-export interface SessionEvents extends Omit<LeaseEvents, 'lost' | 'claim'> {
+export interface SessionEvents extends Omit<LeaseEvents, 'lost' | 'claim' | 'work'> {
   /** A connection that the client depended on has gone. `pinned` if it held a lock, a LISTEN or the like. */
   broken(error: Error, pinned: boolean): void;
 }
@@ -77,6 +77,7 @@ export class Session {
       },
       notice: (message) => events.notice(message),
       claim: (lease, note) => this.block?.claims.add(lease, note),
+      work: (lease) => this.block?.work.logs.add(lease),
       notification: (message) => events.notification(message),
     };
     this.running = new RunningStatement({

@@ -108,7 +108,8 @@ export class TransactionClaims {
     this.unreported = undefined;
   }
 
-  private isDeferred({ timing, schema, name }: ClaimIndex): boolean {
+  /** As SET CONSTRAINTS has left a constraint of any kind. */
+  isDeferred({ timing, schema, name }: Pick<ClaimIndex, 'timing' | 'schema' | 'name'>): boolean {
     if (timing === 'immediate') return false;
     const isMeant = (one: QualifiedName): boolean => one.name === name && (one.schema ?? schema) === schema;
     return this.modes.findLast(({ names }) => names?.some(isMeant) ?? true)?.isDeferred ?? timing === 'deferred';

@@ -15,6 +15,7 @@ import type { Leases } from './leases';
 import { readSettings, settingNames, type StateTracker } from './state-tracker';
 import type { TransactionClaims } from './transaction-claims';
 import { TransactionClock } from './transaction-clock';
+import { TransactionWork } from './transaction-work';
 
 /**
  * - `open`: it takes statements.
@@ -35,6 +36,8 @@ interface Step {
   readonly savepoint?: string;
   /** Of a savepoint: how far the transaction's claims had come. */
   readonly claims?: number;
+  /** Of a savepoint: how many checks of foreign keys had been deferred. */
+  readonly deferred?: number;
   /** It set a mode under a savepoint, which holds only as long as that does. */
   readonly isMode?: boolean;
   /** What statement_timeout is from here on. */
@@ -69,7 +72,11 @@ export class Transaction {
   /** In a way that other routers must hear of. */
   redefined = false;
   changedSettings = false;
-  wroteReference = false;
+  /** Others that have seen its commit on one shard must be able to wait for the rest: see `reference-lock.ts`. */
+  mustBeAwaited = false;
+  /** The shards on which it may have deleted rows. */
+  readonly deletedOn = new Set<Shard>();
+  readonly work = new TransactionWork();
   /** Shards whose unowned rows its snapshots may show, even once they have been deleted. */
   withUnownedRows: Set<ShardName> | undefined;
   /** Where a cursor that a function opened is to be found. */
@@ -156,7 +163,13 @@ export class Transaction {
   recordWrites({ statement, effects }: Job, leases: readonly Lease[]): void {
     this.changedSchema ||= effects.changesSchema;
     this.redefined ||= redefines(statement, effects);
-    if (effects.writes) for (const lease of leases) if (!lease.onReplica) this.wrote.add(lease.shard);
+    if (!effects.writes) return;
+    const tree = statement.parsed?.tree ?? {};
+    const mayDelete = !('InsertStmt' in tree || 'UpdateStmt' in tree || statement.references.locksRows);
+    for (const { shard, onReplica } of leases) {
+      if (!onReplica) this.wrote.add(shard);
+      if (mayDelete) this.deletedOn.add(shard);
+    }
   }
 
   lease(shard: Shard, job: Job, requirement: () => Requirement): Lease | Promise<Lease> {
@@ -214,7 +227,11 @@ export class Transaction {
 
   /** Remembers a statement for the nodes that join later. */
   record(sql: string, savepoint?: string): void {
-    this.steps.push(savepoint === undefined ? { sql } : { sql, savepoint, claims: this.claims.mark });
+    this.steps.push(
+      savepoint === undefined
+        ? { sql }
+        : { sql, savepoint, claims: this.claims.mark, deferred: this.work.deferred.length },
+    );
   }
 
   recordModes(sql: string): void {
@@ -234,6 +251,7 @@ export class Transaction {
     const index = this.steps.findLastIndex(({ savepoint }) => savepoint === name);
     if (index >= 0) this.steps.length = index + 1;
     if (index >= 0) this.claims.rollBackTo(this.steps[index]?.claims ?? 0);
+    if (index >= 0) this.work.rollBackTo(this.steps[index]?.deferred ?? 0);
     this.moveTo('open');
   }
 

@@ -5,11 +5,12 @@ import type { Queryable } from '../catalog/catalog';
 import { isPlainKeyType } from '../keys/key';
 import { keyTextSql } from '../keys/key-sql';
 import type { ShardMap } from '../map/shard-map';
-import { claimHashSql } from '../support/claim-note-sql';
+import { claimHashSql, PLACE_MARK_SQL } from '../support/claim-note-sql';
 import { ID_LENGTH } from '../support/claim-state';
 import { claimTableName, tagOf, type About, type Timing } from './claim';
 import { columnRewriter, type RewriteColumns } from './rewrite-columns';
 import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type UniqueIndex } from './unique-indexes';
+import type { ShardedPlacement } from '../map/map-document';
 
 type Row = 'NEW' | 'OLD';
 
@@ -47,7 +48,7 @@ export class CheckedIndex {
     const compared = keys.map(({ sql, equality, typeSql, collationSql }) => {
       return [numbered(sql), equality, equality === 'hash' && [typeSql, collationSql]];
     });
-    const place = [schema, table, placement.key, placement.distribution, keyType];
+    const place = [schema, table, placement.key, placement.distribution, keyType, ...keylessOf(placement)];
     const rule = [compared, positions, predicate && numbered(predicate), nullsAreEqual, timing];
     this.id = createHash('sha256')
       .update(JSON.stringify([place, rule]))
@@ -60,7 +61,18 @@ export class CheckedIndex {
 
   about(isBuilt: boolean, timing: Timing = this.definition.timing): About {
     const { schema, table, name, placement, keyType } = this.definition;
-    return [this.id, schema, table, name, timing, placement.distribution, keyType, isBuilt, this.drawn];
+    return [
+      this.id,
+      schema,
+      table,
+      name,
+      timing,
+      placement.distribution,
+      keyType,
+      isBuilt,
+      this.drawn,
+      ...keylessOf(placement),
+    ];
   }
 
   /** True for a row that the index compares with others. */
@@ -80,7 +92,7 @@ export class CheckedIndex {
     const [texts, parts] = [list(textSql), list(partSql)];
     return [
       escapeLiteral(tagOf(about)),
-      keyTextSql(keyType, `${row}.${escapeIdentifier(placement.key)}`),
+      placement.parent ? PLACE_MARK_SQL : keyTextSql(keyType, `${row}.${escapeIdentifier(placement.key)}`),
       texts,
       parts === texts ? 'NULL::pg_catalog.text[]' : parts,
     ].join(', ');
@@ -91,7 +103,8 @@ export class CheckedIndex {
     const { keys, keyType, placement, predicate, nullsAreEqual } = this.definition;
     const [{ column, equality, collationSql }, another] = keys as [IndexKey, IndexKey?];
     const isPlain = equality === 'text' && (collationSql ?? '"default"') === '"default"' && isPlainKeyType(keyType);
-    if (another || column === null || !isPlain || predicate !== null || nullsAreEqual) return undefined;
+    if (another || column === null || !isPlain || predicate !== null || nullsAreEqual || placement.parent)
+      return undefined;
     return [placement.key, column].map((name) => `${row}.${escapeIdentifier(name)}`).join(', ');
   }
 
@@ -121,6 +134,10 @@ export class CheckedIndex {
   private of(row: Row, sql: string): string {
     return `(${this.rewrite(sql, (column) => `${row}.${escapeIdentifier(column)}`)})`;
   }
+}
+
+function keylessOf({ parent, nulls }: ShardedPlacement): [] | ['parent' | 'nulls'] {
+  return parent ? ['parent'] : nulls ? ['nulls'] : [];
 }
 
 function textSql({ equality, collationSql }: IndexKey, value: string): string {

@@ -104,6 +104,6 @@ function conditionSql(index: CheckedIndex, event: (typeof EVENTS)[number], about
   if (event === 'insert') return index.drawn ? note('note_id', 'NEW') : note('note_claim', 'NEW', ', true');
   const claim = note('note_claim', 'NEW', ', false');
   const read = (row: string): string =>
-    `ROW(${[...columns, placement.key].map((column) => `${row}.${escapeIdentifier(column)}`).join(', ')})`;
+    `ROW(${[...columns, ...(placement.parent ? [] : [placement.key])].map((column) => `${row}.${escapeIdentifier(column)}`).join(', ')})`;
   return `CASE WHEN pg_catalog.record_image_ne(${read('OLD')}, ${read('NEW')}) THEN ${release} OR ${claim} END`;
 }

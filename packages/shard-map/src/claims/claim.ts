@@ -20,6 +20,8 @@ export type About = readonly [
   isBuilt: boolean,
   /** The column whose drawn ids make no claims, and its place among the index's keys. */
   drawn: readonly [column: string, place: number] | null,
+  /** Set if the table's rows have no shard key, or may have NULL. */
+  keyless?: 'parent' | 'nulls',
 ];
 
 /** A unique index that is checked across shards. */
@@ -35,6 +37,8 @@ export interface ClaimIndex {
   readonly keyType: KeyType;
   readonly isBuilt: boolean;
   readonly drawn: About[8];
+  /** A holder then says where its row was written. A move may have taken the row anywhere since. */
+  readonly hasParent: boolean;
 }
 
 /** A row's statement that it has a value. */
@@ -52,7 +56,7 @@ export interface Claim {
 /** One entry in the list of those who may have a value. The row itself is the judge. */
 export interface Holder {
   /** The row's shard key, which stays true when the row moves. */
-  readonly key: string;
+  readonly key: string | null;
   /** Tells spellings of a value, and values with one hash, apart. Empty where the hash does that. */
   readonly digest: string;
   /** Where it was written, and by which transaction or under which ticket. Without a writer it is committed. */
@@ -67,7 +71,7 @@ type Texts = readonly (string | null)[];
 /** What `pgyard.note_claim` reports. A row's place is empty if the router gave none, and null if it has none. */
 export type Note = readonly [
   tag: string,
-  key: string,
+  key: string | null,
   texts: Texts,
   parts: Texts | null,
   writer?: string,
@@ -92,15 +96,31 @@ export function claimOwner(map: ShardMap, hash: string): ShardName {
 }
 
 /** The shard that has the rows with this key now. */
-export function ownerOfKey(map: ShardMap, { placement, keyType }: ClaimIndex, text: string): ShardName | undefined {
+export function ownerOfKey(map: ShardMap, index: ClaimIndex, text: string | null): ShardName | undefined {
+  const { placement, keyType, hasParent } = index;
+  if (text === null) return map.home;
+  if (hasParent) return map.shards.find(({ name }) => text.startsWith(`${name}@`))?.name;
   const key = storedKeyOf(keyType, text);
   return key === undefined ? undefined : map.ownerOf(placement, keyType, key);
 }
 
-export function indexOf([id, schema, table, name, timing, distribution, keyType, isBuilt, drawn]: About): ClaimIndex {
-  const placement = { kind: 'sharded', key: '', distribution } as const;
+export function indexOf(about: About): ClaimIndex {
+  const [id, schema, table, name, timing, distribution, keyType, isBuilt, drawn, keyless] = about;
+  const placement: ShardedPlacement = { kind: 'sharded', key: '', distribution, ...(keyless && { nulls: 'home' }) };
   const tableName = claimTableName(schema, table);
-  return { id, schema, table, tableName, name, timing, placement, keyType, isBuilt, drawn };
+  return {
+    id,
+    schema,
+    table,
+    tableName,
+    name,
+    timing,
+    placement,
+    keyType,
+    isBuilt,
+    drawn,
+    hasParent: keyless === 'parent',
+  };
 }
 
 export function claimOf(
@@ -127,11 +147,11 @@ export function settledHolder({ key, digest, shard }: Pick<Holder, 'key' | 'dige
 
 /** A stored format. */
 export function formatHolder({ key, digest, shard, writer, version }: Holder): string {
-  return `${digest}:${shard}:${writer}:${version} ${key}`;
+  return `${digest}:${shard}:${writer}:${version}${key === null ? '' : ` ${key}`}`;
 }
 
 export function parseHolder(text: string): Holder {
   const space = text.indexOf(' ');
-  const [digest = '', shard = '', writer = '', version = ''] = text.slice(0, space).split(':');
-  return { key: text.slice(space + 1), digest, shard, writer, version };
+  const [digest = '', shard = '', writer = '', version = ''] = text.slice(0, space < 0 ? undefined : space).split(':');
+  return { key: space < 0 ? null : text.slice(space + 1), digest, shard, writer, version };
 }

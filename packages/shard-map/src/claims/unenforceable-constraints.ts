@@ -4,6 +4,9 @@ import type { ShardMap } from '../map/shard-map';
 import { queryJson } from '../support/catalog-path';
 import { LISTED_SQL, listedValues, placementAt } from '../support/listed-tables';
 import { canBeChecked, isWaived, uniqueIndexes } from './unique-indexes';
+import { columnNamesSql } from '../support/catalog-sql';
+import { canRelax, crossingObstacle } from '../support/crossing-triggers';
+import { foreignKeys, type ForeignKey } from '../support/foreign-keys';
 
 /** A constraint that each shard can check only against its own rows. */
 export interface UnenforceableConstraint {
@@ -26,9 +29,6 @@ interface Found extends Pick<UnenforceableConstraint, 'kind' | 'oid' | 'table' |
   readonly target?: { readonly table: string; readonly entry: number | null; readonly columns: readonly string[] };
 }
 
-const columnNames = (table: string, numbers: string): string => `ARRAY(
-  SELECT attname FROM unnest(${numbers}) WITH ORDINALITY u(number, position)
-  JOIN pg_attribute ON attrelid = ${table} AND attnum = number ORDER BY position)`;
 const entryOf = (table: string): string => `(SELECT entries ->> ${table}::text FROM known)::int`;
 const nameOf = (relation: string): string => `(SELECT relname FROM pg_class WHERE oid = ${relation})`;
 
@@ -47,7 +47,7 @@ const CONSTRAINTS_SQL = `${LISTED_SQL},
   SELECT json_build_object(
     'kind', CASE WHEN indisprimary THEN 'primary-key' WHEN indisunique THEN 'unique' ELSE 'exclusion' END,
     'oid', indexrelid::int8, 'table', ${nameOf('indrelid')}, 'name', ${nameOf('indexrelid')}, 'entry', ${entryOf('indrelid')},
-    'columns', ${columnNames(
+    'columns', ${columnNamesSql(
       'indrelid',
       `CASE WHEN indisunique THEN (indkey::int2[])[0:indnkeyatts - 1] ELSE ARRAY(
         SELECT u.number FROM pg_constraint, unnest(conkey, conexclop) u(number, operator)
@@ -63,9 +63,9 @@ const CONSTRAINTS_SQL = `${LISTED_SQL},
   UNION ALL
   SELECT json_build_object(
     'kind', 'foreign-key', 'oid', k.oid::int8, 'table', ${nameOf('conrelid')}, 'name', conname, 'entry', ${entryOf('conrelid')},
-    'columns', ${columnNames('conrelid', 'conkey')}, 'converted', ${CONVERTED_SQL},
+    'columns', ${columnNamesSql('conrelid', 'conkey')}, 'converted', ${CONVERTED_SQL},
     'target', json_build_object(
-      'table', ${nameOf('confrelid')}, 'entry', ${entryOf('confrelid')}, 'columns', ${columnNames('confrelid', 'confkey')})
+      'table', ${nameOf('confrelid')}, 'entry', ${entryOf('confrelid')}, 'columns', ${columnNamesSql('confrelid', 'confkey')})
   )::text
   FROM pg_constraint k WHERE contype = 'f' AND conparentid = 0
     AND (ARRAY[conrelid, confrelid] && (SELECT asked FROM known)
@@ -82,7 +82,19 @@ export async function unenforceableConstraints(
   const all = await queryJson<Found>(db, CONSTRAINTS_SQL, [...listedValues(map), names ?? null]);
   const indexes = await uniqueIndexes(db, map, names);
   const holding = new Set(indexes.filter((index) => canBeChecked(index) || isWaived(index)).map(({ oid }) => oid));
+  const keys = map.format >= 2 && all.some(({ target }) => target) ? await foreignKeys(db, map) : [];
+  const mayRelax = !keys.some(({ kind }) => kind === 'crossing') || (await canRelax(db));
   return all.flatMap((found) => {
+    if (map.format >= 2 && found.target) {
+      const verdict = judgeCrossingKey(
+        keys.find(({ oid }) => oid === found.oid),
+        mayRelax,
+      );
+      return verdict ? [{ kind: found.kind, oid: found.oid, table: found.table, name: found.name, ...verdict }] : [];
+    }
+    const isFree =
+      found.kind === 'exclusion' ? holdsParent(found, keys) : !indexes.some(({ oid }) => oid === found.oid);
+    if (map.format >= 2 && isFree) return [];
     const canHold = !found.target && holding.has(found.oid);
     if (canHold && map.format >= 2) return [];
     const { kind, oid, table, name, target } = found;
@@ -108,9 +120,35 @@ function judgeIndex({ kind, table, name, columns, hasIds }: Found, placement: Pl
   if (placement.kind !== 'sharded' || columns.includes(placement.key)) return undefined;
   if (kind === 'primary-key' && hasIds) return undefined;
   const what = kind === 'primary-key' ? 'primary key' : `${kind} constraint`;
+  if (placement.parent) {
+    return {
+      problem: `the ${what} "${name}" of "${table}" holds only within each shard.`,
+      wayOut: 'keep the values that it compares in an unlisted table, written in the same transaction.',
+    };
+  }
   return lacksShardKey(`the ${what} "${name}"`, table, placement.key);
 }
 
+/** The rows that it compares have one parent, and so are on one shard. */
+function holdsParent({ table, columns }: Found, keys: readonly ForeignKey[]): boolean {
+  return keys.some(
+    ({ kind, child }) =>
+      kind === 'parent' && child.name === table && child.columns.every((name) => columns.includes(name)),
+  );
+}
+
+function judgeCrossingKey(key: ForeignKey | undefined, mayRelax: boolean): Verdict | undefined {
+  if (key?.kind !== 'crossing') return undefined;
+  const obstacle = crossingObstacle(key);
+  if (mayRelax && !obstacle) return undefined;
+  const why = obstacle ?? 'the owner of schema pgyard is not a superuser';
+  return {
+    problem: `the foreign key "${key.name}" from "${key.child.name}" to "${key.parent.name}" crosses shards, and pgyard cannot enforce it: ${why}.`,
+    wayOut: `list "${key.parent.name}" as a reference table, place both tables by the same tenant, or drop the foreign key.`,
+  };
+}
+
+/** In catalog format 1, where only the shards enforce foreign keys. */
 function judgeForeignKey(
   { table, name, columns, converted }: Found,
   target: NonNullable<Found['target']>,

@@ -8,6 +8,7 @@ import { baseTypeSql } from '../support/catalog-sql';
 import { INDEX_KEYS_SQL } from '../support/claim-probe-sql';
 import { LISTED_SQL, listedValues } from '../support/listed-tables';
 import type { Timing } from './claim';
+import { foreignKeys, type ForeignKey } from '../support/foreign-keys';
 
 /**
  * How equal values of a key come to one hash. `text` and `output`: their text is the same, by a cast or as printed.
@@ -27,7 +28,7 @@ export interface IndexKey {
   readonly isDrawn: boolean;
 }
 
-/** A unique index of a sharded table that lacks the shard key. */
+/** A unique index of a sharded table whose equal values could be on different shards. */
 export interface UniqueIndex {
   readonly oid: number;
   readonly schema: string;
@@ -45,6 +46,7 @@ export interface UniqueIndex {
   readonly readsWholeRow: boolean;
   readonly entry: TableDefinition;
   readonly placement: ShardedPlacement;
+  /** It has no meaning if the table has a parent. */
   readonly keyType: KeyType;
 }
 
@@ -111,15 +113,44 @@ type Found = Omit<UniqueIndex, 'entry' | 'placement' | 'keyType'> & { entry: num
 export async function uniqueIndexes(db: Queryable, map: ShardMap, names?: readonly string[]): Promise<UniqueIndex[]> {
   const keys = map.tables.map(({ placement }) => (placement.kind === 'sharded' ? placement.key : null));
   const all = await queryJson<Found>(db, INDEXES_SQL, [...listedValues(map), names ?? null, keys]);
+  const links = all.length > 0 && map.format >= 2 ? groundedLinks(await foreignKeys(db, map)) : [];
   return all.flatMap(({ keyColumn, ...found }) => {
-    const [entry, keyType] = [map.tables[found.entry], keyTypeOfColumn(keyColumn ?? undefined)];
-    if (entry?.placement.kind !== 'sharded' || !keyType) return [];
+    const entry = map.tables[found.entry];
+    if (entry?.placement.kind !== 'sharded') return [];
     const { placement } = entry;
+    const keyType = placement.parent ? 'integer' : keyTypeOfColumn(keyColumn ?? undefined);
+    if (!keyType) return [];
     const holdsKey = found.keys.some(
       ({ column, equality }) => column === placement.key && !(keyType === 'text' && equality === 'hash'),
     );
-    return holdsKey ? [] : [{ ...found, entry, placement, keyType }];
+    const index = { ...found, entry, placement, keyType };
+    return holdsKey || (!hasLookup(index) && links.some((link) => holdsLink(index, link))) ? [] : [index];
   });
+}
+
+/** The foreign keys that keep a row on its parent's shard, unless the parent's key is unique only by the same argument. */
+function groundedLinks(all: readonly ForeignKey[]): ForeignKey[] {
+  const links = all.filter(
+    ({ kind, parent, isValidated, isRelaxed }) =>
+      kind !== 'crossing' && parent.entry?.placement.kind === 'sharded' && isValidated && !isRelaxed,
+  );
+  const relied = ({ parent }: ForeignKey): ForeignKey[] =>
+    links.filter(
+      ({ child }) => child.oid === parent.oid && child.columns.every((name) => parent.columns.includes(name)),
+    );
+  return links.filter((link) => {
+    const reached = new Set(relied(link));
+    for (const one of reached) for (const next of relied(one)) reached.add(next);
+    return !reached.has(link);
+  });
+}
+
+/** Rows with equal values then have one parent, and so one shard. */
+function holdsLink({ schema, table, keys, nullsAreEqual }: UniqueIndex, { kind, child }: ForeignKey): boolean {
+  if (child.schema !== schema || child.name !== table) return false;
+  // Rows that have no parent are on one shard only under the key that places them.
+  if (nullsAreEqual && child.isNullable && kind !== 'parent') return false;
+  return child.columns.every((name) => keys.some(({ column, equality }) => column === name && equality === 'text'));
 }
 
 export function hasLookup({ entry, keys: [key, another] }: UniqueIndex): boolean {

@@ -14,6 +14,7 @@ import {
   type ClaimIndex,
 } from './claim';
 import { editClaims, readHolders, type Edit, type Swap, type Swapper } from './swap-claims';
+import { PLACE_MARK_SQL } from '../support/claim-note-sql';
 
 interface Logged extends Pick<Claim, 'index' | 'hash'> {
   readonly holder: Pick<Holder, 'key' | 'digest' | 'shard'>;
@@ -46,7 +47,7 @@ export async function workOffLog(
     const rows = found.rows as { writer: string; hash: string; released: string; head: string | null }[];
     const logged = rows.flatMap(({ writer, hash, head }): Logged[] => {
       const [about, key, digest] = JSON.parse(head ?? '[]') as [About | null, string | null, string | null] | [];
-      if (!about || typeof key !== 'string') return [];
+      if (!about || key === undefined) return [];
       return [{ index: indexOf(about), hash, holder: { key, digest: digest ?? '', shard }, transaction: writer }];
     });
     const areReleases = rows[0]?.released === 'true';
@@ -94,20 +95,23 @@ async function release(
     'SELECT value_hash::pg_catalog.text AS hash, key FROM pgyard.find_released($1, $2, $3, $4)',
     [index.tableName, index.name, logged.map(({ transaction }) => transaction), logged.map(({ hash }) => hash)],
   );
-  const present = groupBy(rows as { hash: string | null; key: string }[], ({ hash }) => hash);
-  const moved = await db.query('SELECT FROM pgyard.fence WHERE floor > $1', [map.version]);
-  if (present.has(null) || moved.rows.length > 0) return;
+  const present = groupBy(rows as { hash: string | null; key: string | null }[], ({ hash }) => hash);
+  const stateSql = `SELECT ${PLACE_MARK_SQL} AS mark FROM pgyard.fence WHERE floor <= $1`;
+  const [here] = (await db.query(stateSql, [map.version])).rows as { mark: string }[];
+  if (present.has(null) || !here) return;
+  const wouldBeHere = (key: string | null): boolean =>
+    index.hasParent ? key === here.mark : ownerOfKey(map, index, key) === shard;
 
   const swaps = [...groupBy(logged, ({ hash }) => hash)].flatMap(([hash, same]): Swap[] => {
     const expected = held.get(hash) ?? [];
     const judged = expected.filter((text) => {
       const { key, digest } = parseHolder(text);
       const isThisValue = same.some(({ holder }) => holder.digest === digest);
-      return isThisValue && !writing.has(text) && ownerOfKey(map, index, key) === shard;
+      return isThisValue && !writing.has(text) && wouldBeHere(key);
     });
     const live = judged.map(parseHolder).filter(({ key }) => present.get(hash)?.some((row) => row.key === key));
     // Not one of the old ones, which a router whose transaction was rolled back may be about to withdraw.
-    const kept = [...groupBy(live, ({ key, digest }) => `${digest} ${key}`).values()].map(([one]) =>
+    const kept = [...groupBy(live, ({ key, digest }) => JSON.stringify([digest, key])).values()].map(([one]) =>
       settledHolder(one),
     );
     const wanted = [...expected.filter((text) => !judged.includes(text)), ...kept];

@@ -14,6 +14,9 @@ export const UNCHECKED_CONSTRAINT = 'pgyard_unchecked';
 /** A transaction that has made a claim holds the advisory lock (this, the hash of its id). */
 export const WRITER_LOCK_CLASS = 0x7068_0001;
 
+/** Stands for the shard key of a row that has a parent: its shard, and after `@` a number that each move there raises. */
+export const PLACE_MARK_SQL = 'pgyard.place_mark()';
+
 /** Past this many, claims go to the log, from which the router takes them at its own pace. Three digits stay below it. */
 const MAX_NOTICES = 1000;
 
@@ -143,6 +146,13 @@ export const CLAIM_NOTES: SupportPart = {
         IF NOT (${IS_COPY}) THEN ${logSql(true, 'to_json(texts)')}; END IF;
         RETURN false;
       END`,
+    },
+    {
+      name: 'place_mark',
+      parameters: '',
+      attributes: 'RETURNS text LANGUAGE plpgsql STABLE',
+      access: 'invoker',
+      body: `BEGIN RETURN (SELECT pg_catalog.concat(shard, '@', floor) FROM pgyard.identity, pgyard.fence); END`,
     },
     {
       name: 'about_index',

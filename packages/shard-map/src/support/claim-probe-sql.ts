@@ -3,12 +3,13 @@ import { escapeLiteral } from 'pg';
 import { isCitextSql } from '../keys/citext-key';
 import type { KeyType } from '../keys/key';
 import { keyTextSql } from '../keys/key-sql';
-import { EXACT_TEXT, writerLockSql } from './claim-note-sql';
+import { EXACT_TEXT, PLACE_MARK_SQL, writerLockSql } from './claim-note-sql';
 import { TRIGGER_ARGUMENTS_SQL } from './claim-state';
 import { REQUIRE_WRITER } from './claim-store-sql';
-import { GUARD_TRIGGER } from './install-triggers';
+import { GUARD_TRIGGER } from './guard-sql';
 import { OWN_PATH, type SupportPart } from './support-part';
 import { baseTypeSql } from './catalog-sql';
+import { MOVE_OWNS_PREFIX } from './move-sql';
 
 /** One row for each key of the index `i`. */
 export const INDEX_KEYS_SQL = `(
@@ -31,7 +32,7 @@ export const MATCH_SQL = `(
 const keyTextFormat = (type: KeyType): string => escapeLiteral(keyTextSql(type, '%1$I'));
 
 // An integer or a uuid needs no more than text does.
-const KEY_TEXT_SQL = `(
+const KEY_TEXT_SQL = `coalesce((
   SELECT format(CASE ${baseTypeSql('key_column.atttypid')}
     WHEN 'date'::regtype THEN ${keyTextFormat('date')}
     WHEN 'timestamp'::regtype THEN ${keyTextFormat('timestamp')}
@@ -39,7 +40,9 @@ const KEY_TEXT_SQL = `(
     ELSE CASE WHEN ${isCitextSql('key_column.atttypid')} THEN ${keyTextFormat('citext')} ELSE ${keyTextFormat('text')} END
     END, key_column.attname)
   FROM pg_trigger JOIN pg_attribute key_column ON attrelid = tgrelid AND attname = (${TRIGGER_ARGUMENTS_SQL})[1]::name
-  WHERE tgrelid = indrelid AND tgname = '${GUARD_TRIGGER}')`;
+  WHERE tgrelid = indrelid AND tgname = '${GUARD_TRIGGER}'), '${PLACE_MARK_SQL}')`;
+// A copy of a row that has a shard key shows itself by that.
+const IS_OWNED_SQL = `coalesce(' AND ' || to_regproc('${MOVE_OWNS_PREFIX}' || indrelid) || '(pgyard_row.*)', '')`;
 
 const isUntrusted = (owner: string): string => `NOT pgyard.is_owner(pg_get_userbyid(${owner}))`;
 
@@ -92,12 +95,13 @@ export const CLAIM_PROBES: SupportPart = {
       BEGIN
         SELECT format(
           'SELECT coalesce(json_agg(json_build_array(column1, key, part::int8, locker)), ''[]'') FROM (VALUES %s) pgyard_wanted,
-            LATERAL (SELECT %s AS key, tableoid AS part, xmax AS locker FROM %s %s WHERE %s OFFSET 0',
+            LATERAL (SELECT %s AS key, tableoid AS part, xmax AS locker FROM %s %s pgyard_row WHERE %s OFFSET 0',
           (SELECT string_agg(format('(%s, %s)', place - 1, (
               SELECT string_agg(format('%L::%s', texts ->> at, types[at + 1]), ', ' ORDER BY at)
               FROM generate_series(0, indnkeyatts - 1) at)), ', ')
             FROM json_array_elements(wanted) WITH ORDINALITY w(texts, place)),
-          ${KEY_TEXT_SQL}, (SELECT 'ONLY' FROM pg_class WHERE oid = indrelid AND relkind = 'r'), indrelid::regclass, ${MATCH_SQL}),
+          ${KEY_TEXT_SQL}, (SELECT 'ONLY' FROM pg_class WHERE oid = indrelid AND relkind = 'r'), indrelid::regclass,
+          ${MATCH_SQL} || ${IS_OWNED_SQL}),
           CASE WHEN indpred IS NULL AND indexprs IS NULL THEN ' FOR KEY SHARE' ELSE ' FOR SHARE' END
         INTO search, locking FROM pg_index i,
           LATERAL (SELECT array_agg(format_type(type, -1) ORDER BY at) AS types FROM ${INDEX_KEYS_SQL} k OFFSET 0) typed

@@ -3,14 +3,29 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import type { Queryable } from '../catalog/catalog';
 import { isCitextSql } from '../keys/citext-key';
 import { keyTypeOfColumn, type ColumnType } from '../keys/key';
-import { ownsSql } from '../keys/key-sql';
-import type { Placement, ShardName } from '../map/map-document';
+import { keyTextSql, ownsSql } from '../keys/key-sql';
+import type { Placement, ShardedPlacement, ShardName, TableDefinition } from '../map/map-document';
 import type { ShardMap } from '../map/shard-map';
 import { queryJson } from './catalog-path';
+import { foreignKeys, type ForeignKey } from './foreign-keys';
+import { GUARD_TRIGGER } from './guard-sql';
+import { columnTexts, hexOfArguments, oldAndNewSql } from './trigger-arguments';
 
-// Triggers fire in the order of their names, and these must come before those of foreign keys, which start with "RI_".
-export const GUARD_TRIGGER = 'PGYARD_guard';
+// Like the guard, it must fire before the triggers of foreign keys.
 export const REFERENCE_TRIGGER = 'PGYARD_reference';
+
+interface Trigger {
+  readonly name: string;
+  readonly hexArguments: string;
+  readonly definition: string;
+}
+
+/** What a sharded table has to do with others. */
+interface Family {
+  /** The foreign key that places its rows. */
+  readonly placing: ForeignKey | undefined;
+  readonly hasChildren: boolean;
+}
 
 interface Table {
   readonly sql: string;
@@ -90,11 +105,18 @@ async function changesNeeded(
   names?: readonly string[],
 ): Promise<{ table: Table; statements: string[] }[]> {
   const keys = map.tables.flatMap(({ placement }) => (placement.kind === 'sharded' ? [placement.key] : []));
+  const parents = map.tables.flatMap(({ placement }) => (placement.kind === 'sharded' && placement.parent) || []);
+  const links = parents.length > 0 ? await foreignKeys(db, map) : [];
+  const familyOf = (entry: TableDefinition | undefined): Family => ({
+    placing: links.find(({ kind, child }) => kind === 'parent' && child.entry === entry),
+    hasChildren: parents.some(({ schema, name }) => schema === entry?.schema && name === entry.name),
+  });
   const changes = [];
   for (const table of await queryJson<Table>(db, TABLES_SQL, [keys, names ?? null])) {
-    const placements = table.lineage.map(([schema, name]) => map.placementOf(schema, name));
-    const placement = placements.find(({ kind }) => kind !== 'home') ?? { kind: 'home' };
-    const statements = changesFor(table, placement, shard === map.home);
+    const entries = table.lineage.map(([schema, name]) => map.entryOf(schema, name));
+    const entry = entries.find((one) => one && one.placement.kind !== 'home');
+    const placement = entry?.placement ?? { kind: 'home' };
+    const statements = changesFor(table, placement, familyOf(entry), shard === map.home);
     if (statements.length === 0) continue;
     // An unlisted table that already has rows on this shard is local to it, so it gets no guard.
     if (table.isOwner && placement.kind === 'home' && !table.trigger && (await hasRows(db, table))) continue;
@@ -103,8 +125,8 @@ async function changesNeeded(
   return changes;
 }
 
-function changesFor(table: Table, placement: Placement, isHome: boolean): string[] {
-  const wanted = triggerFor(table, placement, isHome);
+function changesFor(table: Table, placement: Placement, family: Family, isHome: boolean): string[] {
+  const wanted = triggerFor(table, placement, family, isHome);
   const [name, hexArguments, enabled] = table.trigger ?? [];
   const isRight = name === wanted?.name && hexArguments === wanted?.hexArguments;
   // The home shard's triggers decide what a reference row holds. Firing them again would make the copies differ.
@@ -118,31 +140,58 @@ function changesFor(table: Table, placement: Placement, isHome: boolean): string
   ];
 }
 
-function triggerFor(
-  { sql, baseTypes }: Table,
-  placement: Placement,
-  isHome: boolean,
-): { name: string; hexArguments: string; definition: string } | undefined {
-  const trigger = (
-    name: string,
-    events: string,
-    action: string,
-    args: string[] = [],
-  ): ReturnType<typeof triggerFor> => ({
-    name,
-    hexArguments: Buffer.from(args.map((arg) => `${arg}\0`).join('')).toString('hex'),
-    definition: `AFTER ${events} ON ${sql} FOR EACH ROW ${action}(${args.map(escapeLiteral).join(', ')})`,
-  });
-  const reject = 'EXECUTE FUNCTION pgyard.reject_row';
-  if (placement.kind === 'home') return isHome ? undefined : trigger(GUARD_TRIGGER, 'INSERT', reject);
-  if (placement.kind === 'reference') {
-    return trigger(REFERENCE_TRIGGER, 'INSERT OR UPDATE OR DELETE', 'EXECUTE FUNCTION pgyard.record_change');
+function triggerFor(table: Table, placement: Placement, family: Family, isHome: boolean): Trigger | undefined {
+  if (placement.kind === 'sharded') return guardFor(table, placement, family, isHome);
+  if (placement.kind === 'home') return isHome ? undefined : trigger(table, GUARD_TRIGGER, 'INSERT', 'reject_row');
+  return trigger(table, REFERENCE_TRIGGER, 'INSERT OR UPDATE OR DELETE', 'record_change');
+}
+
+function guardFor(table: Table, placement: ShardedPlacement, family: Family, isHome: boolean): Trigger | undefined {
+  const { key, distribution, nulls } = placement;
+  const { placing } = family;
+  const where = isHome ? 'home' : '';
+  if (placing) {
+    // The foreign key itself checks a new row that has a parent.
+    const events = placing.child.isNullable && !isHome ? 'INSERT OR UPDATE' : 'UPDATE';
+    const values = oldAndNewSql((row) => columnTexts(placing.child, row));
+    return trigger(table, GUARD_TRIGGER, events, 'relocate_row', [
+      key,
+      distribution,
+      placing.name,
+      values,
+      where,
+      events,
+    ]);
   }
-  const { key, distribution } = placement;
-  const type = keyTypeOfColumn(baseTypes?.[key]);
+  const type = keyTypeOfColumn(table.baseTypes?.[key]);
   if (!type) return undefined;
-  const owned = ownsSql(distribution, type, `NEW.${escapeIdentifier(key)}`);
-  return trigger(GUARD_TRIGGER, 'INSERT OR UPDATE', `WHEN (NOT ${owned}) ${reject}`, [key, distribution]);
+  const column = escapeIdentifier(key);
+  const when = `${nulls && isHome ? `NEW.${column} IS NOT NULL AND ` : ''}NOT ${ownsSql(distribution, type, `NEW.${column}`)}`;
+  if (!nulls && !family.hasChildren)
+    return trigger(table, GUARD_TRIGGER, 'INSERT OR UPDATE', 'reject_row', [key, distribution], when);
+  const values = oldAndNewSql((row) => [keyTextSql(type, `${row}.${column}`)]);
+  return trigger(
+    table,
+    GUARD_TRIGGER,
+    'INSERT OR UPDATE',
+    'relocate_row',
+    [key, distribution, '', values, where, when],
+    when,
+  );
+}
+
+/** Only its arguments are compared with those of the trigger that is there, so they must tell its forms apart. */
+function trigger(
+  { sql }: Table,
+  name: string,
+  events: string,
+  action: string,
+  args: string[] = [],
+  when?: string,
+): Trigger {
+  const call = `EXECUTE FUNCTION pgyard.${action}(${args.map(escapeLiteral).join(', ')})`;
+  const definition = `AFTER ${events} ON ${sql} FOR EACH ROW ${when ? `WHEN (${when}) ` : ''}${call}`;
+  return { name, hexArguments: hexOfArguments(args), definition };
 }
 
 /** If reading the table could run its owner's code, any table with pages counts as having rows. */

@@ -9,9 +9,10 @@ import { MOVES } from './move-sql';
 import { REFERENCE_CHANGES } from './reference-sql';
 import { ROLES, rolesOf } from './role-sql';
 import { OWN_PATH, unlessColumn, type SupportFunction, type SupportPart } from './support-part';
-
-/** The `constraint` of the error with which a shard rejects a row that it does not own. */
-export const OWNERSHIP_CONSTRAINT = 'pgyard_ownership';
+import { CROSSING_KEYS } from './crossing-sql';
+import { GUARD } from './guard-sql';
+import { RELOCATION } from './relocation-sql';
+import { WORK_LOG } from './work-log-sql';
 
 // A false report could get a transaction cancelled, or hide its deadlock.
 const WAITS: SupportPart = {
@@ -57,26 +58,10 @@ const IDS: SupportPart = {
   ],
 };
 
-const GUARD: SupportPart = {
-  functions: [
-    {
-      name: 'reject_row',
-      parameters: '',
-      attributes: `RETURNS trigger LANGUAGE plpgsql ${OWN_PATH}`,
-      access: 'invoker',
-      body: `BEGIN
-        RAISE check_violation USING CONSTRAINT = '${OWNERSHIP_CONSTRAINT}', SCHEMA = TG_TABLE_SCHEMA, TABLE = TG_TABLE_NAME,
-          MESSAGE = format('shard "%s" does not own this row of "%s"', (SELECT shard FROM pgyard.identity), TG_TABLE_NAME),
-          HINT = CASE WHEN TG_NARGS = 0 THEN 'The table lives on the home shard. To use it from here, list it in pgyard.json.'
-            ELSE format('Its shard key "%s" is NULL or belongs to another shard. Write it through a pgyard pool, with a plain INSERT.', TG_ARGV[0]) END;
-      END`,
-    },
-  ],
-};
-
 const CLAIMS = [CLAIM_NOTES, PLAIN_CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
+const RELATED_ROWS = [WORK_LOG, CROSSING_KEYS, RELOCATION];
 // Decisions come last: commits across shards wait from the moment that their table is altered.
-const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, DECISIONS];
+const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, ...RELATED_ROWS, DECISIONS];
 
 export const SUPPORT_FUNCTIONS = PARTS.flatMap(({ functions }) => functions);
 

@@ -1,4 +1,4 @@
-import { CLAIM_NOTICE } from '@pgyard/shard-map/internal';
+import { CLAIM_NOTICE, WORK_NOTICE } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { ConnectionOwner } from '../../driver/connection';
 import type { Node } from './node';
@@ -10,6 +10,8 @@ export interface LeaseEvents {
   notice(message: unknown): void;
   /** A trigger has made a claim on it. An empty note says that more are in the shard's log. */
   claim(lease: Lease, note: string): void;
+  /** A trigger has left work for the router in the shard's log. */
+  work(lease: Lease): void;
   notification(message: pg.Notification): void;
 }
 
@@ -40,6 +42,7 @@ export class Lease implements ConnectionOwner {
   notice(message: unknown): void {
     const { code, routine, message: text = '' } = message as { code?: string; routine?: string; message?: string };
     if (code === CLAIM_NOTICE) return this.events.claim(this, text);
+    if (code === WORK_NOTICE) return this.events.work(this);
     if (routine === 'SyncRepWaitForLSN') this.unconfirmed = true;
     this.events.notice(message);
   }

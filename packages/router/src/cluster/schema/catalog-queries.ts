@@ -1,5 +1,14 @@
 import { FIRST_USER_OID } from '@pgyard/planner';
-import { claimStateSql, GUARD_TRIGGER, isCitextSql, REFERENCE_TRIGGER } from '@pgyard/shard-map/internal';
+import {
+  claimStateSql,
+  columnNamesSql,
+  CROSSING_TRIGGER_PREFIX,
+  isRelaxedSql,
+  placingKeySql,
+  GUARD_TRIGGER,
+  isCitextSql,
+  REFERENCE_TRIGGER,
+} from '@pgyard/shard-map/internal';
 
 /** How long a lookup waits for a table that DDL has locked. */
 export const LOOKUP_LOCK_TIMEOUT = '250ms';
@@ -20,6 +29,9 @@ const FINGERPRINT = `md5(concat(
      (select string_agg(xmin::text, ',' order by oid) from pg_type where oid = any(array(
        select atttypid from pg_attribute where attrelid = c.oid and atttypid >= ${FIRST_USER_OID}))),
      (select string_agg(xmin::text, ',' order by oid) from pg_constraint where conrelid = c.oid),
+     (select string_agg(concat(p.xmin, (select string_agg(xmin::text, ',' order by attnum) from pg_attribute
+         where attrelid = p.oid and attnum = any(confkey))), ',' order by k.oid)
+       from pg_constraint k join pg_class p on p.oid = confrelid where conrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
     (select string_agg(xmin::text, ',' order by indexrelid) from pg_index where indrelid = c.oid and indisunique),
      (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
@@ -84,6 +96,18 @@ const UNIQUE_INDEXES = `array(
     'claims', ${claimStateSql('c.oid', 'indexrelid')})
   from pg_index where indrelid = c.oid and indisunique and indisvalid order by indexrelid)`;
 
+// A key that leads to a partitioned table has a part for each partition, which are left out.
+const FOREIGN_KEYS = `array(
+  select json_build_object(
+    'name', conname, 'columns', ${columnNamesSql('k.conrelid', 'k.conkey')},
+    'parent', (select json_build_object('schema', pn.nspname, 'name', p.relname)
+      from pg_class p join pg_namespace pn on pn.oid = p.relnamespace where p.oid = confrelid),
+    'parentColumns', ${columnNamesSql('k.confrelid', 'k.confkey')},
+    'isValidated', convalidated, 'isDeferrable', condeferrable, 'isRelaxed', ${isRelaxedSql('k')})
+  from pg_constraint k where conrelid = c.oid and contype = 'f'
+    and not exists (select from pg_constraint whole where whole.oid = k.conparentid and whole.conrelid = c.oid)
+  order by conname)`;
+
 const SYSTEM = `n.nspname in ('pg_catalog', 'information_schema')`;
 
 const RELATIONS = `(
@@ -116,6 +140,11 @@ const RELATIONS = `(
     'hasDeferrableTriggers', exists (select from pg_trigger where tgrelid = c.oid and tgdeferrable and not tgisinternal),
     'hasPlacementTrigger', exists (
       select from pg_trigger where tgrelid = c.oid and tgname in ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') and tgenabled <> 'D'),
+    'relocates', exists (select from pg_trigger where tgrelid = c.oid and tgname = '${GUARD_TRIGGER}' and tgnargs > 2),
+    'placedBy', ${placingKeySql('c.oid')},
+    'foreignKeys', ${FOREIGN_KEYS},
+    'isCrossingParent', exists (select from pg_trigger
+      where tgrelid = c.oid and starts_with(tgname, '${CROSSING_TRIGGER_PREFIX}') and right(tgname, 7) = '_parent'),
     'referenced', exists (select from pg_trigger where tgrelid = c.oid and tgconstraint in (
       select oid from pg_constraint where oid = tgconstraint and confrelid = c.oid)),
     'cascadedInto', exists (select from pg_constraint

@@ -35,8 +35,9 @@ export async function lookUp(
   const { placement, type } = index.keys;
   const shards: ShardName[] = [];
   for (const holder of JSON.parse(holders ?? '[]') as string[]) {
-    const key = storedKeyOf(type, parseHolder(holder).key);
-    const shard = key === undefined ? undefined : map.ownerOf(placement, type, key);
+    const text = parseHolder(holder).key;
+    const key = text === null ? null : storedKeyOf(type, text);
+    const shard = key === null ? map.home : key === undefined ? undefined : map.ownerOf(placement, type, key);
     if (shard !== undefined && !shards.includes(shard)) shards.push(shard);
   }
   return shards;

@@ -16,6 +16,8 @@ export async function fillBatch(
   const { owners } = batch;
   const field = (column: Column, row: number, value: string | null = null): string => {
     if (column === destination.key) owners[row] = placer.ownerOfText(value, batch, row);
+    else if (destination.placing.includes(column))
+      batch.parents[row]?.splice(destination.placing.indexOf(column), 1, value);
     return reader.print(value, column);
   };
   const holes = [...batch.holes].flatMap(([row, own]) =>

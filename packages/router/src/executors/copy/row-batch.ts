@@ -26,6 +26,8 @@ export class RowBatch {
   readonly foreignKeys = new Map<number, Buffer>();
   /** Keys whose value depends on the locale or on the session's settings. */
   readonly unreadKeys = new Map<number, string>();
+  /** For a table that has a parent, each row's values in the columns that lead there. */
+  readonly parents: (string | null)[][] = [];
   header: { readonly bytes: Buffer; readonly line: number } | undefined;
   /** The mark of the end of the data. */
   trailer: Buffer | undefined;

@@ -2,7 +2,7 @@ import { isAscii } from 'node:buffer';
 import { asError, YardError } from '@pgyard/errors';
 import { unsupported, type Column, type SplitLoad } from '@pgyard/planner';
 import { canonicalKey, type KeyType, type ShardKey, type ShardName } from '@pgyard/shard-map';
-import { dependsOnServer, isTimeKeyType } from '@pgyard/shard-map/internal';
+import { dependsOnServer, keyTypeOfColumn, isTimeKeyType } from '@pgyard/shard-map/internal';
 import { RowBatch, UNPLACED } from './row-batch';
 import type { RowReader } from './row-reader';
 import type { ServerKeys } from './server-keys';
@@ -102,7 +102,10 @@ export class RowPlacer {
       const hole = { start: reader.fieldStart, end: reader.fieldEnd, column, filling: '' };
       batch.holes.set(row, [...(batch.holes.get(row) ?? []), hole]);
     }
-    if (keyIndex < 0) return UNPLACED;
+    const { destination, added } = this.load;
+    if (destination.ancestry) batch.parents.push(destination.placing.map((column) => this.textOf(column)));
+    if (keyIndex < 0)
+      return destination.key && !added.includes(destination.key) ? this.ownerOf(null, reader.line) : UNPLACED;
     const kind = reader.field(keyIndex);
     if (kind === 'missing') return JUDGE;
     if (kind === 'default' && this.drawn.some(({ index }) => index === keyIndex)) return UNPLACED;
@@ -118,6 +121,23 @@ export class RowPlacer {
     }
     batch.foreignKeys.set(row, key);
     return UNPLACED;
+  }
+
+  /** Null also for a value that is missing or malformed, which the home shard then rejects. */
+  private textOf(column: Column): string | null {
+    const { reader, load } = this;
+    const index = load.columns.indexOf(column);
+    if (index < 0 || reader.field(index) !== 'value') return null;
+    const type = keyTypeOfColumn(column);
+    const value = type || load.options.format !== 'binary' ? reader.key(type ?? 'text') : undefined;
+    const isReadable = typeof value === 'number' || (value ? this.isUtf8 || isAscii(value) : type !== undefined);
+    if (!isReadable) {
+      const problem = `pgyard cannot read the values of "${column.name}", which lead to each row's parent, in this data.`;
+      throw unsupported(problem, 'use the text or CSV format, in UTF-8.');
+    }
+    const text = value?.toString() ?? null;
+    if (text === null || (type !== 'integer' && type !== 'uuid')) return text?.includes('\0') ? null : text;
+    return (canonicalKey(type, text) ?? (type === 'integer' ? modernInteger(text) : undefined))?.toString() ?? null;
   }
 
   private ownerOf(key: ShardKey | null, line: number): number {

@@ -14,6 +14,8 @@ import { copyOut } from './copy-out';
 import { gatherCopy } from './gather-copy';
 import { ShardLoads } from './shard-loads';
 import { splitCopy } from './split-copy';
+import type { Runner } from '../attempt/runner';
+import { FollowUp } from '../related/follow-up';
 
 /** The rows of a reference table pass through this process's memory on their way to the other shards. */
 const MAX_REFERENCE_MB = 32;
@@ -31,13 +33,13 @@ export async function relayCopy(
   return commandResult('COPY', await copyOut(attempt, [shard], () => request.ownedOnly?.(text, shard) ?? text, copy));
 }
 
-export async function runCopyIn({ load }: CopyInPlan, attempt: Attempt): Promise<pg.QueryResult> {
+export async function runCopyIn({ load }: CopyInPlan, attempt: Attempt, runner: Runner): Promise<pg.QueryResult> {
   const { copy } = attempt.job.request;
   // What pg makes the server say.
   if (!(copy instanceof CopySource))
     throw serverError(QUERY_CANCELED, 'COPY from stdin failed: No source stream defined');
   const rowCount = await (load.kind === 'split'
-    ? splitCopy(load, attempt, copy)
+    ? splitCopy(load, attempt, copy, new FollowUp(attempt.session, attempt.topology, attempt.job.request, runner))
     : withReferenceCopies(attempt, { kind: 'reference', tables: [load.table] }, () =>
         copyIn(attempt.home, attempt, copy, MAX_REFERENCE_MB),
       ));

@@ -21,16 +21,23 @@ import { serverKeys, type ServerKeys } from './server-keys';
 import { ShardLoads } from './shard-loads';
 import { TextFormatRows } from './text-rows';
 import { timedDefaults } from './timed-defaults';
+import { shardsOfParents } from '../related/find-parents';
+import type { FollowUp } from '../related/follow-up';
 
 const MAX_ROW_MB = 128;
 const MB = 1024 * 1024;
-/** How much is read at a time when each draw of defaults interrupts the home shard's COPY. */
+/** How much is read at a time when each draw of defaults, or search for parents, interrupts a shard's COPY. */
 const LARGE_BATCH_BYTES = 4 * MB;
 /** In these a byte of a longer character can look like a delimiter or a backslash. */
 const AMBIGUOUS_ENCODINGS = ['SJIS', 'SHIFT_JIS_2004', 'BIG5', 'GBK', 'UHC', 'GB18030', 'JOHAB'];
 
 /** Sends each row of a COPY FROM STDIN to its owner, and gives the number stored. */
-export async function splitCopy(load: SplitLoad, attempt: Attempt, source: CopySource): Promise<number> {
+export async function splitCopy(
+  load: SplitLoad,
+  attempt: Attempt,
+  source: CopySource,
+  followUp: FollowUp,
+): Promise<number> {
   const leases = await attempt.leaseAll(load.destination.shards);
   // From here on it cannot be planned again.
   markSubmitted(attempt.job.request);
@@ -44,7 +51,7 @@ export async function splitCopy(load: SplitLoad, attempt: Attempt, source: CopyS
   const times = await timedDefaults(load, pin, first);
   const keys = await serverKeys(first, load.destination.space?.type ?? 'text', dialect.version);
   const shards = new ShardLoads(leases, pin(load.sql), source);
-  return new Split(load, attempt, source, shards, reader, dialect, times, keys).run();
+  return new Split(load, attempt, source, shards, reader, dialect, times, keys, followUp).run();
 }
 
 async function readerFor({ options, columns, timed }: SplitLoad, lease: Lease, dialect: Dialect): Promise<RowReader> {
@@ -82,6 +89,7 @@ class Split {
     private readonly dialect: Dialect,
     private readonly times: ReadonlyMap<Column, string | null>,
     private readonly serverKeys: ServerKeys,
+    private readonly followUp: FollowUp,
   ) {
     this.placer = new RowPlacer(load, reader, dialect.encoding === 'UTF8');
     this.lineMaps = shards.leases.map(() => new LineMap(load.destination.table.name));
@@ -106,7 +114,8 @@ class Split {
   private async feed(): Promise<void> {
     const { added, options, destination } = this.load;
     const drawn = options.defaultMarker === undefined ? added : [...destination.defaults.keys()];
-    const least = drawn.some((column) => this.needsHomeConnection(column)) ? LARGE_BATCH_BYTES : 1;
+    const interrupts = this.seeksParents || drawn.some((column) => this.needsHomeConnection(column));
+    const least = interrupts ? LARGE_BATCH_BYTES : 1;
     let rest: Buffer = Buffer.alloc(0);
     for (let isLast = false; !isLast;) {
       // A long row is scanned again only when its length has doubled.
@@ -135,11 +144,33 @@ class Split {
     }
     await fillBatch(batch, this.load, reader, placer, (column, count) => this.draw(column, count));
     await placer.placeUnread(batch, this.serverKeys);
+    if (batch.parents.length > 0) await this.placeByParents(batch);
     this.noteLines(batch);
     const parts = batch.parts(shards.leases.length, reader.openingBytes);
     await Promise.all(parts.map((part, shard) => shards.write(shard, part)));
     if (batch.trailer) await shards.write(0, batch.trailer);
     if (batch.problem) throw batch.problem;
+  }
+
+  private get seeksParents(): boolean {
+    return this.load.destination.ancestry !== undefined && this.shards.leases.length > 1;
+  }
+
+  /** Only the transaction's own connections see the parents that it has written, so their COPYs end meanwhile. */
+  private async placeByParents({ parents, owners }: RowBatch): Promise<void> {
+    const { shards, load } = this;
+    if (!this.seeksParents) return void owners.fill(0);
+    await Promise.all(shards.leases.map((_, shard) => shards.close(shard)));
+    const found = await shardsOfParents(this.followUp, load.destination, parents.slice(0, owners.length));
+    found.forEach((name, row) => (owners[row] = load.destination.shards.indexOf(name)));
+    await Promise.all(shards.leases.map((_, shard) => this.reopen(shard)));
+  }
+
+  private async reopen(shard: number): Promise<void> {
+    this.lineMaps[shard] = new LineMap(this.load.destination.table.name);
+    this.isFresh[shard] = true;
+    await this.shards.open(shard);
+    await this.sendHeader(shard);
   }
 
   private noteLines({ owners, lines, starts, data }: RowBatch): void {
@@ -198,12 +229,7 @@ class Split {
       routed,
       count,
     );
-    if (home >= 0) {
-      this.lineMaps[home] = new LineMap(table.name);
-      this.isFresh[home] = true;
-      await shards.open(home);
-      await this.sendHeader(home);
-    }
+    if (home >= 0) await this.reopen(home);
     if (this.dialect.encoding === 'UTF8' || values.every((value) => isAsciiText(value ?? ''))) return values;
     throw unsupported(`the default of "${column.name}" is not ASCII, and the data is not UTF-8.`, 'use UTF-8.');
   }

@@ -1,5 +1,5 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { unwrap } from '@pgyard/planner';
+import { objectTypeOf, unwrap } from '@pgyard/planner';
 import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { ClaimWatch } from './claim-watch';
@@ -8,6 +8,7 @@ import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { Site } from './site';
 import { TableWatch } from './table-watch';
+import { followForeignKeys } from './follow-foreign-keys';
 
 const UNDEFINED_FUNCTION = '42883';
 
@@ -38,6 +39,8 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   // At home, only listed tables have anything of ours.
   if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
   if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);
+  if (names.reshapes !== 'none' || objectTypeOf(plan.tree) === 'OBJECT_TABLE')
+    await followForeignKeys(run, [...changed, home], watch.affected);
   await claims?.finish();
   if (map.format >= 2 && unwrap(plan.tree, 'TruncateStmt')?.restart_seqs)
     await home.rows('select pgyard.forget_used_ids()');

@@ -202,7 +202,7 @@ function problemWith(table: ListedTable, all: readonly ListedTable[], map: Shard
     const message = `"${name}" would be part of a table that is placed differently.`;
     return new YardError('PGYARD_TABLE_UNSUPPORTED', message, 'list the parent table, with the same key.');
   }
-  if (placement.kind !== 'sharded') return undefined;
+  if (placement.kind !== 'sharded' || placement.parent) return undefined;
   const column = table.columns.find((candidate) => candidate.name === placement.key);
   if (!column) {
     const hint = 'keep that column in the table, or change the key in pgyard.json and run "pgyard init".';

@@ -71,6 +71,7 @@ export class Multiplexer {
       lost,
       notice: nothing,
       claim: nothing,
+      work: nothing,
       notification: nothing,
     });
     const connection = node.pool.takeIdle(leases.settings, lease);

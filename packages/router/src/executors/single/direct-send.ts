@@ -102,7 +102,9 @@ export class DirectSend {
 
   private answered(lease: Lease, error: Error | null, result: pg.QueryResult): void {
     const { attempt } = this;
-    const needsMore = this.translation?.unknown || attempt.transaction?.claims.isDue || attempt.doubtsAnswer(lease);
+    const { transaction } = attempt;
+    const isDue = transaction !== undefined && (transaction.claims.isDue || transaction.work.isDue);
+    const needsMore = this.translation?.unknown || isDue || attempt.doubtsAnswer(lease);
     if (!this.relay && (error || needsMore)) this.handOver(lease);
     if (this.relay) this.relay(error, result);
     else this.exits.succeeded(attempt, result, this.recipient);

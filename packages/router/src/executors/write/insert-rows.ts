@@ -4,8 +4,9 @@ import type { TextRows } from '../../driver/connection';
 import { drawDefaults } from './fill-defaults';
 import { ownersOfTexts } from './owners-of-texts';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
-import { addTextRows, textColumn } from './text-rows';
+import { addTextRows, textColumn } from '../attempt/text-rows';
 import type { WriteRun } from './write-run';
+import { shardsOfParents } from '../related/find-parents';
 
 /** Runs the SELECT of an INSERT like any other, then places its rows. */
 export async function insertSelect(run: WriteRun, insert: InsertSelect): Promise<pg.QueryResult> {
@@ -32,11 +33,14 @@ export async function insertRows(
     const values = await drawDefaults(run, destination.table, column, routed, rows.length);
     rows.forEach((row, at) => (row[index] = values[at] ?? null));
   }
-  const keyIndex = destination.key ? columns.indexOf(destination.key) : 0;
-  if (keyIndex < 0) throw destination.keyMissing('gives no value');
+  const indexes = destination.placing.map((column) => columns.indexOf(column));
+  if (indexes.includes(-1) && !destination.takesNulls) throw destination.keyMissing('gives no value');
 
-  const keys = rows.map((row) => row[keyIndex]);
-  const owners = keys.map(await ownersOfTexts(run, insert, keys));
+  const placing = rows.map((row) => indexes.map((index) => row[index] ?? null));
+  const keys = placing.map(([key]) => key);
+  const owners = destination.ancestry
+    ? await shardsOfParents(run.followUp, destination, placing)
+    : keys.map(await ownersOfTexts(run, insert, keys));
   return sendInserts(run, insert, columns, owners, (sql, places, numbered) => {
     const own = places.map((place) => (numbered ? [...(rows[place] ?? []), String(place)] : (rows[place] ?? [])));
     sql.add(`SELECT ${types.map((type, index) => textColumn(index, type)).join(', ')} FROM `);

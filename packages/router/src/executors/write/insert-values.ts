@@ -5,6 +5,7 @@ import { drawDefaults } from './fill-defaults';
 import { ownersOfTexts } from './owners-of-texts';
 import { ROW_NUMBER, sendInserts } from './send-inserts';
 import type { WriteRun } from './write-run';
+import { shardsOfParents } from '../related/find-parents';
 
 /** For each row, the values that the router has worked out, by the column's place in the statement. */
 type Worked = Map<number, string | null>[];
@@ -14,7 +15,10 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
   const { destination, rows } = insert;
   const width = rows[0]?.length ?? 0;
   const given = insert.columns.slice(0, width);
-  const added = [...destination.defaults.keys()].filter((column) => !given.includes(column));
+  const nullable = destination.takesNulls
+    ? destination.placing.filter((column) => !destination.defaults.has(column))
+    : [];
+  const added = [...destination.defaults.keys(), ...nullable].filter((column) => !given.includes(column));
   const columns = [...given, ...added];
   const cells = insert.cells();
   const overrides = (column: Column | undefined, index: number): boolean =>
@@ -29,21 +33,23 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
     throw unsupported('pgyard cannot split this VALUES list.', 'write it without brackets around it.');
 
   const worked: Worked = rows.map(() => new Map<number, string | null>());
-  const keyIndex = destination.key ? columns.indexOf(destination.key) : -1;
-  const keyOf = (row: number): KeyValue => {
-    const cell = rows[row]?.[keyIndex];
+  const placing = destination.placing.map((column) => columns.indexOf(column));
+  const [keyIndex = -1] = placing;
+  const keyOf = (row: number, index = keyIndex): KeyValue => {
+    const cell = rows[row]?.[index];
     return cell?.kind === 'written' ? cell.key?.(run.values) : undefined;
   };
   await evaluate(
     run,
     insert,
     worked,
-    (row, index) => index === keyIndex && rows[row]?.[index]?.kind === 'written' && keyOf(row) === undefined,
+    (row, index) =>
+      placing.includes(index) && rows[row]?.[index]?.kind === 'written' && keyOf(row, index) === undefined,
   );
-  for (const [column, routed] of destination.defaults) {
-    const index = columns.indexOf(column);
+  for (const column of [...destination.defaults.keys(), ...nullable]) {
+    const [index, routed] = [columns.indexOf(column), destination.defaults.get(column)];
     const lacking = worked.filter((_, row) => (rows[row]?.[index]?.kind ?? 'default') === 'default');
-    const values = await drawDefaults(run, destination.table, column, routed, lacking.length);
+    const values = routed ? await drawDefaults(run, destination.table, column, routed, lacking.length) : [];
     lacking.forEach((row, at) => row.set(index, values[at] ?? null));
   }
 
@@ -52,12 +58,17 @@ export async function insertValues(run: WriteRun, insert: InsertValues): Promise
     insert,
     worked.map((values) => values.get(keyIndex)),
   );
-  const owners = worked.map((values, row): ShardName => {
+  const textsOf = (values: Worked[number], row: number): (string | null)[] =>
+    placing.map((index) => (values.has(index) ? values.get(index) : keyOf(row, index))?.toString() ?? null);
+  const ownerOf = (values: Worked[number], row: number): ShardName => {
     if (values.has(keyIndex)) return ownerOfText(values.get(keyIndex));
     const key = keyOf(row);
     if (key === undefined && destination.key) throw destination.keyMissing('gives no value');
     return destination.ownerOf(key ?? null);
-  });
+  };
+  const owners = destination.ancestry
+    ? await shardsOfParents(run.followUp, destination, worked.map(textsOf))
+    : worked.map(ownerOf);
   if (rows.length === 1) run.rowKey = worked[0]?.get(keyIndex);
   return sendInserts(run, insert, columns, owners, (sql, places, numbered) => {
     sql.add('VALUES ');

@@ -1,7 +1,7 @@
 import { SqlBuilder, type Insert } from '@pgyard/planner';
 import { canonicalKey, type ShardName } from '@pgyard/shard-map';
 import { dependsOnServer, keyTextSql, storedKeyOf } from '@pgyard/shard-map/internal';
-import { addTextRows, textColumn } from './text-rows';
+import { addTextRows, textColumn } from '../attempt/text-rows';
 import type { WriteRun } from './write-run';
 
 type KeyText = string | null | undefined;

@@ -36,7 +36,7 @@ export async function withReferenceCopies<T>(
   if (rows.length === 0 || topology.shards.size === 1) return result;
 
   const repeats = statementsFor(await changesIn(attempt, rows, tables));
-  if (attempt.session.transaction) attempt.session.transaction.wroteReference = true;
+  if (attempt.session.transaction) attempt.session.transaction.mustBeAwaited = true;
   const others = (await everyLease()).filter((lease) => lease !== home);
   await onEach(others, (lease) => repeat(lease, repeats, attempt.session.options.nodeWaitMs));
   return result;

@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation } from '@pgyard/planner';
 import pg from 'pg';
-import { addTextRows, textColumn } from './text-rows';
+import { addTextRows, textColumn } from '../attempt/text-rows';
 import { changedUnderway } from './write-run';
 
 /** One row's change on the home shard, as the text of a record. */

@@ -1,7 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type StagedWrite } from '@pgyard/planner';
 import pg from 'pg';
-import { addTextRows, textColumn } from './text-rows';
+import { addTextRows, textColumn } from '../attempt/text-rows';
 import type { TypedRows, WriteRun } from './write-run';
 
 /** Reads what a write needs from other shards, then runs the write with those rows as parameters. */

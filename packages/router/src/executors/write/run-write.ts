@@ -5,7 +5,7 @@ import { MapChanged } from '../../cluster/map/map-changed';
 import { serverError } from '../../driver/server-error';
 import { notInSubmittable } from '../../session/request';
 import { changeKeys } from './change-keys';
-import { sameOnEach, tryInPlace } from './in-place';
+import { mayBeMisplaced, sameOnEach, tryInPlace } from './in-place';
 import { insertSelect } from './insert-rows';
 import { insertValues } from './insert-values';
 import { runStages } from './run-stages';
@@ -53,7 +53,7 @@ function runSteps(run: WriteRun): Promise<pg.QueryResult> {
     case 'each': {
       const { otherwise } = write;
       if (!otherwise) return run.send(sameOnEach(shards, request));
-      return tryInPlace(run).then((result) => result ?? runStages(run, otherwise));
+      return tryInPlace(run, true, mayBeMisplaced).then((result) => result ?? runStages(run, otherwise));
     }
     case 'reference':
       return run.send({ ...sameOnEach([run.session.home.name], request), reference: write });

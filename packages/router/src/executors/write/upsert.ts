@@ -5,8 +5,9 @@ import { COPY_CONFLICT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { conflictsOf, UNIQUE_VIOLATION, type Conflict } from '../../claims/duplicate';
 import { undoneOn } from '../attempt/undone-on';
-import { isRejectedRow } from './in-place';
+import { isRejectedRow, mayBeMisplaced } from './in-place';
 import type { WriteRun } from './write-run';
+import { isViolation } from '../related/explain-violation';
 
 /** A row's place in the caller's statement, and the shard that it is sent to. */
 export type PlacedRow = readonly [row: number, shard: ShardName];
@@ -29,6 +30,11 @@ export async function upsert(
   owners: readonly ShardName[],
   send: Send,
 ): Promise<pg.QueryResult> {
+  const { table } = insert.destination;
+  const isMisplaced = (error: unknown): error is pg.DatabaseError =>
+    sqlStateOf(error) === UNIQUE_VIOLATION ||
+    isRejectedRow(error) ||
+    (isViolation(error) && error.constraint === table.placedBy);
   const attempt = (rows: Iterable<PlacedRow>): Promise<Outcome> =>
     undoneOn(run.control, 'pgyard_upsert', isMisplaced, () => send(rows));
   const shards = [...owners];
@@ -88,7 +94,7 @@ async function upsertRow(
       const outcome = await attempt(shard);
       if ('result' in outcome) return outcome.result;
       if (conflicts.length === 0) continue;
-      mayBeGone ||= isRejectedRow(outcome.error);
+      mayBeGone ||= mayBeMisplaced(outcome.error);
       ({ error } = outcome);
     }
     if (!mayBeGone || turn === MAX_TURNS) throw error;
@@ -102,8 +108,4 @@ function mayBeArbiter({ claim }: Conflict): boolean {
 
 function isSharedShard(error: unknown): error is SharedShard {
   return error instanceof SharedShard;
-}
-
-function isMisplaced(error: unknown): error is pg.DatabaseError {
-  return sqlStateOf(error) === UNIQUE_VIOLATION || isRejectedRow(error);
 }

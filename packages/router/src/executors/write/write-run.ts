@@ -18,6 +18,7 @@ import { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
 import type { Runner } from '../attempt/runner';
 import { controlOf, type Control } from '../attempt/undone-on';
+import { FollowUp } from '../related/follow-up';
 
 export type Parts = Omit<PartsPlan, 'kind' | 'reason'>;
 
@@ -44,6 +45,10 @@ export class WriteRun {
     private readonly runner: Runner,
   ) {
     this.control = controlOf(session, job, runner);
+  }
+
+  get followUp(): FollowUp {
+    return new FollowUp(this.session, this.topology, this.job.request, this.runner);
   }
 
   get values(): readonly unknown[] {
@@ -92,7 +97,7 @@ export class WriteRun {
 
   async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
     const { write } = this.plan;
-    const hasIds = 'destination' in write && write.destination.key !== undefined;
+    const hasIds = 'destination' in write && write.destination.isSharded;
     const job = { ...this.job, hasIds, newIds: this.newIds, rowKey: this.rowKey };
     const [only, another] = plan.parts;
     const request = { ...given, options: unnamed(given.options) };

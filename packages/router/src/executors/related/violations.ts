@@ -1,0 +1,50 @@
+import type { CrossingKey } from '@pgyard/shard-map/internal';
+import type pg from 'pg';
+import type { TextRows } from '../../driver/connection';
+import { serverError } from '../../driver/server-error';
+
+export const FOREIGN_KEY_VIOLATION = '23503';
+/** From this version on, RESTRICT has an error of its own. */
+const RESTRICT_VERSION = 18;
+
+type Values = TextRows[number];
+
+export function parentMissing(key: CrossingKey, values: Values): pg.DatabaseError {
+  const { name, child, parent } = key;
+  const message = `insert or update on table "${child.name}" violates foreign key constraint "${name}"`;
+  return violation(
+    key,
+    FOREIGN_KEY_VIOLATION,
+    message,
+    `${shown(child.columns, values)} is not present in table "${parent.name}".`,
+  );
+}
+
+export function stillReferenced(
+  key: CrossingKey,
+  values: Values,
+  restricts: boolean,
+  version: number,
+): pg.DatabaseError {
+  const { name, child, parent } = key;
+  const isOwn = restricts && version >= RESTRICT_VERSION;
+  return violation(
+    key,
+    isOwn ? '23001' : FOREIGN_KEY_VIOLATION,
+    `update or delete on table "${parent.name}" violates ${isOwn ? 'RESTRICT setting of ' : ''}foreign key constraint "${name}" on table "${child.name}"`,
+    `${shown(parent.columns, values)} is ${isOwn ? '' : 'still '}referenced from table "${child.name}".`,
+  );
+}
+
+function shown(columns: readonly string[], values: Values): string {
+  return `Key (${columns.join(', ')})=(${values.join(', ')})`;
+}
+
+function violation({ name, child }: CrossingKey, code: string, message: string, detail: string): pg.DatabaseError {
+  return Object.assign(serverError(code, message), {
+    detail,
+    constraint: name,
+    schema: child.schema,
+    table: child.name,
+  });
+}

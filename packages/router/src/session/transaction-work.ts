@@ -1,0 +1,52 @@
+import { unsupported } from '@pgyard/planner';
+import type { CrossingKey } from '@pgyard/shard-map/internal';
+import type { Lease } from '../cluster/nodes/lease';
+import type { TextRows } from '../driver/connection';
+
+/** What happened to one row under a foreign key that crosses shards: a child points to `values`, or a parent lost them. */
+export interface KeyEvent {
+  /** The same for all events of one end of one key. */
+  readonly id: string;
+  readonly key: CrossingKey;
+  readonly kind: 'point' | 'delete' | 'update';
+  readonly values: TextRows[number];
+  readonly becomes: TextRows[number] | undefined;
+}
+
+export interface ServerFacts {
+  readonly keepsSnapshot: boolean;
+  /** The major version. */
+  readonly version: number;
+}
+
+const MAX_DEFERRED = 1_000_000;
+
+/** What a transaction's triggers have left for the router: foreign keys to check, and rows to take to other shards. */
+export class TransactionWork {
+  /** The connections whose shards may have some in their logs. */
+  readonly logs = new Set<Lease>();
+  /** They stay until the commit, even once they have been checked, since a savepoint may outlive that check. */
+  readonly deferred: KeyEvent[] = [];
+  /** Of the shard that last gave any. */
+  server: ServerFacts = { keepsSnapshot: false, version: 0 };
+  /** A statement is under way, whose steps must all have run before any of it is done. */
+  isInStatement = false;
+
+  get isDue(): boolean {
+    return this.logs.size > 0;
+  }
+
+  defer(events: readonly KeyEvent[]): void {
+    for (const event of events) this.deferred.push(event);
+    if (this.deferred.length <= MAX_DEFERRED) return;
+    throw unsupported(
+      `this transaction has deferred the check of more than ${MAX_DEFERRED} rows whose foreign keys cross shards.`,
+      'run SET CONSTRAINTS ALL IMMEDIATE first, or use several transactions.',
+    );
+  }
+
+  /** `mark` is how many were deferred at the savepoint. */
+  rollBackTo(mark: number): void {
+    this.deferred.length = Math.min(mark, this.deferred.length);
+  }
+}
