@@ -1,5 +1,6 @@
+import { Pool } from '@pgyard/router';
 import { outcomeOf, useTwins } from '../support/twins';
-import { child, reference, sharded, shardedOrHome, tenantOn } from '../support/yard';
+import { child, reference, sharded, shardedOrHome, tenantOn, withClient } from '../support/yard';
 
 /** A schema that nobody designed for sharding. `person` and `invite` stay on the home shard. */
 const SCHEMA = `
@@ -21,7 +22,15 @@ const SCHEMA = `
 
 export const TABLES = ['person', 'org', 'doc', 'note', 'star', 'template', 'field', 'task', 'invite', 'tag'];
 
+export const codeOf = (db, sql: string) =>
+  db.query(sql).then(
+    () => 'done',
+    ({ code }) => code,
+  );
+
 export function useOffice() {
+  let shared: Pool;
+  afterAll(() => shared?.end());
   const twins = useTwins(SCHEMA, [
     sharded('org', 'id'),
     sharded('doc', 'org_id'),
@@ -53,10 +62,20 @@ export function useOffice() {
       }
       return codes;
     },
+    /** On a new pool's client, and then the tables must be as on one server. */
+    async same(...statements: (string | [string, unknown[]])[]) {
+      const pool = twins.pool();
+      const codes = await withClient(pool, (client) =>
+        withClient(twins.plain as never, (plain) => office.expectSame(client, plain, ...statements)),
+      );
+      expect(await office.contents(shared)).toEqual(await office.contents(twins.plain));
+      return codes;
+    },
     /** The shards on which a query gives rows. */
     shardsWith: async (sql: string) =>
       (await twins.onEachShard(sql)).flatMap((rows, at) => (rows.length > 0 ? 'abc'[at] : [])).join(''),
   });
+  beforeAll(() => void (shared = new Pool({ ...twins.cluster.node('a').options, sharding: true })));
   beforeEach(async () => {
     office.orgs = ['a', 'b', 'c'].map((shard) => tenantOn(twins.map, shard));
     const empty = `set local session_replication_role = replica; ${TABLES.map((table) => `delete from ${table}`).join('; ')}`;
@@ -71,7 +90,7 @@ export function useOffice() {
       insert into star values ${rows((n) => `${n}, null, 's${n}'`)};
       insert into template values ${rows((n, org) => `${n}, ${org}`)}, (4, null);
       insert into field (template_id) values ${rows((n) => `${n}`)}, (4)`;
-    await Promise.all([twins.pool().query(fill), twins.plain.query(fill)]);
+    await Promise.all([shared.query(fill), twins.plain.query(fill)]);
   });
   return office;
 }

@@ -1,26 +1,9 @@
 import { copyIn } from '../support/copy-streams';
 import { withClient } from '../support/yard';
-import { useOffice } from './office';
+import { codeOf, useOffice } from './office';
 
 const office = useOffice();
-
-/** On a new pool, and then the tables must be as on one server. */
-async function same(...statements) {
-  const pool = office.pool();
-  const codes = await withClient(pool, (client) =>
-    withClient(office.plain as never, (plain) => office.expectSame(client, plain, ...statements)),
-  );
-  expect(await office.contents(pool)).toEqual(await office.contents(office.plain));
-  return codes;
-}
-const codeOf = (sql: string) =>
-  office
-    .pool()
-    .query(sql)
-    .then(
-      () => 'done',
-      ({ code }) => code,
-    );
+const { same } = office;
 
 describe('a table with a parent', () => {
   it('has each row on the shard of its top ancestor, and one without a parent at home', async () => {
@@ -122,7 +105,7 @@ describe('a row that is given to another shard', () => {
   it('is refused if a row that stays points at it', async () => {
     const [, B, C] = office.orgs;
     await same(`insert into task values (1, ${B}, 2)`);
-    expect(await codeOf(`update doc set org_id = ${C} where id = 2`)).toBe('PGYARD_KEY_CHANGE');
+    expect(await codeOf(office.pool(), `update doc set org_id = ${C} where id = 2`)).toBe('PGYARD_KEY_CHANGE');
     await same();
   });
 
@@ -132,7 +115,7 @@ describe('a row that is given to another shard', () => {
   ])('is refused with a trigger %s', async (when, body) => {
     await office.pool().query(`create function f() returns trigger language plpgsql as '${body}';
       create trigger f ${when} for each row execute function f()`);
-    const code = await codeOf('update note set doc_id = 3, place = 2 where id = 2');
+    const code = await codeOf(office.pool(), 'update note set doc_id = 3, place = 2 where id = 2');
     await office.pool().query('drop function f cascade');
     expect(code).toBe('PGYARD_KEY_CHANGE');
     await same();
@@ -155,7 +138,7 @@ describe('a shard key that may be NULL', () => {
       ['a'],
     );
     expect(await shardsOf(`select from template where org_id = ${B} or org_id is null`)).toEqual(['a', 'b']);
-    expect(await codeOf(`insert into template values (10, ${B})`)).toBe('23505');
+    expect(await codeOf(office.pool(), `insert into template values (10, ${B})`)).toBe('23505');
   });
 
   it('does not mistake the NULL of an outer join for one', async () => {
@@ -188,6 +171,16 @@ describe('a foreign key by id', () => {
     await same(`insert into task values (1, ${B}, 2)`, [sql, [B]]);
   });
 
+  it("reads a row's children on the shard where it has seen that row", async () => {
+    const pool = office.pool();
+    await pool.query('select from doc where id = 2');
+    const statements = [];
+    pool.on('statement', ({ shards, foundBy }) => statements.push({ shards, foundBy }));
+    expect((await pool.query('select id from note where doc_id = $1', [2])).rows).toEqual([{ id: 2 }]);
+    await pool.query('insert into note values ($1, $2)', [10, 2]);
+    expect(statements.map(({ shards }) => shards)).toEqual([['b'], ['b']]);
+  });
+
   it('proves nothing if it may cross', async () => {
     const [, B] = office.orgs;
     await same(`insert into task values (1, ${B}, null, 3)`, [
@@ -198,7 +191,7 @@ describe('a foreign key by id', () => {
 
   it('says so when its parent is on another shard, and not missing', async () => {
     const [, B] = office.orgs;
-    expect(await codeOf(`insert into task values (1, ${B}, 3)`)).toBe('PGYARD_FOREIGN_KEY_CROSSES');
-    expect(await codeOf(`insert into task values (1, ${B}, 99)`)).toBe('23503');
+    expect(await codeOf(office.pool(), `insert into task values (1, ${B}, 3)`)).toBe('PGYARD_FOREIGN_KEY_CROSSES');
+    expect(await codeOf(office.pool(), `insert into task values (1, ${B}, 99)`)).toBe('23503');
   });
 });

@@ -3,7 +3,7 @@ import type { RelationSource, Scan } from '../bind/bound';
 import { keyListReader, keyReader, type KeyValue } from '../bind/constant';
 import { keysOf, type KeySet } from '../prune/facts';
 import type { Footprint } from '../prune/footprint';
-import { idColumnsOf, type TableId } from './id-columns';
+import { idColumnsOf, pointerColumnsOf, type TableId } from './id-columns';
 
 /** Each value once, and no NULL. Undefined where only the server can tell. */
 export type PinReader = (values: readonly unknown[]) => readonly ShardKey[] | undefined;
@@ -21,9 +21,13 @@ export function pinsOf({ bound, constraints }: Footprint): Pin[] {
   return [...constraints.facts].flatMap(([source, facts]) => {
     const { scan } = source;
     if (!scan) return [];
-    return idColumnsOf(scan.relation, bound.context.map).flatMap((id) => {
+    const { map } = bound.context;
+    const pointers = bound.root.kind === 'write' ? [] : pointerColumnsOf(scan.relation, map);
+    return [...idColumnsOf(scan.relation, map), ...pointers].flatMap((id) => {
       const term = source.columns.find((named) => named.term.column === id.column)?.term;
       const keys = term?.keyType === id.id.type ? finitePart(keysOf(term, facts)) : undefined;
+      // The number of rows cannot tell whether those of several parents are all there.
+      if (id.isPointer && keys?.kind !== 'value') return [];
       return keys ? [{ ...id, source, scan, read: readerOf(keys, id.id.type), isSingle: keys.kind === 'value' }] : [];
     });
   });

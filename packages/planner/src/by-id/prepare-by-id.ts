@@ -28,7 +28,7 @@ export function prepareById(footprint: Footprint, parameters: number, usual: Pla
   if (!pin || writes.some((write) => write !== bound.root)) return undefined;
   const chooseWay = writes.length > 0 ? writeWay(footprint, pin, usual) : readWay(footprint, pin, parameters, usual);
   const shardsFor = footprint.shardsOf([pin.scan]);
-  const reason = `it names its rows by the unique column "${pin.column.name}"`;
+  const reason = `it names its rows by ${pin.isPointer ? 'the foreign key' : 'the unique column'} "${pin.column.name}"`;
   const { id: column, lookup } = pin;
   return (values): ByIdPlan | undefined => {
     // The server's error for too many or too few must be about the caller's own text.
@@ -44,8 +44,11 @@ export function prepareById(footprint: Footprint, parameters: number, usual: Pla
 function choosePin(footprint: Footprint): Pin | undefined {
   const { bound, whole, locality, constraints } = footprint;
   if (whole.home !== undefined) return undefined;
-  const rank = ({ source, isSingle, lookup }: Pin): number =>
-    4 * Number(isSingle) + 2 * Number(needsRowOf(bound.root, source)) + Number(lookup !== undefined);
+  const rank = ({ source, isSingle, lookup, isPointer }: Pin): number =>
+    8 * Number(isSingle) +
+    4 * Number(needsRowOf(bound.root, source)) +
+    2 * Number(!isPointer) +
+    Number(lookup !== undefined);
   const pins = pinsOf(footprint).filter(({ scan }) => locality.covers([scan], whole.scans));
   if (pins.some(({ scan }) => constraints.scans.get(scan)?.keys?.kind === 'value')) return undefined;
   return pins.sort((a, b) => rank(b) - rank(a))[0];

@@ -6,7 +6,7 @@ import { HiddenCode } from '../analyse/hidden-code';
 import type { Route } from '../analyse/route';
 import { bind } from '../bind/bind';
 import { withinStack } from '../bind/too-complex';
-import { idColumnsOf } from '../by-id/id-columns';
+import { idColumnsOf, pointerColumnsOf } from '../by-id/id-columns';
 import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
 import { changesSchema } from '../ddl/prepare-block';
@@ -131,7 +131,11 @@ export function prepareSharded(
   };
 
   const usesIds = (): boolean =>
-    usage.shardedTables.some((name) => schema.relations({ name }).some((table) => idColumnsOf(table, map).length > 0));
+    usage.shardedTables.some((name) =>
+      schema
+        .relations({ name })
+        .some((table) => idColumnsOf(table, map).length + pointerColumnsOf(table, map).length > 0),
+    );
 
   const checkAcrossShards = (finished: boolean): void => {
     if (checkedAs.has(finished)) return;

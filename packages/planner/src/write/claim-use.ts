@@ -56,12 +56,12 @@ export function claimUseOf(statement: Statement, context: PlanContext, usage: Us
     MergeStmt: ({ relation }) => change(relation, hasClaims),
     CopyStmt: ({ relation, is_from: isFrom }) => change(isFrom ? relation : undefined, hasClaims),
   });
-  if (usage.hidden) {
-    const bodies = references.functions.flatMap((name) => schema.routines(name)).flatMap(({ body }) => body ?? []);
-    if (action.kind === 'do') bodies.push(action.body);
-    // No transaction can be put around a procedure that ends its own.
-    if (!bodies.some(({ names }) => names.includes('commit'))) for (const body of bodies) reach.body(body);
-  }
+  const bodies = references.functions.flatMap((name) => schema.routines(name)).flatMap(({ body }) => body ?? []);
+  if (action.kind === 'do') bodies.push(action.body);
+  // No transaction can be put around a procedure that ends its own.
+  const mayWrite =
+    (usage.hidden ?? usage.home ?? usage.writesReference) && !bodies.some(({ names }) => names.includes('commit'));
+  if (mayWrite) for (const body of bodies) if (usage.hidden || !body.dynamic) reach.body(body);
   const { claims, isLate } = reach;
   if (!claims) return undefined;
   return { isLate, fixedUpserts, knownRow: usage.hidden ? undefined : knownRowOf(parsed.tree, context) };

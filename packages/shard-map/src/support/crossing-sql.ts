@@ -1,12 +1,20 @@
 import { OWN_PATH, type SupportPart } from './support-part';
 import { IS_UNHEARD_SQL, refuseUnheardSql, RELOCATING_SETTING } from './work-log-sql';
 
-/** The server's own triggers for a constraint, with those of the partitions on either side. */
-export const ownTriggersSql = (
-  constraint: string,
-): string => `pg_trigger WHERE tgisinternal AND tgconstraint = ANY (ARRAY(
+/** The OIDs of a constraint, and of its parts for the partitions on either side. */
+const partsSql = (constraint: string): string => `ARRAY(
   WITH RECURSIVE tree(oid) AS (SELECT ${constraint} UNION ALL SELECT part.oid FROM tree JOIN pg_constraint part ON conparentid = tree.oid)
-  TABLE tree))`;
+  TABLE tree)`;
+
+/** The server's own triggers for a constraint. */
+export const ownTriggersSql = (constraint: string): string =>
+  `pg_trigger WHERE tgisinternal AND tgconstraint = ANY (${partsSql(constraint)})`;
+
+// The table's owner could as well drop the constraint.
+const REQUIRE_OWNER = `IF NOT EXISTS (SELECT FROM pg_constraint k JOIN pg_class c ON c.oid = conrelid
+  WHERE k.oid = foreign_key AND contype = 'f' AND pg_has_role(session_user, relowner, 'MEMBER')) THEN
+  RAISE insufficient_privilege USING MESSAGE = 'must be owner of the table that has the foreign key';
+END IF;`;
 
 /** The functions behind foreign keys that routers enforce. docs/related-tables.md says how. */
 export const CROSSING_KEYS: SupportPart = {
@@ -46,21 +54,29 @@ export const CROSSING_KEYS: SupportPart = {
       END`,
     },
     {
-      // Only a superuser may switch these triggers. The table's owner could as well drop the constraint.
+      // Only a superuser may switch these triggers.
       name: 'enforce_foreign_key',
       parameters: 'foreign_key oid, is_enforced boolean',
       attributes: `RETURNS void LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'definer',
       body: `DECLARE statement text;
       BEGIN
-        IF NOT EXISTS (SELECT FROM pg_constraint k JOIN pg_class c ON c.oid = conrelid
-          WHERE k.oid = foreign_key AND contype = 'f' AND pg_has_role(session_user, relowner, 'MEMBER')) THEN
-          RAISE insufficient_privilege USING MESSAGE = 'must be owner of the table that has the foreign key';
-        END IF;
+        ${REQUIRE_OWNER}
         FOR statement IN
           SELECT format('ALTER TABLE ONLY %s %s TRIGGER %I', tgrelid::regclass, CASE WHEN is_enforced THEN 'ENABLE' ELSE 'DISABLE' END, tgname)
           FROM ${ownTriggersSql('foreign_key')} AND (tgenabled = 'D') = is_enforced
         LOOP EXECUTE statement; END LOOP;
+      END`,
+    },
+    {
+      // What VALIDATE CONSTRAINT stores, for a key that a router validates across shards.
+      name: 'mark_foreign_key',
+      parameters: 'foreign_key oid, is_valid boolean',
+      attributes: `RETURNS void LANGUAGE plpgsql ${OWN_PATH}`,
+      access: 'definer',
+      body: `BEGIN
+        ${REQUIRE_OWNER}
+        UPDATE pg_constraint SET convalidated = is_valid WHERE oid = ANY (${partsSql('foreign_key')});
       END`,
     },
   ],

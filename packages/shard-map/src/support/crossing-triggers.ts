@@ -51,8 +51,10 @@ const SWITCHES_SQL = `
   SELECT (SELECT json_build_object('oid', wanted::int8, 'isOn', bool_and(tgenabled <> 'D'), 'isOff', bool_and(tgenabled = 'D'))
     FROM ${ownTriggersSql('wanted')})::text AS found
   FROM unnest((SELECT $1::oid[])) wanted`;
-const CAN_RELAX_SQL = `SELECT to_json(rolsuper)::text AS found FROM pg_proc JOIN pg_roles r ON r.oid = proowner
-  WHERE pronamespace = 'pgyard'::regnamespace AND proname = 'enforce_foreign_key'`;
+// Before the first init, the current role is the owner to be.
+const CAN_RELAX_SQL = `SELECT to_json(rolsuper)::text AS found FROM pg_roles WHERE rolname = coalesce((
+  SELECT pg_get_userbyid(proowner) FROM pg_proc WHERE pronamespace = to_regnamespace('pgyard') AND proname = 'enforce_foreign_key'),
+  current_user)`;
 const ENFORCE_SQL = 'SELECT pgyard.enforce_foreign_key($1, $2)';
 
 /** Whether the owner of schema `pgyard` is a superuser, who alone may turn off a server's own checks of a foreign key. */

@@ -39,12 +39,18 @@ export function isForHomeOnly({ plan: { tree, names } }: DdlRun, atHome: NameRes
  * Repeats on another shard what the home shard has done. Unless it is `required`, a shard that lacks the objects is
  * passed over. Resolves to whether it ran.
  */
-export async function repeatDdl(run: DdlRun, site: Site, atHome: NameResolver, required: boolean): Promise<boolean> {
+export async function repeatDdl(
+  run: DdlRun,
+  site: Site,
+  atHome: NameResolver,
+  required: boolean,
+  reworded?: string,
+): Promise<boolean> {
   const { plan, attempt } = run;
   const { text, values } = attempt.job.request;
   const tree = await treeFor(run, site, atHome);
   if (!tree) return false;
-  const sql = plan.emptySql ?? (tree === plan.tree ? text : sqlOf(tree));
+  const sql = reworded ?? plan.emptySql ?? (tree === plan.tree ? text : sqlOf(tree));
   const hasEnum = await hasEnumObjects(site, tree);
   if (hasEnum === false) return false;
   // Passing over a list for the sake of one object would leave out the others.

@@ -1,5 +1,5 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { objectTypeOf, unwrap } from '@pgyard/planner';
+import { unwrap } from '@pgyard/planner';
 import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { ClaimWatch } from './claim-watch';
@@ -8,7 +8,7 @@ import { isForHomeOnly, repeatDdl } from './repeat-ddl';
 import { isListed, resolveNames } from './resolve-names';
 import { Site } from './site';
 import { TableWatch } from './table-watch';
-import { followForeignKeys } from './follow-foreign-keys';
+import { ForeignKeyWatch } from './foreign-key-watch';
 
 const UNDEFINED_FUNCTION = '42883';
 
@@ -22,9 +22,11 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   const watch = new TableWatch(run);
   await watch.begin(atHome);
   const claims = await ClaimWatch.begin(run, watch);
+  const keys = await ForeignKeyWatch.begin(run, watch, atHome);
   await watch.clearTheWay(home);
+  await keys?.clearTheWay(home);
   await claims?.clearTheWay(home);
-  const result = await runAtHome(run, plan.fillSql === undefined ? undefined : plan.emptySql);
+  const result = await runAtHome(run, plan.fillSql === undefined ? keys?.sql : plan.emptySql);
   await watch.checkDefinitions();
 
   const required = block?.dynamic || watch.listsNewTable || names.subjects.some((name) => isListed(atHome(name)));
@@ -32,15 +34,15 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   for (const shard of plan.shards.slice(1)) {
     const site = await Site.open(attempt, shard);
     await watch.clearTheWay(site);
+    await keys?.clearTheWay(site);
     await claims?.clearTheWay(site);
-    if (await repeatDdl(run, site, atHome, required)) changed.push(site);
+    if (await repeatDdl(run, site, atHome, required, keys?.sql)) changed.push(site);
   }
   await watch.checkRows(changed);
   // At home, only listed tables have anything of ours.
   if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
   if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);
-  if (names.reshapes !== 'none' || objectTypeOf(plan.tree) === 'OBJECT_TABLE')
-    await followForeignKeys(run, [...changed, home], watch.affected);
+  await keys?.finish([...changed, home]);
   await claims?.finish();
   if (map.format >= 2 && unwrap(plan.tree, 'TruncateStmt')?.restart_seqs)
     await home.rows('select pgyard.forget_used_ids()');

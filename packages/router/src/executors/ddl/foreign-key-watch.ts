@@ -1,0 +1,142 @@
+import { alterCommands, objectTypeOf, relationName, sqlOf, unwrap, type DdlPlan } from '@pgyard/planner';
+import type { TableDefinition } from '@pgyard/shard-map';
+import {
+  canRelax,
+  crossingChanges,
+  foreignKeyKind,
+  foreignKeys,
+  namesForeignKey,
+  type ForeignKey,
+} from '@pgyard/shard-map/internal';
+import type { Constraint, Node, RangeVar } from 'libpg-query';
+import pg from 'pg';
+import type { DdlRun } from './ddl-run';
+import type { NameResolver } from './resolve-names';
+import type { Site } from './site';
+import type { TableWatch } from './table-watch';
+import { requireParents } from './validate-key';
+
+const MARK_SQL = `select pgyard.mark_foreign_key(oid, $3) from pg_catalog.pg_constraint
+  where conrelid = pg_catalog.to_regclass($1) and conname = $2`;
+const IS_PARTITIONED_SQL = `select relkind = 'p' from pg_catalog.pg_class where oid = $1`;
+
+/**
+ * Keeps the foreign keys that cross shards in step with a statement that runs on every shard. The servers are kept from
+ * validating those, and the router does it instead.
+ */
+export class ForeignKeyWatch {
+  /** The statement with NOT VALID after each such key that it adds, if it adds any. */
+  sql: string | undefined;
+  private before: readonly ForeignKey[] = [];
+  /** Those that the statement validates, by name or by a change of their columns' types. */
+  private revalidated: { readonly key: ForeignKey; readonly isNamed: boolean }[] = [];
+  private added: Constraint[] = [];
+
+  private constructor(
+    private readonly run: DdlRun,
+    private readonly tables: TableWatch,
+  ) {}
+
+  /** Undefined if the statement concerns no such key. */
+  static async begin(run: DdlRun, tables: TableWatch, atHome: NameResolver): Promise<ForeignKeyWatch | undefined> {
+    const { map, names, tree } = run.plan;
+    if (map.format < 2 || map.shards.length < 2) return undefined;
+    if (names.reshapes === 'none' && objectTypeOf(tree) !== 'OBJECT_TABLE') return undefined;
+    const watch = new ForeignKeyWatch(run, tables);
+    const table = unwrap(tree, 'AlterTableStmt')?.relation;
+    const oid = table && atHome(relationName(table))?.oid;
+    if (table && oid !== undefined) await watch.survey(table, oid, atHome);
+    return watch;
+  }
+
+  /** A server passes over a key that it takes to be valid already, and makes one anew as valid as it was. */
+  async clearTheWay(site: Site): Promise<void> {
+    for (const { key, isNamed } of this.revalidated) await site.rows(MARK_SQL, [key.child.sql, key.name, isNamed]);
+  }
+
+  /** Once the statement has run on these shards. */
+  async finish(sites: readonly Site[]): Promise<void> {
+    const { home, plan } = this.run;
+    const after = this.added.length + this.revalidated.length > 0 ? await foreignKeys(home.db, plan.map) : [];
+    for (const key of after.filter((one) => this.isPostponed(one))) {
+      if (key.kind !== 'crossing') {
+        const sql = `alter table ${key.child.sql} validate constraint ${pg.escapeIdentifier(key.name)}`;
+        for (const site of sites) await site.repeat(sql);
+        continue;
+      }
+      await requireParents(this.run, sites, key);
+      for (const site of sites) await site.rows(MARK_SQL, [key.child.sql, key.name, true]);
+    }
+    for (const site of sites) await this.follow(site);
+  }
+
+  private async survey(table: RangeVar, oid: number, atHome: NameResolver): Promise<void> {
+    const { home, plan } = this.run;
+    const tree = structuredClone(plan.tree);
+    const commands = alterCommands(tree);
+    const subjects = (subtype: string): (string | undefined)[] =>
+      commands.filter((command) => command.subtype === subtype).map(({ name }) => name);
+    const [validated, retyped] = [subjects('AT_ValidateConstraint'), subjects('AT_AlterColumnType')];
+    const adding = commands.flatMap(({ def }) => unwrap(def, 'Constraint') ?? []);
+    const added = adding.filter((one) => one.contype === 'CONSTR_FOREIGN' && mayCross(one, table, plan, atHome));
+    if (validated.length + retyped.length + added.length === 0) return;
+
+    this.before = await foreignKeys(home.db, plan.map);
+    this.revalidated = this.before.flatMap((key) => {
+      const isNamed = !key.isValidated && key.child.oid === oid && validated.includes(key.name);
+      const isRetyped = [key.child, key.parent].some(
+        (end) => end.oid === oid && end.columns.some((name) => retyped.includes(name)),
+      );
+      return key.isRelaxed && (isNamed || (isRetyped && key.isValidated && !key.child.isPartitioned))
+        ? [{ key, isNamed }]
+        : [];
+    });
+    // Before version 18 a partitioned table takes no key that is NOT VALID.
+    if ((await home.value(IS_PARTITIONED_SQL, [oid])) === 't' || !(await canRelax(home.db))) return;
+    this.added = added.filter(({ skip_validation: isSkipped }) => !isSkipped);
+    for (const constraint of this.added) {
+      constraint.skip_validation = true;
+      delete constraint.initially_valid;
+    }
+    if (this.added.length > 0) this.sql = sqlOf(tree);
+  }
+
+  private isPostponed(key: ForeignKey): boolean {
+    if (this.revalidated.some((one) => one.key.child.oid === key.child.oid && one.key.name === key.name)) return true;
+    const isNew = !key.isValidated && !this.before.some(({ oid }) => oid === key.oid);
+    const isThis = ({ conname = key.name, fk_attrs: columns }: Constraint): boolean =>
+      conname === key.name && namesOf(columns).join('\0') === key.child.columns.join('\0');
+    return isNew && this.added.some(isThis);
+  }
+
+  /** Leaves to the routers the keys of the statement's tables that cross now, and takes back those that do not. */
+  private async follow({ db, shard }: Site): Promise<void> {
+    const { affected } = this.tables;
+    for (const change of await crossingChanges(db, this.run.plan.map, shard)) {
+      const { kind, key } = change;
+      const isConcerned = !key || !affected || affected.includes(key.child.name) || affected.includes(key.parent.name);
+      // The statement has been refused, or warned of, if a key cannot be relaxed.
+      if (kind !== 'relax' || (isConcerned && (await canRelax(db)))) await change.apply(db);
+    }
+  }
+}
+
+/** It errs towards true, since the catalogs do not have the key yet. */
+function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: NameResolver): boolean {
+  const entryOf = (range: RangeVar): TableDefinition | undefined =>
+    map.tables.find(({ placement }) => placement === atHome(relationName(range))?.placement);
+  const child = { entry: entryOf(table), columns: namesOf(key.fk_attrs), keyType: undefined };
+  const parent = { entry: entryOf(key.pktable ?? {}), columns: namesOf(key.pk_attrs), keyType: undefined };
+  const { conname = '' } = key;
+  const wanted = child.entry?.placement.kind === 'sharded' ? child.entry.placement.parent : undefined;
+  const places =
+    wanted !== undefined &&
+    map.entryOf(wanted.schema, wanted.name) === parent.entry &&
+    (wanted.via === undefined || namesForeignKey(wanted.via, conname, child.columns));
+  const kind = foreignKeyKind(conname, child, parent, places);
+  return kind === 'crossing' || kind === 'local';
+}
+
+function namesOf(nodes: readonly Node[] = []): string[] {
+  return nodes.map((node) => unwrap(node, 'String')?.sval ?? '');
+}
