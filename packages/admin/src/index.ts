@@ -11,6 +11,7 @@ export { failoverShards, type FailoverShard } from './cluster/failover-shards';
 export { findHome, type ClusterSource } from './cluster/find-home';
 export { ChecksFailedError, Findings } from './findings';
 export { BYTE_UNITS, formatBytes } from './format-bytes';
+export { checkParentKeys } from './init/check-parent-keys';
 export { checkNodes } from './init/check-nodes';
 export { DEFAULT_TIMEOUT_MS, initCluster, MAP_LOCK, type InitReport } from './init/init-cluster';
 export { describePlacement } from './init/map-changes';
@@ -27,4 +28,6 @@ export { IS_FENCED_SQL } from './nodes/fenced';
 
 export { buildClaims } from './claims/build-claims';
 export { refuseDuplicates, verifyClaims } from './claims/check-claims';
+export { crossingFaults } from './crossing/crossing-faults';
+export { reconcileCrossingKeys } from './crossing/reconcile-crossing-keys';
 export { formatChange, requireNewRouters } from './claims/routers';

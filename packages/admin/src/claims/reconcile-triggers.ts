@@ -1,6 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { isLockTimeout, type AdminConnection } from '@pgyard/connection';
-import { YardError } from '@pgyard/errors';
+import type { AdminConnection } from '@pgyard/connection';
 import type { ShardName } from '@pgyard/shard-map';
 import {
   checkedIndexes,
@@ -14,6 +12,7 @@ import {
 } from '@pgyard/shard-map/internal';
 
 import { rowsOf, type ClaimSites } from './claim-sites';
+import { underLock } from './under-lock';
 
 /** An index that the cluster must check, and what the shards that have its table do about it. */
 export interface IndexSurvey {
@@ -26,12 +25,6 @@ export interface Survey {
   /** Triggers of indexes that are gone, or need no check any more. */
   readonly needless: readonly { readonly shard: ShardName; readonly installed: InstalledIndex }[];
 }
-
-/** The application's writes queue behind a lock that is being waited for, so the wait must be short. */
-const LOCK_WAIT_MS = 100;
-/** Waiting for the first lock stops no write. It outlasts deadlock_timeout, after which autovacuum gives way. */
-const VACUUM_WAIT_MS = 3000;
-const RETRY_MS = 400;
 
 export async function surveyTriggers(sites: Pick<ClaimSites, 'map' | 'primary'>): Promise<Survey> {
   const { map } = sites;
@@ -69,7 +62,7 @@ export async function reconcile(sites: ClaimSites, { index, installed }: IndexSu
   let isComplete = isWhole(installed.get(sites.map.home));
   for (const [shard, one] of installed) {
     if (!isComplete || (one && isUpToDate(one, index, true))) continue;
-    await underLock(sites, shard, index.tableName, async (primary) => {
+    await changeTable(sites, shard, index.tableName, async (primary) => {
       // A shard that has just joined has no rows to claim.
       isComplete = isWhole(one) || (await primary.rows(`SELECT FROM ${index.tableName} LIMIT 1`)).length === 0;
       await installClaimTriggers(primary, index, isComplete);
@@ -85,35 +78,19 @@ export async function installEverywhere(
   state: boolean,
 ): Promise<void> {
   for (const shard of installed.keys())
-    await underLock(sites, shard, index.tableName, (primary) => installClaimTriggers(primary, index, state));
+    await changeTable(sites, shard, index.tableName, (primary) => installClaimTriggers(primary, index, state));
 }
 
 export async function dropNeedless(sites: ClaimSites, { needless }: Survey): Promise<void> {
   for (const { shard, installed } of needless)
-    await underLock(sites, shard, installed.tableSql, (primary) => dropClaimTriggers(primary, installed));
+    await changeTable(sites, shard, installed.tableSql, (primary) => dropClaimTriggers(primary, installed));
 }
 
-async function underLock(
+function changeTable(
   sites: ClaimSites,
   shard: ShardName,
   table: string,
-  work: (primary: AdminConnection) => Promise<void>,
+  apply: (primary: AdminConnection) => Promise<void>,
 ): Promise<void> {
-  const primary = await sites.primary(shard);
-  for (const deadline = performance.now() + sites.timeoutMs; ; await sleep(RETRY_MS)) {
-    try {
-      return await primary.transaction(async () => {
-        await primary.query(`SET LOCAL lock_timeout = ${VACUUM_WAIT_MS}; LOCK ${table} IN SHARE UPDATE EXCLUSIVE MODE;
-          SET LOCAL lock_timeout = ${LOCK_WAIT_MS}; LOCK ${table} IN SHARE ROW EXCLUSIVE MODE`);
-        await work(primary);
-      });
-    } catch (error) {
-      if (!isLockTimeout(error)) throw error;
-      if (performance.now() < deadline) continue;
-      const message = `${table} on ${primary.label} stayed in use by open transactions, so its triggers could not be changed.`;
-      throw new YardError('PGYARD_BUSY', message, 'end the long transaction there, and run the command again.', {
-        cause: error,
-      });
-    }
-  }
+  return underLock(sites, [{ shard, tables: [table], apply }]);
 }

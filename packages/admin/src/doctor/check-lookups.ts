@@ -28,7 +28,8 @@ export async function checkLookups({ map, nodes, onEach, report }: Examination):
   }
   for (const { schema, table, column, scans, found } of totals.values()) {
     const { placement, lookup } = map.tables.find((one) => one.schema === schema && one.name === table) ?? {};
-    if (placement?.kind !== 'sharded' || placement.key === column || lookup?.includes(column)) continue;
+    if (placement?.kind !== 'sharded' || placement.parent || placement.key === column || lookup?.includes(column))
+      continue;
     const inVain = scans - found;
     if (inVain < NOTABLE_SCANS || inVain < scans / 2) continue;
     report(

@@ -1,5 +1,7 @@
 import { listedTables, tablesWithWrongTriggers, unenforceableConstraints } from '@pgyard/shard-map/internal';
 
+import { crossingFaults } from '../crossing/crossing-faults';
+import { parentKeyFaults } from '../init/check-parent-keys';
 import { checkRights } from './check-rights';
 import { readOnly, type Examination } from './examination';
 import { persistent } from './persistent';
@@ -118,6 +120,8 @@ export async function checkGuards(examination: Examination): Promise<void> {
         'run "pgyard init" again, as the owner of the table.',
       );
     }
+    for (const fault of await readOnly(session, () => parentKeyFaults(session, map))) report('error', ...fault);
+    for (const fault of await readOnly(session, () => crossingFaults(session, map, shard))) report('error', ...fault);
   });
 }
 

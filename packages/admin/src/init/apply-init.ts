@@ -34,7 +34,8 @@ export async function applyInit(
   await home.transaction(async () => {
     for (const shard of shards) {
       const tables = plan.copies.filter((copy) => copy.shard === shard).map((copy) => copy.facts);
-      if (tables.length > 0) await shard.primary.transaction(() => copyReferenceTables(home, shard.primary, tables));
+      if (tables.length > 0)
+        await shard.primary.transaction(() => copyReferenceTables(home, shard.primary, tables, plan.map));
     }
   });
   await installOnShards(shards, plan.map, findings);

@@ -29,7 +29,11 @@ export async function checkRowsOwned(
     );
     if (unowned?.key === null) {
       const message = `"${name}" on shard ${shard.name} has rows whose shard key "${placement.key}" is NULL.`;
-      findings.refuse('PGYARD_ROWS_MISPLACED', message, 'give each row a key, and make the column NOT NULL.');
+      const hint =
+        shard.name === map.home
+          ? 'add "nulls": "home" to its entry, which keeps such rows on the home shard, or give each row a key.'
+          : 'only the home shard can have such rows. Give each row a key.';
+      findings.refuse('PGYARD_ROWS_MISPLACED', message, hint);
     } else if (unowned) {
       findings.refuse(
         'PGYARD_ROWS_MISPLACED',

@@ -45,7 +45,7 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
   const name = formatTableName(table);
   const [first, ...others] = table.copies;
   const { placement } = table;
-  if (placement.kind === 'sharded' && !KEY_ENCODINGS.includes(encoding)) {
+  if (placement.kind === 'sharded' && !placement.parent && !KEY_ENCODINGS.includes(encoding)) {
     if (!first || keyTypeIn(first.facts, placement) === 'text') {
       findings.refuse(
         'PGYARD_KEY_TYPE',
@@ -67,7 +67,7 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
     findings.refuse('PGYARD_TABLE_UNSUPPORTED', message, 'list the parent table, with the same key.');
   }
   for (const other of others) checkSameColumns(name, first, other, findings);
-  if (placement.kind === 'sharded') checkKey(name, first.facts, placement, map, findings);
+  if (placement.kind === 'sharded' && !placement.parent) checkKey(name, first.facts, placement, map, findings);
 }
 
 // An unlisted table silently stays on the home shard, so a misspelled name must not pass as "created later".

@@ -6,6 +6,7 @@ import { Findings } from '../findings';
 import { connectToNode } from '../nodes/connect-to-node';
 import { formatTableName } from '../table-name';
 import { buildClaims } from '../claims/build-claims';
+import { reconcileCrossingKeys } from '../crossing/reconcile-crossing-keys';
 import { applyInit } from './apply-init';
 import { installOnShards } from './install-on-shards';
 import { planInit, type InitPlan } from './plan-init';
@@ -52,8 +53,9 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
       };
       if (dryRun) return report;
       const claim = async (): Promise<void> => {
-        for (const [message, hint] of await buildClaims(sitesOf(config, shards, map, timeoutMs)))
-          findings.warn(`${message} The way out: ${hint}`);
+        const sites = sitesOf(config, shards, map, timeoutMs);
+        for (const [message, hint] of await buildClaims(sites)) findings.warn(`${message} The way out: ${hint}`);
+        await reconcileCrossingKeys(sites);
       };
       if (action === 'none') {
         await installOnShards(shards, map, findings);

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { DistributionDefinition, ShardMap, TableDefinition } from '@pgyard/shard-map';
 
 import type { Findings } from '../findings';
-import { formatTableName } from '../table-name';
+import { formatTableName, type TableName } from '../table-name';
 
 /** Refuses what cannot change without moving rows. */
 export function checkSameLayout(stored: ShardMap, wanted: ShardMap, findings: Findings): void {
@@ -27,8 +27,9 @@ export function checkSameLayout(stored: ShardMap, wanted: ShardMap, findings: Fi
 
 /** The tables, listed in either map, whose rows the two maps would not place alike. */
 export function tablesPlacedAnew(stored: ShardMap, wanted: ShardMap): TableDefinition[] {
-  const rule = (map: ShardMap, { schema, name }: TableDefinition): unknown => {
+  const rule = (map: ShardMap, { schema, name }: TableName): unknown => {
     const placement = map.placementOf(schema, name);
+    if (placement.kind === 'sharded' && placement.parent) return [placement, rule(map, placement.parent)];
     const named = placement.kind === 'sharded' ? placement.distribution : undefined;
     return [placement, map.document.distributions.filter((definition) => definition.name === named).map(unordered)];
   };
@@ -55,7 +56,7 @@ export function describeChanges(stored: ShardMap, wanted: ShardMap): string[] {
   }
   for (const table of wanted.tables) {
     const before = stored.tables.find(({ schema, name }) => schema === table.schema && name === table.name);
-    for (const field of ['lookup', 'assumeUnique'] as const) {
+    for (const field of ['lookup', 'assumeUnique', 'crossing'] as const) {
       if (isDeepStrictEqual(before?.[field] ?? [], table[field] ?? [])) continue;
       changes.push(`set the ${field} of "${formatTableName(table)}" to ${JSON.stringify(table[field] ?? [])}`);
     }
@@ -69,8 +70,12 @@ export function describePlacement({ placement }: TableDefinition): string {
       return 'on the home shard';
     case 'reference':
       return 'on every shard';
-    case 'sharded':
-      return `by ${placement.key} (${placement.distribution})`;
+    case 'sharded': {
+      const { key, distribution, parent, nulls } = placement;
+      if (parent)
+        return `with its parent ${formatTableName(parent)}${parent.via === undefined ? '' : ` (via ${parent.via})`}`;
+      return `by ${key} (${distribution})${nulls ? ', NULL on the home shard' : ''}`;
+    }
   }
 }
 

@@ -4,6 +4,8 @@ import { moveUnderWay, needsFormat2 } from '@pgyard/shard-map/internal';
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
 import { checkNodes } from './check-nodes';
+import { checkParentKeys } from './check-parent-keys';
+import { checkCrossingNames, checkRelatedRows } from './check-related-rows';
 import { checkRowsOwned, holdsRows } from './check-rows';
 import { checkTable, findTables, keyTypeIn, type FoundTable } from './check-tables';
 import { formatChange, requireNewRouters } from '../claims/routers';
@@ -49,6 +51,11 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   }
   findings.stopIfRefused();
 
+  for (const { primary } of shards) {
+    await checkParentKeys(primary, wanted, findings);
+    findings.stopIfRefused();
+  }
+  await checkCrossingNames(shards[0].primary, wanted, tables, findings);
   await checkUniqueColumns(shards[0].primary, wanted, tables, findings);
   findings.stopIfRefused();
   const clusterId = state.kind === 'none' ? wanted.clusterId : state.clusterId;
@@ -58,12 +65,14 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   const copies: PendingCopy[] = [];
   for (const table of tables.filter((found) => placedAnew.some((other) => sameTable(found, other)))) {
     const { placement } = table;
-    if (placement.kind === 'sharded') await checkRowsOwned(table, placement, plan.map, findings);
-    else if (placement.kind === 'reference')
+    if (placement.kind === 'sharded') {
+      if (!placement.parent) await checkRowsOwned(table, placement, plan.map, findings);
+    } else if (placement.kind === 'reference')
       copies.push(...(await checkReferenceTable(table, shards, plan.map, findings)));
     else if (stored?.placementOf(table.schema, table.name).kind === 'sharded')
       await checkOnlyAtHome(table, stored, findings);
   }
+  await checkRelatedRows(shards, plan.map, placedAnew, findings);
   findings.stopIfRefused();
   await checkWrites(shards, plan.map, findings);
   return { ...plan, copies };
@@ -100,7 +109,9 @@ function formatNeededBy({ document }: ShardMap, tables: readonly FoundTable[]): 
         (placement.kind === 'sharded' && copy && keyTypeIn(copy.facts, placement)) || [],
     ),
   ];
-  return tables.some(({ lookup }) => lookup) || keyTypes.some(needsFormat2) ? 2 : 1;
+  const usesNewField = ({ lookup, crossing, placement }: FoundTable): boolean =>
+    !!(lookup ?? crossing ?? (placement.kind === 'sharded' && (placement.parent ?? placement.nulls)));
+  return tables.some(usesNewField) || keyTypes.some(needsFormat2) ? 2 : 1;
 }
 
 function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTable[]): Omit<InitPlan, 'copies'> {
@@ -119,6 +130,7 @@ function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTa
       ...stored.tables.find((other) => sameTable(table, other)),
       lookup: undefined,
       assumeUnique: undefined,
+      crossing: undefined,
       ...table,
     })),
     distributions: wanted.document.distributions,

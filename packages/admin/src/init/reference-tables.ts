@@ -57,6 +57,7 @@ export async function copyReferenceTables(
   home: AdminConnection,
   target: AdminConnection,
   tables: readonly TableFacts[],
+  map: ShardMap,
 ): Promise<void> {
   const setTriggers = async (state: 'ENABLE' | 'DISABLE'): Promise<void> => {
     for (const table of tables) {
@@ -66,6 +67,12 @@ export async function copyReferenceTables(
     }
   };
   await target.rows(`LOCK ${tables.map(tableSql).join(', ')} IN EXCLUSIVE MODE; SET CONSTRAINTS ALL DEFERRED`);
+  const isCopied = ({ schema, name }: TableName): boolean => map.placementOf(schema, name).kind === 'reference';
+  // A foreign key to any other table crosses shards, and the home shard has checked it.
+  if (map.format >= 2 && !tables.every(({ references }) => references.every(isCopied))) {
+    await target.rows(`SELECT set_config('session_replication_role', 'replica', true)
+      WHERE has_parameter_privilege('session_replication_role', 'SET')`);
+  }
   // The triggers fired when the rows were first written.
   await setTriggers('DISABLE');
   for (const table of referencedFirst(tables)) {

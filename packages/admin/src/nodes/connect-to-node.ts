@@ -24,7 +24,8 @@ const HINTS: Readonly<Record<string, string>> = {
   '42501': 'connect as a role that owns the database and its tables, and that row security does not apply to.',
   '55P03': 'another session holds a lock that is needed. Try again when it is done.',
   '57014': 'allow more time with --timeout.',
-  '23503': 'a reference table can have foreign keys only to other reference tables. List those too.',
+  '23503':
+    'list the table that the reference table points to as a reference table too, or use a superuser and catalog format 2.',
 };
 
 /**

@@ -1,5 +1,5 @@
 import { pause } from './pause';
-import { checksum, isUsers } from '../cluster/tables';
+import { checksum, isUsers, ownedSql } from '../cluster/tables';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
 import type { Replication } from './replication';
 
@@ -16,8 +16,12 @@ export async function compare(run: BatchRun, replication: Replication): Promise<
       await pause(run, replication, { prepare: (locker) => replication.checkTables(locker), during: takeSnapshots });
       let rows = 0;
       for (const table of tables) {
-        const sum = (server: typeof source): ReturnType<typeof checksum> => checksum(server, table, filter(table));
-        const [original, copy] = await Promise.all([sum(source), sum(target)]).catch(async (error: unknown) => {
+        // Any row that has a parent may yet be given one in the batch, so all of their copies must be right.
+        const [given, taken] = table.path
+          ? ['true', `NOT ${ownedSql(cluster.map, table, move.to)}`]
+          : [filter(table), filter(table)];
+        const sums = [checksum(source, table, given), checksum(target, table, taken)] as const;
+        const [original, copy] = await Promise.all(sums).catch(async (error: unknown) => {
           await replication.checkTables();
           throw error;
         });

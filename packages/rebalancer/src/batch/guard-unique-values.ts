@@ -7,15 +7,16 @@ import {
   INSERTING_SQL,
   MATCH_SQL,
   MOVE_SUBSCRIPTION_SQL,
-  ownsSql,
   type CheckedIndex,
 } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
-import { readListed, tablesMovedBy, type Listed } from '../cluster/tables';
+import { isSharded } from '../cluster/row-key';
+import { readListed, tablesMovedBy } from '../cluster/tables';
 import type { BatchRun } from '../run/batch-run';
+import { deleteCopiesSql, isCopySql } from './copies-sql';
+import { triggerFunctionSql } from './move-function';
 import { changeTable } from './prepare-tables';
-import { keepPrivateSql } from './write-log';
 
 /**
  * An unowned row still has its place in the shard's unique indexes. So a trigger deletes one that is in a new row's way
@@ -30,15 +31,16 @@ export async function guardUniqueValues(run: BatchRun, shard: ShardName): Promis
   for (const [tableName, own] of groupBy(indexes, (index) => index.tableName)) {
     const { oid } = await server.row<{ oid: number }>('SELECT $1::regclass::oid::int8::float8 AS oid', [tableName]);
     const table = moved.find((one) => one.oid === oid);
-    if (!table?.key) continue;
+    if (!table || !isSharded(table)) continue;
+    const isCopy = isCopySql(table, table.sql, shard === cluster.map.home);
     const steps = [];
     for (const index of own) {
       const sql = `SELECT ${MATCH_SQL} AS match FROM pg_index i WHERE indexrelid = $1`;
-      steps.push(stepFor(index, table.key, (await server.row<{ match: string }>(sql, [index.definition.oid])).match));
+      steps.push(stepFor(index, isCopy, (await server.row<{ match: string }>(sql, [index.definition.oid])).match));
     }
     const name = `pgyard.pgyard_move_copies_${oid}`;
     const body = `#variable_conflict use_column
-      DECLARE pgyard_role text := current_setting('session_replication_role');
+      DECLARE pgyard_role text;
       BEGIN
         IF TG_OP = 'INSERT' THEN PERFORM set_config('${INSERTING_SETTING}', ${INSERTING_SQL}, true); END IF;
         ${steps.join('\n')}
@@ -47,9 +49,7 @@ export async function guardUniqueValues(run: BatchRun, shard: ShardName): Promis
     // The name puts it after the application's triggers, which may change the values.
     await changeTable(run, shard, table, {
       step: 'copies',
-      sql: `CREATE OR REPLACE FUNCTION ${name}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-          SET search_path = pg_catalog, pg_temp SET row_security = off AS ${escapeLiteral(body)};
-        ${keepPrivateSql(name, false)};
+      sql: `${triggerFunctionSql(name, body)};
         CREATE OR REPLACE TRIGGER ${escapeIdentifier(`~PGYARD_copies_${oid}`)} BEFORE INSERT OR UPDATE ON ${table.sql}
           FOR EACH ROW EXECUTE FUNCTION ${name}()`,
       undo: `DROP FUNCTION IF EXISTS ${name}() CASCADE`,
@@ -57,13 +57,12 @@ export async function guardUniqueValues(run: BatchRun, shard: ShardName): Promis
   }
 }
 
-function stepFor(index: CheckedIndex, key: NonNullable<Listed['key']>, match: string): string {
+function stepFor(index: CheckedIndex, isCopy: string, match: string): string {
   const { name, isPartitioned, keys, timing } = index.definition;
   const values = index.keysSql('NEW');
   const table = `${isPartitioned ? '' : 'ONLY '}${index.tableName}`;
   const wanted = `(VALUES (0, ${values.join(', ')})) pgyard_wanted`;
-  const owns = ownsSql(key.placement.distribution, key.type, key.sql);
-  const inTheWay = `WHERE ${match} AND NOT ${owns}`;
+  const inTheWay = `WHERE ${match} AND ${isCopy}`;
   const isShown = `has_table_privilege(session_user, TG_RELID, 'SELECT') AND NOT (SELECT relrowsecurity FROM pg_class WHERE oid = TG_RELID)`;
   const shown = values.map((value) => `coalesce(pgyard.text_of(${value}), 'null')`).join(` || ', ' || `);
   const detail = `${escapeLiteral(`Key (${keys.map(({ sql }) => sql).join(', ')})=(`)} || ${shown} || ') already exists.'`;
@@ -72,10 +71,7 @@ function stepFor(index: CheckedIndex, key: NonNullable<Listed['key']>, match: st
     SCHEMA = TG_TABLE_SCHEMA, TABLE = TG_TABLE_NAME, COLUMN = '${COPY_CONFLICT}';`;
   return `IF (${index.appliesSql('NEW')}) THEN IF EXISTS (SELECT FROM ${table}, ${wanted} ${inTheWay}) THEN
       IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN ${timing === 'immediate' ? refuse : 'NULL;'}
-      ELSE
-        PERFORM set_config('session_replication_role', 'replica', true);
-        DELETE FROM ${table} USING ${wanted} ${inTheWay};
-        PERFORM set_config('session_replication_role', pgyard_role, true);
+      ELSE ${deleteCopiesSql(`FROM ${table} USING ${wanted} ${inTheWay}`)}
       END IF;
     END IF; END IF;`;
 }

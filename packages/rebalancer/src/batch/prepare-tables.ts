@@ -4,12 +4,16 @@ import { ownsSql } from '@pgyard/shard-map/internal';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 
 import type { MoverConnection } from '../cluster/mover-connection';
-import type { Listed, Table } from '../cluster/tables';
-import { identityFor, type Identity } from '../replication/replica-identity';
+import type { Listed } from '../cluster/row-key';
+import type { Table } from '../cluster/tables';
+import { identityFor, withSpareIdentity, type Identity } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
+import { isWrittenSql } from './copies-sql';
 
 /** What is undone last has the lowest number. */
 const UNDO_STEPS = {
+  shared: -1,
+  spare: 0,
   index: 1,
   identity: 2,
   wholeRow: 3,
@@ -19,6 +23,9 @@ const UNDO_STEPS = {
   crossing: 7,
   arrivals: 8,
   changes: 9,
+  parent: 10,
+  child: 11,
+  order: 12,
 } as const;
 
 export interface Change {
@@ -41,10 +48,12 @@ export async function prepareTables(run: BatchRun, shard: ShardName, tables: rea
     'SELECT relation::int8::float8, step FROM pgyard.move_undo',
   );
   for (const table of tables) {
-    const identity = shard === run.move.from ? identityFor(table, server.facts.major) : undefined;
-    const changes = [...unownedRowChanges(table), ...(identity ? sourceChanges(table, identity) : [])].filter(
-      ({ step }) => !done.some((entry) => entry.relation === table.oid && entry.step === UNDO_STEPS[step]),
-    );
+    const identity = shard === run.move.from ? identityFor(table) : undefined;
+    const changes = [
+      ...unownedRowChanges(table),
+      ...spareChanges(table),
+      ...(identity ? sourceChanges(withSpareIdentity(table), identity) : []),
+    ].filter(({ step }) => !done.some((entry) => entry.relation === table.oid && entry.step === UNDO_STEPS[step]));
     if (identity?.kind === 'index') await buildIndex(server, table, identity.columns);
     if (changes.length === 0) continue;
     await underLock(run, server, table.sql, async () => {
@@ -54,11 +63,21 @@ export async function prepareTables(run: BatchRun, shard: ShardName, tables: rea
 }
 
 /** Makes one more change that lasts for the length of the move. */
-export async function changeTable(run: BatchRun, shard: ShardName, table: Listed, change: Change): Promise<void> {
+export async function changeTable(
+  run: BatchRun,
+  shard: ShardName,
+  table: Pick<Listed, 'oid' | 'sql'>,
+  change: Change,
+): Promise<void> {
   const server = await run.cluster.primary(shard);
   await underLock(run, server, table.sql, async () => {
     await server.query(`${change.sql}; ${recordSql(table, change)}`);
   });
+}
+
+/** Has one of the move's own tables dropped only once the triggers of all other tables, which may use it, are gone. */
+export function dropLastSql(table: string): string {
+  return `INSERT INTO pgyard.move_undo VALUES ('${table}'::regclass, ${UNDO_STEPS.shared}, 'DROP TABLE ${table}') ON CONFLICT DO NOTHING`;
 }
 
 /** Undoes all that `prepareTables` and `changeTable` have done on a shard. */
@@ -66,7 +85,7 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
   const server = await run.cluster.primary(shard);
   const tables = await server.rows<{ relation: string; name: string; statements: string[] }>(`
     SELECT relation, relation::regclass::text AS name, array_agg(statement ORDER BY step DESC) AS statements
-    FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation`);
+    FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation ORDER BY min(step) DESC`);
   for (const { relation, name, statements } of tables) {
     await underLock(run, server, name, async () => {
       for (const statement of statements) await server.query(statement.replace('%TABLE%', () => name));
@@ -84,24 +103,40 @@ export async function restoreTables(run: BatchRun, shard: ShardName): Promise<vo
 function unownedRowChanges({ sql, key }: Table): Change[] {
   if (!key) return [];
   const owned = ownsSql(key.placement.distribution, key.type, `OLD.${key.sql}`);
+  // A row that this transaction has just given another shard's key is no copy: its guard is about to take it out.
+  const isCopy = `OLD.${key.sql} IS NOT NULL AND NOT ${owned} AND NOT ${isWrittenSql('OLD')}`;
   // Triggers fire in the order of their names: this one before the application's.
-  const definition = `BEFORE UPDATE OR DELETE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} IS NOT NULL AND NOT ${owned})`;
+  const definition = `BEFORE UPDATE OR DELETE ON ${sql} FOR EACH ROW WHEN (${isCopy})`;
   return [trigger('unowned', '!PGYARD_strays', `${definition} EXECUTE FUNCTION pgyard.skip_row()`)];
 }
 
+/** The target needs it too, to find the row that a change is for. */
+function spareChanges(table: Table): Change[] {
+  const { identityIndex } = withSpareIdentity(table);
+  if (identityIndex === table.identityIndex) return [];
+  const sql = `ALTER TABLE ONLY ${table.sql} REPLICA IDENTITY USING INDEX ${identityIndex}`;
+  return [{ step: 'spare', sql, undo: restoreIdentitySql(table) }];
+}
+
+// An identity whose index has been dropped is the same as NOTHING.
+function restoreIdentitySql({ identityKind, identityIndex }: Table): string {
+  const other = identityKind === 'i' && identityIndex ? `USING INDEX ${identityIndex}` : 'NOTHING';
+  return `ALTER TABLE ONLY %TABLE% REPLICA IDENTITY ${identityKind === 'd' ? 'DEFAULT' : other}`;
+}
+
 function sourceChanges(table: Table, identity: Identity): Change[] {
-  const { sql, key, identityKind, identityIndex } = table;
+  const { sql, key, identityKind } = table;
   const changes: Change[] = [];
   if (identity.kind === 'full' || identity.kind === 'index') {
     changes.push({
       step: 'identity',
       sql: `ALTER TABLE ONLY ${sql} REPLICA IDENTITY ${identity.kind === 'full' ? 'FULL' : `USING INDEX ${indexName(table)}`}`,
-      undo: `ALTER TABLE ONLY %TABLE% REPLICA IDENTITY ${identityKind === 'i' ? `USING INDEX ${identityIndex}` : 'DEFAULT'}`,
+      undo: restoreIdentitySql(table),
     });
   }
   if (key && table.mayToast && identity.kind !== 'full' && identityKind !== 'f') {
     // This trigger's name makes it fire after the application's, since they may change the key.
-    const definition = `BEFORE UPDATE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} <> NEW.${key.sql})`;
+    const definition = `BEFORE UPDATE ON ${sql} FOR EACH ROW WHEN (OLD.${key.sql} IS DISTINCT FROM NEW.${key.sql})`;
     changes.push(trigger('wholeRow', '~PGYARD_whole_row', `${definition} EXECUTE FUNCTION pgyard.rewrite_row()`));
   }
   return changes;
@@ -134,7 +169,7 @@ function indexName({ oid }: Table): string {
   return `pgyard_move_${oid}`;
 }
 
-function recordSql({ oid }: Listed, { step, undo }: Omit<Change, 'sql'>): string {
+function recordSql({ oid }: Pick<Listed, 'oid'>, { step, undo }: Omit<Change, 'sql'>): string {
   return `INSERT INTO pgyard.move_undo VALUES (${oid}, ${UNDO_STEPS[step]}, ${escapeLiteral(undo)}) ON CONFLICT DO NOTHING`;
 }
 

@@ -2,6 +2,7 @@ import { isLockTimeout } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 
+import { hasParent } from '../cluster/row-key';
 import { tablesMovedBy, ownedSql, readTablesAndClaims, rowFilter } from '../cluster/tables';
 import { backOff } from './back-off';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
@@ -9,7 +10,7 @@ import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 const PAGES_AT_A_TIME = 1000;
 const PAGES_SQL = `SELECT (pg_relation_size($1::oid) / current_setting('block_size')::int)::float8 AS pages`;
 
-/** Deletes the batch's rows from a shard that does not own them. */
+/** Deletes the batch's rows from a shard that does not own them, and all unowned rows of tables that have a parent. */
 export async function purge(run: BatchRun, shard: ShardName): Promise<void> {
   const { cluster, move } = run;
   const filter = rowFilter(cluster.map, move);
@@ -18,8 +19,13 @@ export async function purge(run: BatchRun, shard: ShardName): Promise<void> {
   await cluster.using(shard, async (server) => {
     // The rows exist on their owner, so triggers and foreign keys must not act. The mover gives way in a deadlock.
     await server.query('SET session_replication_role = replica; SET lock_timeout = 500');
-    for (const table of tablesMovedBy(move, await readTablesAndClaims(server, cluster.map))) {
-      const unowned = `FROM ONLY ${table.sql} WHERE ${filter(table)} AND NOT ${ownedSql(cluster.map, table, shard)}`;
+    const ownsBatch = move.phase === 'clean' && shard === move.to;
+    const tables = tablesMovedBy(move, await readTablesAndClaims(server, cluster.map))
+      .filter((table) => hasParent(table) || !ownsBatch)
+      .sort((a, b) => (b.path?.keys.length ?? 0) - (a.path?.keys.length ?? 0));
+    for (const table of tables) {
+      const copied = hasParent(table) ? 'true' : filter(table);
+      const unowned = `FROM ONLY ${table.sql} WHERE ${copied} AND NOT ${ownedSql(cluster.map, table, shard)}`;
       // One pass is enough, unless the table is rewritten meanwhile.
       while ((await server.rows(`SELECT ${unowned} LIMIT 1`)).length > 0) {
         if ((await server.rows(`SELECT WHERE ${isOurs}`)).length === 0) {

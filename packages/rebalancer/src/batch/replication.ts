@@ -4,12 +4,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 
 import { conflicts } from '../check/check-rows';
+import { cannotFollowChanges, describeUnmatchable } from '../check/check-tables';
 import { stateOf, type MoverConnection } from '../cluster/mover-connection';
-import { tablesMovedBy, readTablesAndClaims, rowFilter, type Table } from '../cluster/tables';
+import { tablesMovedBy, readTablesAndClaims, rowFilter, type RowFilter, type Table } from '../cluster/tables';
 import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
-import { filterOnTarget, isPublishedWhole } from './target-filter';
+import { filterOnTarget, isFilteredOnTarget } from './target-filter';
 
 const POLL_MS = 50;
 const CHECK_EVERY_MS = 1000;
@@ -30,7 +31,7 @@ const SLOT_SQL = `SELECT wal_status = 'lost' AS "isLost", pg_wal_lsn_diff(pg_cur
 /** The logical replication of one batch. */
 export class Replication {
   readonly name: string;
-  readonly filter: (table: Table) => string;
+  readonly filter: RowFilter;
   private errorsBefore: number | undefined;
   private errorsExamined = 0;
   private checkedAt = -Infinity;
@@ -77,7 +78,7 @@ export class Replication {
     const { source, target, name, run } = this;
     await filterOnTarget(run, this.tables, this.targetTables);
     const tables = this.tables.map((table) =>
-      isPublishedWhole(table) ? `ONLY ${table.sql}` : `ONLY ${table.sql} WHERE ${this.filter(table)}`,
+      table.path || isFilteredOnTarget(table) ? `ONLY ${table.sql}` : `ONLY ${table.sql} WHERE ${this.filter(table)}`,
     );
     // Not TRUNCATE, which would take the target's own rows too.
     await source.query(`CREATE PUBLICATION ${name} FOR TABLE ${[...tables, 'pgyard.beacon'].join(', ')}
@@ -145,7 +146,7 @@ export class Replication {
   async checkTables(source = this.source): Promise<void> {
     const { cluster, move } = this.run;
     const shape = (tables: readonly Table[]): string =>
-      JSON.stringify(tables.map(({ oid, sql, file, columns }) => [oid, sql, file, columns]));
+      JSON.stringify(tables.map(({ oid, sql, file, columns, path }) => [oid, sql, file, columns, path?.keys[0].oid]));
     for (const [server, before] of [
       [source, this.tables],
       [this.target, this.targetTables],
@@ -190,6 +191,14 @@ export class Replication {
     }
     this.errorsBefore ??= stats?.errors;
     if (stats && stats.errors - (this.errorsBefore ?? 0) < MAX_ERRORS) return;
+    for (const table of this.tables) {
+      if (!(await cannotFollowChanges(source, table))) continue;
+      throw new BatchFailure(
+        'PGYARD_NO_REPLICA_IDENTITY',
+        `the subscription on ${target.label} keeps failing, as it must if one of these is updated or deleted: ${describeUnmatchable(table)}.`,
+        'the batch was undone. Give the table a primary key, use jsonb, or move while its rows are only being inserted.',
+      );
+    }
     throw new BatchFailure(
       'PGYARD_REPLICATION_FAILED',
       `the subscription on ${target.label} keeps failing. That server's log says why.`,

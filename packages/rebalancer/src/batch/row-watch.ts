@@ -1,11 +1,14 @@
-import type { MoverConnection } from '../cluster/mover-connection';
+import { stateOf, type MoverConnection } from '../cluster/mover-connection';
 import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
+import { compare } from './compare';
 import type { Replication } from './replication';
 import { copyGuards, rowRules, type RowRule, type Watch } from './row-rules';
 import { loggedRows, logOf, startLogs } from './write-log';
 
 /** More logged rows than this take too long for a pause. */
 const MAX_ROWS_IN_PAUSE = 20_000;
+
+const QUERY_CANCELED = '57014';
 
 class NotInAPause extends Error {}
 
@@ -19,6 +22,7 @@ export class RowWatch {
 
   private constructor(
     private readonly run: BatchRun,
+    private readonly replication: Replication,
     private readonly rules: readonly RowRule[],
   ) {
     this.watches = rules.flatMap(({ watches }) => watches);
@@ -28,7 +32,7 @@ export class RowWatch {
   /** Starts logging writes. Call it before any row is copied to the target. */
   static async start(run: BatchRun, replication: Replication): Promise<RowWatch> {
     const { from, to } = run.move;
-    const watch = new RowWatch(run, await rowRules(run, replication));
+    const watch = new RowWatch(run, replication, await rowRules(run, replication));
     await startLogs(run, from, watch.watches, await copyGuards(run, from));
     await startLogs(run, to, [], await copyGuards(run, to));
     return watch;
@@ -54,10 +58,17 @@ export class RowWatch {
     if (this.logs.length === 0) return pause(() => Promise.resolve());
     await cluster.using(move.from, (source) =>
       waitWhileBlocked(this.run, async () => {
-        if (!(await this.review(source, Infinity, 0))) await this.checkAll();
+        if (!(await this.review(source, Infinity, cluster.timeoutMs))) {
+          await this.checkAll();
+          if (this.rules.some(({ needsCompare }) => needsCompare)) await compare(this.run, this.replication);
+        }
         try {
           await pause(async () => {
-            if (!(await this.review(source, MAX_ROWS_IN_PAUSE, limits.maxPauseMs))) throw new NotInAPause();
+            const isClear = await this.review(source, MAX_ROWS_IN_PAUSE, limits.maxPauseMs).catch((error: unknown) => {
+              if (stateOf(error) !== QUERY_CANCELED) throw error;
+              return false;
+            });
+            if (!isClear) throw new NotInAPause();
           });
           return undefined;
         } catch (error) {
@@ -69,11 +80,11 @@ export class RowWatch {
   }
 
   /** True if the logged rows break no rule, and have been taken off the logs. */
-  private review(source: MoverConnection, maxRows: number, lockWaitMs: number): Promise<boolean> {
+  private review(source: MoverConnection, maxRows: number, statementMs: number): Promise<boolean> {
     return source.transaction(async () => {
       // One snapshot, so that only the rows that were looked at are deleted.
       await source.query(
-        `SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL lock_timeout = ${Math.ceil(lockWaitMs)}`,
+        `SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL statement_timeout = ${Math.ceil(statementMs)}`,
       );
       const counts = this.logs.map((log) => `(SELECT count(*) FROM ${log})`).join(', ');
       const { sizes } = await source.row<{ sizes: number[] }>(`SELECT ARRAY[${counts}]::float8[] AS sizes`);

@@ -11,6 +11,7 @@ import type { ProgressTracker } from '../run/progress-tracker';
 import { backOff } from './back-off';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
 import { isUsers } from '../cluster/tables';
+import { guardChildren } from './guard-children';
 import { guardUniqueValues } from './guard-unique-values';
 import { compare } from './compare';
 import { cutOver } from './cut-over';
@@ -72,7 +73,10 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   const replication = await Replication.of(run);
   await prepareTables(run, move.from, replication.tables.filter(isUsers));
   await prepareTables(run, move.to, replication.targetTables.filter(isUsers));
-  for (const shard of [move.from, move.to]) await guardUniqueValues(run, shard);
+  for (const shard of [move.from, move.to]) {
+    await guardChildren(run, shard);
+    await guardUniqueValues(run, shard);
+  }
   const watch = await RowWatch.start(run, replication);
   if (!(await replication.isIntact())) {
     await dropReplication(run);
@@ -109,8 +113,8 @@ async function cleanUp(run: BatchRun): Promise<void> {
   const { cluster, move, tracker } = run;
   await tracker.enter(move.phase === 'clean' ? 'clean' : 'undo', move);
   await dropReplication(run);
-  if (move.phase === 'undo') await purge(run, move.to);
-  else if (move.cargo.kind !== 'references') {
+  await purge(run, move.to);
+  if (move.phase === 'clean' && move.cargo.kind !== 'references') {
     // The cutover has raised it already, unless the source has failed over since.
     await raiseMinimumMapVersion(run, move.from);
     await purge(run, move.from);

@@ -1,6 +1,7 @@
 import { escapeLiteral } from 'pg';
 
 import { movedRowsSql, type Table } from '../cluster/tables';
+import { identityFor } from '../replication/replica-identity';
 import { BatchFailure, type BatchRun } from '../run/batch-run';
 import { changeTable, trigger, type Change } from './prepare-tables';
 
@@ -11,11 +12,12 @@ const IS_REPLICATED = 'pg_catalog.current_query() IS NULL';
 type InBatch = (version: 'OLD' | 'NEW') => string;
 
 /**
- * A publication's row filter cannot name a column whose type or collation is not built in, such as citext or a domain.
- * Such a table is published whole, and the target leaves out the rows that are not in the batch.
+ * A publication's row filter cannot name a column whose type or collation is not built in, such as citext or a domain,
+ * or one outside the replica identity. Such a table is published whole, and the target leaves out the rows that are not in the batch.
  */
-export function isPublishedWhole({ key, userTyped }: Table): boolean {
-  return key !== undefined && userTyped.includes(key.placement.key);
+export function isFilteredOnTarget(table: Table): boolean {
+  const { key, userTyped } = table;
+  return key !== undefined && (userTyped.includes(key.placement.key) || identityFor(table).kind === 'unfiltered');
 }
 
 /** Gives both shards the triggers that stand in for this batch's row filters. No subscription may be running yet. */
@@ -25,7 +27,7 @@ export async function filterOnTarget(
   targetTables: readonly Table[],
 ): Promise<void> {
   const { cluster, move } = run;
-  for (const table of tables.filter(isPublishedWhole)) {
+  for (const table of tables.filter(isFilteredOnTarget)) {
     const inBatch: InBatch = (version) => movedRowsSql(cluster.map, move, table, version);
     await changeTable(run, move.from, table, rejectCrossing(table, inBatch));
     const copy = targetTables.find(({ sql }) => sql === table.sql);
@@ -74,7 +76,7 @@ async function refuseOtherSubscription({ cluster, move }: BatchRun, { oid, sql }
   if ((await target.rows('SELECT FROM pg_subscription_rel WHERE srrelid = $1', [oid])).length === 0) return;
   throw new BatchFailure(
     'PGYARD_TABLE_UNMOVABLE',
-    `${sql} on ${target.label} is filled by a subscription, and the type of its shard key is not built in.`,
+    `${sql} on ${target.label} is filled by a subscription, and no row filter can name its shard key.`,
     'the batch was undone. Take the table out of that subscription, and run the command again.',
   );
 }

@@ -1,11 +1,12 @@
 import type { ShardName } from '@pgyard/shard-map';
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { escapeIdentifier } from 'pg';
 
-import type { Listed } from '../cluster/tables';
+import { placingColumns, type Listed } from '../cluster/row-key';
 import type { BatchRun } from '../run/batch-run';
+import { keepPrivateSql, triggerFunctionSql } from './move-function';
 import { changeTable } from './prepare-tables';
 
-/** Columns whose values are noted, with the shard key, whenever a row gains or loses them. */
+/** Columns whose values are noted, with those that place the row, whenever a row gains or loses them. */
 export interface Logged {
   readonly table: Listed;
   readonly version: 'OLD' | 'NEW';
@@ -45,12 +46,9 @@ export async function startLogs(
     const trigger = escapeIdentifier(`~PGYARD_log_${table.oid}`);
     const columns = columnsOf(table, [...logged, ...guards].filter(isOwn));
     const body = bodyOf(log, columns, logged.filter(isOwn), guards.filter(isOwn));
-    // It runs as the mover, since those who write the table need no rights on the log or on the tables that guards read.
     const sql = `DROP TABLE IF EXISTS ${log};
       CREATE UNLOGGED TABLE ${log} AS SELECT ''::text AS ${VERSION}, ${columns.join(', ')} FROM ${table.sql} WITH NO DATA;
-      CREATE OR REPLACE FUNCTION ${log}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-        SET search_path = pg_catalog, pg_temp SET row_security = off AS ${escapeLiteral(body)};
-      ${keepPrivateSql(log, true)}`;
+      ${keepPrivateSql('TABLE', log)}; ${triggerFunctionSql(log, body)}`;
     // The lock comes first, since it waits for the transactions that are writing the old log.
     const hold = `LOCK ${table.sql} IN SHARE ROW EXCLUSIVE MODE`;
     const attach = `CREATE OR REPLACE TRIGGER ${trigger} AFTER INSERT OR UPDATE OR DELETE ON ${table.sql}
@@ -63,20 +61,8 @@ export async function startLogs(
   }
 }
 
-/** Default privileges may have given other roles rights, through which their code could run as the mover. */
-export function keepPrivateSql(name: string, hasTable: boolean): string {
-  const revoke = (role: string): string =>
-    `REVOKE ALL ON FUNCTION ${name}() FROM ${role}${hasTable ? `; REVOKE ALL ON ${name} FROM ${role}` : ''}`;
-  return `${revoke('PUBLIC')};
-    DO $$ DECLARE other regrole; BEGIN
-      FOR other IN SELECT grantee FROM pg_class, aclexplode(relacl) WHERE oid = to_regclass('${name}') AND grantee <> relowner
-        UNION SELECT grantee FROM pg_proc, aclexplode(proacl) WHERE oid = '${name}'::regproc AND grantee <> proowner
-      LOOP EXECUTE format('${revoke('%1$s')}', other); END LOOP;
-    END $$`;
-}
-
-function columnsOf({ key }: Listed, wanted: readonly (Logged | Guard)[]): string[] {
-  const names = [...(key ? [key.placement.key] : []), ...wanted.flatMap(({ columns }) => columns)];
+function columnsOf(table: Listed, wanted: readonly (Logged | Guard)[]): string[] {
+  const names = [...placingColumns(table), ...wanted.flatMap(({ columns }) => columns)];
   return [...new Set(names)].map((name) => escapeIdentifier(name));
 }
 

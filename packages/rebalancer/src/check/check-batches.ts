@@ -1,8 +1,10 @@
-import type { Findings } from '@pgyard/admin';
+import { checkParentKeys, type Findings } from '@pgyard/admin';
 import type { Batch } from '@pgyard/shard-map';
 
 import type { Cluster } from '../cluster/cluster';
+import { hasParent } from '../cluster/row-key';
 import { tablesMovedBy, readTablesAndClaims, type Table } from '../cluster/tables';
+import { checkCrossingKeys } from './check-crossing-keys';
 import { checkServers } from './check-servers';
 import { checkForeignKeys, checkNoUnownedRows, checkOwnTables, checkSourceTables } from './check-tables';
 import { checkMaterializedViews } from './check-views';
@@ -17,12 +19,14 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     const between = batches.filter((batch) => batch.from === from && batch.to === to);
     const moved = (tables: Table[]): Table[] => [...new Set(between.flatMap((batch) => tablesMovedBy(batch, tables)))];
     const [source, target] = [await cluster.primary(from), await cluster.primary(to)];
+    for (const server of [source, target]) await checkParentKeys(server, map, findings);
+    findings.stopIfRefused();
     const [given, taken] = [
       moved(await readTablesAndClaims(source, map)),
       moved(await readTablesAndClaims(target, map)),
     ];
     await checkServers(cluster, pair, findings);
-    checkSourceTables(source, given, findings);
+    await checkSourceTables(source, given, findings);
     checkOwnTables(source, given, findings);
     checkOwnTables(target, taken, findings);
     await checkSchemaDrift(source, target, map, findings);
@@ -30,7 +34,9 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     await checkMaterializedViews(source, given, findings);
     await checkMaterializedViews(target, taken, findings);
     findings.stopIfRefused();
+    await checkNoUnownedRows(source, from, given.filter(hasParent), map, findings);
     await checkNoUnownedRows(target, to, taken, map, findings);
   }
   findings.stopIfRefused();
+  await checkCrossingKeys(cluster, batches, findings);
 }

@@ -2,35 +2,52 @@ import type { Findings } from '@pgyard/admin';
 import type { Batch, ShardMap, ShardName } from '@pgyard/shard-map';
 import { unenforceableConstraints } from '@pgyard/shard-map/internal';
 
-import { identityFor } from '../replication/replica-identity';
-import { separatedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
+import { identityFor, isMatchedByValues } from '../replication/replica-identity';
+import { isLeftToRouters, separatedRows, readForeignKeys, type End } from '../constraints/foreign-keys';
+import { canCompareRows } from '../constraints/row-values';
 import type { MoverConnection } from '../cluster/mover-connection';
+import { hasParent, isSharded } from '../cluster/row-key';
 import { ownedSql, type Table } from '../cluster/tables';
 
 /** Checks that logical replication can carry these tables, and that publishing them breaks no write. */
-export function checkSourceTables(source: MoverConnection, tables: readonly Table[], findings: Findings): void {
+export async function checkSourceTables(
+  source: MoverConnection,
+  tables: readonly Table[],
+  findings: Findings,
+): Promise<void> {
   for (const table of tables) {
     const refuse = (problem: string, hint: string): void =>
       findings.refuse('PGYARD_TABLE_UNMOVABLE', `${table.sql} on ${source.label} ${problem}.`, hint);
     const key = table.columns.find(({ name }) => name === table.key?.placement.key);
     if (table.kind !== 'r') refuse('is a foreign table', 'detach it.');
     else if (!table.isLogged) refuse('is unlogged', `run ALTER TABLE ${table.sql} SET LOGGED.`);
-    else if (table.placement.kind === 'sharded' && (!key || key.generated)) {
+    else if (isSharded(table) && !hasParent(table) && (!table.key || key?.generated)) {
       refuse(
         'has a shard key that is missing or generated',
         'shard it by an ordinary column of a key type (docs/configuration.md#key-types).',
       );
     } else {
-      const identity = identityFor(table, source.facts.major);
+      const identity = identityFor(table);
       if (identity.kind === 'none') {
         findings.refuse(
           'PGYARD_NO_REPLICA_IDENTITY',
           `${table.sql} on ${source.label} ${identity.problem}.`,
           identity.hint,
         );
+      } else if (table.isOwner && (await cannotFollowChanges(source, table))) {
+        findings.warn(`${describeUnmatchable(table)}, so an UPDATE or DELETE of one during the copy undoes the batch.`);
       }
     }
   }
+}
+
+/** Whether the target would fail to find the row that an UPDATE or DELETE is for. */
+export async function cannotFollowChanges(server: MoverConnection, table: Table): Promise<boolean> {
+  return isMatchedByValues(table) && !(await canCompareRows(server, table));
+}
+
+export function describeUnmatchable({ sql }: Table): string {
+  return `the rows of ${sql} have no unique index, and a column that cannot be compared, such as one of type json`;
 }
 
 /** Checks, on either shard, that the mover owns the tables and that no trigger fires for replicated rows. */
@@ -47,22 +64,22 @@ export function checkOwnTables(server: MoverConnection, tables: readonly Table[]
   }
 }
 
-/** Foreign keys that could not hold on several shards, whatever their rows. */
+/** Foreign keys that could not hold on several shards in catalog format 1, whatever their rows. */
 export async function checkForeignKeys(
   source: MoverConnection,
   map: ShardMap,
   batches: readonly Batch[],
   findings: Findings,
 ): Promise<void> {
-  const isSharded = ({ table }: End): boolean => table?.placement.kind === 'sharded';
+  const isSpread = ({ table }: End): boolean => table !== undefined && isSharded(table);
   for (const key of await readForeignKeys(source, map)) {
     const { name, child, parent } = key;
-    if (isSharded(child) ? parent.table : !isSharded(parent)) continue;
+    if (isLeftToRouters(key, map) || (isSpread(child) ? parent.table : !isSpread(parent))) continue;
     const rows = await separatedRows(source, key, map, batches);
     findings.refuse(
       'PGYARD_TABLE_UNMOVABLE',
       `the foreign key "${name}" from ${child.sql} to ${parent.sql} would cross shards once rows have moved${rows ? `, as for ${rows}` : ''}.`,
-      'shard both tables by the same key, list the table that it points to as a reference table, or drop it.',
+      'run "pgyard upgrade", after which routers enforce it. Or shard both tables by the same key, list the table that it points to as a reference table, or drop it.',
     );
   }
   for (const { problem, wayOut } of await unenforceableConstraints(source, map)) {
@@ -70,18 +87,18 @@ export async function checkForeignKeys(
   }
 }
 
-/** Refuses unowned rows on the target, which the move would mistake for its own copies. */
+/** Refuses unowned rows, which the move would mistake for its own copies and delete. */
 export async function checkNoUnownedRows(
-  target: MoverConnection,
+  server: MoverConnection,
   shard: ShardName,
   tables: readonly Table[],
   map: ShardMap,
   findings: Findings,
 ): Promise<void> {
-  for (const table of tables.filter(({ key }) => key)) {
-    const unowned = await target.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
+  for (const table of tables.filter(isSharded)) {
+    const unowned = await server.rows(`SELECT FROM ONLY ${table.sql} WHERE NOT ${ownedSql(map, table, shard)} LIMIT 1`);
     if (unowned.length === 0) continue;
-    const message = `${table.sql} on ${target.label} holds rows that this shard does not own.`;
+    const message = `${table.sql} on ${server.label} holds rows that this shard does not own${hasParent(table) ? ', or whose parent is not there' : ''}.`;
     findings.refuse(
       'PGYARD_STRAY_ROWS',
       message,

@@ -1,6 +1,7 @@
 import type { Findings } from '@pgyard/admin';
 
 import type { MoverConnection } from '../cluster/mover-connection';
+import { isSharded } from '../cluster/row-key';
 import type { Table } from '../cluster/tables';
 
 // PostgreSQL records what a view reads, and what a function does only if its body is not a string.
@@ -22,7 +23,7 @@ export async function checkMaterializedViews(
   tables: readonly Table[],
   findings: Findings,
 ): Promise<void> {
-  const sharded = tables.filter(({ key }) => key).map(({ oid }) => oid);
+  const sharded = tables.filter(isSharded).map(({ oid }) => oid);
   for (const { name } of await server.rows<{ name: string }>(MATERIALIZED_SQL, [sharded])) {
     findings.warn(
       `the materialized view ${name} reads a sharded table whose rows will move. It keeps its old contents, and the pool ` +

@@ -9,7 +9,14 @@ import {
 } from '@pgyard/admin';
 import { YardError } from '@pgyard/errors';
 import type { Batch, ShardDefinition, ShardMap, ShardName } from '@pgyard/shard-map';
-import { installSupport, installTriggersAndSequences, readIdentity, writeIdentity } from '@pgyard/shard-map/internal';
+import {
+  canRelax,
+  crossingChanges,
+  installSupport,
+  installTriggersAndSequences,
+  readIdentity,
+  writeIdentity,
+} from '@pgyard/shard-map/internal';
 
 import { checkServers } from '../check/check-servers';
 import { checkOwnTables, checkSourceTables } from '../check/check-tables';
@@ -74,7 +81,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   await checkServers(cluster, batch, findings);
   await checkPreparedTransactions([home, target], map, findings);
   const references = tablesMovedBy(batch, await readTables(home, map));
-  checkSourceTables(home, references, findings);
+  await checkSourceTables(home, references, findings);
   checkOwnTables(home, references, findings);
   const needsSchema = (await target.rows(RELATIONS_SQL)).length === 0 && (await home.rows(RELATIONS_SQL)).length > 0;
   if (!needsSchema) await checkContents(home, target, map, wasOurs, findings);
@@ -96,6 +103,9 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
           findings.stopIfRefused();
         }
         await installTriggersAndSequences(server, joined, name);
+        // Its copies of the reference tables may point to rows that it will never have.
+        const changes = (await canRelax(server)) ? await crossingChanges(server, joined, name) : [];
+        for (const change of changes) await change.apply(server);
       }),
     );
   const added = `add shard ${name} (${shard.primary.location}) ${shard.spare ? 'as a spare' : `with weight ${definition.weight}`}`;

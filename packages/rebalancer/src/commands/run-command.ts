@@ -1,8 +1,9 @@
-import { buildClaims, Findings, type NodeAddress } from '@pgyard/admin';
+import { buildClaims, Findings, reconcileCrossingKeys, type NodeAddress } from '@pgyard/admin';
 import type { Batch, ShardDefinition } from '@pgyard/shard-map';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { runMove, firstOf, type Mover } from '../batch/run-move';
+import { checkCrossingKeys } from '../check/check-crossing-keys';
 import { checkRows, findSeparations } from '../check/check-rows';
 import { Cluster } from '../cluster/cluster';
 import { DEFAULT_LIMITS, type BatchReport, type Limits, type MoveOptions, type MoveReport } from '../options';
@@ -80,7 +81,7 @@ class Operation {
       if (!(await this.approve(cluster, new SizeEstimator(cluster), proposal))) return this.report(cluster, false);
     }
     if (move || this.mover.failure) await runMove(cluster, this.mover);
-    if (move) await this.claim(cluster);
+    if (move) await this.installTriggers(cluster);
     if (this.hasBegun || !this.command.propose) return this.report(cluster, this.isApproved);
 
     const estimator = new SizeEstimator(cluster);
@@ -91,24 +92,26 @@ class Operation {
     if (!(await this.approve(cluster, estimator, { ...proposal, batches }))) return this.report(cluster, false);
     await proposal.prepare?.();
     // Claims that a failover has left in doubt must not pass to a shard that would vouch for them.
-    if (batches.length > 0) await this.claim(cluster);
+    if (batches.length > 0) await this.installTriggers(cluster);
+    await checkCrossingKeys(cluster, batches, this.findings, true);
     await cluster.store(cluster.map.next({ shards: proposal.shards ?? cluster.map.shards, move: firstOf(batches) }));
     this.hasBegun = true;
     await proposal.finish?.();
     await runMove(cluster, this.mover);
-    await this.claim(cluster);
+    await this.installTriggers(cluster);
     return this.report(cluster, true);
   }
 
-  /** A shard that has joined needs the triggers, and the second makes the first need them too. */
-  private async claim(cluster: Cluster): Promise<void> {
+  /** A shard that has joined needs the triggers of unique values and crossing keys, and the second makes the first need them too. */
+  private async installTriggers(cluster: Cluster): Promise<void> {
     try {
       for (const [message, hint] of await buildClaims(cluster)) this.findings.warn(`${message} The way out: ${hint}`);
+      await reconcileCrossingKeys(cluster);
     } catch (error) {
       // A move needs only its own two shards and the home shard.
       if (!isOutage(error)) throw error;
       this.findings.warn(
-        `the claims of unique values could not be checked: ${(error as Error).message} Run "pgyard upgrade" later.`,
+        `the claims of unique values, and foreign keys that cross shards, could not be checked: ${(error as Error).message} Run "pgyard upgrade" later.`,
       );
     }
   }

@@ -1,5 +1,12 @@
-import { buildClaims, Findings, formatChange, refuseDuplicates, requireNewRouters } from '@pgyard/admin';
-import { CATALOG_FORMAT, checkedIndexes, installSupport, moveUnderWay } from '@pgyard/shard-map/internal';
+import {
+  buildClaims,
+  Findings,
+  formatChange,
+  reconcileCrossingKeys,
+  refuseDuplicates,
+  requireNewRouters,
+} from '@pgyard/admin';
+import { CATALOG_FORMAT, checkedIndexes, foreignKeys, installSupport, moveUnderWay } from '@pgyard/shard-map/internal';
 
 import { Cluster } from '../cluster/cluster';
 import type { Access } from '../options';
@@ -33,7 +40,10 @@ export function upgrade(options: UpgradeOptions): Promise<UpgradeReport> {
         ? `read "${table}", and make its unique constraint "${name}" hold across shards`
         : `read "${table}", and restore any missing claims of its unique constraint "${name}"`,
     );
-    const changes = [...(isOld ? [formatChange(map.format)] : []), ...indexes];
+    const crossing = (map.shards.length > 1 ? await foreignKeys(home, map) : [])
+      .filter(({ kind, isRelaxed }) => kind === 'crossing' && !isRelaxed)
+      .map(({ name, child }) => `have routers enforce the foreign key "${name}" of "${child.name}" across shards`);
+    const changes = [...(isOld ? [formatChange(map.format)] : []), ...indexes, ...crossing];
     const plan = { applied: false, from: stored.format, to: map.format, changes, mapVersion: stored.version };
     if (!(await options.approve(plan))) return plan;
 
@@ -49,6 +59,7 @@ export function upgrade(options: UpgradeOptions): Promise<UpgradeReport> {
       await cluster.store(map);
     }
     for (const problem of await buildClaims(cluster, true)) findings.refuse('PGYARD_UNIQUE_CONFLICT', ...problem);
+    await reconcileCrossingKeys(cluster);
     findings.stopIfRefused();
     return { ...plan, applied: true, mapVersion: map.version };
   });

@@ -1,14 +1,17 @@
-import { Findings, verifyClaims } from '@pgyard/admin';
-import type { ShardMap, ShardName } from '@pgyard/shard-map';
+import { checkParentKeys, crossingFaults, Findings, verifyClaims } from '@pgyard/admin';
+import type { ShardName } from '@pgyard/shard-map';
 import { moveUnderWay, readMapVersion } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { escapeIdentifier } from 'pg';
 
 import { replicationName } from '../replication/subscription';
 import { checkSchemaDrift } from '../check/schema-drift';
 import { Cluster } from '../cluster/cluster';
-import { danglingRows, readForeignKeys } from '../constraints/foreign-keys';
+import { danglingAcrossShards, shardsOf } from '../constraints/crossing-rows';
+import { danglingRows, isLeftToRouters, readForeignKeys } from '../constraints/foreign-keys';
 import type { Access } from '../options';
 import type { MoverConnection } from '../cluster/mover-connection';
+import { isSharded, placingColumns } from '../cluster/row-key';
 import { checksum, ownedSql, readTables, type Table } from '../cluster/tables';
 
 export interface VerifyReport {
@@ -32,6 +35,8 @@ export function verify(access: Access): Promise<VerifyReport> {
     if (map.document.move) throw moveUnderWay('rows are on two shards, and cannot be verified,');
     const findings = new Findings();
     const home = await cluster.primary(map.home);
+    for (const { name } of map.shards) await checkParentKeys(await cluster.primary(name), map, findings);
+    findings.stopIfRefused();
     const homeTables = await readTables(home, map);
     const tables: VerifyReport['tables'][number][] = [];
     for (const { name: shard } of map.shards) {
@@ -40,12 +45,13 @@ export function verify(access: Access): Promise<VerifyReport> {
       for (const table of await readTables(server, map)) {
         const columns = (one: Table | undefined): string | undefined => one?.columns.map(({ name }) => name).join();
         const isLikeHome = columns(homeTables.find(({ sql }) => sql === table.sql)) === columns(table);
-        const rows = table.key
+        const rows = isSharded(table)
           ? await countOwned(server, table, ownedSql(map, table, shard), findings)
           : await compareCopy(isLikeHome ? home : server, server, table, findings);
         tables.push({ shard, table: table.sql, rows });
       }
-      await checkParents(server, map, findings);
+      await checkParents(cluster, shard, findings);
+      for (const fault of await crossingFaults(server, map, shard)) findings.refuse('PGYARD_SHARDS_DIFFER', ...fault);
       for (const { kind } of await server.rows<{ kind: string }>(LEFTOVERS_SQL, [replicationName(cluster)])) {
         const message = `a move has left the ${kind} ${replicationName(cluster)} on ${server.label}.`;
         findings.refuse('PGYARD_MOVE_LEFTOVER', message, 'drop it.');
@@ -59,39 +65,40 @@ export function verify(access: Access): Promise<VerifyReport> {
   });
 }
 
-async function countOwned(
-  server: MoverConnection,
-  { sql, key }: Table,
-  owned: string,
-  findings: Findings,
-): Promise<number> {
+async function countOwned(server: MoverConnection, table: Table, owned: string, findings: Findings): Promise<number> {
+  const { sql } = table;
+  const column = escapeIdentifier(placingColumns(table)[0] ?? '');
   const {
     rows,
     strays: unowned,
     example,
   } = await server.row<{ rows: number; strays: number; example: string | null }>(`
-    SELECT count(*)::float8 AS rows, count(*) FILTER (WHERE NOT ${owned})::float8 AS strays,
-      min(${key?.sql}::text) FILTER (WHERE NOT ${owned}) AS example FROM ONLY ${sql}`);
+    SELECT count(*)::float8 AS rows, count(*) FILTER (WHERE NOT owned)::float8 AS strays, min(key::text) FILTER (WHERE NOT owned) AS example
+    FROM (SELECT ${column} AS key, ${owned} AS owned FROM ONLY ${sql} OFFSET 0) placed`);
   if (unowned > 0) {
     findings.refuse(
       'PGYARD_STRAY_ROWS',
-      `${sql} on ${server.label} has ${unowned} ${unowned === 1 ? 'row' : 'rows'} that this shard does not own, such as ${key?.sql} = ${example ?? 'NULL'}.`,
+      `${sql} on ${server.label} has ${unowned} ${unowned === 1 ? 'row' : 'rows'} that this shard does not own, such as ${column} = ${example ?? 'NULL'}.`,
       'insert them through a pgyard pool if their owner lacks them, and delete them here.',
     );
   }
   return rows;
 }
 
-async function checkParents(server: MoverConnection, map: ShardMap, findings: Findings): Promise<void> {
+async function checkParents(cluster: Cluster, shard: ShardName, findings: Findings): Promise<void> {
+  const { map } = cluster;
+  const server = await cluster.primary(shard);
   for (const key of await readForeignKeys(server, map)) {
-    const rows = await danglingRows(server, key);
+    const crosses = isLeftToRouters(key, map);
+    if (crosses && !shardsOf(key.child, map).includes(shard)) continue;
+    const rows = await (crosses ? danglingAcrossShards(cluster, shard, key) : danglingRows(server, key));
     if (rows === undefined) continue;
     const { name, child, parent } = key;
-    const message = `${child.sql} on ${server.label} has rows whose foreign key "${name}" points to no row of ${parent.sql} there: ${rows}.`;
+    const message = `${child.sql} on ${server.label} has rows whose foreign key "${name}" points to no row of ${parent.sql} ${crosses ? 'on any shard' : 'there'}: ${rows}.`;
     // One server too may have such rows under a key that is NOT VALID.
     if (!key.isValidated) findings.warn(message);
     else {
-      const hint = 'give them the shard key of the row that they point to, point them at another, or delete them.';
+      const hint = `${crosses ? 'put back' : 'give them the shard key of'} the row that they point to, point them at another, or delete them.`;
       findings.refuse('PGYARD_DANGLING_ROWS', message, hint);
     }
   }

@@ -1,6 +1,8 @@
+import { compareSql, comparisonOf, type Comparison } from '@pgyard/shard-map/internal';
+
 import type { MoverConnection } from '../cluster/mover-connection';
+import { isSharded, placingColumns } from '../cluster/row-key';
 import type { Table } from '../cluster/tables';
-import { compareSql, comparisonOf, type Comparison } from './comparison';
 import { describeValues, textSql, type Problem, type TextValues } from './problem';
 
 interface Part {
@@ -51,12 +53,12 @@ const INDEXES_SQL = `
       AND NOT EXISTS (SELECT FROM pg_collation WHERE oid = indcollation[at] AND NOT collisdeterministic))
   ORDER BY indrelid, c.relname`;
 
-/** The unique indexes that lack the shard key, so that two shards can each hold the same value. */
+/** The unique indexes that lack the shard key, or the column that names the parent, so that two shards can each hold the same value. */
 export async function readUniqueIndexes(server: MoverConnection, tables: readonly Table[]): Promise<UniqueIndex[]> {
-  const sharded = new Map(tables.filter(({ key }) => key).map((table) => [table.oid, table]));
+  const sharded = new Map(tables.filter(isSharded).map((table) => [table.oid, table]));
   const found = await server.rows<Omit<UniqueIndex, 'table'> & { oid: number }>(INDEXES_SQL, [
     [...sharded.keys()],
-    [...sharded.values()].map(({ key }) => key?.placement.key),
+    [...sharded.values()].map(placingColumns).map(([only, another]) => (another ? null : only)),
   ]);
   return found.map(({ oid, ...index }) => ({ ...index, table: sharded.get(oid) as Table }));
 }
@@ -85,7 +87,7 @@ export async function findConflict(index: UniqueIndex, ours: Rows, theirs: Rows)
   return [
     'PGYARD_UNIQUE_CONFLICT',
     `${table.sql} has ${describeValues(names, found)} on ${ours.server.label}, and a row on ${theirs.server.label} conflicts with it under the ${isExclusion ? 'exclusion' : 'unique'} constraint "${name}". The move would put both on one shard.`,
-    `change or delete one of the two rows, or add the shard key ${table.key?.sql} to the constraint.`,
+    `change or delete one of the two rows, or add ${table.key ? `the shard key ${table.key.sql}` : 'the foreign key to the parent'} to the constraint.`,
   ];
 }
 

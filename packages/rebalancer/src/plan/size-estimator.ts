@@ -4,6 +4,7 @@ import { escapeIdentifier } from 'pg';
 import type { Cluster } from '../cluster/cluster';
 import type { Size } from '../options';
 import type { MoverConnection } from '../cluster/mover-connection';
+import { isSharded, placingKey, testKeySql } from '../cluster/row-key';
 import { tablesMovedBy, readTables, rowFilter, type Table } from '../cluster/tables';
 
 /** A larger table is sampled. */
@@ -29,8 +30,12 @@ export class SizeEstimator {
     const server = await this.cluster.primary(shard);
     const sizes = new Map<number, Size>();
     for (const table of await this.tablesOn(shard)) {
-      if (table.key?.placement.distribution !== 'hash') continue;
-      for (const size of await weigh(server, table, map.virtualShardSql(table.key.type, table.key.sql), 'true')) {
+      if (placingKey(table)?.placement.distribution !== 'hash') continue;
+      const part = testKeySql(table, undefined, {
+        ofKey: ({ type, sql }) => map.virtualShardSql(type, sql),
+        withoutParent: 'NULL',
+      });
+      for (const size of await weigh(server, table, part, 'true')) {
         sizes.set(size.part, total([size, sizes.get(size.part)]));
       }
     }
@@ -50,7 +55,7 @@ export class SizeEstimator {
 
   /** The size of its database, with sharded tables counted by their live rows. */
   async usedBytes(shard: ShardName): Promise<number> {
-    const sharded = (await this.tablesOn(shard)).filter(({ key }) => key);
+    const sharded = (await this.tablesOn(shard)).filter(isSharded);
     const { rest } = await (
       await this.cluster.primary(shard)
     ).row<{ rest: number }>(
@@ -93,13 +98,12 @@ async function weigh(
   const share = Math.min(1, SAMPLE_PAGES / files.pages);
   // Column by column, since measuring the whole row would read its large values.
   const widths = table.columns.map(({ name }) => `coalesce(pg_column_size(${escapeIdentifier(name)}), 0)::int8`);
-  const parts = await server.rows<Size & { part: number }>(`
+  const parts = await server.rows<Size & { part: number | null }>(`
     SELECT (${partSql})::int AS part, count(*)::float8 AS rows, sum(${[ROW_OVERHEAD_BYTES, ...widths].join(' + ')})::float8 AS bytes
     FROM ONLY ${table.sql} TABLESAMPLE SYSTEM (${100 * share}) REPEATABLE (0) WHERE ${filter} GROUP BY 1`);
   const withIndexes = files.heap > 0 ? files.total / files.heap : 1;
-  return parts.map(({ part, rows, bytes }) => ({
-    part,
-    rows: Math.round(rows / share),
-    bytes: Math.round((bytes * withIndexes) / share),
-  }));
+  // Rows without a key are in no virtual shard.
+  return parts.flatMap(({ part, rows, bytes }) =>
+    part === null ? [] : { part, rows: Math.round(rows / share), bytes: Math.round((bytes * withIndexes) / share) },
+  );
 }

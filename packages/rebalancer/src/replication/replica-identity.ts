@@ -1,16 +1,29 @@
 import type { Table } from '../cluster/tables';
 
-/** How the WAL will identify a table's rows. A row filter may use only columns of that identity. */
+/**
+ * How the WAL will identify a table's rows. A row filter may use only columns of that identity, so `unfiltered` is the
+ * table's own where nothing can add the shard key to it.
+ */
 export type Identity =
-  | { readonly kind: 'own' | 'full' }
+  | { readonly kind: 'own' | 'full' | 'unfiltered' }
   | { readonly kind: 'index'; readonly columns: readonly string[] }
   | { readonly kind: 'none'; readonly problem: string; readonly hint: string };
 
-export function identityFor(table: Table, major: number): Identity {
-  const { identityKind, identityColumns, key, columns, sql } = table;
+/** The table as it is once a unique index stands in for the identity that it lacks, if it has one that can. */
+export function withSpareIdentity(table: Table): Table {
+  const { identityKind, identityColumns, spareIndex } = table;
+  if (identityKind === 'f' || identityColumns.length > 0 || !spareIndex) return table;
+  return { ...table, identityKind: 'i', identityIndex: spareIndex.name, identityColumns: spareIndex.columns };
+}
+
+/** Whether the target finds the row that a change is for by comparing all of its values. */
+export function isMatchedByValues({ identityColumns, spareIndex }: Table): boolean {
+  return identityColumns.length === 0 && !spareIndex;
+}
+
+export function identityFor(table: Table): Identity {
+  const { identityKind, identityColumns, key, barredColumns: barred, hasColumnList } = withSpareIdentity(table);
   const none = (problem: string, hint: string): Identity => ({ kind: 'none', problem, hint });
-  // From 18 on, a published table whose identity has a generated column refuses UPDATE and DELETE.
-  const barred = major >= 18 ? columns.filter(({ generated }) => generated).map(({ name }) => name) : [];
   if (identityKind === 'f' ? barred.length > 0 : identityColumns.some((name) => barred.includes(name))) {
     return none(
       'has a generated column in its replica identity',
@@ -18,15 +31,17 @@ export function identityFor(table: Table, major: number): Identity {
     );
   }
   if (identityKind === 'f') return { kind: 'own' };
+  const mayBeFull = barred.length === 0 && !hasColumnList;
   if (identityColumns.length === 0) {
+    if (mayBeFull) return { kind: 'full' };
+    const why = hasColumnList ? 'a publication lists its columns' : 'it has a generated column';
     return none(
-      'has no replica identity, so its changes could not follow its rows',
-      `give it a primary key that is not deferrable, or run ALTER TABLE ${sql} REPLICA IDENTITY FULL.`,
+      `has no replica identity, and cannot use FULL since ${why}`,
+      'give it a primary key that is not deferrable, or a unique index on columns that are NOT NULL.',
     );
   }
   if (!key || identityColumns.includes(key.placement.key)) return { kind: 'own' };
-  if (barred.length === 0 && !table.hasColumnList) return { kind: 'full' };
-  if (table.notNull.includes(key.placement.key))
-    return { kind: 'index', columns: [key.placement.key, ...identityColumns] };
-  return none('needs its shard key in its replica identity', `run ALTER TABLE ${sql} ALTER ${key.sql} SET NOT NULL.`);
+  if (mayBeFull) return { kind: 'full' };
+  if (!table.notNull.includes(key.placement.key)) return { kind: 'unfiltered' };
+  return { kind: 'index', columns: [key.placement.key, ...identityColumns] };
 }

@@ -1,0 +1,62 @@
+import type { ShardName } from '@pgyard/shard-map';
+import { COPY_CONFLICT, matchSql, MOVE_SUBSCRIPTION_SQL, type ForeignKey } from '@pgyard/shard-map/internal';
+import { escapeIdentifier, escapeLiteral } from 'pg';
+
+import type { BatchRun } from '../run/batch-run';
+import { deleteCopiesSql, isRemovedSql, isWrittenSql, REMOVED_BY, removedParentsOf } from './copies-sql';
+import { keepPrivateSql, triggerFunctionSql } from './move-function';
+import { changeTable, dropLastSql } from './prepare-tables';
+
+/**
+ * Gives a table that places others the trigger that keeps its children's copies apart from the shard's own rows.
+ * `keys` are the foreign keys that place those children.
+ */
+export async function guardParent(run: BatchRun, shard: ShardName, keys: readonly ForeignKey[]): Promise<void> {
+  const [first] = keys;
+  if (!first) return;
+  const { parent } = first;
+  const name = removedParentsOf(first);
+  const quoted = (names: readonly string[]): string[] => [...new Set(names)].map((one) => escapeIdentifier(one));
+  const columns = quoted(keys.flatMap((key) => key.parent.columns));
+  const values = (version: string): string => columns.map((column) => `${version}.${column}`).join(', ');
+  const body = `DECLARE pgyard_role text;
+    BEGIN
+      IF TG_OP = 'UPDATE' AND record_image_eq(ROW(${values('OLD')}), ROW(${values('NEW')})) THEN RETURN NEW; END IF;
+      IF TG_OP <> 'INSERT' THEN INSERT INTO ${name} VALUES (pg_current_xact_id(), ${values('OLD')}); END IF;
+      IF TG_OP = 'DELETE' THEN RETURN OLD; END IF;
+      ${keys.map(clearChildrenSql).join('\n')}
+      RETURN NEW;
+    END`;
+  const indexes = [...new Set(keys.map((key) => quoted(key.parent.columns).join(', ')))].map(
+    (list, at) =>
+      `CREATE INDEX IF NOT EXISTS pgyard_move_parent_${parent.oid}_${at} ON ${name} (${REMOVED_BY}, ${list})`,
+  );
+  // The trigger's name puts it after the one that deletes a copy whose unique value the new row needs.
+  await changeTable(run, shard, parent, {
+    step: 'parent',
+    sql: `CREATE UNLOGGED TABLE IF NOT EXISTS ${name} AS
+        SELECT NULL::xid8 AS ${REMOVED_BY}, ${columns.join(', ')} FROM ${parent.sql} WITH NO DATA;
+      ${indexes.join('; ')}; DELETE FROM ${name}; ${keepPrivateSql('TABLE', name)}; ${dropLastSql(name)};
+      ${triggerFunctionSql(name, body)};
+      CREATE OR REPLACE TRIGGER ${escapeIdentifier(`~PGYARD_parent_${parent.oid}`)}
+        BEFORE INSERT OR UPDATE OR DELETE ON ${parent.sql} FOR EACH ROW EXECUTE FUNCTION ${name}()`,
+    undo: `DROP FUNCTION IF EXISTS ${name}() CASCADE`,
+  });
+}
+
+/** Copies that dangle would become the children of a new row that has the id of their parent. */
+function clearChildrenSql(key: ForeignKey): string {
+  const { name, child, parent } = key;
+  const pointsAtNew = matchSql(key, 'c', child.columns, 'NEW');
+  const copies = `FROM ${child.rows} c WHERE ${pointsAtNew} AND NOT ${isWrittenSql('c')}
+    AND NOT EXISTS (SELECT FROM ${parent.rows} p WHERE ${matchSql(key, 'NEW', parent.columns)})
+    AND NOT ${isRemovedSql(key, 'NEW', parent.columns)}`;
+  const message = `rows of "${child.name}" that are being moved still point to this row's id by the foreign key "${name}"`;
+  return `IF EXISTS (SELECT ${copies}) THEN
+      IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN
+        RAISE unique_violation USING MESSAGE = ${escapeLiteral(message)}, HINT = 'Try again when the move has ended.',
+          SCHEMA = ${escapeLiteral(child.schema)}, TABLE = ${escapeLiteral(child.name)}, COLUMN = '${COPY_CONFLICT}';
+      END IF;
+      ${deleteCopiesSql(copies)}
+    END IF;`;
+}

@@ -1,0 +1,49 @@
+import type { Findings } from '@pgyard/admin';
+import type { Batch } from '@pgyard/shard-map';
+import { canRelax, crossingChanges, crossingObstacle } from '@pgyard/shard-map/internal';
+
+import type { Cluster } from '../cluster/cluster';
+import { tablesMovedBy } from '../cluster/tables';
+import { isLeftToRouters, readForeignKeys } from '../constraints/foreign-keys';
+
+/**
+ * Refuses batches that move rows of a crossing foreign key which routers cannot enforce. With `mustBeDone`, the key must
+ * have been left to them already, on the batches' shards and the home shard.
+ */
+export async function checkCrossingKeys(
+  cluster: Cluster,
+  batches: readonly Batch[],
+  findings: Findings,
+  mustBeDone = false,
+): Promise<void> {
+  const { map } = cluster;
+  const moves = batches.filter(({ cargo }) => cargo.kind !== 'references');
+  if (map.format < 2 || moves.length === 0) return;
+  for (const shard of new Set([map.home, ...moves.flatMap(({ from, to }) => [from, to])])) {
+    const server = await cluster.primary(shard);
+    const keys = (await readForeignKeys(server, map)).filter((key) => {
+      const tables = [key.child, key.parent].flatMap(({ table }) => table ?? []);
+      return isLeftToRouters(key, map) && moves.some((batch) => tablesMovedBy(batch, tables).length > 0);
+    });
+    if (keys.length === 0) continue;
+    const [pending, mayRelax] = [await crossingChanges(server, map, shard), await canRelax(server)];
+    for (const key of keys) {
+      const what = `the foreign key "${key.name}" from ${key.child.sql} to ${key.parent.sql} would cross shards once rows have moved`;
+      const waysOut = `list ${key.parent.sql} as a reference table, place both tables by the same tenant, or drop the foreign key.`;
+      const obstacle = crossingObstacle(key);
+      if (obstacle) findings.refuse('PGYARD_TABLE_UNMOVABLE', `${what}, and ${obstacle}.`, waysOut);
+      else if (!pending.some((change) => change.key?.oid === key.oid)) continue;
+      else if (!mayRelax) {
+        findings.refuse(
+          'PGYARD_RIGHTS',
+          `${what}. Routers can take it over only if the owner of schema pgyard is a superuser, which on ${server.label} it is not.`,
+          `make that role a superuser, ${waysOut}`,
+        );
+      } else if (mustBeDone) {
+        const hint = 'run "pgyard init" while every shard is up, as a superuser on each.';
+        findings.refuse('PGYARD_TABLE_UNMOVABLE', `${what}, and lacks the triggers for that on ${server.label}.`, hint);
+      }
+    }
+    findings.stopIfRefused();
+  }
+}
