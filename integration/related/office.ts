@@ -12,7 +12,7 @@ const SCHEMA = `
   create table star (note_id int not null references note on update cascade on delete cascade, person_id int references person,
     label text unique, loud text generated always as (upper(label)) stored);
   create table template (id int primary key, org_id int references org on delete set null, name text);
-  create table field (id serial primary key, template_id int not null references template on delete cascade, name text);
+  create table field (id serial primary key, template_id int not null references template on delete cascade deferrable initially deferred, name text);
   create table task (id int primary key, org_id int not null references org on delete cascade, doc_id int references doc on delete set null,
     template_id int references template on update cascade on delete restrict);
   create table invite (id int primary key, org_id int references org on delete cascade, doc_id int references doc deferrable initially deferred);

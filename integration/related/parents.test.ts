@@ -43,6 +43,36 @@ describe('a table with a parent', () => {
     ).toContain('23503');
   });
 
+  it('may come before its parent, if the foreign key is deferred', async () => {
+    const [, B] = office.orgs;
+    const early = 'insert into field (template_id) values (10), (11)';
+    const join = `select t.id from template t join field f on f.template_id = t.id where t.org_id = ${B} order by 1`;
+    const parents = [`insert into template values (10, ${B})`, join, 'insert into template values (11, null)'];
+    expect(await same('begin', early, ...parents.slice(0, 2), 'commit')).toContain('23503');
+    expect(await same('begin', early, 'savepoint s', ...parents, 'rollback to s', ...parents, 'commit')).not.toContain(
+      '23503',
+    );
+    expect(await office.shardsWith('select from field where template_id = 10')).toBe('b');
+  });
+
+  it('finds a parent that row security hides', async () => {
+    await office.onEachShard(
+      'create role clerk; grant all on doc, note, star to clerk; alter table doc enable row level security',
+    );
+    const codes = await withClient(office.pool(), async (client) => {
+      await client.query('set role clerk');
+      const inserts = ['note values (10, 2)', 'star values (3)', 'note values (11, 99)'].map(
+        (rows) => `insert into ${rows}`,
+      );
+      const all = [];
+      for (const sql of [...inserts, 'update note set doc_id = 3, place = 2 where id = 2'])
+        all.push(await codeOf(client, sql));
+      return all;
+    });
+    await office.onEachShard('alter table doc disable row level security');
+    expect(codes).toEqual(['done', 'done', '23503', 'PGYARD_KEY_CHANGE']);
+  });
+
   it('keeps its unique constraints across shards, and claims nothing for one that has the parent', async () => {
     const codes = await same(
       'insert into note values (2, 3)',
@@ -175,10 +205,10 @@ describe('a foreign key by id', () => {
     const pool = office.pool();
     await pool.query('select from doc where id = 2');
     const statements = [];
-    pool.on('statement', ({ shards, foundBy }) => statements.push({ shards, foundBy }));
+    pool.on('statement', ({ nodes }) => statements.push(nodes));
     expect((await pool.query('select id from note where doc_id = $1', [2])).rows).toEqual([{ id: 2 }]);
     await pool.query('insert into note values ($1, $2)', [10, 2]);
-    expect(statements.map(({ shards }) => shards)).toEqual([['b'], ['b']]);
+    expect(statements.map((nodes) => nodes.map(({ shard }) => shard))).toEqual([['b'], ['b']]);
   });
 
   it('proves nothing if it may cross', async () => {

@@ -11,6 +11,7 @@ import { onEach } from '../cluster/nodes/on-each';
 import type { LastSteps } from '../commit/end-transaction';
 import { explainViolation, isViolation } from '../executors/related/explain-violation';
 import { watchForDeadlock } from '../session/deadlock-watch';
+import { followLateParents } from '../executors/related/late-parents';
 
 /** Finishes on other shards what a statement's triggers have begun: foreign keys that cross, and rows that move. */
 export class RelatedRows implements LastSteps {
@@ -28,10 +29,11 @@ export class RelatedRows implements LastSteps {
   /** No promise if there is nothing to do, as is usual. */
   beforeCommit(session: Session, request: Request, transaction: Transaction): Promise<void> | undefined {
     const { work, claims } = transaction;
-    if (!work.isDue && work.deferred.length === 0 && !claims.mayComeLate) return undefined;
+    if (!work.isWatchful && work.deferred.length === 0 && !claims.mayComeLate) return undefined;
     work.isInStatement = true;
     const followUp = new FollowUp(session, this.topology, request, this.runner);
     const finish = async (): Promise<void> => {
+      await followLateParents(followUp, transaction, undefined);
       if (claims.mayComeLate) {
         // The statement's own work comes before its deferred triggers, which may log more.
         await finishWork(followUp, transaction, 'none');
@@ -60,9 +62,15 @@ export class RelatedRows implements LastSteps {
     try {
       const answer = await run();
       const setsMode = work.deferred.length > 0 && 'ConstraintsSetStmt' in (statement.parsed?.tree ?? {});
-      if (transaction.state !== 'open' || !(work.isDue || setsMode)) return answer;
+      if (transaction.state !== 'open' || !(work.isWatchful || setsMode)) return answer;
       const followUp = new FollowUp(session, this.topology, request, this.runner);
-      await finishWork(followUp, transaction, setsMode ? 'immediate' : 'none').catch(async (error: unknown) => {
+      const { targets, functions } = statement.references;
+      const written = job.effects.writes && functions.length > 0 ? undefined : targets.map(({ name }) => name);
+      const finish = async (): Promise<void> => {
+        await followLateParents(followUp, transaction, written);
+        await finishWork(followUp, transaction, setsMode ? 'immediate' : 'none');
+      };
+      await finish().catch(async (error: unknown) => {
         await transaction.fail();
         if (request.state === 'submitted' && !request.copy) claims.unreported = asError(error);
         throw error;

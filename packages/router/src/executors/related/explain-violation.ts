@@ -1,9 +1,11 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { linksOf, SqlBuilder, type Relation } from '@pgyard/planner';
-import pg from 'pg';
+import { linksOf, type SqlBuilder, type Relation } from '@pgyard/planner';
+import type { ShardName } from '@pgyard/shard-map';
+import type pg from 'pg';
+import type { TextRows } from '../../driver/connection';
 import type { Topology } from '../../cluster/map/topology';
 import { askAgainIfLost } from '../../cluster/nodes/control';
-import { addMatch } from './match-values';
+import { findRows } from './find-rows';
 import { FOREIGN_KEY_VIOLATION } from './violations';
 import type { SharedSchema } from '../../cluster/schema/shared-schema';
 import type { Transaction } from '../../session/transaction';
@@ -31,20 +33,15 @@ export async function explainViolation(
     const key = table && linksOf(table, map).find((link) => link.name === constraint);
     const values = key && valuesIn(detail, key.columns);
     if (!values) return error;
-    const { move } = map.document;
-    const withCopies = move?.phase === 'clean' ? move.from : move?.to;
-    // There a row would prove nothing.
-    const shards = [...topology.shards.values()].filter(
-      (shard) => shard.name !== withCopies && !transaction?.deletedOn.has(shard),
-    );
-    const typesSql = key.columns.map((column) => table.columns.find((one) => one.name === column)?.baseTypeSql ?? '');
-    const from = `${pg.escapeIdentifier(key.parent.schema)}.${pg.escapeIdentifier(key.parent.name)}`;
-    const wanted = { columns: key.parentColumns, typesSql, rows: [values] };
-    const { text, values: bound } = addMatch(new SqlBuilder().add(`SELECT FROM ${from} t WHERE `), wanted);
-    const found = await Promise.all(
-      shards.map((shard) => askAgainIfLost(shard, () => shard.waitForPrimary(performance.now()), text, bound)),
-    );
-    return found.flat().length > 0 ? crosses(table, key.name, key.parent.name, error) : error;
+    const parent = (await shared.cache.load([key.parent.name], [])).relation(key.parent);
+    const ask = async ({ text, values }: SqlBuilder, name: ShardName): Promise<TextRows> => {
+      const shard = topology.shard(name);
+      // There it may be the failed transaction's own DELETE that was undone.
+      if (transaction?.deletedOn.has(shard)) return [];
+      return askAgainIfLost(shard, () => shard.waitForPrimary(performance.now()), text, values);
+    };
+    const found = parent && (await findRows(parent, { columns: key.parentColumns, rows: [values] }, map, ask));
+    return found?.size ? crosses(table, key.name, key.parent.name, error) : error;
   } catch {
     // The shard's error is the best that is known.
     return error;

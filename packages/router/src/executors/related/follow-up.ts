@@ -34,9 +34,9 @@ export class FollowUp {
   }
 
   /** It changes nothing, so the caller's statement may still be planned again after it. */
-  async read(select: SqlBuilder): Promise<TextRows> {
+  async read(select: SqlBuilder, route?: Route): Promise<TextRows> {
     const { sends } = this.session;
-    const rows = await this.run(select);
+    const rows = await this.run(select, route);
     this.session.sends = sends;
     return rows;
   }

@@ -103,7 +103,7 @@ export class DirectSend {
   private answered(lease: Lease, error: Error | null, result: pg.QueryResult): void {
     const { attempt } = this;
     const { transaction } = attempt;
-    const isDue = transaction !== undefined && (transaction.claims.isDue || transaction.work.isDue);
+    const isDue = transaction !== undefined && (transaction.claims.isDue || transaction.work.isWatchful);
     const needsMore = this.translation?.unknown || isDue || attempt.doubtsAnswer(lease);
     if (!this.relay && (error || needsMore)) this.handOver(lease);
     if (this.relay) this.relay(error, result);
