@@ -7,7 +7,7 @@ import { parseArgs } from 'node:util';
 import { initCluster, parseConfig } from '../dist/admin/index.js';
 import { Pool } from '../dist/router/index.js';
 import { startCluster } from '../dist/sandbox/index.js';
-import { compare } from './throughput/measure.mjs';
+import { miss, reportRatios } from './throughput/report-ratios.mjs';
 
 const text = (value) => ({ type: 'string', default: value });
 const { values: flags, positionals } = parseArgs({
@@ -17,7 +17,6 @@ const { values: flags, positionals } = parseArgs({
 const isWanted = (name) => positionals.length === 0 || positionals.includes(name);
 
 const [ROWS, RECENT_ROWS, TENANTS, CONNECTIONS] = [60_000, 5000, 1000, 32];
-const WARM_UP_ROUNDS = 40;
 const TARGETS = { 'seen lately': 0.8, 'never seen': 0.4, 'one checked': 0.4, 'drawn id': 0.95 };
 const SCHEMA = `
   CREATE TABLE item (id int PRIMARY KEY, tenant int NOT NULL, n int NOT NULL DEFAULT 0, note text);
@@ -34,7 +33,6 @@ const STATEMENTS = { read: 'SELECT id, n, note FROM item', update: 'UPDATE item 
 const tenantOf = (id) => id % TENANTS;
 const below = (count) => Math.floor(Math.random() * count);
 const shardNames = (count) => Array.from({ length: count }, (_, index) => `s${String(index).padStart(2, '0')}x`);
-const miss = (what) => (console.error(`A target was missed: ${what}`), (process.exitCode = 1));
 
 if (['read', 'update', 'insert'].some(isWanted)) await measureRates();
 if (isWanted('statements')) await countStatements();
@@ -83,7 +81,7 @@ async function measureRates() {
     const open = () => [...pools.add(newPool())].at(-1);
     const close = (pool) => (pools.delete(pool), pool.end());
     const pool = open();
-    console.log('workload  callers  contender    ratio  95% in      ops/s  node µs  machine µs');
+    const report = reportRatios(flags, TARGETS);
     for (const [workload, sql] of Object.entries(STATEMENTS).filter(([name]) => isWanted(name))) {
       for (let id = 0; id < RECENT_ROWS; id++) await byKey(pool, sql, id);
       await report(workload, {
@@ -122,25 +120,6 @@ function neverSeen(sql, open, close) {
     await Promise.all(Array.from({ length: 2000 }, operation));
   };
   return operation;
-}
-
-async function report(workload, contenders, times = 1) {
-  const options = { rounds: Number(flags.rounds) * times, ms: Number(flags.ms) };
-  for (const callers of flags.callers.split(',').map(Number)) {
-    // One caller and many take different paths, and the compiler needs some seconds for each.
-    await compare(contenders, { ...options, callers, rounds: WARM_UP_ROUNDS });
-    for (const { name, ratio, interval, perSecond, nodeUs, machineUs } of await compare(contenders, {
-      ...options,
-      callers,
-    })) {
-      const [rate, node, machine] = [perSecond, nodeUs, machineUs].map((value) => value.toFixed(0));
-      const range = interval.map((value) => value.toFixed(2)).join('-');
-      console.log(
-        `${workload.padEnd(8)}  ${String(callers).padStart(7)}  ${name.padEnd(12)} ${ratio.toFixed(3)}  ${range} ${rate.padStart(7)} ${node.padStart(8)} ${machine.padStart(11)}`,
-      );
-      if (ratio < TARGETS[name]) miss(`${workload}, ${name}, ${callers} callers: under ${TARGETS[name]}`);
-    }
-  }
 }
 
 /** As pg_stat_statements counts them. The shards are databases of one server. */

@@ -24,16 +24,14 @@ describe('a foreign key that crosses shards', () => {
     ],
   ])('gives the error of one server: %s', async (_, sql) => {
     const errorOf = (db) =>
-      db
-        .query(sql)
-        .catch(({ code, message, detail, constraint, table, schema }) => ({
-          code,
-          message,
-          detail,
-          constraint,
-          table,
-          schema,
-        }));
+      db.query(sql).catch(({ code, message, detail, constraint, table, schema }) => ({
+        code,
+        message,
+        detail,
+        constraint,
+        table,
+        schema,
+      }));
     const expected = await errorOf(office.plain);
     expect(expected.code).toMatch(/^23(503|001)$/);
     expect(await errorOf(office.pool())).toEqual(expected);
@@ -175,6 +173,17 @@ describe('a schema change', () => {
     const add = 'alter table star add foreign key (note_id) references note on update cascade on delete cascade';
     expect(await migrate(add, 'insert into star values (2)')).toBe('done');
   });
+});
+
+test("only a table's owner can turn its foreign keys off", async () => {
+  const server = office.cluster.node('b');
+  await server.query(`create role visitor login password 'visitor'`);
+  const visitor = new pg.Client({ ...server.options, user: 'visitor', password: 'visitor' });
+  await visitor.connect();
+  const call = (name: string) =>
+    codeOf(visitor, `select pgyard.${name}(oid, false) from pg_constraint where conname = 'note_doc_id_fkey'`);
+  expect([await call('enforce_foreign_key'), await call('mark_foreign_key')]).toEqual(['42501', '42501']);
+  await visitor.end();
 });
 
 test('a key is not checked through row security, which may hide its rows', async () => {

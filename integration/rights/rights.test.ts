@@ -409,6 +409,8 @@ describe('schema pgyard', () => {
     function claim_status() as owner: PUBLIC EXECUTE
     function copy_state(text,uuid) as owner: PUBLIC EXECUTE
     function decide(uuid) as owner: PUBLIC EXECUTE
+    function enforce_foreign_key(oid,boolean) as owner: PUBLIC EXECUTE
+    function evict_row(oid,tid,text[]): PUBLIC EXECUTE
     function find_hidden_values(text,name,json,boolean) as owner: PUBLIC EXECUTE
     function find_holds(text,regclass,bigint[],uuid[]) as owner: PUBLIC EXECUTE
     function find_released(text,name,xid8[],bigint[]) as owner: PUBLIC EXECUTE
@@ -420,11 +422,15 @@ describe('schema pgyard', () => {
     function hold_ids(text,regclass,uuid,bigint[],bigint) as owner: PUBLIC EXECUTE
     function is_owner(name):
     function is_writing(text,integer): PUBLIC EXECUTE
+    function join_sql(oid,text,text): PUBLIC EXECUTE
+    function log_work(oid,name,json) as owner: PUBLIC EXECUTE
     function look_up(text,bigint) as owner: PUBLIC EXECUTE
+    function mark_foreign_key(oid,boolean) as owner: PUBLIC EXECUTE
     function may_change_anything(name):
     function may_claim(text):
     function next_identities(regclass,text,integer) as owner: PUBLIC EXECUTE
     function note_claim(text,text,text[],text[],boolean): PUBLIC EXECUTE
+    function note_crossing(): PUBLIC EXECUTE
     function note_id(text,text,text[],text[]): PUBLIC EXECUTE
     function note_other_claim(text,text,text[],text[],boolean) as owner: PUBLIC EXECUTE
     function note_plain_change(text,anyelement,anycompatible,anyelement,anycompatible): PUBLIC EXECUTE
@@ -442,12 +448,14 @@ describe('schema pgyard', () => {
     function owns(text,timestamp without time zone): PUBLIC EXECUTE
     function owns(text,uuid): PUBLIC EXECUTE
     function owns_citext(text,text): PUBLIC EXECUTE
+    function place_mark(): PUBLIC EXECUTE
     function reaches_listed(name):
     function reaches_listed(name,boolean):
     function read_claim_log(integer,boolean) as owner: PUBLIC EXECUTE
     function record_change() as owner: PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
     function reject_row(): PUBLIC EXECUTE
+    function relocate_row(): PUBLIC EXECUTE
     function renew_holds(uuid[],nummultirange[]) as owner: PUBLIC EXECUTE
     function report_wait(text,text[]) as owner: PUBLIC EXECUTE
     function rewrite_row(): PUBLIC EXECUTE
@@ -457,6 +465,7 @@ describe('schema pgyard', () => {
     function swap_claims(bigint,text,text,bigint[],text[],text[]) as owner: PUBLIC EXECUTE
     function take_changes() as owner: PUBLIC EXECUTE
     function take_claims(integer) as owner: PUBLIC EXECUTE
+    function take_work(integer) as owner: PUBLIC EXECUTE
     function text_of(anyelement): PUBLIC EXECUTE
     function trim_claim_log(xid8[],bigint[],boolean) as owner: PUBLIC EXECUTE
     function was_committed(uuid): PUBLIC EXECUTE
@@ -474,7 +483,8 @@ describe('schema pgyard', () => {
     table move_undo:
     table reference_change:
     table used_id:
-    table wait:`
+    table wait:
+    table work_log:`
     .trim()
     .split(/\n\s*/);
   const OBJECTS_SQL = `

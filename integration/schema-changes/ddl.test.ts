@@ -336,17 +336,33 @@ describe('constraints that shards cannot enforce', () => {
     'create unique index on o ((o.*)) include (tenant)',
     'create unique index concurrently on o ((o.*))',
     'alter table o add exclude using gist (during with &&)',
+  ])('refuses: %s', async (sql) => {
+    await pool.query(TABLES);
+    const before = await each('select count(*) from pg_depend');
+    await refused(sql, 'PGYARD_CONSTRAINT_UNENFORCEABLE');
+    expect(await each('select count(*) from pg_depend')).toEqual(before);
+  });
+
+  it.each([
     'alter table o add foreign key (r) references h',
     'alter table h add foreign key (id) references o',
     'alter table r add foreign key (id) references h',
     'create table g (o int references o)',
     'create table line (tenant int, o int references o)',
     'create table line (tenant int, o int, foreign key (o, tenant) references o (tenant, id))',
-  ])('refuses: %s', async (sql) => {
+  ])('are none that the router can: %s', async (sql) => {
     await pool.query(TABLES);
-    const before = await each('select count(*) from pg_depend');
-    await refused(sql, 'PGYARD_CONSTRAINT_UNENFORCEABLE');
-    expect(await each('select count(*) from pg_depend')).toEqual(before);
+    await pool.query(sql);
+    const crossing = `select count(*)::int from pg_trigger where tgname like 'PGYARD_fkey%'`;
+    expect(new Set(await each(crossing))).toEqual(
+      new Set([sql.includes('line (tenant int, o int references') ? 0 : 2]),
+    );
+  });
+
+  it('include a foreign key that some shards would lack', async () => {
+    await pool.query(TABLES);
+    await cluster.node('a').query('create domain local_id as int');
+    await refused('create table g (id local_id, o int references o)', 'PGYARD_CONSTRAINT_UNENFORCEABLE');
   });
 
   it('warns on request, and lets those that are there be', async () => {

@@ -1,3 +1,4 @@
+import { YardError } from '@pgyard/errors';
 import { alterCommands, objectTypeOf, relationName, sqlOf, unwrap, type DdlPlan } from '@pgyard/planner';
 import type { TableDefinition } from '@pgyard/shard-map';
 import {
@@ -67,7 +68,7 @@ export class ForeignKeyWatch {
       await requireParents(this.run, sites, key);
       for (const site of sites) await site.rows(MARK_SQL, [key.child.sql, key.name, true]);
     }
-    for (const site of sites) await this.follow(site);
+    for (const site of sites) await this.follow(site, sites.length === plan.shards.length);
   }
 
   private async survey(table: RangeVar, oid: number, atHome: NameResolver): Promise<void> {
@@ -110,11 +111,13 @@ export class ForeignKeyWatch {
   }
 
   /** Leaves to the routers the keys of the statement's tables that cross now, and takes back those that do not. */
-  private async follow({ db, shard }: Site): Promise<void> {
+  private async follow({ db, shard }: Site, isEverywhere: boolean): Promise<void> {
     const { affected } = this.tables;
     for (const change of await crossingChanges(db, this.run.plan.map, shard)) {
       const { kind, key } = change;
       const isConcerned = !key || !affected || affected.includes(key.child.name) || affected.includes(key.parent.name);
+      if (key?.parent.entry && !key.isRelaxed && kind === 'relax' && isConcerned && !isEverywhere)
+        throw notEverywhere(key);
       // The statement has been refused, or warned of, if a key cannot be relaxed.
       if (kind !== 'relax' || (isConcerned && (await canRelax(db)))) await change.apply(db);
     }
@@ -135,6 +138,15 @@ function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: Na
     (wanted.via === undefined || namesForeignKey(wanted.via, conname, child.columns));
   const kind = foreignKeyKind(conname, child, parent, places);
   return kind === 'crossing' || kind === 'local';
+}
+
+/** A shard without the key would not tell of the parents that it deletes. */
+function notEverywhere({ name, child }: ForeignKey): YardError {
+  return new YardError(
+    'PGYARD_CONSTRAINT_UNENFORCEABLE',
+    `the foreign key "${name}" crosses shards, but some shards lack "${child.name}" or something that it needs.`,
+    'create that on every shard first, with the route { shard }.',
+  );
 }
 
 function namesOf(nodes: readonly Node[] = []): string[] {
