@@ -26,6 +26,7 @@ const SLOW = [
   'moves/fence',
   'moves/key-types',
   'moves/live',
+  'moves/related',
   'moves/tables',
   'release/release',
   'sandbox/sandbox-clean-up',

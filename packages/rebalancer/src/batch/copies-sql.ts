@@ -1,5 +1,6 @@
 // SQL for the triggers of a move. It asks `pgyard.owns`, so it follows the cutover without being written again.
-import { matchSql, ownsSql, type ForeignKey } from '@pgyard/shard-map/internal';
+import { COPY_CONFLICT, matchSql, ownsSql, type ForeignKey } from '@pgyard/shard-map/internal';
+import { escapeLiteral } from 'pg';
 
 import { testKeySql, type KeyColumn, type Listed } from '../cluster/row-key';
 
@@ -54,4 +55,14 @@ export function deleteCopiesSql(fromOn: string): string {
     PERFORM set_config('session_replication_role', 'replica', true);
     DELETE ${fromOn};
     PERFORM set_config('session_replication_role', pgyard_role, true);`;
+}
+
+/** PL/pgSQL that raises the error of a unique index, marked so that a router tries again once the copies are current. */
+export function copyConflictSql(index: string, keys: readonly string[], values: readonly string[]): string {
+  const isShown = `has_table_privilege(session_user, TG_RELID, 'SELECT') AND NOT (SELECT relrowsecurity FROM pg_class WHERE oid = TG_RELID)`;
+  const shown = values.map((value) => `coalesce(pgyard.text_of(${value}), 'null')`).join(` || ', ' || `);
+  const detail = `${escapeLiteral(`Key (${keys.join(', ')})=(`)} || ${shown} || ') already exists.'`;
+  return `RAISE unique_violation USING MESSAGE = ${escapeLiteral(`duplicate key value violates unique constraint "${index}"`)},
+    DETAIL = CASE WHEN ${isShown} THEN ${detail} ELSE '' END, CONSTRAINT = ${escapeLiteral(index)},
+    SCHEMA = TG_TABLE_SCHEMA, TABLE = TG_TABLE_NAME, COLUMN = '${COPY_CONFLICT}';`;
 }

@@ -1,11 +1,22 @@
 import type { ShardName } from '@pgyard/shard-map';
-import { COPY_CONFLICT, matchSql, MOVE_SUBSCRIPTION_SQL, type ForeignKey } from '@pgyard/shard-map/internal';
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { matchSql, MOVE_SUBSCRIPTION_SQL, type ForeignKey } from '@pgyard/shard-map/internal';
+import { escapeIdentifier } from 'pg';
 
+import type { MoverConnection } from '../cluster/mover-connection';
 import type { BatchRun } from '../run/batch-run';
-import { deleteCopiesSql, isRemovedSql, isWrittenSql, REMOVED_BY, removedParentsOf } from './copies-sql';
+import {
+  copyConflictSql,
+  deleteCopiesSql,
+  isRemovedSql,
+  isWrittenSql,
+  REMOVED_BY,
+  removedParentsOf,
+} from './copies-sql';
 import { keepPrivateSql, triggerFunctionSql } from './move-function';
 import { changeTable, dropLastSql } from './prepare-tables';
+
+const INDEX_SQL = `SELECT relname AS name, ARRAY(SELECT quote_ident(unnest($2::text[]))) AS keys
+  FROM pg_constraint k JOIN pg_class i ON i.oid = conindid WHERE k.oid = $1`;
 
 /**
  * Gives a table that places others the trigger that keeps its children's copies apart from the shard's own rows.
@@ -19,12 +30,14 @@ export async function guardParent(run: BatchRun, shard: ShardName, keys: readonl
   const quoted = (names: readonly string[]): string[] => [...new Set(names)].map((one) => escapeIdentifier(one));
   const columns = quoted(keys.flatMap((key) => key.parent.columns));
   const values = (version: string): string => columns.map((column) => `${version}.${column}`).join(', ');
+  const steps = [];
+  for (const key of keys) steps.push(await clearChildrenSql(await run.cluster.primary(shard), key));
   const body = `DECLARE pgyard_role text;
     BEGIN
       IF TG_OP = 'UPDATE' AND record_image_eq(ROW(${values('OLD')}), ROW(${values('NEW')})) THEN RETURN NEW; END IF;
       IF TG_OP <> 'INSERT' THEN INSERT INTO ${name} VALUES (pg_current_xact_id(), ${values('OLD')}); END IF;
       IF TG_OP = 'DELETE' THEN RETURN OLD; END IF;
-      ${keys.map(clearChildrenSql).join('\n')}
+      ${steps.join('\n')}
       RETURN NEW;
     END`;
   const indexes = [...new Set(keys.map((key) => quoted(key.parent.columns).join(', ')))].map(
@@ -45,18 +58,17 @@ export async function guardParent(run: BatchRun, shard: ShardName, keys: readonl
 }
 
 /** Copies that dangle would become the children of a new row that has the id of their parent. */
-function clearChildrenSql(key: ForeignKey): string {
-  const { name, child, parent } = key;
+async function clearChildrenSql(server: MoverConnection, key: ForeignKey): Promise<string> {
+  const { child, parent } = key;
+  const index = await server.row<{ name: string; keys: string[] }>(INDEX_SQL, [key.oid, parent.columns]);
   const pointsAtNew = matchSql(key, 'c', child.columns, 'NEW');
   const copies = `FROM ${child.rows} c WHERE ${pointsAtNew} AND NOT ${isWrittenSql('c')}
     AND NOT EXISTS (SELECT FROM ${parent.rows} p WHERE ${matchSql(key, 'NEW', parent.columns)})
     AND NOT ${isRemovedSql(key, 'NEW', parent.columns)}`;
-  const message = `rows of "${child.name}" that are being moved still point to this row's id by the foreign key "${name}"`;
+  const values = parent.columns.map((column) => `NEW.${escapeIdentifier(column)}`);
+  // While replication keeps them up to date, they show that the source has a row with this id.
   return `IF EXISTS (SELECT ${copies}) THEN
-      IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN
-        RAISE unique_violation USING MESSAGE = ${escapeLiteral(message)}, HINT = 'Try again when the move has ended.',
-          SCHEMA = ${escapeLiteral(child.schema)}, TABLE = ${escapeLiteral(child.name)}, COLUMN = '${COPY_CONFLICT}';
-      END IF;
+      IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN ${copyConflictSql(index.name, index.keys, values)} END IF;
       ${deleteCopiesSql(copies)}
     END IF;`;
 }

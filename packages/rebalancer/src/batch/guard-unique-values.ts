@@ -2,19 +2,18 @@ import { groupBy } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import {
   checkedIndexes,
-  COPY_CONFLICT,
   INSERTING_SETTING,
   INSERTING_SQL,
   MATCH_SQL,
   MOVE_SUBSCRIPTION_SQL,
   type CheckedIndex,
 } from '@pgyard/shard-map/internal';
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { escapeIdentifier } from 'pg';
 
 import { isSharded } from '../cluster/row-key';
 import { readListed, tablesMovedBy } from '../cluster/tables';
 import type { BatchRun } from '../run/batch-run';
-import { deleteCopiesSql, isCopySql } from './copies-sql';
+import { copyConflictSql, deleteCopiesSql, isCopySql } from './copies-sql';
 import { triggerFunctionSql } from './move-function';
 import { changeTable } from './prepare-tables';
 
@@ -63,12 +62,11 @@ function stepFor(index: CheckedIndex, isCopy: string, match: string): string {
   const table = `${isPartitioned ? '' : 'ONLY '}${index.tableName}`;
   const wanted = `(VALUES (0, ${values.join(', ')})) pgyard_wanted`;
   const inTheWay = `WHERE ${match} AND ${isCopy}`;
-  const isShown = `has_table_privilege(session_user, TG_RELID, 'SELECT') AND NOT (SELECT relrowsecurity FROM pg_class WHERE oid = TG_RELID)`;
-  const shown = values.map((value) => `coalesce(pgyard.text_of(${value}), 'null')`).join(` || ', ' || `);
-  const detail = `${escapeLiteral(`Key (${keys.map(({ sql }) => sql).join(', ')})=(`)} || ${shown} || ') already exists.'`;
-  const refuse = `RAISE unique_violation USING MESSAGE = ${escapeLiteral(`duplicate key value violates unique constraint "${name}"`)},
-    DETAIL = CASE WHEN ${isShown} THEN ${detail} ELSE '' END, CONSTRAINT = ${escapeLiteral(name)},
-    SCHEMA = TG_TABLE_SCHEMA, TABLE = TG_TABLE_NAME, COLUMN = '${COPY_CONFLICT}';`;
+  const refuse = copyConflictSql(
+    name,
+    keys.map(({ sql }) => sql),
+    values,
+  );
   return `IF (${index.appliesSql('NEW')}) THEN IF EXISTS (SELECT FROM ${table}, ${wanted} ${inTheWay}) THEN
       IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN ${timing === 'immediate' ? refuse : 'NULL;'}
       ELSE ${deleteCopiesSql(`FROM ${table} USING ${wanted} ${inTheWay}`)}

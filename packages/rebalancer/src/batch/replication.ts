@@ -10,6 +10,7 @@ import { tablesMovedBy, readTablesAndClaims, rowFilter, type RowFilter, type Tab
 import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
+import { followDepartures } from './follow-departures';
 import { filterOnTarget, isFilteredOnTarget } from './target-filter';
 
 const POLL_MS = 50;
@@ -77,6 +78,7 @@ export class Replication {
   async start(): Promise<void> {
     const { source, target, name, run } = this;
     await filterOnTarget(run, this.tables, this.targetTables);
+    await followDepartures(run, this.targetTables);
     const tables = this.tables.map((table) =>
       table.path || isFilteredOnTarget(table) ? `ONLY ${table.sql}` : `ONLY ${table.sql} WHERE ${this.filter(table)}`,
     );

@@ -6,7 +6,7 @@ import { BatchFailure, type BatchRun } from '../run/batch-run';
 import { changeTable, trigger, type Change } from './prepare-tables';
 
 /** Only a replication worker has no query. An application's session may have the replica role too. */
-const IS_REPLICATED = 'pg_catalog.current_query() IS NULL';
+export const IS_REPLICATED = 'pg_catalog.current_query() IS NULL';
 
 /** SQL that is true if this version of a row is in the batch. */
 type InBatch = (version: 'OLD' | 'NEW') => string;

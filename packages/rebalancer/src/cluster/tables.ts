@@ -145,9 +145,9 @@ function batchTest(map: ShardMap, batch: Batch): RowFilter {
 }
 
 /** SQL that is true for the rows that the shard owns, and false for all others and for those of a reference table. */
-export function ownedSql(map: ShardMap, table: Listed, shard: ShardName): string {
+export function ownedSql(map: ShardMap, table: Listed, shard: ShardName, alias?: string): string {
   if (!isSharded(table)) return 'false';
-  const owned = testKeySql(table, undefined, {
+  const owned = testKeySql(table, alias, {
     ofKey: ({ placement, type, sql }) => map.ownershipSql(placement, type, shard, sql),
     withoutParent: String(shard === map.home),
   });
