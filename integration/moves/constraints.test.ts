@@ -89,17 +89,6 @@ describe('rows that a foreign key joins', () => {
       expect(await failureOf(command(dryRun()))).toMatchObject({ message: expect.stringContaining('doc_parent_fkey') });
   });
 
-  test('are named when one of them is in an unlisted table', async () => {
-    await docs();
-    await site.on(
-      'a',
-      'CREATE TABLE pin (id int PRIMARY KEY, doc_id int REFERENCES doc); INSERT INTO pin VALUES (4, 2)',
-    );
-    const failure = await failureOf(move(around(MOVES), 'b', dryRun()));
-    await site.on('a', 'DROP TABLE pin');
-    expect(failure).toEqual(naming('PGYARD_TABLE_UNMOVABLE', 'pin_doc_id_fkey', '(id, doc_id)=(4, 2)'));
-  });
-
   test.each([
     ['copy', `INSERT INTO note VALUES (7, ${MOVES}, 1)`],
     ['cut-over', `UPDATE note SET doc_id = 2 WHERE id = 1`],

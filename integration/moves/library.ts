@@ -11,7 +11,6 @@ export const [STAYS, MOVES, ALSO, ON_B] = [0, 1, 2, 3].map((virtualShard) => {
 /** Three levels below `doc`, a NULL key, a table with no key at all, and crossing keys in four directions. */
 export const LIBRARY = {
   schema: `
-    CREATE SCHEMA pgyard;
     CREATE TABLE person (id int PRIMARY KEY);
     CREATE TABLE color (id int PRIMARY KEY, chooser int REFERENCES person ON DELETE SET NULL);
     CREATE TABLE org (id int PRIMARY KEY);

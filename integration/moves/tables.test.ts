@@ -164,14 +164,8 @@ describe('a move that does not finish', () => {
   });
 
   test.each([
-    [
-      'a',
-      'ALTER TABLE o REPLICA IDENTITY NOTHING',
-      'ALTER TABLE o REPLICA IDENTITY DEFAULT',
-      'PGYARD_NO_REPLICA_IDENTITY',
-    ],
+    ['a', 'ALTER TABLE o SET UNLOGGED', 'ALTER TABLE o SET LOGGED', 'PGYARD_TABLE_UNMOVABLE'],
     ['b', 'ALTER TABLE o ALTER name TYPE varchar(3)', 'ALTER TABLE o ALTER name TYPE text', 'PGYARD_SHARDS_DIFFER'],
-    ['a', 'CREATE TABLE h (id int REFERENCES o)', 'DROP TABLE h', 'PGYARD_TABLE_UNMOVABLE'],
     ['a', 'SELECT pgyard.admit_pooled()', 'UPDATE pgyard.fence SET pooled_at = NULL', 'PGYARD_POOLER'],
     [
       'a',

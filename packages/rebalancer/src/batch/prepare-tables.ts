@@ -54,7 +54,7 @@ export async function prepareTables(run: BatchRun, shard: ShardName, tables: rea
       ...spareChanges(table),
       ...(identity ? sourceChanges(withSpareIdentity(table), identity) : []),
     ].filter(({ step }) => !done.some((entry) => entry.relation === table.oid && entry.step === UNDO_STEPS[step]));
-    if (identity?.kind === 'index') await buildIndex(server, table, identity.columns);
+    if (identity?.kind === 'index') await buildIndex(server, table, 'UNIQUE INDEX', identity.columns);
     if (changes.length === 0) continue;
     await underLock(run, server, table.sql, async () => {
       for (const change of changes) await server.query(`${change.sql}; ${recordSql(table, change)}`);
@@ -151,7 +151,13 @@ export function trigger(step: Change['step'], name: string, definition: string):
   };
 }
 
-async function buildIndex(server: MoverConnection, table: Table, columns: readonly string[]): Promise<void> {
+/** Gives the table its one index of the move, without stopping writes. */
+export async function buildIndex(
+  server: MoverConnection,
+  table: Table,
+  kind: 'INDEX' | 'UNIQUE INDEX',
+  columns: readonly string[],
+): Promise<void> {
   const { schema } = await server.row<{ schema: string }>(
     'SELECT relnamespace::regnamespace::text AS schema FROM pg_class WHERE oid = $1',
     [table.oid],
@@ -162,7 +168,7 @@ async function buildIndex(server: MoverConnection, table: Table, columns: readon
     return;
   await server.query(`DROP INDEX CONCURRENTLY IF EXISTS ${index}`);
   const list = columns.map((column) => escapeIdentifier(column)).join(', ');
-  await server.query(`CREATE UNIQUE INDEX CONCURRENTLY ${indexName(table)} ON ${table.sql} (${list})`);
+  await server.query(`CREATE ${kind} CONCURRENTLY ${indexName(table)} ON ${table.sql} (${list})`);
 }
 
 function indexName({ oid }: Table): string {

@@ -13,6 +13,7 @@ import { BatchFailure, type BatchRun } from '../run/batch-run';
 import { isUsers } from '../cluster/tables';
 import { guardChildren } from './guard-children';
 import { guardUniqueValues } from './guard-unique-values';
+import { indexParentKeys } from './index-parent-keys';
 import { compare } from './compare';
 import { cutOver } from './cut-over';
 import { purge } from './purge';
@@ -73,6 +74,7 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   const replication = await Replication.of(run);
   await prepareTables(run, move.from, replication.tables.filter(isUsers));
   await prepareTables(run, move.to, replication.targetTables.filter(isUsers));
+  await indexParentKeys(replication);
   for (const shard of [move.from, move.to]) {
     await guardChildren(run, shard);
     await guardUniqueValues(run, shard);

@@ -1,8 +1,9 @@
 import type { Findings } from '@pgyard/admin';
-import type { Batch } from '@pgyard/shard-map';
+import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { canRelax, crossingChanges, crossingObstacle } from '@pgyard/shard-map/internal';
 
 import type { Cluster } from '../cluster/cluster';
+import type { MoverConnection } from '../cluster/mover-connection';
 import { tablesMovedBy } from '../cluster/tables';
 import { isLeftToRouters, readForeignKeys } from '../constraints/foreign-keys';
 
@@ -46,4 +47,20 @@ export async function checkCrossingKeys(
     }
     findings.stopIfRefused();
   }
+}
+
+/** A new shard's reference tables may point to rows that it will never have, so it must be able to leave that to routers. */
+export async function checkReferenceKeys(server: MoverConnection, map: ShardMap, findings: Findings): Promise<void> {
+  const mayRelax = await canRelax(server);
+  for (const key of await readForeignKeys(server, map)) {
+    if (!isLeftToRouters(key, map) || key.child.entry?.placement.kind !== 'reference') continue;
+    const why = crossingObstacle(key) ?? (mayRelax ? undefined : 'the owner of schema pgyard is not a superuser');
+    if (why === undefined) continue;
+    findings.refuse(
+      'PGYARD_TABLE_UNMOVABLE',
+      `the foreign key "${key.name}" from the reference table ${key.child.sql} to ${key.parent.sql} cannot hold on ${server.label}: ${why}.`,
+      `list ${key.parent.sql} as a reference table too, leave ${key.child.sql} unlisted, or drop the foreign key.`,
+    );
+  }
+  findings.stopIfRefused();
 }

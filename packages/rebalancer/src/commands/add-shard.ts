@@ -18,6 +18,7 @@ import {
   writeIdentity,
 } from '@pgyard/shard-map/internal';
 
+import { checkReferenceKeys } from '../check/check-crossing-keys';
 import { checkServers } from '../check/check-servers';
 import { checkOwnTables, checkSourceTables } from '../check/check-tables';
 import { checkSchemaDrift } from '../check/schema-drift';
@@ -103,7 +104,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
           findings.stopIfRefused();
         }
         await installTriggersAndSequences(server, joined, name);
-        // Its copies of the reference tables may point to rows that it will never have.
+        await checkReferenceKeys(server, joined, findings);
         const changes = (await canRelax(server)) ? await crossingChanges(server, joined, name) : [];
         for (const change of changes) await change.apply(server);
       }),

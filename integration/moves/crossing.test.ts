@@ -1,0 +1,174 @@
+import { diagnose, initCluster, parseAddress, parseConfig } from '@pgyard/admin';
+import { move, upgrade, verify } from '@pgyard/rebalancer';
+import { startCluster, waitFor } from '@pgyard/sandbox';
+
+import { failureOf, MOVES, ON_B, STAYS } from './library';
+import { Site } from './site';
+
+let cluster, site;
+beforeAll(async () => {
+  cluster = await startCluster({ shards: { a: {}, b: {} } });
+});
+afterEach(() => site?.close());
+afterAll(() => cluster?.stop());
+
+const distributions = { orgs: { keyType: 'integer', list: { a: [STAYS, MOVES], b: [ON_B] } } };
+const DOC = { key: 'org', distribution: 'orgs' };
+const TENANT = { kind: 'entry', distribution: 'orgs', key: String(MOVES) } as const;
+const create = async (schema, tables, rows = undefined) =>
+  (site = await Site.create(cluster, { schema, tables, rows, distributions, shards: ['a', 'b'] }));
+const init = (tables, options = {}) => {
+  const shards = { a: { primary: site.url('a') }, b: { primary: site.url('b') } };
+  const config = { virtualShards: 16, shards, tables, distributions };
+  return initCluster(parseConfig(JSON.stringify(config), 'the test', {}), options);
+};
+const dryRun = () => move(TENANT, 'b', { ...site.options(), approve: () => false });
+const unchecked = (shard, sql) =>
+  site.on(
+    shard,
+    `BEGIN; SET LOCAL session_replication_role = replica; SET LOCAL pgyard.claims = outside; ${sql}; COMMIT`,
+  );
+const saying = (code, text) => ({ code, message: expect.stringContaining(text) });
+async function relaxedKeys() {
+  const sql = `SELECT DISTINCT conname FROM pg_constraint k JOIN pg_trigger ON tgconstraint = k.oid WHERE tgenabled = 'D' ORDER BY 1`;
+  return Promise.all(['a', 'b'].map(async (shard) => (await site.on(shard, sql)).map(({ conname }) => conname).join()));
+}
+
+test('init names the foreign keys that could place a table', async () => {
+  await create(
+    `CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE loose (id int);
+    CREATE TABLE link (source int REFERENCES doc, target int REFERENCES doc);
+    CREATE TABLE late (doc_id int); ALTER TABLE late ADD FOREIGN KEY (doc_id) REFERENCES doc NOT VALID;
+    CREATE TABLE base (doc_id int REFERENCES doc); CREATE TABLE heir () INHERITS (base)`,
+    {},
+  );
+  const refusalOf = async (tables) => {
+    const { message, hint } = await failureOf(init({ doc: DOC, ...tables }, { dryRun: true }));
+    return `${message} ${hint}`;
+  };
+  const both = 'link_source_fkey (source), link_target_fkey (target)';
+  expect(await refusalOf({ loose: { parent: 'doc' } })).toContain('has no foreign key to its parent "doc"');
+  expect(await refusalOf({ link: { parent: 'doc' } })).toContain(both);
+  expect(await refusalOf({ link: { parent: 'doc', via: 'origin' } })).toContain(both);
+  expect(await refusalOf({ late: { parent: 'doc' } })).toContain('VALIDATE CONSTRAINT "late_doc_id_fkey"');
+  expect(await refusalOf({ base: { parent: 'doc' } })).toContain('public.heir inherits');
+  const link = { parent: 'doc', via: 'source' };
+  expect(await refusalOf({ link: { ...link, crossing: ['aim'] } })).toContain('"aim" under "crossing"');
+  const { changes } = await init({ doc: { ...DOC, nulls: 'home' }, link: { ...link, crossing: ['target'] } });
+  expect(changes).toEqual([
+    'place "doc": by org (orgs), NULL on the home shard',
+    'place "link": with its parent doc (via source)',
+    'set the crossing of "link" to ["target"]',
+  ]);
+});
+
+test('init lets a live table change its placement only if its rows are in place', async () => {
+  const doc = { ...DOC, nulls: 'home' };
+  await create(
+    'CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE page (org int, doc_id int REFERENCES doc)',
+    { doc },
+    'INSERT INTO doc VALUES (1, NULL)',
+  );
+  expect(await failureOf(init({ doc: DOC }))).toMatchObject({ hint: expect.stringContaining('"nulls": "home"') });
+  const placed = { doc, page: { parent: 'doc' } };
+  await unchecked('b', `INSERT INTO doc VALUES (2, ${ON_B})`);
+  await unchecked('a', 'INSERT INTO page VALUES (NULL, 1), (NULL, NULL), (NULL, 2)');
+  expect(await failureOf(init(placed))).toMatchObject(saying('PGYARD_ROWS_MISPLACED', '(doc_id)=(2)'));
+  await unchecked('a', 'DELETE FROM page WHERE doc_id = 2');
+  await unchecked('b', 'INSERT INTO page VALUES (NULL, NULL)');
+  expect(await failureOf(init(placed))).toMatchObject(saying('PGYARD_ROWS_MISPLACED', 'is NULL'));
+  await unchecked('b', 'DELETE FROM page');
+  expect(await relaxedKeys()).toEqual(['page_doc_id_fkey', 'page_doc_id_fkey']);
+  await init(placed);
+  expect(await relaxedKeys()).toEqual(['', '']);
+  await verify(site.options());
+});
+
+test('a key crosses shards while the config says so, and verify follows it there', async () => {
+  const [local, crossing] = [{ doc: DOC }, { doc: { ...DOC, crossing: ['source'] } }];
+  await create(
+    'CREATE TABLE doc (id int PRIMARY KEY, org int, source int UNIQUE REFERENCES doc)',
+    local,
+    `INSERT INTO doc VALUES (1, ${STAYS}, NULL), (2, ${MOVES}, 1)`,
+  );
+  expect(await failureOf(dryRun())).toMatchObject({ code: 'PGYARD_ROWS_PARTED' });
+  await init(crossing);
+  const pool = site.pool();
+  await pool.query(`INSERT INTO doc VALUES (3, ${ON_B}, 2)`);
+  expect(await failureOf(pool.query(`INSERT INTO doc VALUES (4, ${ON_B}, 1)`))).toMatchObject({ code: '23505' });
+  await verify(site.options());
+  expect(await failureOf(init(local))).toMatchObject(saying('PGYARD_ROWS_MISPLACED', 'doc_source_fkey'));
+
+  await unchecked('a', 'DELETE FROM doc WHERE id = 2');
+  expect(await failureOf(verify(site.options()))).toMatchObject(saying('PGYARD_DANGLING_ROWS', `(3, ${ON_B}, 2)`));
+  await pool.query('DELETE FROM doc WHERE id = 3');
+  const { map } = await init(local);
+  expect([map.tables[0].crossing, await relaxedKeys()]).toEqual([undefined, ['', '']]);
+});
+
+test('verify waits for a parent whose commit is on its way', async () => {
+  await create('CREATE TABLE person (id int PRIMARY KEY); CREATE TABLE doc (org int, author int REFERENCES person)', {
+    doc: DOC,
+  });
+  await unchecked('b', `INSERT INTO doc SELECT ${ON_B}, generate_series(1, 6000)`);
+  await site.on('a', 'INSERT INTO person SELECT generate_series(1, 5999)');
+  expect(await failureOf(verify(site.options()))).toMatchObject(saying('PGYARD_DANGLING_ROWS', `(${ON_B}, 6000)`));
+  await site.on('a', 'DELETE FROM person WHERE id > 1');
+  await unchecked('b', 'DELETE FROM doc WHERE author > 2');
+  const writer = await site.plain('a').connect();
+  await writer.query('BEGIN; INSERT INTO person VALUES (2)');
+  const verified = failureOf(verify(site.options()));
+  const looked = `SELECT FROM pg_stat_activity WHERE query LIKE '%pgyard_at%' AND pid <> pg_backend_pid() AND state = 'idle'`;
+  await waitFor(async () => (await site.on('a', looked)).length > 0, 'the first look');
+  await writer.query('COMMIT');
+  writer.release();
+  expect(await verified).toEqual({ code: 'no error' });
+});
+
+test('missing triggers are reported by doctor and verify, and put back by init', async () => {
+  const tables = { doc: DOC };
+  await create('CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE pin (doc_id int REFERENCES doc)', tables);
+  await site.on('b', 'ALTER TABLE doc ENABLE TRIGGER ALL');
+  const source = { kind: 'url', address: parseAddress(site.url('a'), {}) } as const;
+  const examine = async () => (await diagnose(source, { checks: ['guards'], timeoutMs: 10_000 })).findings;
+  expect(await examine()).toMatchObject([{ severity: 'error', message: expect.stringContaining('pin_doc_id_fkey') }]);
+  expect(await failureOf(verify(site.options()))).toMatchObject(saying('PGYARD_SHARDS_DIFFER', 'pin_doc_id_fkey'));
+  await init(tables);
+  expect(await examine()).toEqual([]);
+});
+
+test('a move is refused if routers cannot take a key over', async () => {
+  const tables = { doc: DOC };
+  await create('CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE pin (doc_id int)', tables);
+  await site.on('a', 'ALTER TABLE pin ADD FOREIGN KEY (doc_id) REFERENCES doc');
+  await site.on('a', 'CREATE ROLE plain; ALTER FUNCTION pgyard.enforce_foreign_key OWNER TO plain');
+  expect(await failureOf(dryRun())).toMatchObject(saying('PGYARD_RIGHTS', 'pin_doc_id_fkey'));
+  expect((await init(tables)).warnings).toContainEqual(expect.stringContaining('not a superuser'));
+  await site.on('a', 'ALTER ROLE plain SUPERUSER');
+  await move(TENANT, 'b', site.options());
+  expect(await relaxedKeys()).toEqual(['pin_doc_id_fkey', '']);
+});
+
+test('catalog format 1 refuses a crossing key until it is upgraded', async () => {
+  await create('CREATE TABLE doc (org int PRIMARY KEY); CREATE TABLE pin (org int)', { doc: DOC });
+  await site.on('a', `UPDATE pgyard.map SET format = 1, document = document - 'format'`);
+  for (const shard of ['a', 'b']) await site.on(shard, 'ALTER TABLE pin ADD FOREIGN KEY (org) REFERENCES doc');
+  expect(await failureOf(dryRun())).toMatchObject({
+    code: 'PGYARD_TABLE_UNMOVABLE',
+    hint: expect.stringContaining('pgyard upgrade'),
+  });
+  const { changes } = await init({ doc: DOC, pin: { parent: 'doc' } }, { dryRun: true });
+  expect(changes[0]).toContain('raise the catalog format to 2');
+  await upgrade({ ...site.options(), approve: () => true });
+  expect(await relaxedKeys()).toEqual(['pin_org_fkey', 'pin_org_fkey']);
+});
+
+test('init copies a reference table that points to an unlisted one', async () => {
+  await create(
+    'CREATE TABLE person (id int PRIMARY KEY); CREATE TABLE color (id int PRIMARY KEY, chooser int REFERENCES person)',
+    { color: { reference: true } },
+    'INSERT INTO person VALUES (1); INSERT INTO color VALUES (1, 1)',
+  );
+  expect(await site.on('b', 'TABLE color')).toEqual([{ id: 1, chooser: 1 }]);
+  await verify(site.options());
+});
