@@ -1,9 +1,12 @@
 import { diagnose, initCluster, parseAddress, parseConfig } from '@pgyard/admin';
 import { move, upgrade, verify } from '@pgyard/rebalancer';
-import { startCluster, waitFor } from '@pgyard/sandbox';
+import { startCluster } from '@pgyard/sandbox';
 
+import { Cluster } from '../../packages/rebalancer/src/cluster/cluster';
+import { danglingAcrossShards } from '../../packages/rebalancer/src/constraints/crossing-rows';
+import { readForeignKeys } from '../../packages/rebalancer/src/constraints/foreign-keys';
 import { failureOf, MOVES, ON_B, STAYS } from './library';
-import { Site } from './site';
+import { peerOf, Site } from './site';
 
 let cluster, site;
 beforeAll(async () => {
@@ -18,7 +21,8 @@ const TENANT = { kind: 'entry', distribution: 'orgs', key: String(MOVES) } as co
 const create = async (schema, tables, rows = undefined) =>
   (site = await Site.create(cluster, { schema, tables, rows, distributions, shards: ['a', 'b'] }));
 const init = (tables, options = {}) => {
-  const shards = { a: { primary: site.url('a') }, b: { primary: site.url('b') } };
+  const shard = (name) => ({ primary: { url: site.url(name), peer: peerOf(cluster.node(name)) } });
+  const shards = { a: shard('a'), b: shard('b') };
   const config = { virtualShards: 16, shards, tables, distributions };
   return initCluster(parseConfig(JSON.stringify(config), 'the test', {}), options);
 };
@@ -113,22 +117,28 @@ test('verify waits for a parent whose commit is on its way', async () => {
   await unchecked('b', `INSERT INTO doc SELECT ${ON_B}, generate_series(1, 6000)`);
   await site.on('a', 'INSERT INTO person SELECT generate_series(1, 5999)');
   expect(await failureOf(verify(site.options()))).toMatchObject(saying('PGYARD_DANGLING_ROWS', `(${ON_B}, 6000)`));
-  await site.on('a', 'DELETE FROM person WHERE id > 1');
-  await unchecked('b', 'DELETE FROM doc WHERE author > 2');
-  const writer = await site.plain('a').connect();
-  await writer.query('BEGIN; INSERT INTO person VALUES (2)');
-  const verified = failureOf(verify(site.options()));
-  const looked = `SELECT FROM pg_stat_activity WHERE query LIKE '%pgyard_at%' AND pid <> pg_backend_pid() AND state = 'idle'`;
-  await waitFor(async () => (await site.on('a', looked)).length > 0, 'the first look');
-  await writer.query('COMMIT');
-  writer.release();
-  expect(await verified).toEqual({ code: 'no error' });
+
+  await unchecked('b', 'DELETE FROM doc WHERE author < 6000');
+  const found = await Cluster.with(site.options(), [], async (nodes) => {
+    const [key] = await readForeignKeys(await nodes.primary('b'), nodes.map);
+    const primary = nodes.primary.bind(nodes);
+    // The parent commits once the home shard has been asked for it.
+    nodes.primary = async (shard) => {
+      if (shard === 'b') await site.on('a', 'INSERT INTO person VALUES (6000) ON CONFLICT DO NOTHING');
+      return primary(shard);
+    };
+    return danglingAcrossShards(nodes, 'b', key);
+  });
+  expect(found).toBeUndefined();
 });
 
 test('missing triggers are reported by doctor and verify, and put back by init', async () => {
   const tables = { doc: DOC };
   await create('CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE pin (doc_id int REFERENCES doc)', tables);
-  await site.on('b', 'ALTER TABLE doc ENABLE TRIGGER ALL');
+  await site.on(
+    'b',
+    `SELECT pgyard.enforce_foreign_key(oid, true) FROM pg_constraint WHERE conname = 'pin_doc_id_fkey'`,
+  );
   const source = { kind: 'url', address: parseAddress(site.url('a'), {}) } as const;
   const examine = async () => (await diagnose(source, { checks: ['guards'], timeoutMs: 10_000 })).findings;
   expect(await examine()).toMatchObject([{ severity: 'error', message: expect.stringContaining('pin_doc_id_fkey') }]);
