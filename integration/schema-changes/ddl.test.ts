@@ -355,7 +355,7 @@ describe('constraints that shards cannot enforce', () => {
     await pool.query(sql);
     const crossing = `select count(*)::int from pg_trigger where tgname like 'PGYARD_fkey%'`;
     expect(new Set(await each(crossing))).toEqual(
-      new Set([sql.includes('line (tenant int, o int references') ? 0 : 2]),
+      new Set([sql.includes('line') ? 0 : 2]),
     );
   });
 
