@@ -174,7 +174,7 @@ describe('a shard key that may be NULL', () => {
   it('does not mistake the NULL of an outer join for one', async () => {
     await same(
       'delete from template where id = 2',
-      'select org.id from org left join template t on t.org_id = org.id where t.org_id is null',
+      'select p.id from person p left join template t on t.id = p.id where t.org_id is null order by 1',
     );
   });
 
