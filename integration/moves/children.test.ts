@@ -1,5 +1,5 @@
 import { move, verify } from '@pgyard/rebalancer';
-import { startCluster } from '@pgyard/sandbox';
+import { startCluster, waitFor } from '@pgyard/sandbox';
 
 import { ALSO, failureOf, MOVES, ON_B, STAYS } from './library';
 import { Site } from './site';
@@ -155,6 +155,30 @@ test('during the copy rows may change parents, unless they would meet their own 
   expect(await column(b, 'SELECT page_id FROM line ORDER BY 1')).toEqual(sorted(MOVES, MOVES, ALSO, ALSO));
   expect(await column(b, 'SELECT name FROM tag')).toEqual(['joins']);
   expect(await column(site.plain('a'), 'SELECT name FROM tag')).toEqual(['leaves']);
+});
+
+test('a parent whose id is not checked can neither meet copies of its children, nor overtake them', async () => {
+  await site.close();
+  const doc = { ...LAYOUT.tables.doc, assumeUnique: ['id', 'slug'] };
+  site = await Site.create(cluster, { ...LAYOUT, tables: { ...LAYOUT.tables, doc } });
+  pool = site.pool();
+  await pool.query(`INSERT INTO doc VALUES (900, ${STAYS}), (901, ${STAYS}); INSERT INTO note VALUES (901)`);
+  const overtake = async () => {
+    const meeting = pool.query(`UPDATE doc SET org = ${ON_B} WHERE id = 901`);
+    expect(await failureOf(meeting)).toMatchObject({ code: '23505', message: expect.stringContaining('doc_pkey') });
+    const [{ name }] = await site.on('a', 'SELECT pubname AS name FROM pg_publication');
+    await site.on('b', `ALTER SUBSCRIPTION ${name} DISABLE`);
+    const workers = 'SELECT FROM pg_stat_subscription WHERE pid IS NOT NULL';
+    await waitFor(async () => (await site.on('b', workers)).length === 0, 'replication to stop');
+    await pool.query('INSERT INTO note VALUES (900)');
+    await pool.query(`UPDATE doc SET org = ${ON_B} WHERE id = 900`);
+    await site.on('b', `ALTER SUBSCRIPTION ${name} ENABLE`);
+  };
+  const failure = await failureOf(move(TENANT, 'b', site.options({ 'cut-over': overtake })));
+  expect([failure.code, await column(pool, 'TABLE note ORDER BY 1')]).toEqual([
+    'PGYARD_REPLICATION_FAILED',
+    [900, 901],
+  ]);
 });
 
 test('a foreign key that places rows cannot be deferred while they move', async () => {

@@ -115,9 +115,11 @@ test('writes go on through a third shard joining and a rebalance', async () => {
 }, 120_000);
 
 test('writes go on while the mover is dead, before the cutover and after it', async () => {
-  const { assignment } = (await site.map()).document;
-  const virtualShards = assignment.flatMap((owner, at) => (owner === 'b' ? [at] : [])).slice(0, 3);
-  const selection = { kind: 'virtual-shards', virtualShards } as const;
+  const [{ org }] = await site.on(
+    'b',
+    'SELECT org FROM doc JOIN page ON doc_id = doc.id GROUP BY 1 ORDER BY count(*) DESC',
+  );
+  const selection = { kind: 'key', key: String(org) } as const;
   for (const dieAt of ['cut-over', 'clean']) {
     const job = { url: site.url('a'), selection, to: 'a', limits: { maxPauseMs: MAX_PAUSE_MS }, dieAt };
     expect(await once(fork(join(__dirname, 'mover.cjs'), [JSON.stringify(job)]), 'exit')).toEqual([null, 'SIGKILL']);
@@ -125,6 +127,7 @@ test('writes go on while the mover is dead, before the cutover and after it', as
     await expectSameRows();
   }
   await move(selection, 'a', site.options());
+  expect(await site.on('a', 'SELECT id FROM org WHERE id = $1', [org])).toHaveLength(1);
   await expectSound();
 }, 120_000);
 

@@ -11,6 +11,7 @@ import { BatchFailure, waitWhileBlocked, type BatchRun } from '../run/batch-run'
 import { runUnlogged } from '../replication/run-unlogged';
 import { createSubscription, replicationName, sourceConninfo } from '../replication/subscription';
 import { followDepartures } from './follow-departures';
+import { refuseLateCopies } from './refuse-late-copies';
 import { filterOnTarget, isFilteredOnTarget } from './target-filter';
 
 const POLL_MS = 50;
@@ -79,6 +80,7 @@ export class Replication {
     const { source, target, name, run } = this;
     await filterOnTarget(run, this.tables, this.targetTables);
     await followDepartures(run, this.targetTables);
+    await refuseLateCopies(run, this.targetTables);
     const tables = this.tables.map((table) =>
       table.path || isFilteredOnTarget(table) ? `ONLY ${table.sql}` : `ONLY ${table.sql} WHERE ${this.filter(table)}`,
     );
