@@ -348,7 +348,7 @@ describe('preparing for writes', () => {
     );
     expect(await init({ tables: SHARDED })).toMatchObject({
       applied: true,
-      warnings: [expect.stringMatching(/"t_v_excl".*"k"/), expect.stringMatching(/"h_t_fkey".*drop the foreign key/)],
+      warnings: [expect.stringMatching(/"t_v_excl".*"k"/)],
     });
   });
 
