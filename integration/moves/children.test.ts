@@ -197,6 +197,20 @@ test('a foreign key that places rows cannot be deferred while they move', async 
   for (const sql of deferring) expect(await run(sql)).toEqual({ code: 'no error' });
 });
 
+test('a cascade reaches every level while the triggers of a move are being dropped', async () => {
+  const reader = await site.plain('b').connect();
+  let deleted;
+  // The mover comes to a stop at the table that is being read.
+  const onProgress = async ({ step, waitingFor }) => {
+    if (step !== 'clean' || deleted) return;
+    if (!waitingFor) return void (await reader.query('BEGIN; LOCK line IN ACCESS SHARE MODE'));
+    deleted = await pool.query(`DELETE FROM doc WHERE org = ${ON_B}`);
+    await reader.query('COMMIT');
+  };
+  await move(TENANT, 'b', { ...site.options(), onProgress }).finally(() => reader.release());
+  expect([deleted.rowCount, await column(site.plain('b'), 'SELECT page_id FROM line')]).toEqual([1, [MOVES, MOVES]]);
+});
+
 test('a move is undone when an ancestor takes a row into it that cannot go', async () => {
   const entering = site.options({ 'cut-over': () => pool.query(`UPDATE doc SET org = ${MOVES} WHERE id = ${ALSO}`) });
   await pool.query(`INSERT INTO line VALUES (${STAYS}, ${ALSO})`);

@@ -10,7 +10,7 @@ import { identityFor, withSpareIdentity, type Identity } from '../replication/re
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
 import { isWrittenSql } from './copies-sql';
 
-/** What is undone last has the lowest number. */
+/** Of one table's changes, what is undone last has the lowest number. */
 const UNDO_STEPS = {
   shared: -1,
   spare: 0,
@@ -83,13 +83,15 @@ export function dropLastSql(table: string): string {
 /** Undoes all that `prepareTables` and `changeTable` have done on a shard. */
 export async function restoreTables(run: BatchRun, shard: ShardName): Promise<void> {
   const server = await run.cluster.primary(shard);
-  const tables = await server.rows<{ relation: string; name: string; statements: string[] }>(`
-    SELECT relation, relation::regclass::text AS name, array_agg(statement ORDER BY step DESC) AS statements
-    FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY relation ORDER BY min(step) DESC`);
-  for (const { relation, name, statements } of tables) {
+  // Other tables' triggers rely on what those of parents note, and without it would take the shard's own rows for copies.
+  const round = `CASE step WHEN ${UNDO_STEPS.parent} THEN 1 WHEN ${UNDO_STEPS.shared} THEN 2 ELSE 0 END`;
+  const tables = await server.rows<{ relation: string; name: string; steps: number[]; statements: string[] }>(`
+    SELECT relation, relation::regclass::text AS name, array_agg(step) AS steps, array_agg(statement ORDER BY step DESC) AS statements
+    FROM pgyard.move_undo JOIN pg_class ON oid = relation GROUP BY ${round}, relation ORDER BY ${round}, relation`);
+  for (const { relation, name, steps, statements } of tables) {
     await underLock(run, server, name, async () => {
       for (const statement of statements) await server.query(statement.replace('%TABLE%', () => name));
-      await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1', [relation]);
+      await server.query('DELETE FROM pgyard.move_undo WHERE relation = $1 AND step = ANY ($2)', [relation, steps]);
     });
   }
   // The write logs and functions of tables that have been dropped are still there.
