@@ -54,14 +54,7 @@ const unchecked = (shard, sql) =>
 
 /** Moves a tenant to b. `copy` runs while b follows a, and `clean` once it does not, with all copies still there. */
 async function moveWith({ copy = undefined, clean = undefined }) {
-  const afterReplication = async () => {
-    const [{ name }] = await site.on('a', 'SELECT pubname AS name FROM pg_publication');
-    for (const change of ['DISABLE', 'SET (slot_name = NONE)'])
-      await site.on('b', `ALTER SUBSCRIPTION ${name} ${change}`);
-    await site.on('b', `DROP SUBSCRIPTION ${name}`);
-    await clean();
-  };
-  await move(TENANT, 'b', site.options({ 'cut-over': copy, clean: clean && afterReplication }));
+  await move(TENANT, 'b', site.options({ 'cut-over': copy, clean }));
   expect(await site.leftovers()).toEqual([]);
   await verify(site.options());
 }
@@ -119,6 +112,29 @@ test('stale copies do not become the children of a new parent that has the same 
   });
   expect(await column(pool, 'SELECT id FROM page ORDER BY 1')).toEqual(sorted(STAYS, ON_B));
   expect(await column(pool, 'SELECT page_id FROM line')).toEqual([ON_B, ON_B]);
+});
+
+test('stale copies make way from the moment of the cutover', async () => {
+  // The lock keeps the mover from going on, with its subscription still there.
+  const holder = await site.plain('a').connect();
+  const write = async () => {
+    const { version } = await site.map();
+    const isCutOver = async () =>
+      (await site.on('a', 'SELECT FROM pgyard.fence WHERE floor > $1', [version])).length > 0;
+    await waitFor(isCutOver, 'the cutover', 60_000);
+    return site.on(
+      'b',
+      `BEGIN; SET LOCAL pgyard.claims = outside; INSERT INTO doc VALUES (${STAYS}, ${ON_B}); ROLLBACK`,
+    );
+  };
+  let outcome;
+  await moveWith({
+    async copy() {
+      await holder.query('BEGIN; LOCK pgyard.map IN SHARE MODE');
+      outcome = failureOf(write()).finally(() => holder.query('COMMIT'));
+    },
+  }).finally(() => holder.release());
+  expect(await outcome).toEqual({ code: 'no error' });
 });
 
 test("a statement's own rows are not taken for stale copies while they dangle", async () => {

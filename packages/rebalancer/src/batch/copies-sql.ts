@@ -1,12 +1,16 @@
 // SQL for the triggers of a move. It asks `pgyard.owns`, so it follows the cutover without being written again.
-import { COPY_CONFLICT, matchSql, ownsSql, type ForeignKey } from '@pgyard/shard-map/internal';
+import { COPY_CONFLICT, matchSql, MOVE_SUBSCRIPTION_SQL, ownsSql, type ForeignKey } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 import { testKeySql, type KeyColumn, type Listed } from '../cluster/row-key';
+import { IS_HANDED_OVER_SQL } from '../fence/handover';
 
 /** Transaction ids further ahead than this belong to frozen rows from before a wrap-around. */
 const MAX_SUBTRANSACTIONS = 100_000;
 export const REMOVED_BY = 'pgyard_transaction';
+
+/** True while replication may change the shard's copies, which must then stay. The subscription outlasts the cutover. */
+export const IS_COPYING_SQL = `(CASE WHEN EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN NOT ${IS_HANDED_OVER_SQL} ELSE false END)`;
 
 /** True if the shard owns the row. A row that dangles is not owned. */
 export function ownsRowSql(table: Listed, row: string, isHome: boolean): string {

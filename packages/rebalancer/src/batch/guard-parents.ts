@@ -1,5 +1,5 @@
 import type { ShardName } from '@pgyard/shard-map';
-import { matchSql, MOVE_SUBSCRIPTION_SQL, type ForeignKey } from '@pgyard/shard-map/internal';
+import { matchSql, type ForeignKey } from '@pgyard/shard-map/internal';
 import { escapeIdentifier } from 'pg';
 
 import type { MoverConnection } from '../cluster/mover-connection';
@@ -7,6 +7,7 @@ import type { BatchRun } from '../run/batch-run';
 import {
   copyConflictSql,
   deleteCopiesSql,
+  IS_COPYING_SQL,
   isRemovedSql,
   isWrittenSql,
   REMOVED_BY,
@@ -68,7 +69,7 @@ async function clearChildrenSql(server: MoverConnection, key: ForeignKey): Promi
   const values = parent.columns.map((column) => `NEW.${escapeIdentifier(column)}`);
   // While replication keeps them up to date, they show that the source has a row with this id.
   return `IF EXISTS (SELECT ${copies}) THEN
-      IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN ${copyConflictSql(index.name, index.keys, values)} END IF;
+      IF ${IS_COPYING_SQL} THEN ${copyConflictSql(index.name, index.keys, values)} END IF;
       ${deleteCopiesSql(copies)}
     END IF;`;
 }

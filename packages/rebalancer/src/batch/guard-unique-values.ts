@@ -5,7 +5,6 @@ import {
   INSERTING_SETTING,
   INSERTING_SQL,
   MATCH_SQL,
-  MOVE_SUBSCRIPTION_SQL,
   type CheckedIndex,
 } from '@pgyard/shard-map/internal';
 import { escapeIdentifier } from 'pg';
@@ -13,7 +12,7 @@ import { escapeIdentifier } from 'pg';
 import { isSharded } from '../cluster/row-key';
 import { readListed, tablesMovedBy } from '../cluster/tables';
 import type { BatchRun } from '../run/batch-run';
-import { copyConflictSql, deleteCopiesSql, isCopySql } from './copies-sql';
+import { copyConflictSql, deleteCopiesSql, IS_COPYING_SQL, isCopySql } from './copies-sql';
 import { triggerFunctionSql } from './move-function';
 import { changeTable } from './prepare-tables';
 
@@ -68,7 +67,7 @@ function stepFor(index: CheckedIndex, isCopy: string, match: string): string {
     values,
   );
   return `IF (${index.appliesSql('NEW')}) THEN IF EXISTS (SELECT FROM ${table}, ${wanted} ${inTheWay}) THEN
-      IF EXISTS (${MOVE_SUBSCRIPTION_SQL}) THEN ${timing === 'immediate' ? refuse : 'NULL;'}
+      IF ${IS_COPYING_SQL} THEN ${timing === 'immediate' ? refuse : 'NULL;'}
       ELSE ${deleteCopiesSql(`FROM ${table} USING ${wanted} ${inTheWay}`)}
       END IF;
     END IF; END IF;`;

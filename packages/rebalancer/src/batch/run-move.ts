@@ -99,6 +99,8 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   await backOff(run, move.to);
   await tracker.enter('cut-over', move);
   await cutOver(run, replication, watch);
+  // Before the handover is overwritten, after which a subscription would again keep stale copies in a new row's way.
+  await dropReplication(run);
 }
 
 /** The batches that are left once this one has been undone. Throws an error that is no reason to undo it. */

@@ -4,6 +4,7 @@ import {
   keyTypesIn,
   mapVersionLockClass,
   ownsFunction,
+  ownsSql,
   SQL_TYPES,
 } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
@@ -12,6 +13,12 @@ import type { MoverConnection } from '../cluster/mover-connection';
 
 /** The target stops waiting for a mover that has been silent for this much longer than a pause may take. */
 const FROZEN_MS = 5000;
+
+/** No distribution has this name. Asked about it, a handover's `pgyard.owns` says whether the batch has been cut over. */
+const THE_BATCH = '';
+
+/** SQL that is true on a target from the cutover until its `pgyard.owns` is next written. */
+export const IS_HANDED_OVER_SQL = ownsSql(THE_BATCH, 'integer', '0');
 
 export interface Handover {
   readonly to: ShardName;
@@ -51,7 +58,7 @@ function ownsBody(type: KeyType, { to, before, after, commitMarker }: Handover):
     return `IF $1 = ${escapeLiteral(distribution)} THEN had := ${owned(before)}; has := ${owned(after)}; END IF;`;
   });
   // In doubt it raises an error. On false, an UPDATE would silently skip a row that may be this shard's by now.
-  return `DECLARE had boolean := false; has boolean := false; outcome text;
+  return `DECLARE had boolean := false; has boolean := $1 = ${escapeLiteral(THE_BATCH)}; outcome text;
     BEGIN
       ${branches.join('\n')}
       IF had OR has IS NOT TRUE THEN RETURN has; END IF;
