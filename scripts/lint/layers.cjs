@@ -26,7 +26,7 @@ const folders = {
   router: 'config driver cluster session claims commit executors pipeline pool',
   'router/cluster': 'nodes freshness map claims rows schema events',
   'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl .',
-  admin: '. nodes config cluster claims crossing init migrate watch dashboard doctor',
+  admin: '. nodes config cluster claims crossing init plan migrate watch dashboard doctor',
   rebalancer: '. cluster constraints plan replication check run fence batch commands',
   cli: 'io demo flags commands .',
   'cli/demo': 'scenes .',

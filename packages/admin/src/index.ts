@@ -19,6 +19,9 @@ export { migrate, MIGRATE_TIMEOUT_MS, type MigrateReport } from './migrate/migra
 export { connectionString, parseAddress, parsePeer, type Environment, type NodeAddress } from './nodes/node-address';
 export { connectToNode } from './nodes/connect-to-node';
 export { catalogOwner, checkSchemaIsOurs, claimSchema } from './nodes/schema-owner';
+export { configText } from './plan/config-text';
+export { PLAN_TIMEOUT_MS, planSharding } from './plan/plan-sharding';
+export type { PlannedTable, PlanReport } from './plan/report';
 export { formatTableName, tableSql } from './table-name';
 export { ClusterWatch } from './watch/cluster-watch';
 export { describeMove } from './watch/describe-move';

@@ -11,6 +11,7 @@ import { addInit } from './commands/init';
 import { addMigrate } from './commands/migrate';
 import { addMonitor } from './commands/monitor';
 import { addMove } from './commands/move';
+import { addPlan } from './commands/plan';
 import { addRebalance } from './commands/rebalance';
 import { addRecover } from './commands/recover';
 import { addRejoin } from './commands/rejoin';
@@ -39,6 +40,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     .exitOverride();
   for (const add of [
     addDemo,
+    addPlan,
     addInit,
     addUpgrade,
     addStatus,

@@ -19,7 +19,7 @@ export { keyTextSql, ownsFunction, ownsSql, SQL_TYPES } from './keys/key-sql';
 export { isTimeKeyType, roundedTimeKey, timeKeyOf, timeNumberOf } from './keys/time-key';
 export { KEY_HINTS } from './map/invalid-map-error';
 export { foreignKeyKind, namesForeignKey, type ForeignKeyKind, type KeyEnd } from './map/related-tables';
-export { columnNamesSql, compareSql, comparisonOf, type Comparison } from './support/catalog-sql';
+export { baseTypeSql, columnNamesSql, compareSql, comparisonOf, type Comparison } from './support/catalog-sql';
 export { CROSSING_TRIGGER_PREFIX, isRelaxedSql } from './support/crossing-state';
 export * from './support/foreign-keys';
 export { splitNodeUrl } from './map/node-url';

@@ -17,14 +17,20 @@ export class ProgressDisplay {
   constructor(private readonly context: Context) {}
 
   show(progress: Progress): void {
-    const { terminal, output } = this.context;
     const { step, batch, batches, from, to, waitingFor } = progress;
     const heading = `batch ${batch}/${batches}, ${from} -> ${to}: ${step}`;
-    const line = `${heading}${waitingFor === undefined ? figures(progress) : `: waiting for ${waitingFor}`}`;
-    const state = `${heading}${waitingFor === undefined ? '' : ' waiting'}`;
+    if (waitingFor === undefined) this.showStep(heading, figures(progress));
+    else this.showStep(heading, `: waiting for ${waitingFor}`, true);
+  }
+
+  /** A new heading starts a new line. */
+  showStep(heading: string, details: string, isWaiting = false): void {
+    const { terminal, output } = this.context;
+    const line = `${heading}${details}`;
+    const state = `${heading}${isWaiting ? ' waiting' : ''}`;
     const isNew = state !== this.heading;
     this.heading = state;
-    if (terminal.ask && waitingFor === undefined) {
+    if (terminal.ask && !isWaiting) {
       if (isNew) this.end();
       terminal.err(`${ERASE}${line}`);
       this.isOpen = true;
