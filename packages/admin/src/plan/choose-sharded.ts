@@ -7,6 +7,7 @@ import { tenantNames, wordsOf } from './tenant-names';
 const TIES = ['key', 'named key', 'nullable key', 'owning parent', 'parent', 'loose key', 'loose parent'] as const;
 /** As in `current_team_id`: the row has picked a tenant, and does not belong to it. */
 const PICKING_WORDS = ['current', 'default', 'last', 'active', 'selected', 'preferred', 'favorite', 'favourite'];
+const NAME_MERITS = { exact: 8, close: 4, none: 0 } as const;
 const MAX_PARENT_LEVELS = 64;
 
 interface Candidate {
@@ -68,7 +69,7 @@ class Search {
     return {
       table: table.label,
       tie: mayLackTenant ? 'nullable key' : 'named key',
-      merit: sample.likeness === 'exact' ? 4 : 0,
+      merit: NAME_MERITS[sample.likeness],
       choice: { kind: 'key', key, mayLackTenant, reason },
     };
   }
@@ -80,9 +81,10 @@ class Search {
     const cascades = link.onDelete === 'cascade';
     if (column && column.keyType === this.tenant.keyType) {
       const { name: key, isNullable: mayLackTenant } = column;
-      const isNamed = this.likenessOf(key) !== undefined;
-      const tie = !mayLackTenant ? 'key' : isNamed ? 'nullable key' : 'loose key';
-      const merit = 4 * Number(isNamed) + 2 * Number(cascades) + Number(link.parent === this.tenant.table.label);
+      const likeness = this.likenessOf(key);
+      const tie = !mayLackTenant ? 'key' : likeness ? 'nullable key' : 'loose key';
+      const isDirect = link.parent === this.tenant.table.label;
+      const merit = NAME_MERITS[likeness ?? 'none'] + 2 * Number(cascades) + Number(isDirect);
       const reason = `"${key}" holds its tenant, by the foreign key "${link.name}" to "${link.parent}"`;
       const place = child.columns.indexOf(column) / child.columns.length;
       return [

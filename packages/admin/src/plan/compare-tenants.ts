@@ -23,8 +23,8 @@ export async function compareTenants(
 ): Promise<TenantComparison> {
   const { child, parent } = key;
   // LIMIT keeps the look-ups on the index, where a join could read the whole of a large parent.
-  const sql = `${OWN_STATEMENT}
-    SELECT count(*)::float8 AS rows,
+  const sql = `
+    SELECT ${OWN_STATEMENT} count(*)::float8 AS rows,
       count(*) FILTER (WHERE ${tenantSql(child.entry, 'c', all, keyType)} IS DISTINCT FROM target.tenant)::float8 AS differing
     FROM ${child.rows} c ${sample.sql}, LATERAL (
       SELECT ${tenantSql(parent.entry, 'p', all, keyType)} AS tenant FROM ${parent.rows} p

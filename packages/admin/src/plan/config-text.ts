@@ -1,10 +1,9 @@
-import type { TableFields } from '../config/config-schema';
 import type { PlannedTable, PlanReport } from './report';
 
 const WIDTH = 110;
 
 /** The plan as a pgyard.json. `primary` is the database's URL, or a variable that holds it. */
-export function configText(report: PlanReport, primary: string): string {
+export function configText(report: PlanReport, primary: string, replicas: readonly string[] = []): string {
   const { tenant, shard, tables, warnings } = report;
   const section = (title: string, kinds: readonly PlannedTable['placed'][]): string[] => {
     const listed = tables.filter(({ placed }) => kinds.includes(placed));
@@ -16,7 +15,7 @@ export function configText(report: PlanReport, primary: string): string {
     '{',
     '  "shards": {',
     '    // The database as it is today. Bring in others with "pgyard shard add", and then list them here.',
-    `    ${json(shard)}: { "primary": ${json(primary)} },`,
+    `    ${json(shard)}: ${fieldsText({ primary, ...(replicas.length > 0 && { replicas }) })},`,
     '  },',
     '  "tables": {',
     ...section('SHARDED: the rows of one tenant are on one shard.', ['key', 'parent']).slice(1),
@@ -44,7 +43,7 @@ function entryLines({ table, config, reason }: PlannedTable, { foreignKeys }: Pl
   ];
 }
 
-function fieldsText(fields: TableFields): string {
+function fieldsText(fields: object): string {
   const valueText = (value: unknown): string =>
     Array.isArray(value) ? `[${value.map(json).join(', ')}]` : json(value);
   const parts = Object.entries(fields).map(([name, value]) => `${json(name)}: ${valueText(value)}`);

@@ -26,8 +26,8 @@ export class LargestTenants {
   async add(db: AdminConnection, table: Table, tenantSql: string): Promise<void> {
     const sample = sampleOf(table);
     const counts = await db.transaction(() =>
-      db.rows<{ key: string | null; rows: number; total: number }>(`${OWN_STATEMENT}
-        SELECT key, count(*)::float8 AS rows, (sum(count(*)) OVER ())::float8 AS total
+      db.rows<{ key: string | null; rows: number; total: number }>(`
+        SELECT ${OWN_STATEMENT} key, count(*)::float8 AS rows, (sum(count(*)) OVER ())::float8 AS total
         FROM (SELECT ${tenantSql} AS key FROM ${tableSql(table)} c ${sample.sql}) tenants
         GROUP BY key ORDER BY rows DESC, key LIMIT ${MOST_OF_A_TABLE}`),
     );

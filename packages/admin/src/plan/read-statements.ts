@@ -62,8 +62,8 @@ export async function readRecordedStatements(db: AdminConnection): Promise<State
   );
   if (!extension) return undefined;
   // Other roles' statements have no id, and no text, for a role without pg_read_all_stats.
-  const sql = `${OWN_STATEMENT}
-    SELECT query, sum(calls)::float8 AS calls FROM ${extension.schema}.pg_stat_statements
+  const sql = `
+    SELECT ${OWN_STATEMENT} query, sum(calls)::float8 AS calls FROM ${extension.schema}.pg_stat_statements
     WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database()) AND toplevel
       AND queryid IS NOT NULL AND strpos(query, $1) = 0 GROUP BY query`;
   try {

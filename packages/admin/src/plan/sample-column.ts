@@ -23,8 +23,8 @@ export async function sampleColumn(db: AdminConnection, named: NamedColumn, tena
       tenant.keyType === 'citext'
         ? `${keyTextSql('citext', key)} = ${keyTextSql('citext', 's.value')}`
         : `${key} = s.value${collation === null ? '' : ` COLLATE ${collation}`}`;
-    return db.row<{ values: number; found: number }>(`${OWN_STATEMENT}
-      WITH sampled AS MATERIALIZED (
+    return db.row<{ values: number; found: number }>(`
+      WITH ${OWN_STATEMENT} sampled AS MATERIALIZED (
         SELECT DISTINCT ${column} AS value FROM ${tableSql(named.table)} c ${sampleOf(named.table).sql}
         WHERE ${column} IS NOT NULL LIMIT ${MAX_VALUES})
       SELECT (SELECT count(*)::int FROM sampled) AS values, count(*)::int AS found FROM sampled s

@@ -2,7 +2,10 @@ import type { Table } from './schema-model';
 
 const SAMPLE_BYTES = 8 * 1024 * 1024;
 
-/** Starts each statement that reads rows, so that a later run does not count it as the application's. */
+/**
+ * Marks each statement that reads rows, so that a later run does not count it as the application's. It goes after the
+ * first word, since pg_stat_statements drops a leading comment.
+ */
 export const OWN_STATEMENT = '/* pgyard plan */';
 
 export interface Sample {

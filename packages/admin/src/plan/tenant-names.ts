@@ -48,7 +48,7 @@ export function tenantNames({ links }: SchemaModel, { table, key }: Tenant): (co
     const words = wordsOf(column);
     const stem = words.filter((word) => !ID_WORDS.includes(word) && word !== squeezed(key)).join('');
     const isClose = stem.length >= SHORTEST_ABBREVIATION && nouns.some((noun) => noun.startsWith(stem));
-    return isClose || squeezed(column) === usual?.[0] ? 'close' : undefined;
+    return isClose ? 'close' : undefined;
   };
 }
 

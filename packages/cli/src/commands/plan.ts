@@ -15,6 +15,7 @@ interface PlanFlags extends SourceOptions {
   readonly key?: string;
   readonly out: string;
   readonly force?: boolean;
+  readonly replica?: string[];
   readonly statements?: string;
   readonly timeout: number;
 }
@@ -33,6 +34,10 @@ export function addPlan(program: Command, context: Context): void {
     .option('--key <column>', "that table's shard key (default: the unique column that most foreign keys use)")
     .option('--out <file>', 'where to write the config', DEFAULT_CONFIG)
     .option('--force', 'replace that file if it exists')
+    .option('--replica <url>', 'a replica for the config; may be repeated', (url, urls: string[] = []) => [
+      ...urls,
+      url,
+    ])
     .option('--statements <file>', "the application's SQL (default: pg_stat_statements, if installed)")
     .option('--timeout <seconds>', 'the longest that one statement may take', seconds, PLAN_TIMEOUT_MS / 1000)
     .action((_flags, command: Command) => plan(command.optsWithGlobals<PlanFlags>(), context));
@@ -41,6 +46,7 @@ export function addPlan(program: Command, context: Context): void {
 async function plan(flags: PlanFlags, context: Context): Promise<void> {
   const { out, force = false } = flags;
   const { address, primary } = findDatabase(flags, context);
+  const replicas = (flags.replica ?? []).map((url) => addressFrom('--replica', url, context.terminal.env).url);
   await checkWritable(out, force);
   const display = new ProgressDisplay(context);
   const report = await planSharding(address, {
@@ -48,7 +54,7 @@ async function plan(flags: PlanFlags, context: Context): Promise<void> {
     timeoutMs: Math.ceil(flags.timeout * 1000),
     onProgress: ({ step, done, total }) => display.showStep(step, `: ${done} of ${total}`),
   }).finally(() => display.end());
-  await writeFile(out, configText(report, primary), { flag: force ? 'w' : 'wx' }).catch((cause: unknown) => {
+  await writeFile(out, configText(report, primary, replicas), { flag: force ? 'w' : 'wx' }).catch((cause: unknown) => {
     throw unwritable(out, cause);
   });
   const { output } = context;
