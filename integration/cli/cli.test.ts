@@ -195,10 +195,11 @@ test('the demo shows where statements ran, and --keep leaves its cluster up unti
     await waitFor(() => out.endsWith('\n}\n') || demo.exitCode !== null, 'the demo to report', 150_000);
     const { error, scenes, kept } = JSON.parse(out);
     expect(error).toBeUndefined();
-    const [write, read, avoiding, scatter] = scenes.flatMap(({ steps }) =>
+    const [write, read, avoiding, join, scatter] = scenes.flatMap(({ steps }) =>
       steps.flatMap(({ ranOn }) => (ranOn ? [ranOn] : [])),
     );
     expect([read, avoiding, scatter.map((node) => node[0])]).toEqual([[`${write[0]}1`], write, ['a', 'b']]);
+    expect(join.map((node) => node[0])).toEqual(write);
 
     expect(statSync(kept.envFile).mode & 0o077).toBe(0);
     const env = Object.fromEntries(

@@ -1,11 +1,21 @@
-import { initCluster, parseConfig, withClusterPool, type Config } from '@pgyard/admin';
+import {
+  initCluster,
+  parseAddress,
+  parseConfig,
+  planSharding,
+  withClusterPool,
+  type Config,
+  type PlanReport,
+} from '@pgyard/admin';
 import { startCluster, type Cluster } from '@pgyard/sandbox';
 
 import type { Context } from '../io/context';
 import { table } from '../io/output';
+import { describePlanned } from '../io/plan-summary';
 import { keep } from './keep';
 import { isReplica, type Scene, type Stage, type Step } from './scenes/scene';
 import { failover } from './scenes/failover';
+import { joinById } from './scenes/join-by-id';
 import { liveMove } from './scenes/live-move';
 import { load } from './scenes/load';
 import { pausedReplica } from './scenes/paused-replica';
@@ -13,30 +23,35 @@ import { replicaRead } from './scenes/replica-read';
 import { scatterGather } from './scenes/scatter-gather';
 import { write } from './scenes/write';
 
-const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, scatterGather, liveMove, failover];
+const SCENES: readonly Scene[] = [load, write, replicaRead, pausedReplica, joinById, scatterGather, liveMove, failover];
 
 const SCHEMA = `
   CREATE TABLE customer (customer_id integer PRIMARY KEY, name text NOT NULL);
   CREATE TABLE invoice (
-    customer_id integer NOT NULL REFERENCES customer,
-    invoice_id integer NOT NULL,
-    total numeric(10, 2) NOT NULL,
-    PRIMARY KEY (customer_id, invoice_id)
+    invoice_id serial PRIMARY KEY,
+    customer_id integer NOT NULL REFERENCES customer ON DELETE CASCADE,
+    total numeric(10, 2) NOT NULL
+  );
+  CREATE TABLE invoice_line (
+    line_id serial PRIMARY KEY,
+    invoice_id integer NOT NULL REFERENCES invoice ON DELETE CASCADE,
+    item text NOT NULL
   )`;
-const TABLES = { customer: { key: 'customer_id' }, invoice: { key: 'customer_id' } };
 
 export async function runDemo(keepUp: boolean, context: Context): Promise<void> {
   const { output } = context;
   output.lines('Starting two shards, each a PostgreSQL primary with a streaming replica...');
   const cluster = await startCluster({ shards: { a: { replicas: 1 }, b: { replicas: 1 } } });
   try {
-    const config = await setUp(cluster);
+    const { config, plan } = await setUp(cluster);
     const nodes = cluster.nodes.map(({ name, options: { host, port } }) => {
       return { name, role: roleOf(cluster, name), address: `${host}:${port}` };
     });
     output.lines(...table(nodes.map(({ name, role, address }) => ['', name, role, address])));
     output.lines(
-      'The tables customer and invoice are sharded by customer_id. Each server names itself in its answers.',
+      'The schema is an ordinary one. "pgyard plan --tenant customer" reads it, and places its tables:',
+      ...table(plan.tables.map((planned) => ['', planned.table, describePlanned(planned)])),
+      'Each server names itself in its answers.',
     );
     const scenes = await withClusterPool({ kind: 'config', config }, (pool) =>
       play({ cluster, pool, config }, context),
@@ -49,16 +64,18 @@ export async function runDemo(keepUp: boolean, context: Context): Promise<void> 
   output.lines('', 'The cluster is stopped and its files are removed.');
 }
 
-async function setUp(cluster: Cluster): Promise<Config> {
+async function setUp(cluster: Cluster): Promise<{ config: Config; plan: PlanReport }> {
   const shards: Record<string, unknown> = {};
   for (const { name, primary, replicas } of cluster.shards) {
     await primary.query(SCHEMA);
     const peer = `${primary.peerAddress.host}:${primary.peerAddress.port}`;
     shards[name] = { primary: { url: primary.url, peer }, replicas: replicas.map((replica) => replica.url) };
   }
-  const config = parseConfig(JSON.stringify({ shards, tables: TABLES }), 'the demo', {});
+  const plan = await planSharding(parseAddress(cluster.node('a').url, {}), { tenant: 'customer' });
+  const tables = Object.fromEntries(plan.tables.map((planned) => [planned.table, planned.config]));
+  const config = parseConfig(JSON.stringify({ shards, tables }), 'the demo', {});
   await initCluster(config);
-  return config;
+  return { config, plan };
 }
 
 async function play(stage: Stage, { output }: Context): Promise<{ title: string; steps: Step[] }[]> {

@@ -26,7 +26,9 @@ function section(title: string, rows: readonly (readonly string[])[]): string[] 
 
 function placements({ tables, tenant }: PlanReport): string[] {
   const rowsOf = (...kinds: PlannedTable['placed'][]): string[][] =>
-    tables.filter(({ placed }) => kinds.includes(placed)).map((one) => [one.table, formatBytes(one.bytes), howOf(one)]);
+    tables
+      .filter(({ placed }) => kinds.includes(placed))
+      .map((one) => [one.table, formatBytes(one.bytes), describePlanned(one)]);
   return [
     ...section(`Sharded by ${tenant.table}:`, rowsOf('key', 'parent')),
     ...section('Copied to every shard:', rowsOf('reference')),
@@ -34,7 +36,7 @@ function placements({ tables, tenant }: PlanReport): string[] {
   ];
 }
 
-function howOf({ config, reason }: PlannedTable): string {
+export function describePlanned({ config, reason }: PlannedTable): string {
   if (config?.key !== undefined) return `by ${config.key}${config.nulls ? ', or at home if that is NULL' : ''}`;
   return config?.parent === undefined ? reason : `with its row of ${config.parent}`;
 }

@@ -1,10 +1,10 @@
 import { move, verify } from '@pgyard/rebalancer';
 import { readMap } from '@pgyard/shard-map';
 
+import { addInvoice } from './add-invoice';
 import { confirm, type Scene } from './scene';
 
 const CUSTOMERS = 40;
-const FIRST_INVOICE = 1_000_000;
 const COUNT_SQL = 'SELECT count(*)::int AS count FROM invoice';
 
 export const liveMove: Scene = {
@@ -20,8 +20,7 @@ export const liveMove: Scene = {
     const application = async (): Promise<void> => {
       while (isMoving) {
         const startedAt = performance.now();
-        const values = [1 + (written % CUSTOMERS), FIRST_INVOICE + written++];
-        await pool.query('INSERT INTO invoice (customer_id, invoice_id, total) VALUES ($1, $2, 1)', values);
+        await addInvoice(pool, 1 + (written++ % CUSTOMERS), '1');
         const counted = (await pool.query<{ count: number }>(COUNT_SQL)).rows[0]?.count;
         confirm(counted === onA + onB + written, 'a count across the shards sees each invoice once');
         longestMs = Math.max(longestMs, performance.now() - startedAt);
@@ -36,8 +35,10 @@ export const liveMove: Scene = {
     confirm(nowOnA + nowOnB === onA + onB + written, 'the shards hold every invoice once');
     return [
       { outcome: `Moved ${virtualShards.length} virtual shards from b to a, as "pgyard move" would.` },
-      { outcome: `Meanwhile ${written} inserts, each followed by a count, all succeeded and were right.` },
-      { outcome: `The slowest pair took ${Math.round(longestMs)} ms.` },
+      {
+        outcome: `Meanwhile ${written} new invoices with their lines, each followed by a count, all succeeded and were right.`,
+      },
+      { outcome: `The slowest of those rounds took ${Math.round(longestMs)} ms.` },
       { outcome: `Shard a now holds ${nowOnA} invoices and b ${nowOnB}, each on its owner and only there.` },
     ];
   },

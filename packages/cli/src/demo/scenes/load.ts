@@ -1,7 +1,10 @@
+import { addInvoice, ITEMS } from './add-invoice';
 import { confirm, type Scene } from './scene';
 
 const CUSTOMERS = 40;
 const INVOICES_EACH = 5;
+const COUNTS_SQL = `SELECT (SELECT count(*)::int FROM customer) AS customers, (SELECT count(*)::int FROM invoice) AS invoices,
+  (SELECT count(*)::int FROM invoice_line) AS lines`;
 
 export const load: Scene = {
   title: 'Rows inserted through the pool spread over the shards',
@@ -10,25 +13,20 @@ export const load: Scene = {
       await pool.query('INSERT INTO customer (customer_id, name) VALUES ($1, $2)', [customer, `Customer ${customer}`]);
       const invoices = Array.from({ length: INVOICES_EACH }, (_, index) => customer * 100 + index);
       await Promise.all(
-        invoices.map((invoice) =>
-          pool.query('INSERT INTO invoice (customer_id, invoice_id, total) VALUES ($1, $2, $3)', [
-            customer,
-            invoice,
-            (((invoice * 7919) % 9973) / 100).toFixed(2),
-          ]),
-        ),
+        invoices.map((number) => addInvoice(pool, customer, (((number * 7919) % 9973) / 100).toFixed(2))),
       );
     }
     const steps = [];
     let stored = 0;
     for (const { name, primary } of cluster.shards) {
-      const { rows } = await primary.query<{ customers: number; invoices: number }>(
-        'SELECT (SELECT count(*)::int FROM customer) AS customers, (SELECT count(*)::int FROM invoice) AS invoices',
-      );
-      const { customers = 0, invoices = 0 } = rows[0] ?? {};
+      const { rows } = await primary.query<{ customers: number; invoices: number; lines: number }>(COUNTS_SQL);
+      const { customers = 0, invoices = 0, lines = 0 } = rows[0] ?? {};
+      confirm(lines === invoices * ITEMS.length, `shard ${name} holds the lines of its invoices`);
       confirm(customers > 0, `shard ${name} holds customers`);
       stored += invoices;
-      steps.push({ outcome: `Shard ${name} holds ${customers} customers and their ${invoices} invoices.` });
+      steps.push({
+        outcome: `Shard ${name} holds ${customers} customers, their ${invoices} invoices and ${lines} lines.`,
+      });
     }
     confirm(stored === CUSTOMERS * INVOICES_EACH, 'each invoice is stored once');
     return steps;
