@@ -181,13 +181,14 @@ describe('statements', () => {
       BEGIN; SELECT 1; SELECT * FROM pg_class;
       SELECT 'é;' FROM doc WHERE org_id = $1 LIMIT $2; -- one; shard
       INSERT INTO doc (org_id) VALUES ($1);
+      SELECT * FROM page JOIN doc ON doc.id = doc_id WHERE org_id = 7; INSERT INTO page (id, doc_id) VALUES ($1, $2);
       SELECT * FROM doc WHERE slug = 'secret';
       SELECT count(*) FROM doc; SELECT count(*) FROM doc; UPDATE country SET code = 'secret';
       SELECT count(DISTINCT xmin::text), max(ctid) FROM doc;
       SELECT * FROM missing`;
     writeFileSync(statements, `\ufeff${sql.replaceAll('\n', '\r\n')}`, 'utf16le');
     const { workload } = await plan(['--statements', statements]);
-    expect(workload).toMatchObject({ calls: 7, oneShard: 2, byId: 1, several: 3, refused: 1, unreadable: 1 });
+    expect(workload).toMatchObject({ calls: 9, oneShard: 4, byId: 1, several: 3, refused: 1, unreadable: 1 });
     expect(workload.statements[0]).toMatchObject({ outcome: 'several', calls: 2, sql: 'SELECT count(*) FROM doc' });
     expect(JSON.stringify(workload)).not.toContain('secret');
 

@@ -1,2 +1,2 @@
 // For pgyard's other packages. It is not published, so these names may change.
-export { PlanPreview, type Outcome } from './pool/plan-preview';
+export { PlanPreview, type Outcome, type OutcomeOf } from './pool/plan-preview';

@@ -1,7 +1,7 @@
 import type { AdminConnection } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
 import { PlanPreview } from '@pgyard/router/internal';
-import { checkedIndexes, foreignKeys, type CheckedIndex } from '@pgyard/shard-map/internal';
+import { canRelax, checkedIndexes, foreignKeys, type CheckedIndex } from '@pgyard/shard-map/internal';
 
 import { findHome } from '../cluster/find-home';
 import { connectToNode } from '../nodes/connect-to-node';
@@ -65,7 +65,8 @@ async function plan(db: AdminConnection, options: PlanOptions, given?: Statement
     if (items.length > 0) options.onProgress?.({ step, done: items.length, total: items.length });
     return results;
   };
-  const { preview, canCross } = await openPreview(db);
+  const preview = await openPreview(db);
+  const canCross = await db.transaction(() => canRelax(db));
   const model = await readModel(db, preview);
   const tenant = findTenant(model, options.tenant, options.key);
   const statements = given ?? (await readRecordedStatements(db));
@@ -77,6 +78,7 @@ async function plan(db: AdminConnection, options: PlanOptions, given?: Statement
   const map = proposedMap(choices, checked.crossings);
   const keys = await db.transaction(() => foreignKeys(db, map));
   const indexes = await db.transaction(() => checkedIndexes(db, map));
+  const outcomeOf = preview.under(map, keys);
 
   const sizes = new LargestTenants();
   const sharded = map.tables.filter(({ placement }) => placement.kind === 'sharded');
@@ -96,22 +98,22 @@ async function plan(db: AdminConnection, options: PlanOptions, given?: Statement
     foreignKeys: keys.map((key) => describeKey(key, choices, checked)),
     uniqueIndexes: indexes.map(describeIndex),
     largestTenants: { isEstimate: sizes.isEstimate, tenants: sizes.largest },
-    workload: statements ? await judgeWorkload(statements, preview, map, eachOf) : null,
-    warnings: await findWarnings(db, preview, proposal, map, keys),
+    workload: statements ? await judgeWorkload(statements, outcomeOf, eachOf) : null,
+    warnings: await findWarnings(db, outcomeOf, proposal, map, keys),
   };
 }
 
-async function openPreview(db: AdminConnection): Promise<{ preview: PlanPreview; canCross: boolean }> {
+async function openPreview(db: AdminConnection): Promise<PlanPreview> {
   // A transaction would have pgyard's own search_path.
-  const [role] = await db.quickRows<{ path: string[]; superuser: string }>(`
-    SELECT pg_catalog.to_json(pg_catalog.current_schemas(true)) AS path, pg_catalog.current_setting('is_superuser') AS superuser`);
+  const [role] = await db.quickRows<{ path: string[] }>(
+    'SELECT pg_catalog.to_json(pg_catalog.current_schemas(true)) AS path',
+  );
   const asText = (value: unknown): string | null =>
     value === null || typeof value === 'string' ? value : JSON.stringify(value);
-  const preview = await PlanPreview.open(async (text, values) => {
+  return PlanPreview.open(async (text, values) => {
     const rows = await db.transaction(() => db.rows<object>(text, values));
     return rows.map((row) => Object.values(row).map(asText));
   }, role?.path ?? []);
-  return { preview, canCross: role?.superuser === 'on' };
 }
 
 /** The tenant table, and then the others by kind and name. */

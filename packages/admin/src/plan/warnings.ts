@@ -1,7 +1,7 @@
 import type { AdminConnection } from '@pgyard/connection';
-import type { PlanPreview } from '@pgyard/router/internal';
+import type { OutcomeOf } from '@pgyard/router/internal';
 import type { ShardMap } from '@pgyard/shard-map';
-import { unenforceableConstraints, type ForeignKey } from '@pgyard/shard-map/internal';
+import { crossingObstacle, unenforceableConstraints, type ForeignKey } from '@pgyard/shard-map/internal';
 
 import { tableSql } from '../table-name';
 import type { Proposal } from './check-keys';
@@ -11,7 +11,7 @@ import { labelOf } from './read-model';
 /** What would not work as on one server under this map, each with its way out. */
 export async function findWarnings(
   db: AdminConnection,
-  preview: PlanPreview,
+  outcomeOf: OutcomeOf,
   proposal: Proposal,
   map: ShardMap,
   keys: readonly ForeignKey[],
@@ -26,7 +26,7 @@ export async function findWarnings(
     ...constraints
       .filter(({ kind }) => kind !== 'foreign-key')
       .map(({ problem, wayOut }) => `${problem} The way out: ${wayOut}`),
-    ...(await refusedWrites(preview, proposal, map)),
+    ...(await refusedWrites(outcomeOf, proposal)),
   ];
 }
 
@@ -40,15 +40,14 @@ function crossingProblem(key: ForeignKey, { model, canCross }: Proposal): string
     const problem = `so roles that the row security of "${secured}" applies to cannot write it`;
     return `${subject}, ${problem}. The way out: write as a role with BYPASSRLS, or ${dropped}.`;
   }
-  const acts = [key.onDelete, key.onUpdate].some((action) => action !== 'no action' && action !== 'restrict');
-  if (!acts || !key.parent.isPartitioned) return undefined;
-  return `${subject} into a partitioned table, where it can have no ON DELETE or ON UPDATE action. The way out: ${dropped}.`;
+  const obstacle = crossingObstacle(key);
+  return obstacle && `${subject}, and pgyard cannot enforce it: ${obstacle}. The way out: ${dropped}.`;
 }
 
-async function refusedWrites(preview: PlanPreview, { model }: Proposal, map: ShardMap): Promise<string[]> {
+async function refusedWrites(outcomeOf: OutcomeOf, { model }: Proposal): Promise<string[]> {
   const warnings: string[] = [];
   for (const table of model.tables.values()) {
-    const outcome = await preview.outcomeOf(`INSERT INTO ${tableSql(table)} DEFAULT VALUES`, map);
+    const outcome = await outcomeOf(`INSERT INTO ${tableSql(table)} DEFAULT VALUES`);
     if (outcome.kind !== 'refused' || outcome.error.code !== 'PGYARD_TRIGGER_REACH') continue;
     const { message, hint } = outcome.error;
     warnings.push(`writes to "${table.label}" would be refused: ${message} The way out: ${hint}`);

@@ -1,6 +1,5 @@
 import { redactSql } from '@pgyard/router';
-import type { Outcome, PlanPreview } from '@pgyard/router/internal';
-import type { ShardMap } from '@pgyard/shard-map';
+import type { Outcome, OutcomeOf } from '@pgyard/router/internal';
 
 import type { EachOf } from './check-keys';
 import type { Statements } from './read-statements';
@@ -33,12 +32,11 @@ export interface Workload {
 
 export async function judgeWorkload(
   { source, calls: texts }: Statements,
-  preview: PlanPreview,
-  map: ShardMap,
+  outcomeOf: OutcomeOf,
   eachOf: EachOf,
 ): Promise<Workload> {
   const judged = await eachOf('planning statements', [...texts], async ([text, calls]) => {
-    return { text, calls, outcome: await preview.outcomeOf(text, map) };
+    return { text, calls, outcome: await outcomeOf(text) };
   });
   const callsOf = (...kinds: Outcome['kind'][]): number =>
     judged.reduce((sum, { outcome, calls }) => sum + (kinds.includes(outcome.kind) ? calls : 0), 0);

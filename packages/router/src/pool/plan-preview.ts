@@ -11,13 +11,17 @@ import {
   type Statement,
 } from '@pgyard/planner';
 import type { ShardMap } from '@pgyard/shard-map';
+import type { ForeignKey } from '@pgyard/shard-map/internal';
 import { SchemaCache, type CatalogQuery } from '../cluster/schema/schema-cache';
+import { asInstalled } from './as-installed';
 
 /** Where a statement would go. `other` is one that uses none of the application's tables, or is no query. */
 export type Outcome =
   | { readonly kind: 'one' | 'by-id' | 'unreadable' | 'other' }
   | { readonly kind: 'several'; readonly reason: string }
   | { readonly kind: 'refused'; readonly error: YardError };
+
+export type OutcomeOf = (text: string) => Promise<Outcome>;
 
 type TableName = Required<QualifiedName>;
 
@@ -29,15 +33,24 @@ const STAND_INS = ['1', '00000000-0000-4000-8000-000000000001', new Date(0)].fla
 /** Plans statements against one database's schema, under a map that no cluster has yet. It runs none of them. */
 export class PlanPreview {
   private readonly statements = new StatementCache();
+  private readonly schema: SchemaCache;
 
   private constructor(
-    private readonly schema: SchemaCache,
+    private readonly query: CatalogQuery,
     private readonly searchPath: readonly string[],
-  ) {}
+  ) {
+    this.schema = new SchemaCache(query);
+  }
 
   static async open(query: CatalogQuery, searchPath: readonly string[]): Promise<PlanPreview> {
     await loadParser();
-    return new PlanPreview(new SchemaCache(query), searchPath);
+    return new PlanPreview(query, searchPath);
+  }
+
+  /** Gives a function that says where a text would go. `keys` are the database's foreign keys under that map. */
+  under(map: ShardMap, keys: readonly ForeignKey[]): OutcomeOf {
+    const installed = new PlanPreview(asInstalled(this.query, map, keys), this.searchPath);
+    return (text) => installed.outcomeOf(text, map);
   }
 
   /** For each table, those that its triggers, defaults and checks may read and do not write. */
@@ -47,7 +60,7 @@ export class PlanPreview {
   }
 
   /** The values of parameters are not known, so all of them are taken to name the same key. */
-  async outcomeOf(text: string, map: ShardMap): Promise<Outcome> {
+  private async outcomeOf(text: string, map: ShardMap): Promise<Outcome> {
     const statement = this.statements.get(text);
     if (statement.action.kind === 'unparsed') return { kind: 'unreadable' };
     if (!['query', 'copy', 'call'].includes(statement.action.kind)) return { kind: 'other' };
