@@ -15,6 +15,8 @@ import { writeDuring } from './write-during.mjs';
 const MOST_SHOWN = 8;
 const REBALANCE = ['rebalance', '--yes'];
 
+const args = process.argv.slice(2).filter((arg) => arg !== '--three-shards');
+const added = process.argv.includes('--three-shards') ? ['b', 'c'] : ['b'];
 let failures = 0;
 
 /** `work` gives nothing, a list of problems, or those with a note. An error ends the application's run. */
@@ -49,6 +51,7 @@ async function setUp(site, config) {
 async function checkState(site, schema, plan, afterWrites) {
   await check('verify', async () => void (await site.pgyard(['verify'])));
   await check('the shards hold each row once', () => checkPlaces(site, schema, plan, afterWrites));
+  await check("the tenants' tables are spread", () => checkSpread(site, schema, plan));
   await check('every table and view reads as on one server', () =>
     compareRows(site.oracle, site.pool, schema.relations, afterWrites),
   );
@@ -60,21 +63,19 @@ async function checkState(site, schema, plan, afterWrites) {
 }
 
 async function atRest(site, { schema, plan }) {
-  await check('shard add b and c, rebalance', async () => {
-    await site.addShard('b');
-    await site.addShard('c');
+  await check(`shard add ${added.join(' and ')}, rebalance`, async () => {
+    for (const name of added) await site.addShard(name);
     await site.pgyard(REBALANCE);
   });
   await checkState(site, schema, plan, false);
-  await check("the tenants' tables are spread", () => checkSpread(site, schema, plan));
   await check('deletes do as on one server', () => checkDeletes(site, schema, plan));
   await check('the shards hold what is left', () => checkPlaces(site, schema, plan, true));
 }
 
 async function underWrites(site, { schema, plan }) {
-  await check('shard add b, rebalance killed and run again', () =>
+  await check('shard add, and rebalance killed and run again', () =>
     writeDuring(site, schema, plan, async () => {
-      await site.addShard('b');
+      for (const name of added) await site.addShard(name);
       await site.pgyard(REBALANCE, /: compare/);
       await site.pgyard(REBALANCE);
     }),
@@ -83,7 +84,7 @@ async function underWrites(site, { schema, plan }) {
 }
 
 async function testApps(apps) {
-  const cluster = await startCluster({ shards: { a: {}, b: {}, c: {}, one: {} } });
+  const cluster = await startCluster({ shards: Object.fromEntries(['one', 'a', ...added].map((name) => [name, {}])) });
   const directory = mkdtempSync(join(tmpdir(), 'pgyard-apps-'));
   try {
     for (const [at, app] of apps.entries()) {
@@ -105,12 +106,14 @@ async function testApps(apps) {
   }
 }
 
-if (process.argv.length < 3) {
-  console.error('Usage: npm run test:apps -- DIRECTORY | DUMP.sql:TENANT …\nSee docs/testing.md#real-applications.');
+if (args.length === 0) {
+  console.error(
+    'Usage: npm run test:apps -- [--three-shards] DIRECTORY | DUMP.sql:TENANT …\nSee docs/testing.md#real-applications.',
+  );
   process.exit(2);
 }
 try {
-  await testApps(readApps(process.argv.slice(2)));
+  await testApps(readApps(args));
   if (failures > 0) throw new Error(`${failures} ${failures === 1 ? 'check' : 'checks'} failed.`);
 } catch (error) {
   console.error(error.message);
