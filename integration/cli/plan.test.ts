@@ -151,6 +151,10 @@ test('copies what a trigger reads, and warns of what could not hold', async () =
     CREATE TRIGGER t BEFORE INSERT ON doc FOR EACH ROW EXECUTE FUNCTION limited();
     CREATE TRIGGER t BEFORE INSERT ON page FOR EACH ROW EXECUTE FUNCTION audited();
     CREATE TABLE booking (org_id int, during int4range, EXCLUDE USING gist (during WITH &&));
+    CREATE TABLE visit (org_id int REFERENCES org ON DELETE SET NULL);
+    CREATE FUNCTION counted() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE quota SET most = most - 1; RETURN NEW; END';
+    CREATE TRIGGER t BEFORE INSERT ON visit FOR EACH ROW EXECUTE FUNCTION counted();
+    CREATE VIEW docs AS SELECT FROM doc; CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM docs;
     ALTER TABLE doc ENABLE ROW LEVEL SECURITY`);
   const { configs, warnings } = await plan();
   expect(configs.quota).toEqual({ reference: true });
@@ -158,6 +162,9 @@ test('copies what a trigger reads, and warns of what could not hold', async () =
     expect.stringMatching(/"doc_copy_of_fkey".*row security of "doc"/),
     expect.stringMatching(/exclusion constraint "booking_during_excl"/),
     expect.stringMatching(/^writes to "page" would be refused: audited\(\).*"audit"/),
+    expect.stringMatching(/^writes to "visit" would be refused .* reference table "quota"/),
+    expect.stringMatching(/^deleting a row of "org" would be refused where rows of "visit"/),
+    expect.stringMatching(/^the materialized view "total"/),
   ]);
 });
 

@@ -22,6 +22,9 @@ export class RandomWrites {
     this.oracle = oracle;
     this.tables = tables.filter(plannedAs).map((table) => ({ ...table, ...plannedAs(table) }));
     this.tenant = this.tables.find(({ label }) => label === plan.tenant.table);
+    this.tenantsOwn = plan.foreignKeys
+      .filter(({ kind, table }) => kind === 'local' && table === plan.tenant.table)
+      .flatMap(({ columns }) => columns);
     // A row that changed its tenant would leave behind those that are tied to it by id.
     const tied = plan.foreignKeys.filter(({ kind }) => kind === 'local').flatMap((key) => [key.table, key.references]);
     const isLoose = (label) =>
@@ -67,6 +70,8 @@ export class RandomWrites {
       );
       if (column) row[column.name] = this.#fresh(column.type);
     }
+    // A new tenant cannot point to the old one's rows by a key that stays within a tenant.
+    if (table === this.tenant) for (const name of this.tenantsOwn) row[name] = null;
     const names = table.columns.filter(({ isGenerated }) => !isGenerated).map(({ name }) => name);
     const slots = names.map((_, at) => `$${at + 1}`);
     this.#inserted.push({ table, row });

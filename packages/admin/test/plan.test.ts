@@ -23,7 +23,7 @@ function modelOf(definitions: Record<string, string>, more = {}, moreLinks = [])
       if (parent) links.push({ name: `${label}_${name}_fkey`, ...ends, isNullable, onDelete, canPlace: true });
       return { name, isNullable, keyType: 'integer' };
     });
-    const facts = { uniqueKeys: [['id']], members: [], bytes: 8192, writesPerSecond: 0, reads: [] };
+    const facts = { uniqueKeys: [['id']], members: [], bytes: 8192, writesPerSecond: 0, reads: [], writes: [] };
     return { schema: 'public', name: label, label, columns, ...facts, ...more[label] };
   });
   return { tables: new Map(tables.map((table) => [table.label, table])), links };
@@ -144,6 +144,10 @@ describe('tables that tenants share', () => {
     const model = modelOf(SHOP, { plan: facts });
     expect(placements(model)).toMatchObject({ plan: 'home', currency: 'home' });
     expect(placements(model, { canCross: false })).toMatchObject({ plan: REFERENCE, currency: REFERENCE });
+  });
+
+  test("stay home if a home table's trigger writes them", () => {
+    expect(placements(modelOf(SHOP, { rate: { writes: ['plan'] } })).plan).toBe('home');
   });
 
   test('are copied whatever their size if row security or a trigger needs that', () => {

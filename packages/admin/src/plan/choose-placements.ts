@@ -36,7 +36,7 @@ export function choosePlacements(model: SchemaModel, tenant: Tenant, evidence: E
       if (!table || table.obstacle || choices.has(needed)) continue;
       const isPointedTo = pointedTo.includes(needed);
       const use = isPointedTo ? `"${label}" points to it` : `a trigger, default or check of "${label}" reads it`;
-      const drawback = drawbackOfCopies(table);
+      const drawback = drawbackOfCopies(table, model, choices);
       // A copy is then the only way to keep those writes working.
       const isForced = !isPointedTo || !evidence.canCross || table.hasRowSecurity || user?.hasRowSecurity;
       if (drawback && !isForced) staying.set(needed, `${use}, but ${drawback}`);
@@ -54,7 +54,14 @@ export function choosePlacements(model: SchemaModel, tenant: Tenant, evidence: E
   return choices;
 }
 
-function drawbackOfCopies({ bytes, writesPerSecond }: Table): string | undefined {
+function drawbackOfCopies(
+  { label, bytes, writesPerSecond }: Table,
+  { tables }: SchemaModel,
+  choices: Choices,
+): string | undefined {
+  // That trigger can write a home table, and not one copy of many.
+  const writer = [...tables.values()].find((other) => other.writes.includes(label) && !choices.has(other.label));
+  if (writer) return `a trigger of "${writer.label}" writes it`;
   if (bytes > MAX_REFERENCE_BYTES) return `it is large (${formatBytes(bytes)})`;
   if (writesPerSecond <= MAX_REFERENCE_WRITES_PER_SECOND) return undefined;
   return `it is written often (${Math.round(writesPerSecond)} rows a second)`;

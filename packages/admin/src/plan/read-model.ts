@@ -10,10 +10,13 @@ import type { Link, SchemaModel, Table } from './schema-model';
 
 export async function readModel(db: AdminConnection, preview: PlanPreview): Promise<SchemaModel> {
   const found = await readTables(db);
-  const reads = await preview.tablesReadByRows(found);
-  const tables = new Map<string, Table>(
-    found.map((table, at) => [table.label, { ...table, reads: reads[at]?.map(formatTableName) ?? [] }]),
-  );
+  const used = await preview.tablesUsedByRows(found);
+  const tables = new Map<string, Table>();
+  for (const [at, table] of found.entries()) {
+    const labels = (isWritten: boolean): string[] =>
+      (used[at] ?? []).filter((other) => other.isWritten === isWritten).map(formatTableName);
+    tables.set(table.label, { ...table, reads: labels(false), writes: labels(true) });
+  }
   // With every table listed, each end of a foreign key names the table that it is part of.
   const everything = proposedMap(new Map(found.map(({ label }) => [label, { kind: 'reference', reason: '' }])));
   const keys = await db.transaction(() => foreignKeys(db, everything));

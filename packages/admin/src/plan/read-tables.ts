@@ -23,7 +23,7 @@ interface FoundColumn {
   readonly isPlain: boolean;
 }
 
-interface Found extends Omit<Table, 'label' | 'columns' | 'obstacle' | 'reads'> {
+interface Found extends Omit<Table, 'label' | 'columns' | 'obstacle' | 'reads' | 'writes'> {
   readonly columns: readonly FoundColumn[];
   readonly obstacle: keyof typeof OBSTACLES | null;
   readonly hashesText: boolean;
@@ -31,6 +31,11 @@ interface Found extends Omit<Table, 'label' | 'columns' | 'obstacle' | 'reads'> 
 
 const anyMember = (condition: string): string =>
   `EXISTS (SELECT FROM pg_class m WHERE m.oid = ANY (oids) AND ${condition})`;
+const anyTrigger = (condition: string): string => `EXISTS (
+  SELECT FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
+  WHERE tgrelid = ANY (oids) AND NOT tgisinternal AND pronamespace::regnamespace::text <> 'pgyard' AND ${condition})`;
+/** The bits of tgtype for INSERT and DELETE. */
+const INSERT_OR_DELETE = 12;
 const sum = (figure: string): string => `(SELECT coalesce(sum(${figure}), 0)::float8 FROM unnest(oids) member)`;
 
 // Counters that are young say little, and their inserts are mostly the first load.
@@ -51,6 +56,7 @@ const TABLES_SQL = `
   SELECT nspname AS schema, relname AS name, relkind = 'r' AND cardinality(oids) > 1 AS "isInherited",
     ${anyMember('m.relrowsecurity')} AS "hasRowSecurity", ${WRITES} AS "writesPerSecond",
     ${sum('pg_total_relation_size(member)')} AS bytes, ${sum('pg_relation_size(member)')} AS "heapBytes",
+    ${anyMember('m.relhasrules')} OR ${anyTrigger(`tgenabled <> 'D' AND tgtype & ${INSERT_OR_DELETE} <> 0`)} AS "pinsRows",
     getdatabaseencoding() IN ('UTF8', 'SQL_ASCII') AS "hashesText",
     to_json(ARRAY(
       SELECT json_build_object('schema', mn.nspname, 'name', m.relname)
@@ -71,10 +77,7 @@ const TABLES_SQL = `
       WHEN ${anyMember(`m.relpersistence = 'u'`)} THEN 'unlogged'
       WHEN ${anyMember(`m.relkind = 'f'`)} THEN 'foreign'
       WHEN EXISTS (SELECT FROM pg_inherits WHERE inhrelid = ANY (oids) AND inhparent <> ALL (oids)) THEN 'inheritance'
-      WHEN EXISTS (
-        SELECT FROM pg_trigger g JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = ANY (oids) AND tgenabled IN ('A', 'R') AND NOT tgisinternal
-          AND pronamespace::regnamespace::text <> 'pgyard') THEN 'trigger'
+      WHEN ${anyTrigger(`tgenabled IN ('A', 'R')`)} THEN 'trigger'
       WHEN ${HOLDS_OIDS} THEN 'largeObjects' END AS obstacle
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, LATERAL (SELECT ARRAY(
     WITH RECURSIVE family(oid) AS (SELECT c.oid UNION SELECT inhrelid FROM family JOIN pg_inherits ON inhparent = family.oid)
@@ -84,7 +87,7 @@ const TABLES_SQL = `
   ORDER BY nspname, relname`;
 
 /** The application's tables. Partitions and tables that inherit count as part of the topmost one. */
-export async function readTables(db: AdminConnection): Promise<Omit<Table, 'reads'>[]> {
+export async function readTables(db: AdminConnection): Promise<Omit<Table, 'reads' | 'writes'>[]> {
   const found = await db.transaction(() => db.rows<Found>(TABLES_SQL));
   return found.map(({ hashesText, ...table }) => ({
     ...table,

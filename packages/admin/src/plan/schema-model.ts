@@ -22,6 +22,8 @@ export interface Table extends TableName {
   /** Other tables inherit from it, and its foreign keys do not cover their rows. */
   readonly isInherited: boolean;
   readonly hasRowSecurity: boolean;
+  /** It has rules, or triggers on INSERT or DELETE, so an UPDATE cannot take a row to another shard. */
+  readonly pinsRows: boolean;
   /** With indexes and TOAST. */
   readonly bytes: number;
   /** What a scan reads. */
@@ -31,6 +33,7 @@ export interface Table extends TableName {
   readonly obstacle: string | undefined;
   /** The other tables that its triggers, defaults and checks may read, and do not write. */
   readonly reads: readonly string[];
+  readonly writes: readonly string[];
 }
 
 /** A foreign key. Its ends are the labels of whole tables, also if it is defined on a partition. */

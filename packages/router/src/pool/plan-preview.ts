@@ -24,6 +24,7 @@ export type Outcome =
 export type OutcomeOf = (text: string) => Promise<Outcome>;
 
 type TableName = Required<QualifiedName>;
+type UsedTable = TableName & { readonly isWritten: boolean };
 
 const BEST_FIRST: readonly Outcome['kind'][] = ['one', 'by-id', 'several', 'refused', 'unreadable'];
 const MAX_PARAMETERS = 65_535;
@@ -53,10 +54,10 @@ export class PlanPreview {
     return (text) => installed.outcomeOf(text, map);
   }
 
-  /** For each table, those that its triggers, defaults and checks may read and do not write. */
-  async tablesReadByRows(tables: readonly TableName[]): Promise<TableName[][]> {
+  /** For each table, the others that its triggers, defaults and checks may use. */
+  async tablesUsedByRows(tables: readonly TableName[]): Promise<UsedTable[][]> {
     const snapshot = await this.schema.load([...new Set(tables.map(({ name }) => name))], this.searchPath);
-    return tables.map((name) => snapshot.relations(name).flatMap((table) => tablesRead(table, snapshot)));
+    return tables.map((name) => snapshot.relations(name).flatMap((table) => tablesUsed(table, snapshot)));
   }
 
   /** The values of parameters are not known, so all of them are taken to name the same key. */
@@ -126,7 +127,7 @@ function withUniqueColumns(map: ShardMap, schema: SchemaSnapshot): ShardMap {
   return map.next({ tables });
 }
 
-function tablesRead(table: Relation, schema: SchemaSnapshot): TableName[] {
+function tablesUsed(table: Relation, schema: SchemaSnapshot): UsedTable[] {
   const names = new Set([...table.triggers, ...table.impliedCalls].map(({ name }) => name));
   const written = new Set<string>();
   for (const name of names) {
@@ -136,7 +137,7 @@ function tablesRead(table: Relation, schema: SchemaSnapshot): TableName[] {
     }
   }
   return [...names]
-    .flatMap((name) => (written.has(name) ? [] : schema.relations({ name })))
+    .flatMap((name) => schema.relations({ name }))
     .filter((other) => other.kind === 'table' && !other.system && other !== table)
-    .map(({ schema: inSchema, name }) => ({ schema: inSchema, name }));
+    .map(({ schema: inSchema, name }) => ({ schema: inSchema, name, isWritten: written.has(name) }));
 }
