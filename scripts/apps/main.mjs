@@ -49,7 +49,12 @@ async function setUp(site, config) {
 }
 
 async function checkState(site, schema, plan, afterWrites) {
-  await check('verify', async () => void (await site.pgyard(['verify'])));
+  await check('verify', () =>
+    site.pgyard(['verify']).then(
+      () => [],
+      (error) => error.message.split('\n'),
+    ),
+  );
   await check('the shards hold each row once', () => checkPlaces(site, schema, plan, afterWrites));
   await check("the tenants' tables are spread", () => checkSpread(site, schema, plan));
   await check('every table and view reads as on one server', () =>
