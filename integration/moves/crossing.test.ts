@@ -182,3 +182,37 @@ test('init copies a reference table that points to an unlisted one', async () =>
   expect(await site.on('b', 'TABLE color')).toEqual([{ id: 1, chooser: 1 }]);
   await verify(site.options());
 });
+
+describe('a second shard', () => {
+  const join = async () => {
+    const schema = `CREATE TABLE doc (org int PRIMARY KEY);
+      CREATE TABLE color (id int PRIMARY KEY, org int REFERENCES doc ON DELETE SET NULL)`;
+    const rows = 'INSERT INTO doc VALUES (1), (2); INSERT INTO color VALUES (1, 1), (2, 2)';
+    site = await Site.create(cluster, { schema, tables: { doc: { key: 'org' }, color: { reference: true } }, rows });
+    const pool = site.pool();
+    return (org: number) => async () => void (await pool.query('DELETE FROM doc WHERE org = $1', [org]));
+  };
+
+  it('gets what cascades do to a reference table while it joins', async () => {
+    const deleting = await join();
+    await site.add('b', {}, site.options({ compare: deleting(1), clean: deleting(2) }));
+    expect(await site.on('b', 'SELECT org FROM color')).toEqual([{ org: null }, { org: null }]);
+  });
+
+  it('leaves the keys to the one server if it fails to join', async () => {
+    const deleting = await join();
+    const spoil = () => unchecked('b', 'DELETE FROM color');
+    expect((await failureOf(site.add('b', {}, site.options({ compare: spoil })))).code).toBe(
+      'PGYARD_CHECKSUM_MISMATCH',
+    );
+    await deleting(1)();
+    expect((await relaxedKeys())[0]).toBe('');
+  });
+});
+
+test('a key from an unlisted table must exist on every shard', async () => {
+  await create('CREATE TABLE doc (org int PRIMARY KEY)', { doc: DOC });
+  await site.on('a', 'CREATE TABLE pin (org int REFERENCES doc)');
+  for (const command of [() => init({ doc: DOC }), dryRun, () => verify(site.options())])
+    expect((await failureOf(command())).message).toContain('lacks the foreign key "pin_org_fkey"');
+});

@@ -31,6 +31,7 @@ export { IS_FENCED_SQL } from './nodes/fenced';
 
 export { buildClaims } from './claims/build-claims';
 export { refuseDuplicates, verifyClaims } from './claims/check-claims';
+export { checkKeysEverywhere } from './crossing/check-keys-everywhere';
 export { crossingFaults } from './crossing/crossing-faults';
 export { reconcileCrossingKeys } from './crossing/reconcile-crossing-keys';
 export { formatChange, requireNewRouters } from './claims/routers';

@@ -18,7 +18,13 @@ export {
 export { keyTextSql, ownsFunction, ownsSql, SQL_TYPES } from './keys/key-sql';
 export { isTimeKeyType, roundedTimeKey, timeKeyOf, timeNumberOf } from './keys/time-key';
 export { KEY_HINTS } from './map/invalid-map-error';
-export { foreignKeyKind, namesForeignKey, type ForeignKeyKind, type KeyEnd } from './map/related-tables';
+export {
+  foreignKeyKind,
+  mayCheckAcrossShards,
+  namesForeignKey,
+  type ForeignKeyKind,
+  type KeyEnd,
+} from './map/related-tables';
 export { baseTypeSql, columnNamesSql, compareSql, comparisonOf, type Comparison } from './support/catalog-sql';
 export { CROSSING_TRIGGER_PREFIX, isRelaxedSql } from './support/crossing-state';
 export * from './support/foreign-keys';

@@ -16,6 +16,7 @@ import { checkReferenceTable, type PendingCopy } from './reference-tables';
 import type { ClusterSessions } from './shard-sessions';
 import { checkIdentities, checkOwners, readStoredState } from './stored-state';
 import { sameTable } from './table-facts';
+import { checkKeysEverywhere } from '../crossing/check-keys-everywhere';
 
 export interface InitPlan {
   readonly action: 'create' | 'update' | 'none';
@@ -72,6 +73,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
     else if (stored?.placementOf(table.schema, table.name).kind === 'sharded')
       await checkOnlyAtHome(table, stored, findings);
   }
+  for (const { primary } of shards) await checkKeysEverywhere(shards[0].primary, primary, plan.map, findings);
   await checkRelatedRows(shards, plan.map, placedAnew, findings);
   findings.stopIfRefused();
   await checkWrites(shards, plan.map, findings);

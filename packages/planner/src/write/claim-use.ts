@@ -10,6 +10,7 @@ import { listItems, resTargets, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { knownRowOf, type KnownRow } from './known-row';
 import { deleteLeavesWork, insertLeavesWork, updateLeavesWork } from './related-work';
+import { mayCheckAcrossShards } from '@pgyard/shard-map/internal';
 
 /** Of a statement that may write a unique value or a foreign key that is checked across shards, and so needs a transaction. */
 export interface ClaimUse {
@@ -26,7 +27,7 @@ export interface ClaimUse {
 export function claimUseOf(statement: Statement, context: PlanContext, usage: Usage): ClaimUse | undefined {
   const { action, parsed, references } = statement;
   const { schema, map } = context;
-  if (map.format < 2 || map.idSlices.length < 2 || !parsed) return undefined;
+  if (map.format < 2 || !mayCheckAcrossShards(map) || !parsed) return undefined;
   if (!['query', 'copy', 'call', 'do', 'explain'].includes(action.kind)) return undefined;
   const reach = new Reach(context);
   const fixedUpserts: string[] = [];

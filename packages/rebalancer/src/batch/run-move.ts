@@ -20,6 +20,7 @@ import { purge } from './purge';
 import { prepareTables, restoreTables } from './prepare-tables';
 import { dropReplication, Replication } from './replication';
 import { RowWatch } from './row-watch';
+import { followJoin } from './follow-join';
 
 /** The state of one command. It outlives lost connections. */
 export interface Mover {
@@ -70,6 +71,7 @@ async function copyAndCutOver(run: BatchRun): Promise<void> {
   if (pooled) throw new BatchFailure(...pooled);
   await letRoutersFollow(run);
   for (const shard of [move.to, move.from]) await raiseMinimumMapVersion(run, shard);
+  await followJoin(run);
 
   const replication = await Replication.of(run);
   await prepareTables(run, move.from, replication.tables.filter(isUsers));
@@ -116,6 +118,7 @@ function afterFailure(error: unknown, move: MoveState, mover: Mover): Batch[] {
 async function cleanUp(run: BatchRun): Promise<void> {
   const { cluster, move, tracker } = run;
   await tracker.enter(move.phase === 'clean' ? 'clean' : 'undo', move);
+  await followJoin(run);
   await dropReplication(run);
   await purge(run, move.to);
   if (move.phase === 'clean' && move.cargo.kind !== 'references') {

@@ -1,4 +1,4 @@
-import type { Findings } from '@pgyard/admin';
+import { checkKeysEverywhere, type Findings } from '@pgyard/admin';
 import type { Batch, ShardMap } from '@pgyard/shard-map';
 import { canRelax, crossingChanges, crossingObstacle } from '@pgyard/shard-map/internal';
 
@@ -22,6 +22,8 @@ export async function checkCrossingKeys(
   if (map.format < 2 || moves.length === 0) return;
   for (const shard of new Set([map.home, ...moves.flatMap(({ from, to }) => [from, to])])) {
     const server = await cluster.primary(shard);
+    await checkKeysEverywhere(await cluster.primary(map.home), server, map, findings);
+    findings.stopIfRefused();
     const keys = (await readForeignKeys(server, map)).filter((key) => {
       const tables = [key.child, key.parent].flatMap(({ table }) => table ?? []);
       return isLeftToRouters(key, map) && moves.some((batch) => tablesMovedBy(batch, tables).length > 0);

@@ -1,4 +1,4 @@
-import { checkParentKeys, crossingFaults, Findings, verifyClaims } from '@pgyard/admin';
+import { checkKeysEverywhere, checkParentKeys, crossingFaults, Findings, verifyClaims } from '@pgyard/admin';
 import type { ShardName } from '@pgyard/shard-map';
 import { moveUnderWay, readMapVersion } from '@pgyard/shard-map/internal';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -50,6 +50,7 @@ export function verify(access: Access): Promise<VerifyReport> {
           : await compareCopy(isLikeHome ? home : server, server, table, findings);
         tables.push({ shard, table: table.sql, rows });
       }
+      await checkKeysEverywhere(home, server, map, findings);
       await checkParents(cluster, shard, findings);
       for (const fault of await crossingFaults(server, map, shard)) findings.refuse('PGYARD_SHARDS_DIFFER', ...fault);
       for (const { kind } of await server.rows<{ kind: string }>(LEFTOVERS_SQL, [replicationName(cluster)])) {

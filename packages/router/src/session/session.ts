@@ -22,6 +22,7 @@ import { SessionSchema } from './session-schema';
 import { StateTracker } from './state-tracker';
 import type { StatementTrace } from './statement-trace';
 import { Transaction } from './transaction';
+import { mayCheckAcrossShards } from '@pgyard/shard-map/internal';
 import { TransactionClaims } from './transaction-claims';
 
 export interface SessionEvents extends Omit<LeaseEvents, 'lost' | 'claim' | 'work'> {
@@ -104,8 +105,7 @@ export class Session {
   begin(sql: string, modes: TransactionModes, route: Route): Transaction {
     const { topology, upkeep } = this.shared;
     const claims = new TransactionClaims((abandoned) => upkeep.abandon(abandoned));
-    // The triggers outlast the last but one shard for a moment.
-    const hearsClaims = this.options.sharding && topology.map?.idSlices.length !== 1;
+    const hearsClaims = (): boolean => this.options.sharding && (!topology.map || mayCheckAcrossShards(topology.map));
     return (this.block = new Transaction(sql, modes, route, this.leases, this.tracker, claims, hearsClaims));
   }
 

@@ -98,8 +98,8 @@ export class Transaction {
     private readonly leases: Leases,
     private readonly tracker: StateTracker,
     readonly claims: TransactionClaims,
-    /** The cluster may have unique indexes that are checked across shards. */
-    private readonly hearsClaims: boolean,
+    /** The cluster may have constraints that are checked across shards. */
+    private readonly hearsClaims: () => boolean,
   ) {
     this.steps = [{ sql: openingSql }];
   }
@@ -130,7 +130,7 @@ export class Transaction {
   get bareBegin(): readonly string[] | undefined {
     const isBare = this.parts.size === 0 && this.steps.length === 1 && !this.openingSql.includes(STEP_BREAK);
     if (!isBare || this.allowsReplicas()) return undefined;
-    return this.hearsClaims ? [this.openingSql, HEAR_CLAIMS_SQL] : [this.openingSql];
+    return this.hearsClaims() ? [this.openingSql, HEAR_CLAIMS_SQL] : [this.openingSql];
   }
 
   /** Its connection to that shard, if it has one. */
@@ -374,7 +374,7 @@ export class Transaction {
   /** Undefined for a replica whose default turns out to be serializable, and for a primary that is one no longer. */
   private async begin(lease: Lease): Promise<Part | undefined> {
     const steps = this.steps.map(({ sql }) => sql);
-    if (this.hearsClaims) steps.splice(1, 0, HEAR_CLAIMS_SQL);
+    if (this.hearsClaims()) steps.splice(1, 0, HEAR_CLAIMS_SQL);
     // READ WRITE overrides the default by which a fenced primary shows itself.
     const readOnly = this.modes.readOnly === false ? 'default_transaction_read_only' : 'transaction_read_only';
     steps.push(`show ${lease.onReplica ? 'transaction_isolation' : readOnly}`);

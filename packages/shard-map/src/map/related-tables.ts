@@ -1,5 +1,6 @@
 import type { KeyType } from '../keys/key';
 import type { TableDefinition } from './map-document';
+import type { ShardMap } from './shard-map';
 
 /** One end of a foreign key. */
 export interface KeyEnd {
@@ -18,6 +19,11 @@ export interface KeyEnd {
  * - `crossing`: anywhere, so routers enforce it.
  */
 export type ForeignKeyKind = 'together' | 'parent' | 'local' | 'crossing';
+
+/** Whether triggers may report to routers. They come just before the second shard, and outlast the last but one. */
+export function mayCheckAcrossShards({ idSlices, document }: ShardMap): boolean {
+  return idSlices.length > 1 || document.move !== undefined;
+}
 
 /** The config names a foreign key by its constraint, or by one of its columns. */
 export function namesForeignKey(text: string, name: string, columns: readonly string[]): boolean {
