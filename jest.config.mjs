@@ -31,6 +31,10 @@ const SLOW = [
   'moves/live',
   'moves/related',
   'moves/tables',
+  'related/crossing',
+  'related/generated',
+  'related/parents',
+  'related/reads',
   'release/release',
   'sandbox/sandbox-clean-up',
   'sharding/key-types',
@@ -43,8 +47,11 @@ const SLOW = [
 // These only compare answers to SQL, which the back end does not affect. scatter/answers is not among them: on
 // containers it also tries another major version of PostgreSQL.
 const ONLY_ANSWERS = [
+  'cli/plan',
+  'moves/(children|crossing|identities)',
   'orms/',
   'pool/(drop-in|literals|routing)',
+  'related/',
   'scatter/(generated|pruning|totals)',
   'sharding/(exact-or-refused|functions-and-triggers|sharding)',
   'unique/(constraints|generated|sign-in)',

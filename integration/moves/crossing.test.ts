@@ -150,13 +150,13 @@ test('missing triggers are reported by doctor and verify, and put back by init',
 test('a move is refused if routers cannot take a key over', async () => {
   const tables = { doc: DOC };
   await create('CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE pin (doc_id int)', tables);
-  await site.on('a', 'ALTER TABLE pin ADD FOREIGN KEY (doc_id) REFERENCES doc');
+  for (const shard of ['a', 'b']) await site.on(shard, 'ALTER TABLE pin ADD FOREIGN KEY (doc_id) REFERENCES doc');
   await site.on('a', 'CREATE ROLE plain; ALTER FUNCTION pgyard.enforce_foreign_key OWNER TO plain');
   expect(await failureOf(dryRun())).toMatchObject(saying('PGYARD_RIGHTS', 'pin_doc_id_fkey'));
   expect((await init(tables)).warnings).toContainEqual(expect.stringContaining('not a superuser'));
   await site.on('a', 'ALTER ROLE plain SUPERUSER');
   await move(TENANT, 'b', site.options());
-  expect(await relaxedKeys()).toEqual(['pin_doc_id_fkey', '']);
+  expect(await relaxedKeys()).toEqual(['pin_doc_id_fkey', 'pin_doc_id_fkey']);
 });
 
 test('catalog format 1 refuses a crossing key until it is upgraded', async () => {

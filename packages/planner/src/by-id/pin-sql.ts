@@ -18,11 +18,17 @@ export function gatedSql(select: SelectStmt, pin: Pin, parameter: number): strin
   const { limitCount = NULL, limitOption } = select;
   const given = withoutCasts(limitCount);
   if (limitOption === 'LIMIT_OPTION_WITH_TIES' || !('A_Const' in given || 'ParamRef' in given)) return undefined;
-  const gate = expressionOf(`CASE (SELECT pg_catalog.count(*) ${pinnedRows(pin, parameter)})
-    WHEN pg_catalog.cardinality($${parameter}::${listType(pin)}) THEN NULL ELSE 0 END`);
+  const gate = expressionOf(`CASE ${hasAllSql(pin, parameter)} THEN NULL ELSE 0 END`);
   const limit = cast(limitCount, builtInType('int8'));
   const gated = rewrite(gate, (node) => ('A_Const' in node && node.A_Const.isnull ? limit : undefined));
   return deparse({ SelectStmt: { ...select, limitCount: gated, limitOption: 'LIMIT_OPTION_COUNT' } });
+}
+
+/** What follows CASE. A pointer has one value, and a shard that has one of its rows has them all. */
+function hasAllSql(pin: Pin, parameter: number): string {
+  const rows = pinnedRows(pin, parameter);
+  if (pin.isPointer) return `WHEN EXISTS (SELECT ${rows})`;
+  return `(SELECT pg_catalog.count(*) ${rows}) WHEN pg_catalog.cardinality($${parameter}::${listType(pin)})`;
 }
 
 function pinnedRows(pin: Pin, parameter: number): string {

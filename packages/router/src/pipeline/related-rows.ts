@@ -46,8 +46,9 @@ export class RelatedRows implements LastSteps {
     return finish();
   }
 
-  async explain(error: unknown, session: Session, transaction: Transaction | undefined): Promise<unknown> {
-    return isViolation(error) ? explainViolation(error, this.topology, session.schema.shared, transaction) : error;
+  explain(error: unknown, session: Session, transaction: Transaction | undefined): Promise<unknown> {
+    if (!isViolation(error)) return Promise.resolve(error);
+    return explainViolation(error, this.topology, session.schema.shared, transaction);
   }
 
   private async whole(
