@@ -1,3 +1,5 @@
+import { waitFor } from '@pgyard/sandbox';
+import pg from 'pg';
 import { copyIn } from '../support/copy-streams';
 import { withClient } from '../support/yard';
 import { codeOf, useOffice } from './office';
@@ -96,6 +98,15 @@ describe('a table with a parent', () => {
     expect(await office.shardsWith('select from star where note_id = 3')).toBe('b');
   });
 
+  it('needs no parent for a row that ON CONFLICT turns into something else', async () => {
+    const codes = await same(
+      'insert into note values (2, 99) on conflict do nothing',
+      `insert into note values (2, 99), (3, 99) on conflict (id) do update set body = 'met' returning id`,
+      'insert into note values (2, 99), (20, 99) on conflict do nothing',
+    );
+    expect(codes).toEqual(['done', 'done', '23503']);
+  });
+
   it.each([
     ['', '10\t3\n11\t\\N\n12\t20\n13\t1\n'],
     ['(format csv, header)', 'id,doc_id\n10,3\n11,\n12,"20"\n13,1\n'],
@@ -126,6 +137,31 @@ describe('a row that is given to another shard', () => {
     expect(await same('begin', text, 'select count(*) from star', 'rollback', text)).not.toContain('23503');
     expect(await office.shardsWith(`select from star where label = 's2'`)).toBe(shard);
     expect(await same(`insert into star values (1, null, 's2')`)).toEqual(['23505']);
+  });
+
+  it.each([
+    ['follows it', 'insert into star values (2)', 'done', 'c'],
+    ['can be tried again in a transaction', 'begin; insert into star values (2)', '40001', ''],
+  ])('may be getting a child, which %s', async (_, sql, code, shard) => {
+    const [b, c] = ['b', 'c'].map((name) => office.cluster.node(name));
+    const leaving = new pg.Client(b.options);
+    await leaving.connect();
+    try {
+      await leaving.query('begin; delete from note where id = 2');
+      const inserting = withClient(office.pool(), (client) =>
+        codeOf(client, sql).finally(() => client.query('rollback')),
+      );
+      await waitFor(
+        () => b.holds(`exists (select from pg_stat_activity where wait_event_type = 'Lock')`),
+        'a lock wait',
+      );
+      await c.query('set local session_replication_role = replica; insert into note values (2, 3)');
+      await leaving.query('commit');
+      expect(await inserting).toBe(code);
+      expect(await office.shardsWith('select from star where note_id = 2')).toBe(shard);
+    } finally {
+      await leaving.end();
+    }
   });
 
   it('meets the unique constraints of its new shard', async () => {

@@ -9,7 +9,7 @@ export interface LastSteps {
   /** It may still run statements. */
   beforeCommit(session: Session, request: Request, transaction: Transaction): Promise<void> | undefined;
   /** The error to give the caller in place of this one. */
-  explain(error: unknown, session: Session, transaction: Transaction | undefined): Promise<unknown>;
+  explain(error: unknown, session: Session, request: Request, transaction: Transaction | undefined): Promise<unknown>;
 }
 
 export interface EndContext extends CommitContext {
@@ -33,7 +33,7 @@ export async function endTransaction(
     if (session.failure) throw session.failure;
     await commit(context, session, transaction);
   } catch (error) {
-    throw await context.lastSteps.explain(error, session, transaction);
+    throw await context.lastSteps.explain(error, session, request, transaction);
   } finally {
     await finishTransaction(session, transaction, request, mayHaveCommitted);
   }

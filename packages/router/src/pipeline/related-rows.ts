@@ -46,9 +46,9 @@ export class RelatedRows implements LastSteps {
     return finish();
   }
 
-  explain(error: unknown, session: Session, transaction: Transaction | undefined): Promise<unknown> {
+  explain(error: unknown, session: Session, request: Request, transaction: Transaction | undefined): Promise<unknown> {
     if (!isViolation(error)) return Promise.resolve(error);
-    return explainViolation(error, this.topology, session.schema.shared, transaction);
+    return explainViolation(error, this.topology, session.schema.shared, transaction, request);
   }
 
   private async whole(
@@ -71,8 +71,9 @@ export class RelatedRows implements LastSteps {
         await followLateParents(followUp, transaction, written);
         await finishWork(followUp, transaction, setsMode ? 'immediate' : 'none');
       };
-      await finish().catch(async (error: unknown) => {
+      await finish().catch(async (failure: unknown) => {
         await transaction.fail();
+        const error = await this.explain(failure, session, request, transaction);
         if (request.state === 'submitted' && !request.copy) claims.unreported = asError(error);
         throw error;
       });

@@ -58,6 +58,8 @@ export interface Request {
   ownedOnly?: OwnedOnly | undefined;
   /** Set by its plan, if one shard's answer may be taken for that of all. */
   isById?: boolean;
+  /** Where its latest rows were sent to be with their parents, by the JSON of their values in the foreign key. */
+  sentToParents?: { readonly key: string; readonly shards: ReadonlyMap<string, string | undefined> };
   /** The caller's end of a COPY, which stands in for the submittable. */
   copy?: CopySource | CopySink;
   readonly state: RequestState;

@@ -6,8 +6,9 @@ import type { TextRows } from '../../driver/connection';
 import type { Topology } from '../../cluster/map/topology';
 import { askAgainIfLost } from '../../cluster/nodes/control';
 import { findRows } from './find-rows';
-import { FOREIGN_KEY_VIOLATION } from './violations';
+import { FOREIGN_KEY_VIOLATION, parentMoved } from './violations';
 import type { SharedSchema } from '../../cluster/schema/shared-schema';
+import type { Request } from '../../session/request';
 import type { Transaction } from '../../session/transaction';
 
 export function isViolation(error: unknown): error is pg.DatabaseError {
@@ -23,6 +24,7 @@ export async function explainViolation(
   topology: Topology,
   shared: SharedSchema,
   transaction: Transaction | undefined,
+  { sentToParents: sent }: Request,
 ): Promise<Error> {
   const { map } = topology;
   const { schema = '', table: name = '', constraint, detail = '' } = error;
@@ -41,7 +43,12 @@ export async function explainViolation(
       return askAgainIfLost(shard, () => shard.waitForPrimary(performance.now()), text, values);
     };
     const found = parent && (await findRows(parent, { columns: key.parentColumns, rows: [values] }, map, ask));
-    return found?.size ? crosses(table, key.name, key.parent.name, error) : error;
+    const shard = found?.get(0);
+    if (shard === undefined) return error;
+    const row = JSON.stringify(values);
+    const wasSent = sent?.key === key.name && sent.shards.has(row);
+    if (wasSent && sent.shards.get(row) !== shard) return parentMoved(key.parent.name);
+    return crosses(table, key.name, key.parent.name, error);
   } catch {
     // The shard's error is the best that is known.
     return error;

@@ -27,6 +27,7 @@ export async function shardsOfParents(
     const missing = batch.filter((_, place) => !found.has(place));
     if (ancestry?.steps[0].key.isDeferrable) followUp.session.transaction?.work.awaitParents(table, missing);
   }
+  followUp.request.sentToParents = { key: table.placedBy ?? '', shards: owners };
   return rows.map((row) => owners.get(JSON.stringify(row)) ?? map.home);
 }
 

@@ -14,7 +14,7 @@ export class FollowUp {
   constructor(
     readonly session: Session,
     readonly topology: Topology,
-    private readonly request: Request,
+    readonly request: Request,
     private readonly runner: Runner,
   ) {}
 

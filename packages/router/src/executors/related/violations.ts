@@ -36,6 +36,20 @@ export function stillReferenced(
   );
 }
 
+const moved = new WeakSet<object>();
+
+/** A parent has changed shards between its look-up and its child's arrival. */
+export function parentMoved(parent: string): pg.DatabaseError {
+  const message = `could not serialize access: a row of "${parent}" went to another shard as it was given a child`;
+  const error = serverError('40001', message, 'Run the transaction again.');
+  moved.add(error);
+  return error;
+}
+
+export function isParentMoved(error: unknown): boolean {
+  return moved.has(error as object);
+}
+
 function shown(columns: readonly string[], values: Values): string {
   return `Key (${columns.join(', ')})=(${values.join(', ')})`;
 }

@@ -83,7 +83,7 @@ async function upsertRow(
   for (let turn = 1; ; turn++) {
     const first = await attempt(owner);
     if ('result' in first) return first.result;
-    if (first.error.code !== UNIQUE_VIOLATION) throw first.error;
+    if (first.error.code !== UNIQUE_VIOLATION && !isViolation(first.error)) throw first.error;
     let { error } = first;
     const conflicts = conflictsOf(error);
     const known = conflicts.filter(mayBeArbiter).map(({ shard }) => shard);
