@@ -92,6 +92,7 @@ test('places tables of every kind', async () => {
     INSERT INTO import VALUES (77);
     CREATE TABLE draft (doc_id int);
     ALTER TABLE draft ADD FOREIGN KEY (doc_id) REFERENCES doc NOT VALID;
+    CREATE TABLE derived (n int, doc_id int GENERATED ALWAYS AS (n + 1) STORED REFERENCES doc);
     CREATE UNLOGGED TABLE cache (org_id int);
     CREATE TABLE scan (org_id int REFERENCES org, image oid);
     CREATE TABLE part (org_id int);
@@ -108,6 +109,7 @@ test('places tables of every kind', async () => {
     country: { reference: true },
     import: expect.stringContaining('0 of 1 sampled values'),
     draft: expect.stringContaining('NOT VALID'),
+    derived: expect.stringContaining('generated'),
     cache: expect.stringContaining('unlogged'),
     scan: expect.stringContaining('large objects'),
     part: expect.stringContaining('extension'),

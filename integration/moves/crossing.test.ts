@@ -43,6 +43,7 @@ test('init names the foreign keys that could place a table', async () => {
     `CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE loose (id int);
     CREATE TABLE link (source int REFERENCES doc, target int REFERENCES doc);
     CREATE TABLE late (doc_id int); ALTER TABLE late ADD FOREIGN KEY (doc_id) REFERENCES doc NOT VALID;
+    CREATE TABLE derived (n int, doc_id int GENERATED ALWAYS AS (n + 1) STORED REFERENCES doc);
     CREATE TABLE base (doc_id int REFERENCES doc); CREATE TABLE heir () INHERITS (base)`,
     {},
   );
@@ -55,6 +56,7 @@ test('init names the foreign keys that could place a table', async () => {
   expect(await refusalOf({ link: { parent: 'doc' } })).toContain(both);
   expect(await refusalOf({ link: { parent: 'doc', via: 'origin' } })).toContain(both);
   expect(await refusalOf({ late: { parent: 'doc' } })).toContain('VALIDATE CONSTRAINT "late_doc_id_fkey"');
+  expect(await refusalOf({ derived: { parent: 'doc' } })).toContain('has a generated column');
   expect(await refusalOf({ base: { parent: 'doc' } })).toContain('public.heir inherits');
   const link = { parent: 'doc', via: 'source' };
   expect(await refusalOf({ link: { ...link, crossing: ['aim'] } })).toContain('"aim" under "crossing"');
@@ -86,6 +88,24 @@ test('init lets a live table change its placement only if its rows are in place'
   await init(placed);
   expect(await relaxedKeys()).toEqual(['', '']);
   await verify(site.options());
+});
+
+test('a migration that was refused can add its foreign key once the config follows the hints', async () => {
+  await create(
+    'CREATE TABLE doc (id int PRIMARY KEY, org int); CREATE TABLE page (doc_id int REFERENCES doc, source int)',
+    { doc: DOC, page: { parent: 'doc' } },
+  );
+  await site.pool().query(`INSERT INTO doc VALUES (1, ${STAYS}), (2, ${ON_B}); INSERT INTO page VALUES (2, 1)`);
+  const add = () =>
+    site.pool().query('ALTER TABLE page ADD FOREIGN KEY (source) REFERENCES doc ON DELETE CASCADE NOT VALID');
+  expect((await failureOf(add())).hint).toContain('"via": "page_doc_id_fkey"');
+  const page = { parent: 'doc', via: 'page_doc_id_fkey' };
+  await init({ doc: DOC, page });
+  expect((await failureOf(add())).hint).toContain('list "source" under "crossing"');
+  await init({ doc: DOC, page: { ...page, crossing: ['source'] } });
+  await add();
+  await site.pool().query('DELETE FROM doc WHERE id = 1');
+  expect(await site.on('b', 'TABLE page')).toEqual([]);
 });
 
 test('a key crosses shards while the config says so, and verify follows it there', async () => {

@@ -255,6 +255,29 @@ describe('a foreign key by id', () => {
     ]);
   });
 
+  it.each([
+    'alter table note add constraint k foreign key (place) references template',
+    'alter table note add constraint k foreign key (place) references template on delete cascade not valid',
+    'do $$ begin alter table note add constraint k foreign key (place) references template not valid; end $$',
+  ])('cannot be added to rows that cross: %s', async (sql) => {
+    const pool = office.pool();
+    expect(await codeOf(pool, sql)).toBe('PGYARD_FOREIGN_KEY_CROSSES');
+    await pool.query('update note set place = id');
+    await pool.query(sql);
+    await pool.query('alter table note drop constraint k; update note set place = 99');
+    expect(await codeOf(pool, sql)).toBe(sql.includes('not valid') ? 'done' : '23503');
+    await pool.query('alter table note drop constraint if exists k');
+  });
+
+  it('cannot be a second one to the parent, unless the config names the first', async () => {
+    const failure = await office
+      .pool()
+      .query('alter table note add copy_of int references doc')
+      .catch((error) => error);
+    expect(failure).toMatchObject({ code: 'PGYARD_KEY_COLUMN', hint: expect.stringContaining('note_doc_id_fkey') });
+    expect(await same('insert into note values (10, 2)')).toEqual(['done']);
+  });
+
   it('says so when its parent is on another shard, and not missing', async () => {
     const [, B] = office.orgs;
     expect(await codeOf(office.pool(), `insert into task values (1, ${B}, 3)`)).toBe('PGYARD_FOREIGN_KEY_CROSSES');

@@ -53,6 +53,12 @@ function faultOf(what: string, entry: TableDefinition, keys: readonly ForeignKey
   if (!only)
     return [`${what} has no foreign key "${wanted.via}" to ${parent}.`, `set "via" to one of: ${named(leading)}.`];
   if (another) return [`${what} has several foreign keys to ${parent}.`, `set "via" to one of: ${named(matching)}.`];
+  if (only.child.hasGenerated) {
+    return [
+      `the foreign key "${only.name}" from ${what} to ${parent} has a generated column, whose value pgyard cannot see before it places a row.`,
+      'leave the table unlisted, or give it a "key" or another parent.',
+    ];
+  }
   if (only.isValidated) return undefined;
   return [
     `the foreign key "${only.name}" from ${what} to ${parent} is NOT VALID, so some rows may have no parent.`,

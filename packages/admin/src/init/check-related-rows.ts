@@ -26,7 +26,10 @@ export async function checkCrossingNames(
     const own = keys.filter(({ child }) => child.entry && sameTable(child.entry, table));
     for (const text of table.crossing ?? []) {
       const named = own.filter((key) => namesForeignKey(text, key.name, key.child.columns));
-      if (named.length === 0) {
+      const isColumn = table.copies.some(({ facts }) => facts.columns.some((column) => column.name === text));
+      if (named.length === 0 && isColumn) {
+        findings.warn(`"${text}" of "${name}" has no foreign key yet. One that is added later will cross shards.`);
+      } else if (named.length === 0) {
         const hint = own.length > 0 ? `use one of: ${own.map((key) => key.name).join(', ')}.` : 'leave "crossing" out.';
         findings.refuse('PGYARD_KEY_COLUMN', `"${text}" under "crossing" names no foreign key of "${name}".`, hint);
       } else if (!named.some(({ kind }) => kind === 'crossing')) {

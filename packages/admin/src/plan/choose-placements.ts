@@ -81,7 +81,7 @@ function betterAtHome({ tables, links }: SchemaModel, choices: Choices, tenant: 
 function whyUnrelated(table: Table, model: SchemaModel, choices: Choices, tenant: Tenant, evidence: Evidence): string {
   const link = model.links.find(({ child, parent }) => child === table.label && isSharded(choices.get(parent)));
   if (link && !link.canPlace)
-    return `its foreign key "${link.name}" cannot place it, since it is NOT VALID or covers only part of a table`;
+    return `its foreign key "${link.name}" cannot place it, since it is NOT VALID, has a generated column, or covers only part of a table`;
   if (link) return `tenants share its rows, although it points to "${link.parent}"`;
   const sample = evidence.sampled.find((column) => column.table === table);
   if (sample) return `"${sample.column}" is named like a tenant column, but ${describeSample(sample, tenant)}`;

@@ -38,6 +38,11 @@ function toLink({ name, child, parent, onDelete, isValidated }: ForeignKey, tabl
     parentColumns: parent.columns,
     isNullable: child.isNullable,
     onDelete,
-    canPlace: isValidated && isWhole(child) && isWhole(parent) && !tables.get(labelOf(child))?.isInherited,
+    canPlace:
+      isValidated &&
+      !child.hasGenerated &&
+      isWhole(child) &&
+      isWhole(parent) &&
+      !tables.get(labelOf(child))?.isInherited,
   };
 }

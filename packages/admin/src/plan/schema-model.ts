@@ -45,7 +45,7 @@ export interface Link {
   readonly parentColumns: readonly string[];
   readonly isNullable: boolean;
   readonly onDelete: KeyAction;
-  /** It is validated and joins the two whole tables, so it can place the child's rows. */
+  /** It is validated, has no generated column and joins the two whole tables, so it can place the child's rows. */
   readonly canPlace: boolean;
 }
 

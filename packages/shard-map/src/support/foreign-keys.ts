@@ -25,6 +25,7 @@ export interface ForeignKeyEnd extends KeyEnd {
   /** Of the columns, under any domains and without modifiers. */
   readonly typesSql: readonly string[];
   readonly isNullable: boolean;
+  readonly hasGenerated: boolean;
   readonly primaryKey: readonly string[];
 }
 
@@ -71,6 +72,7 @@ const endSql = (table: string, numbers: string): string => `(
     'typesSql', ARRAY(SELECT format_type(${baseTypeSql('atttypid')}, -1) FROM unnest(${numbers}) WITH ORDINALITY u(number, at)
       JOIN pg_attribute ON attrelid = c.oid AND attnum = number ORDER BY at),
     'isNullable', EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (${numbers}) AND NOT attnotnull),
+    'hasGenerated', EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (${numbers}) AND attgenerated <> ''),
     'primaryKey', ${columnNamesSql('c.oid', `(SELECT conkey FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p')`)},
     'keyColumn', (SELECT json_build_object('baseTypeOid', ${baseTypeSql('atttypid')}::int8, 'isCitext', ${isCitextSql('atttypid')})
       FROM pg_attribute WHERE attrelid = c.oid AND attname = ($3::name[])[entry + 1]))

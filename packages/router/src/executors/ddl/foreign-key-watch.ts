@@ -15,7 +15,7 @@ import type { DdlRun } from './ddl-run';
 import type { NameResolver } from './resolve-names';
 import type { Site } from './site';
 import type { TableWatch } from './table-watch';
-import { requireParents } from './validate-key';
+import { refuseParentsElsewhere, requireParents } from './validate-key';
 
 const MARK_SQL = `select pgyard.mark_foreign_key(oid, $3) from pg_catalog.pg_constraint
   where conrelid = pg_catalog.to_regclass($1) and conname = $2`;
@@ -28,7 +28,8 @@ const IS_PARTITIONED_SQL = `select relkind = 'p' from pg_catalog.pg_class where 
 export class ForeignKeyWatch {
   /** The statement with NOT VALID after each such key that it adds, if it adds any. */
   sql: string | undefined;
-  private before: readonly ForeignKey[] = [];
+  /** Undefined if the statement can neither add nor validate a key of a table that has rows. */
+  private before: readonly ForeignKey[] | undefined;
   /** Those that the statement validates, by name or by a change of their columns' types. */
   private revalidated: { readonly key: ForeignKey; readonly isNamed: boolean }[] = [];
   private added: Constraint[] = [];
@@ -46,6 +47,7 @@ export class ForeignKeyWatch {
     const watch = new ForeignKeyWatch(run, tables);
     const table = unwrap(tree, 'AlterTableStmt')?.relation;
     const oid = table && atHome(relationName(table))?.oid;
+    if (oid !== undefined || 'DoStmt' in tree) watch.before = await foreignKeys(run.home.db, map);
     if (table && oid !== undefined) await watch.survey(table, oid, atHome);
     return watch;
   }
@@ -58,7 +60,12 @@ export class ForeignKeyWatch {
   /** Once the statement has run on these shards. */
   async finish(sites: readonly Site[]): Promise<void> {
     const { home, plan } = this.run;
-    const after = this.added.length + this.revalidated.length > 0 ? await foreignKeys(home.db, plan.map) : [];
+    const after = this.before ? await foreignKeys(home.db, plan.map) : [];
+    for (const key of after.filter((one) => this.isNew(one))) {
+      const placing = this.before?.find(({ kind, child }) => kind === 'parent' && child.oid === key.child.oid);
+      if (placing && isRival(key, placing, after)) throw secondParentKey(key, placing);
+      if (key.kind === 'local' && !key.isValidated) await refuseParentsElsewhere(this.run, sites, key);
+    }
     for (const key of after.filter((one) => this.isPostponed(one))) {
       if (key.kind !== 'crossing') {
         const sql = `alter table ${key.child.sql} validate constraint ${pg.escapeIdentifier(key.name)}`;
@@ -82,8 +89,7 @@ export class ForeignKeyWatch {
     const added = adding.filter((one) => one.contype === 'CONSTR_FOREIGN' && mayCross(one, table, plan, atHome));
     if (validated.length + retyped.length + added.length === 0) return;
 
-    this.before = await foreignKeys(home.db, plan.map);
-    this.revalidated = this.before.flatMap((key) => {
+    this.revalidated = (this.before ?? []).flatMap((key) => {
       const isNamed = !key.isValidated && key.child.oid === oid && validated.includes(key.name);
       const isRetyped = [key.child, key.parent].some(
         (end) => end.oid === oid && end.columns.some((name) => retyped.includes(name)),
@@ -104,10 +110,13 @@ export class ForeignKeyWatch {
 
   private isPostponed(key: ForeignKey): boolean {
     if (this.revalidated.some((one) => one.key.child.oid === key.child.oid && one.key.name === key.name)) return true;
-    const isNew = !key.isValidated && !this.before.some(({ oid }) => oid === key.oid);
     const isThis = ({ conname = key.name, fk_attrs: columns }: Constraint): boolean =>
       conname === key.name && namesOf(columns).join('\0') === key.child.columns.join('\0');
-    return isNew && this.added.some(isThis);
+    return !key.isValidated && this.isNew(key) && this.added.some(isThis);
+  }
+
+  private isNew(key: ForeignKey): boolean {
+    return this.before?.every(({ oid }) => oid !== key.oid) ?? false;
   }
 
   /** Leaves to the routers the keys of the statement's tables that cross now, and takes back those that do not. */
@@ -138,6 +147,24 @@ function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: Na
     (wanted.via === undefined || namesForeignKey(wanted.via, conname, child.columns));
   const kind = foreignKeyKind(conname, child, parent, places);
   return kind === 'crossing' || kind === 'local';
+}
+
+/** Whether a new key leaves it open which one places the table. One on the same columns is about to replace the old. */
+function isRival(key: ForeignKey, placing: ForeignKey, after: readonly ForeignKey[]): boolean {
+  const isOusted = after.some(({ oid, kind }) => oid === placing.oid && kind !== 'parent');
+  return (
+    isOusted &&
+    key.parent.oid === placing.parent.oid &&
+    key.child.columns.join('\0') !== placing.child.columns.join('\0')
+  );
+}
+
+function secondParentKey({ child, parent }: ForeignKey, placing: ForeignKey): YardError {
+  return new YardError(
+    'PGYARD_KEY_COLUMN',
+    `"${child.name}" would have two foreign keys to its parent "${parent.name}", and the config does not say which places its rows.`,
+    `give that table "via": "${placing.name}" in pgyard.json, and run "pgyard init" first.`,
+  );
 }
 
 /** A shard without the key would not tell of the parents that it deletes. */

@@ -6,7 +6,7 @@ import type { TextRows } from '../../driver/connection';
 import type { Topology } from '../../cluster/map/topology';
 import { askAgainIfLost } from '../../cluster/nodes/control';
 import { findRows } from './find-rows';
-import { FOREIGN_KEY_VIOLATION, parentMoved } from './violations';
+import { FOREIGN_KEY_VIOLATION, keyCrosses, parentMoved } from './violations';
 import type { SharedSchema } from '../../cluster/schema/shared-schema';
 import type { Request } from '../../session/request';
 import type { Transaction } from '../../session/transaction';
@@ -73,10 +73,5 @@ function crosses(table: Relation, key: string, parent: string, cause: Error): Ya
       { cause },
     );
   }
-  return new YardError(
-    'PGYARD_FOREIGN_KEY_CROSSES',
-    `by its foreign key "${key}", a row of "${table.name}" would point to a row of "${parent}" that is on another shard.`,
-    `if rows may point to other tenants' rows, list "${key}" under "crossing" for that table in pgyard.json, and run "pgyard init".`,
-    { cause },
-  );
+  return keyCrosses({ name: key, listedAs: key }, table.name, parent, cause);
 }

@@ -1,3 +1,4 @@
+import { YardError } from '@pgyard/errors';
 import type { CrossingKey } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
@@ -33,6 +34,21 @@ export function stillReferenced(
     isOwn ? '23001' : FOREIGN_KEY_VIOLATION,
     `update or delete on table "${parent.name}" violates ${isOwn ? 'RESTRICT setting of ' : ''}foreign key constraint "${name}" on table "${child.name}"`,
     `${shown(parent.columns, values)} is ${isOwn ? '' : 'still '}referenced from table "${child.name}".`,
+  );
+}
+
+/** A key that does not exist yet can be listed in the config only by a column. */
+export function keyCrosses(
+  key: { name: string; listedAs: string },
+  child: string,
+  parent: string,
+  cause?: Error,
+): YardError {
+  return new YardError(
+    'PGYARD_FOREIGN_KEY_CROSSES',
+    `by its foreign key "${key.name}", a row of "${child}" would point to a row of "${parent}" that is on another shard.`,
+    `if rows may point to other tenants' rows, list "${key.listedAs}" under "crossing" for that table in pgyard.json, and run "pgyard init".`,
+    { cause },
   );
 }
 
