@@ -5,9 +5,10 @@ import { COPY_CONFLICT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { conflictsOf, UNIQUE_VIOLATION, type Conflict } from '../../claims/duplicate';
 import { undoneOn } from '../attempt/undone-on';
+import { isViolation } from '../related/explain-violation';
+import { FOREIGN_KEY_VIOLATION } from '../related/violations';
 import { isRejectedRow, mayBeMisplaced } from './in-place';
 import type { WriteRun } from './write-run';
-import { isViolation } from '../related/explain-violation';
 
 /** A row's place in the caller's statement, and the shard that it is sent to. */
 export type PlacedRow = readonly [row: number, shard: ShardName];
@@ -83,7 +84,7 @@ async function upsertRow(
   for (let turn = 1; ; turn++) {
     const first = await attempt(owner);
     if ('result' in first) return first.result;
-    if (first.error.code !== UNIQUE_VIOLATION && !isViolation(first.error)) throw first.error;
+    if (first.error.code !== UNIQUE_VIOLATION && first.error.code !== FOREIGN_KEY_VIOLATION) throw first.error;
     let { error } = first;
     const conflicts = conflictsOf(error);
     const known = conflicts.filter(mayBeArbiter).map(({ shard }) => shard);
