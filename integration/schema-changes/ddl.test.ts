@@ -354,9 +354,7 @@ describe('constraints that shards cannot enforce', () => {
     await pool.query(TABLES);
     await pool.query(sql);
     const crossing = `select count(*)::int from pg_trigger where tgname like 'PGYARD_fkey%'`;
-    expect(new Set(await each(crossing))).toEqual(
-      new Set([sql.includes('line') ? 0 : 2]),
-    );
+    expect(new Set(await each(crossing))).toEqual(new Set([sql.includes('line') ? 0 : 2]));
   });
 
   it('include a foreign key that some shards would lack', async () => {
