@@ -9,7 +9,6 @@ export type {
   DistributionDefinition,
   MapDocument,
   MoveState,
-  ParentTable,
   Placement,
   RangeDefinition,
   ShardDefinition,
