@@ -20,6 +20,9 @@ if (!hasTwoVersions)
 // These wait out real crashes and whole moves, or try many cases. With them `npm test` would pass ten minutes.
 const SLOW = [
   'transactions/commit-faults',
+  'cli/doctor',
+  'cli/init',
+  'cli/plan',
   'failover/driving',
   'failover/moving',
   'moves/children',
@@ -37,9 +40,11 @@ const SLOW = [
   'related/reads',
   'release/release',
   'sandbox/sandbox-clean-up',
+  'schema-changes/ddl',
   'sharding/key-types',
   'unique/constraints',
   'unique/drawn-ids',
+  'unique/generated',
   'unique/operations',
   'unique/race',
   'writes/copy',
