@@ -369,7 +369,14 @@ test('DDL keeps rows on their owners, and needs catalog format 2', async () => {
   await pool.query('UPDATE later SET k = upper(k)');
   await expect(pool.query('ALTER TABLE later ALTER k TYPE text')).rejects.toThrow('would not own them');
   await pool.query('DROP TABLE later; CREATE TABLE later (k timestamp PRIMARY KEY)');
-  await expect(pool.query('CREATE TABLE later_child (k date REFERENCES later)')).rejects.toThrow('joins two key types');
+  // Equal values of two key types have different owners, so this key crosses shards.
+  await pool.query('CREATE TABLE later_child (k date REFERENCES later ON DELETE CASCADE)');
+  const days = `SELECT date '2020-01-01' + n FROM generate_series(1, 12) n`;
+  await pool.query(`INSERT INTO later ${days}; INSERT INTO later_child ${days}`);
+  await expect(pool.query(`INSERT INTO later_child VALUES ('2021-01-01')`)).rejects.toMatchObject({ code: '23503' });
+  await pool.query(`DELETE FROM later WHERE k > '2020-01-02'`);
+  expect((await pool.query('SELECT k::text FROM later_child')).rows).toEqual([{ k: '2020-01-02' }]);
+  await pool.query('DROP TABLE later_child');
 
   const home = twins.cluster.node('a');
   await updateMap(home, (await readMap(home)).next({ format: 1 }));
