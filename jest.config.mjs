@@ -49,17 +49,18 @@ const SLOW = [
   'unique/race',
   'writes/copy',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
-// These only compare answers to SQL, which the back end does not affect. scatter/answers is not among them: on
-// containers it also tries another major version of PostgreSQL.
+// These only check what SQL and moves do to rows, which the back end does not affect. scatter/answers is not among
+// them: on containers it also tries another major version of PostgreSQL.
 const ONLY_ANSWERS = [
   'cli/plan',
-  'moves/(children|crossing|identities)',
+  'moves/(children|constraints|crossing|identities|key-types|related|tables)',
   'orms/',
   'pool/(drop-in|literals|routing)',
   'related/',
   'scatter/(generated|pruning|totals)',
+  'schema-changes/ddl',
   'sharding/(exact-or-refused|functions-and-triggers|sharding)',
-  'unique/(constraints|generated|sign-in)',
+  'unique/(constraints|drawn-ids|generated|operations|sign-in)',
   'writes/',
 ].map((pattern) => `<rootDir>/integration/${pattern}`);
 const onlySlow = Boolean(process.env.PGYARD_SLOW);
