@@ -40,7 +40,7 @@ export { FIRST_USER_OID, type Column, type Relation } from './schema/schema';
 export { deparse } from './sql/deparse';
 export * from './sql/exact-output';
 export { typeNameOf } from './sql/fragments';
-export { dottedName, relationName, type QualifiedName } from './sql/names';
+export { dottedName, relationName, type QualifiedName, strings } from './sql/names';
 export { loadParser } from './sql/parse';
 export { SqlBuilder, Tokens } from './sql/pieces';
 export { InvalidSql, unsupported } from './sql/refusals';

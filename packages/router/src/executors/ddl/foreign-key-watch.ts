@@ -1,5 +1,5 @@
 import { YardError } from '@pgyard/errors';
-import { alterCommands, objectTypeOf, relationName, sqlOf, unwrap, type DdlPlan } from '@pgyard/planner';
+import { alterCommands, objectTypeOf, relationName, sqlOf, strings, unwrap, type DdlPlan } from '@pgyard/planner';
 import type { TableDefinition } from '@pgyard/shard-map';
 import {
   canRelax,
@@ -9,7 +9,7 @@ import {
   namesForeignKey,
   type ForeignKey,
 } from '@pgyard/shard-map/internal';
-import type { Constraint, Node, RangeVar } from 'libpg-query';
+import type { Constraint, RangeVar } from 'libpg-query';
 import pg from 'pg';
 import type { DdlRun } from './ddl-run';
 import type { NameResolver } from './resolve-names';
@@ -111,7 +111,7 @@ export class ForeignKeyWatch {
   private isPostponed(key: ForeignKey): boolean {
     if (this.revalidated.some((one) => one.key.child.oid === key.child.oid && one.key.name === key.name)) return true;
     const isThis = ({ conname = key.name, fk_attrs: columns }: Constraint): boolean =>
-      conname === key.name && namesOf(columns).join('\0') === key.child.columns.join('\0');
+      conname === key.name && strings(columns).join('\0') === key.child.columns.join('\0');
     return !key.isValidated && this.isNew(key) && this.added.some(isThis);
   }
 
@@ -137,8 +137,8 @@ export class ForeignKeyWatch {
 function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: NameResolver): boolean {
   const entryOf = (range: RangeVar): TableDefinition | undefined =>
     map.tables.find(({ placement }) => placement === atHome(relationName(range))?.placement);
-  const child = { entry: entryOf(table), columns: namesOf(key.fk_attrs), keyType: undefined };
-  const parent = { entry: entryOf(key.pktable ?? {}), columns: namesOf(key.pk_attrs), keyType: undefined };
+  const child = { entry: entryOf(table), columns: strings(key.fk_attrs), keyType: undefined };
+  const parent = { entry: entryOf(key.pktable ?? {}), columns: strings(key.pk_attrs), keyType: undefined };
   const { conname = '' } = key;
   const wanted = child.entry?.placement.kind === 'sharded' ? child.entry.placement.parent : undefined;
   const places =
@@ -174,8 +174,4 @@ function notEverywhere({ name, child }: ForeignKey): YardError {
     `the foreign key "${name}" crosses shards, but some shards lack "${child.name}" or something that it needs.`,
     'create that on every shard first, with the route { shard }.',
   );
-}
-
-function namesOf(nodes: readonly Node[] = []): string[] {
-  return nodes.map((node) => unwrap(node, 'String')?.sval ?? '');
 }

@@ -1,7 +1,7 @@
 import { settleAll } from '@pgyard/errors';
 import { placementOf, SqlBuilder, unsupported } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
-import type { CrossingKey } from '@pgyard/shard-map/internal';
+import { claimTableName, type CrossingKey } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { withControl } from '../../cluster/nodes/control';
 import type { Lease } from '../../cluster/nodes/lease';
@@ -146,7 +146,7 @@ export class CrossingKeyCheck {
   private async requireAllRows({ schema, name }: End): Promise<readonly ShardName[]> {
     const { session, map } = this.followUp;
     const table = (await this.followUp.schemaOf([name])).relation({ schema, name });
-    const tableSql = `${pg.escapeIdentifier(schema)}.${pg.escapeIdentifier(name)}`;
+    const tableSql = claimTableName(schema, name);
     const isActive = async (): Promise<boolean> =>
       (await session.schema.ask('select pg_catalog.row_security_active($1)', [tableSql], false))[0]?.[0] === 't';
     if (table?.rowSecurity && (await isActive())) {

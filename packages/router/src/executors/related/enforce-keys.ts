@@ -1,6 +1,5 @@
 import { groupBy } from '@pgyard/errors';
-import type { CrossingKey, KeyAction } from '@pgyard/shard-map/internal';
-import pg from 'pg';
+import { claimTableName, type CrossingKey, type KeyAction } from '@pgyard/shard-map/internal';
 import type { Transaction } from '../../session/transaction';
 import type { KeyEvent, ServerFacts } from '../../session/transaction-work';
 import { CrossingKeyCheck } from './crossing-key';
@@ -70,8 +69,7 @@ function enforce(check: CrossingKeyCheck, group: Group): Promise<void> {
  */
 async function inServerOrder({ session }: FollowUp, groups: readonly Group[]): Promise<Group[]> {
   if (groups.length < 2) return [...groups];
-  const tableOf = ({ schema, name }: CrossingKey['child']): string =>
-    `${pg.escapeIdentifier(schema)}.${pg.escapeIdentifier(name)}`;
+  const tableOf = ({ schema, name }: CrossingKey['child']): string => claimTableName(schema, name);
   const keys = groups.map(([{ key }]) => key);
   const facts = await session.schema.ask(
     ORDER_SQL,

@@ -1,7 +1,7 @@
 import { groupBy, YardError } from '@pgyard/errors';
 import { Destination, SqlBuilder, triggerAcrossShards, type Relation, type SchemaSnapshot } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
-import { storedKeyOf } from '@pgyard/shard-map/internal';
+import { claimTableName, storedKeyOf } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { shardsOfParents } from './find-parents';
@@ -14,7 +14,7 @@ type TakenRows = readonly [schema: string, table: string, rows: readonly string[
 /** A row that its guard has taken out: its new values in the placing columns, then itself and all that live with it. */
 export type Eviction = readonly [placing: TextRows[number], taken: readonly [TakenRows, ...TakenRows[]]];
 
-const tableOf = ([schema, name]: TakenRows): string => `${pg.escapeIdentifier(schema)}.${pg.escapeIdentifier(name)}`;
+const tableOf = ([schema, name]: TakenRows): string => claimTableName(schema, name);
 
 /** Inserts the rows on the shards that own them now. They go in order, since one may be the parent of a later one. */
 export async function relocate(followUp: FollowUp, evictions: readonly Eviction[]): Promise<void> {
@@ -65,7 +65,7 @@ async function shardsOfKeys(followUp: FollowUp, destination: Destination, rows: 
   );
   const [columns, typesSql] = [placing.map(({ name }) => name), placing.map(({ baseTypeSql }) => baseTypeSql)];
   for (const [, [[place]]] of groupBy([...owners.entries()], ([, shard]) => shard)) {
-    const select = new SqlBuilder().add(`SELECT FROM ${tableOf([table.schema, table.name, []])} t WHERE false AND `);
+    const select = new SqlBuilder().add(`SELECT FROM ${claimTableName(table.schema, table.name)} t WHERE false AND `);
     await followUp.read(addMatch(select, { columns, typesSql, rows: rows.slice(place, place + 1) }));
   }
   return owners;
