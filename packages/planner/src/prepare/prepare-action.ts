@@ -15,6 +15,7 @@ import { prepareRead } from '../read/prepare-read';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { queriesIn } from '../sql/tree';
+import { prepareLockingRead } from '../write/prepare-locking-read';
 import { prepareWrite } from '../write/prepare-write';
 
 const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it names no table' };
@@ -38,7 +39,7 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     case 'query': {
       if (references.into) return always(planTableAs(parsed.tree, context, usage));
       if (references.targets.length > 0) return prepareWrite(parsed, context);
-      return prepareRead(parsed, context);
+      return references.locksRows ? prepareLockingRead(parsed, context) : prepareRead(parsed, context);
     }
     case 'explain': {
       if (references.into) throw unsupported('with sharding, EXPLAIN cannot create a table.', 'explain its SELECT.');
