@@ -86,19 +86,26 @@ export interface Gather {
   /** `sql` is the caller's own statement. */
   readonly unchanged: boolean;
   readonly parameters: ReadonlySet<number>;
-  readonly shards: ShardsReader;
+  /** Missing if the finishing server runs it. It then gives up past `MAX_LOCAL_ROWS`, and the next strategy is tried. */
+  readonly shards: ShardsReader | undefined;
   /** The LIMIT and OFFSET from which its limit parameter comes, if it has one. */
   readonly window: RowWindowReader | undefined;
   readonly semiJoin: SemiJoin | undefined;
+  /** Set if the finishing statement looks its rows up by this column, as `name(key)`. */
+  readonly lookupColumn: number | undefined;
   /** Columns that give an exact answer only if they have one of these types. */
   readonly requiredTypes: ReadonlyMap<number, readonly number[]>;
 }
 
-/** A gather's keys parameter takes the values of this column of another gather. */
+export const MAX_LOCAL_ROWS = 20_000;
+
+/** A gather's keys parameters take the values of these columns of another gather. */
 export interface SemiJoin {
   readonly gather: string;
-  readonly column: number;
-  /** Set if the values are shard keys of the table that they filter. */
+  readonly columns: readonly number[];
+  /** It takes NULL for all the values, if there are many. */
+  readonly isOptional: boolean;
+  /** Set if the values of the first are shard keys of the table that they filter. */
   readonly owners: ((keys: readonly string[]) => readonly ShardName[]) | undefined;
 }
 

@@ -46,6 +46,8 @@ export interface Constraints {
   readonly scans: ReadonlyMap<Scan, Constraint>;
   /** What is true of the rows of a table or view that matter. */
   readonly facts: ReadonlyMap<RelationSource, readonly Fact[]>;
+  /** The same for any FROM item, and for the joined rows of a level. */
+  readonly needed: ReadonlyMap<Source | Query, readonly Fact[]>;
 }
 
 /** Carries conditions down to each table, across joins, subqueries, CTEs and views, as far as they hold. */
@@ -64,7 +66,7 @@ export function constrain(bound: Bound): Constraints {
     });
   }
   inheritKeys(scans);
-  return { scans, facts: walk.facts };
+  return { scans, facts: walk.facts, needed: walk.needed };
 }
 
 /** The expressions that a window is partitioned by, also where it takes them from a named window. */
@@ -109,6 +111,7 @@ function inheritKeys(scans: Map<Scan, Constraint>): void {
  */
 class FactWalk {
   readonly facts = new Map<RelationSource, readonly Fact[]>();
+  readonly needed = new Map<Source | Query, readonly Fact[]>();
   private readonly known = new Map<Source | Query, readonly Fact[]>();
 
   constructor(private readonly bound: Bound) {}
@@ -135,6 +138,7 @@ class FactWalk {
     const ofFrom = (except?: Source): Fact[] =>
       query.from.flatMap((source) => (source === except ? [] : this.sourceFacts(source)));
 
+    this.needed.set(query, [...above, ...ofSemiJoins(), ...ofFrom()]);
     for (const source of query.from) this.source(query, source, [...above, ...ofSemiJoins(), ...ofFrom(source)]);
     const unfiltered = unfilteredSublinks(query);
     for (const sublink of query.sublinks) {
@@ -146,6 +150,7 @@ class FactWalk {
   }
 
   private source(query: Query, source: Source, needed: readonly Fact[]): void {
+    this.needed.set(source, needed);
     const inner = innerQuery(source);
     if (inner) {
       const columns = source.columns.map(({ term }) => term);

@@ -8,35 +8,24 @@ import {
   type Source,
   type Term,
 } from '../bind/bound';
-import { keysOf } from '../prune/facts';
+import { factsOf, keysOf, type Fact } from '../prune/facts';
 import type { Footprint } from '../prune/footprint';
 import type { Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
-import {
-  callBuiltIn,
-  cast,
-  column,
-  combine,
-  nameList,
-  NULL,
-  rewrite,
-  select,
-  subquery,
-  target,
-  visit,
-} from '../sql/tree';
+import { callBuiltIn, cast, column, combine, nameList, NULL, rewrite, select, target, visit } from '../sql/tree';
 import type { Gathered } from './gathered';
 import { nameOf } from './select-list';
-import type { Leaf } from './semi-join';
 import { conditionFor, filterTypeOf, plainColumnsOf } from './source-filters';
 
 export interface SourceGather {
   readonly select: SelectStmt;
-  /** The FROM item that takes its place. */
-  readonly standIn: Node;
+  /** The FROM item that takes its place, once the gather has its look-up. */
+  standIn(lateral: boolean): Node;
   /** The conditions that the shards have applied. */
   readonly filters: readonly Node[];
-  readonly leaf?: Leaf;
+  readonly applied: readonly Fact[];
+  /** An expression over the item's columns, as the shards must be given it. */
+  onShards(expression: Node): Node | undefined;
 }
 
 /** The drivers with which shards can work out a FROM item alone. */
@@ -69,7 +58,14 @@ export function gatherLeaf(
   const { bound, constraints } = footprint;
   const alias = nameOf(source) ?? '';
   const named = new Map(source.columns.map(({ name, term }) => [term, column(alias, name)]));
-  const filters = conditions.filter((node) => plainColumnsOf(bound, node)?.every((term) => named.has(term)));
+  const onShards = (expression: Node): Node | undefined => {
+    if (!plainColumnsOf(bound, expression)?.every((term) => named.has(term))) return undefined;
+    return rewrite(expression, (node) => {
+      const term = termOf(bound, node);
+      return term && named.get(term);
+    });
+  };
+  const filters = conditions.filter(onShards);
   const filtered = filters.flatMap((node) => plainColumnsOf(bound, node) ?? []);
   const facts = (source.kind === 'relation' && constraints.facts.get(source)) || [];
   const implied = [...named].flatMap(([term, value]) => {
@@ -77,13 +73,10 @@ export function gatherLeaf(
     const type = filterTypeOf(term);
     return keys && type ? [conditionFor(keys, value, type)] : [];
   });
-  const stated = rewrite(filters, (node) => {
-    const term = termOf(bound, node);
-    return term && named.get(term);
-  });
+  const stated = filters.flatMap((node) => onShards(node) ?? []);
 
   const used = source.columns.filter(({ term }) => term.uses > filtered.filter((other) => other === term).length);
-  const values = used.map(({ name }) => gathered.column(gathered.add(column(alias, name))));
+  const values = used.map(({ name, term }) => gathered.column(gathered.addCopy(column(alias, name), term)));
   const outputs = source.columns.flatMap((entry) => {
     const value = values[used.indexOf(entry)] ?? (entry.term.isPositional ? NULL : undefined);
     return value ? [target(value, entry.name)] : [];
@@ -91,12 +84,13 @@ export function gatherLeaf(
   const rows = (targetList: Node[]): Node => ({ SelectStmt: select({ targetList, fromClause: [gathered.table()] }) });
   return {
     filters,
-    leaf: { source, columns: used.map(({ name, term }) => ({ term, value: column(alias, name) })) },
+    onShards,
+    applied: [...facts, ...filters.flatMap((node) => factsOf(bound, node))],
     select: rowsOf(source, [...stated, ...implied], gathered),
-    standIn:
+    standIn: (lateral) =>
       source.kind === 'relation' && source.wholeRow
         ? typedRows(source, rows([target(rowOf(source, values))]))
-        : subquery(rows(outputs), alias),
+        : { RangeSubselect: { lateral, subquery: rows(outputs), alias: { aliasname: alias } } },
   };
 }
 
@@ -108,8 +102,10 @@ export function gatherJoin(
   gathered: Gathered,
 ): SourceGather {
   const own = termsWithin(source);
-  const filters = conditions.filter((node) => plainColumnsOf(footprint.bound, node)?.every((term) => own.has(term)));
-  return { select: rowsOf(source, filters, gathered), standIn: gathered.table(), filters };
+  const onShards = (node: Node): Node | undefined =>
+    plainColumnsOf(footprint.bound, node)?.every((term) => own.has(term)) ? node : undefined;
+  const filters = conditions.filter(onShards);
+  return { select: rowsOf(source, filters, gathered), standIn: () => gathered.table(), filters, applied: [], onShards };
 }
 
 /** Whether all that the level says about a join's tables is said by references to single columns. */

@@ -14,6 +14,7 @@ export interface ShardSelect {
   readonly drivers: Drivers;
   readonly window?: RowWindowReader | undefined;
   readonly semiJoin?: SemiJoin;
+  readonly lookupColumn?: number | undefined;
   readonly requiredTypes?: ReadonlyMap<number, readonly number[]>;
 }
 
@@ -30,13 +31,13 @@ export class Generator {
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
   gather(name: string, part: ShardSelect, ownText?: string): Gather {
-    const { select, drivers, window, semiJoin, requiredTypes = new Map() } = part;
+    const { select, drivers, window, semiJoin, lookupColumn, requiredTypes = new Map() } = part;
     const pinned = this.pinned(select);
     const parameters = parametersOf(pinned);
     const unchanged = ownText !== undefined && !this.usesClock;
     const sql = unchanged ? withoutSemicolons(ownText) : selectSql(pinned);
-    const shards = this.footprint.shardsOf(drivers);
-    return { name, sql, unchanged, parameters, shards, window, semiJoin, requiredTypes };
+    const shards = drivers.length > 0 ? this.footprint.shardsOf(drivers) : undefined;
+    return { name, sql, unchanged, parameters, shards, window, semiJoin, lookupColumn, requiredTypes };
   }
 
   pinned(select: SelectStmt): SelectStmt {

@@ -1,7 +1,7 @@
 import type { FuncCall, Node } from 'libpg-query';
-import { expressionOf } from '../sql/fragments';
+import { fill } from '../sql/fragments';
 import { dottedName } from '../sql/names';
-import { builtInType, callBuiltIn, cast, nameList, operate, rewrite } from '../sql/tree';
+import { builtInType, callBuiltIn, cast, nameList, operate } from '../sql/tree';
 import type { Gathered } from './gathered';
 
 const [INT8, FLOAT8, INTERVAL, NUMERIC] = [20, 701, 1186, 1700];
@@ -69,10 +69,4 @@ export function combineAggregate(
 
 export function totalCount(sumOfCounts: Node): Node {
   return fill('CAST(COALESCE($1, 0) AS pg_catalog.int8)', sumOfCounts);
-}
-
-function fill(template: string, ...parts: Node[]): Node {
-  return rewrite(expressionOf(template) as Node, (node) =>
-    'ParamRef' in node ? parts[(node.ParamRef.number ?? 0) - 1] : undefined,
-  );
 }

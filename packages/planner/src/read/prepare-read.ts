@@ -62,8 +62,12 @@ function scatterPlan(read: ScatterRead, map: ShardMap, shards: ShardName[], valu
   for (const strategy of read.strategies()) {
     if (strategy.kind === 'merge' && !strategy.window(values)) continue;
     const gathers = strategy.kind === 'merge' ? [strategy.gather] : strategy.gathers;
-    const steps = gathers.map(({ shards, sql }): ScatterStep => ({ shards: inMapOrder(map, shards(values)), sql }));
-    if (strategy.kind === 'finish') steps.push({ shards: [finisherAmong(shards, map.home)], sql: strategy.sql });
+    const finisher = [finisherAmong(shards, map.home)];
+    const steps = gathers.map(({ shards, sql }): ScatterStep => ({
+      shards: shards ? inMapOrder(map, shards(values)) : finisher,
+      sql,
+    }));
+    if (strategy.kind === 'finish') steps.push({ shards: finisher, sql: strategy.sql });
     const tier = strategy.kind === 'merge' ? 1 : strategy.tier;
     return { kind: 'scatter', tier, shards, reason: reasonFor(strategy), steps, read };
   }

@@ -1,60 +1,88 @@
 import type { Node } from 'libpg-query';
-import type { Source, Term } from '../bind/bound';
+import type { Term } from '../bind/bound';
 import { ExtraParameter } from '../plan/read-plan';
 import { equalTerms } from '../prune/facts';
 import { ownersOfKeys } from '../prune/shards-of';
-import { cast, combine, nameList, parameter } from '../sql/tree';
-import type { Generator, ShardSelect } from './generate';
+import { cast, combine, conjuncts, nameList, parameter } from '../sql/tree';
+import type { Generator } from './generate';
+import type { PendingGather } from './pending-gather';
+import { Selectivity, selectivityOf } from './selectivity';
 import { filterTypeOf, keyTypeName } from './source-filters';
 
-/** A gather of one FROM item. */
-export interface Leaf {
-  readonly source: Source;
-  /** Its gathered columns, in order, each with the reference that fetches it. */
-  readonly columns: readonly { readonly term: Term; readonly value: Node }[];
-}
-
-interface Part extends ShardSelect {
-  readonly name: string;
-  readonly leaf?: Leaf | undefined;
+interface Ranked {
+  part: PendingGather;
+  readonly given: PendingGather;
+  /** Its own, or that of the gather which narrows it. */
+  selectivity: number;
 }
 
 /**
- * Where a table without conditions is joined to one with them, it waits for that one's rows and fetches only those that
+ * Where a gather is joined to one that is likely to have fewer rows, it waits for those and fetches only the rows that
  * match. One customer's invoices then do not bring in every invoice line.
  */
-export function withSemiJoins<T extends Part>(generator: Generator, parts: readonly T[]): T[] {
-  const result = [...parts];
-  const filtered = result.filter(({ leaf, select }) => leaf && select.whereClause);
-  for (const from of filtered) {
-    result.forEach((part, index) => {
-      const narrowed = part.select.whereClause ? undefined : narrow(generator, part, from);
-      if (narrowed) filtered.push((result[index] = narrowed));
-    });
+export function withSemiJoins(generator: Generator, parts: readonly PendingGather[]): PendingGather[] {
+  if (parts.length < 2) return [...parts];
+  const all = parts.map((part): Ranked => ({
+    part,
+    given: part,
+    selectivity: selectivityOf(generator.footprint, part),
+  }));
+  // Only a gather that has left this set narrows another, so none waits in a circle.
+  const open = new Set(all);
+  const waits = ({ given }: Ranked): boolean =>
+    [...open].some(({ part }) => part.gathered.name === given.semiJoin?.gather);
+  while (open.size > 0) {
+    const from = [...open].filter((one) => !waits(one)).reduce((a, b) => (goesBefore(b, a) ? b : a));
+    open.delete(from);
+    for (const other of open) {
+      if (other.given.semiJoin?.gather === from.part.gathered.name) other.selectivity = from.selectivity;
+      const narrowed = isWorthWaiting(other, from) && narrow(generator, other.given, from.part);
+      if (narrowed) Object.assign(other, { part: narrowed, selectivity: from.selectivity });
+    }
   }
-  return result;
+  return all.map(({ part }) => part);
 }
 
-function narrow<T extends Part>(generator: Generator, part: T, from: Part): T | undefined {
-  const { constraints, bound } = generator.footprint;
-  const source = part.leaf?.source;
-  if (source?.kind !== 'relation') return undefined;
-  const { scan } = source;
-  const isKey = ({ term }: { term: Term }): number => Number(term === scan?.key);
-  for (const { term, value } of (part.leaf?.columns ?? []).toSorted((a, b) => isKey(b) - isKey(a))) {
-    const equals = equalTerms([term], constraints.facts.get(source) ?? []);
-    const column = from.leaf?.columns.findIndex((other) => equals.has(other.term)) ?? -1;
-    const type = filterTypeOf(term);
-    if (column < 0 || !type) continue;
+/** Of two alike, an outer level comes before its subqueries, and a sharded table before one that need not be gathered. */
+function goesBefore(one: Ranked, other: Ranked): boolean {
+  const handicap = ({ part }: Ranked): number => (part.gathered.lookup ? 2 : part.local ? 1 : 0);
+  return (one.selectivity - other.selectivity || handicap(other) - handicap(one)) > 0;
+}
 
+function isWorthWaiting({ part, selectivity }: Ranked, from: Ranked): boolean {
+  if (part.local || from.selectivity === Selectivity.all || selectivity === Selectivity.few) return false;
+  if (from.selectivity > selectivity) return true;
+  return !part.semiJoin && (!from.part.local || part.gathered.lookup !== undefined);
+}
+
+function narrow(generator: Generator, part: PendingGather, from: PendingGather): PendingGather | undefined {
+  if (part.semiJoin || part.select.limitCount) return undefined;
+  const [scan, another] = part.drivers;
+  const isKey = ({ term }: { term: Term }): number => Number(!another && term === scan?.key);
+  const pairs = [...part.gathered.copies.values()]
+    .flatMap(({ term, value }) => {
+      const [column, type] = [from.gathered.columnAmong(equalTerms([term], part.needed)), filterTypeOf(term)];
+      return column === undefined || !type || !value ? [] : [{ term, value, column, type }];
+    })
+    .sort((a, b) => isKey(b) - isKey(a));
+  if (!pairs[0]) return undefined;
+
+  const tests = pairs.map(({ value, type }, index) => {
     // NULL stands for more values than are worth sending.
-    const keys = cast(parameter(generator.parameters + ExtraParameter.keys), keyTypeName(type, true));
-    const whereClause = combine('OR_EXPR', [
+    const keys = cast(parameter(generator.parameters + ExtraParameter.keys + index), keyTypeName(type, true));
+    return combine('OR_EXPR', [
       { NullTest: { arg: keys, nulltesttype: 'IS_NULL' } },
       { A_Expr: { kind: 'AEXPR_OP_ANY', name: nameList('='), lexpr: value, rexpr: keys } },
-    ]);
-    const owners = scan && term === scan.key ? ownersOfKeys(bound.context.map, scan) : undefined;
-    return { ...part, select: { ...part.select, whereClause }, semiJoin: { gather: from.name, column, owners } };
-  }
-  return undefined;
+    ]) as Node;
+  });
+  return {
+    ...part,
+    select: { ...part.select, whereClause: combine('AND_EXPR', [...conjuncts(part.select.whereClause), ...tests]) },
+    semiJoin: {
+      gather: from.gathered.name,
+      columns: pairs.map(({ column }) => column),
+      owners: scan && isKey(pairs[0]) ? ownersOfKeys(generator.footprint.bound.context.map, scan) : undefined,
+      isOptional: true,
+    },
+  };
 }

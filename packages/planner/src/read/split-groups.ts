@@ -4,7 +4,8 @@ import type { Footprint } from '../prune/footprint';
 import { identifies, type Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
 import { dottedName } from '../sql/names';
-import { callBuiltIn, contains, integer, rewrite, select, shapeOf, target } from '../sql/tree';
+import { callBuiltIn, combine, contains, integer, rewrite, select, shapeOf, target } from '../sql/tree';
+import { groupableColumns, mayFail } from './correlation';
 import type { Gathered } from './gathered';
 import { combineAggregate } from './partial-aggregates';
 import { isGroupable, type Columns, type Selected } from './select-list';
@@ -12,7 +13,7 @@ import { isGroupable, type Columns, type Selected } from './select-list';
 export interface GroupSplit {
   /** The select list and GROUP BY for the shards. */
   readonly partial: SelectStmt;
-  /** All but FROM, WHERE and WITH. Its subqueries are the caller's, untouched. */
+  /** All but FROM and WITH. Its subqueries are the caller's, untouched. */
   readonly final: SelectStmt;
 }
 
@@ -24,6 +25,8 @@ export class GroupSplitter {
   /** Columns that shards group by, which are more than those of the final GROUP BY. */
   private readonly keys = new Set<number>();
   private readonly dependents: Node[] = [];
+  /** Several groups of one shard may end in one final group. */
+  private isFiner = false;
   private failed = false;
 
   constructor(
@@ -34,8 +37,16 @@ export class GroupSplitter {
     private readonly gathered: Gathered,
   ) {}
 
-  split(selected: readonly Selected[]): GroupSplit | undefined {
+  /** `left` are the conditions that the shards cannot test. They group by the columns in those as well. */
+  split(selected: readonly Selected[], left: readonly Node[]): GroupSplit | undefined {
     const { query, gathered } = this;
+    const tested = groupableColumns(this.footprint.bound, query, left);
+    if (!tested) return undefined;
+    const whereClause = rewrite(combine('AND_EXPR', left), (node) => {
+      if (!('ColumnRef' in node)) return undefined;
+      return tested.includes(node) ? gathered.column(this.key(node)) : node;
+    });
+    this.isFiner = left.length > 0 || query.groupingSets;
     for (const item of query.groups) {
       const index = outputIndexOf(this.footprint.bound, item);
       const expression = index === undefined ? item : selected[index]?.value;
@@ -50,13 +61,14 @@ export class GroupSplitter {
 
     const part = survey(this.footprint.bound, gathered.targets, query);
     if (this.failed || part.queries.size > 1 || part.outerReferences.length > 0 || part.home) return undefined;
+    if (left.length > 0 && mayFail(gathered.targets)) return undefined;
     const groups = [...(rest.groupClause ?? []), ...this.dependents];
     return {
       partial: select({
         targetList: gathered.targets,
         groupClause: this.keys.size > 0 ? [...this.keys].map((index) => integer(index + 1)) : undefined,
       }),
-      final: { ...query.select, ...rest, targetList, groupClause: groups.length > 0 ? groups : undefined },
+      final: { ...query.select, ...rest, targetList, whereClause, groupClause: groups.length > 0 ? groups : undefined },
     };
   }
 
@@ -102,7 +114,7 @@ export class GroupSplitter {
     const countsKeys =
       name.name === 'count' && !!first && identifies(this.columns.termOf(first)?.origins, this.drivers);
     // No key is on two shards, but one may be in several of a shard's groups where those are finer than the final ones.
-    if (call.agg_distinct && !(countsKeys && this.query.aggregates.length === 1 && !this.query.groupingSets)) {
+    if (call.agg_distinct && !(countsKeys && this.query.aggregates.length === 1 && !this.isFiner)) {
       return this.distinctAggregate(call);
     }
     return call.agg_order ? undefined : combineAggregate(call, this.gathered, (partial) => this.shape(partial));
@@ -127,7 +139,10 @@ export class GroupSplitter {
   }
 
   private key(expression: Node): number {
-    const index = this.gathered.add(expression, this.shape(expression));
+    const term = this.columns.termOf(expression);
+    const index = term
+      ? this.gathered.addCopy(expression, term)
+      : this.gathered.add(expression, this.shape(expression));
     this.keys.add(index);
     return index;
   }

@@ -3,11 +3,13 @@ import {
   clauseTermOf,
   isGrouped,
   isLimited,
+  termOf,
   type Query,
   type RelationSource,
   type Source,
   type Term,
 } from '../bind/bound';
+import { equalTerms, type Fact } from '../prune/facts';
 import type { Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
 import { strings } from '../sql/names';
@@ -23,13 +25,26 @@ import {
   target,
   visit,
 } from '../sql/tree';
+import {
+  correlationsIn,
+  gatheredKey,
+  isOutside,
+  isTested,
+  lookupFor,
+  lookupKey,
+  type Correlation,
+  type ItemsBefore,
+} from './correlation';
+import { keepsEachRow, withFirstRows } from './first-rows';
 import { canStandIn, driversOf, gatherJoin, gatherLeaf, hasOnlyColumnReferences, termsWithin } from './gather-source';
 import { Gathered } from './gathered';
-import { selectSql, type Generator, type ShardSelect } from './generate';
+import { selectSql, type Generator } from './generate';
+import { localConditions } from './local-gather';
+import type { PendingGather } from './pending-gather';
+import { perKey } from './per-key';
 import { refusal } from './refusal';
 import { Columns, isGroupable, laterClauses, nameOf } from './select-list';
-import type { Leaf } from './semi-join';
-import { earlyConditions } from './source-filters';
+import { earlyConditions, filterTypeOf, plainColumnsOf } from './source-filters';
 import { GroupSplitter } from './split-groups';
 import { twinSubqueries } from './twin-subqueries';
 import { withoutUnreadCtes } from './unread-ctes';
@@ -38,12 +53,12 @@ import { wholeSelect, type WholeSelect } from './whole-select';
 /** How much the shards are given: all that they can do, all but partial aggregates, or only reading tables. */
 export type Depth = 'aggregates' | 'rows' | 'tables';
 
-/** A shard part whose columns may still be growing. */
-export interface PendingGather extends ShardSelect {
-  readonly gathered: Gathered;
-  readonly leaf?: Leaf | undefined;
-  /** The shards aggregate or pick rows for it, rather than only filter and join. */
-  readonly reduces: boolean;
+/** Where a FROM item stands in its level. */
+interface Place {
+  readonly conditions: ReadonlyMap<Source, Node[]>;
+  /** False if a join above needs the item's columns under their own names. */
+  readonly mayMove: boolean;
+  readonly before: ItemsBefore | undefined;
 }
 
 /**
@@ -66,6 +81,8 @@ export class Splitter {
   constructor(
     private readonly generator: Generator,
     private readonly depth: Depth,
+    /** Which FROM items without sharded tables to gather as well. */
+    private readonly mayGather: (local: Source) => boolean = () => false,
   ) {
     this.columns = new Columns(generator.footprint.bound);
   }
@@ -82,12 +99,15 @@ export class Splitter {
     for (const [twin, first] of twinSubqueries(bound, query)) this.twins.set(twin, first);
     if (this.depth !== 'tables' && survey(bound, query.body).scans.length > 0) {
       const whole = query.open ? undefined : wholeSelect(this.generator, query, false);
-      const split = whole ? this.afterWhole(query, whole) : this.afterJoin(query);
+      const split = whole ? this.afterWhole(query, whole) : (this.afterEachKey(query) ?? this.afterJoin(query));
       if (split) return split;
     }
     const conditions = earlyConditions(query);
     const before = this.gatheredTerms.size;
-    for (const source of query.from) this.source(query, source, conditions, true);
+    for (const [at, source] of query.from.entries()) {
+      const before = { sources: query.from.slice(0, at), conditions: conjuncts(query.where) };
+      this.source(query, source, { conditions, mayMove: true, before });
+    }
     const moved = this.gatheredTerms.size > before;
     return this.finishLevel(query, withoutUnreadCtes(bound, query), moved);
   }
@@ -108,7 +128,7 @@ export class Splitter {
     const holder = term
       ? this.gatheredTerms.get(term)
       : reference?.kind === 'row' && this.gatheredRows.get(reference.query);
-    if (holder) return holder.column(holder.add(node, term && `#${term.id}`));
+    if (holder) return holder.column(term ? holder.addCopy(node, term) : holder.add(node));
     // A subquery that stands in for a table is in no schema.
     const fields = node.ColumnRef.fields ?? [];
     const table = fields.length > 2 ? strings(fields.slice(-3, -1)).join('.') : '';
@@ -119,10 +139,53 @@ export class Splitter {
     return new Gathered(`pgyard_rows_${this.gathers.length + 1}`);
   }
 
-  private afterWhole(query: Query, whole: WholeSelect): SelectStmt {
+  private neededOf(part: Source | Query): readonly Fact[] {
+    return this.generator.footprint.constraints.needed.get(part) ?? [];
+  }
+
+  /** Has the finishing server find a gather's rows by the outer row's values. `add` gathers an expression. */
+  private lookUp(
+    gathered: Gathered,
+    correlations: readonly Correlation[],
+    add: (key: Node) => number | undefined,
+  ): void {
+    const column =
+      correlations.length > 0
+        ? add(gatheredKey(correlations.map(({ inner, type }) => ({ value: inner, type }))))
+        : undefined;
+    if (column === undefined) return;
+    const key = lookupKey(correlations.map(({ outer, type }) => ({ value: this.copy(outer), type })));
+    gathered.lookup = { column, key };
+  }
+
+  /** Only if the values of its outer column are gathered before it. */
+  private afterEachKey(query: Query): SelectStmt | undefined {
+    const { bound } = this.generator.footprint;
+    const each = this.depth === 'aggregates' && !isTested(bound, query) ? perKey(this.generator, query) : undefined;
+    const term = each && termOf(bound, each.correlation.outer);
+    if (!term) return undefined;
     const gathered = this.nextGathered();
+    this.lookUp(gathered, [each.correlation], () => query.outputs.length + each.whole.hidden);
+    const equals = equalTerms([term], this.neededOf(query));
+    for (const { gathered: outer } of this.gathers) {
+      const column = outer.columnAmong(equals);
+      if (column === undefined) continue;
+      const semiJoin = { gather: outer.name, columns: [column], owners: each.owners, isOptional: false };
+      return this.afterWhole(query, { ...each.whole, semiJoin }, gathered);
+    }
+    return undefined;
+  }
+
+  private afterWhole(query: Query, whole: WholeSelect, gathered = this.nextGathered()): SelectStmt {
     const reduces = isGrouped(query) || isLimited(query) || !!query.select.distinctClause;
-    this.gathers.push({ ...whole, gathered, reduces });
+    const selected = query.kind === 'select' ? this.columns.selectList(query) : undefined;
+    for (const [index, { term }] of query.outputs.entries())
+      if (term) gathered.copies.set(index, { term, value: selected?.[index]?.value });
+    const needsOneRow = isTested(this.generator.footprint.bound, query) && !isLimited(query);
+    const rows: SelectStmt = needsOneRow
+      ? { ...whole.select, limitCount: integer(1), limitOption: 'LIMIT_OPTION_COUNT' }
+      : whole.select;
+    this.gathers.push({ ...whole, select: rows, gathered, reduces, needed: this.neededOf(query) });
     const at = (index: number): Node =>
       gathered.column(index < 0 ? query.outputs.length + whole.hidden + index : index);
     // In a set operation, the other side decides the type of a bare literal.
@@ -168,52 +231,137 @@ export class Splitter {
     if (survey(bound, rest).outerCtes.some(({ owner }) => owner === query)) return undefined;
     const shardRows = { withClause, fromClause, whereClause: combine('AND_EXPR', pushed) };
 
-    if (complete && isGrouped(query) && this.depth === 'aggregates') {
+    const needed = this.neededOf(query);
+    const own = new Set(query.from.flatMap((source) => [...termsWithin(source)]));
+    const correlations = correlationsIn(
+      bound,
+      left,
+      (term) => own.has(term),
+      (node) => isOutside(bound, query, node),
+    );
+
+    if ((complete || correlations.length > 0) && isGrouped(query) && this.depth === 'aggregates') {
       const gathered = this.nextGathered();
-      const groups = new GroupSplitter(footprint, this.columns, query, drivers, gathered).split(selected);
+      const groups = new GroupSplitter(footprint, this.columns, query, drivers, gathered).split(selected, left);
       if (groups) {
         const { requiredTypes } = gathered;
         const partial = { ...groups.partial, ...shardRows };
-        this.gathers.push({ gathered, drivers, requiredTypes, select: partial, reduces: true });
-        const final = { ...groups.final, withClause: undefined, fromClause: undefined, whereClause: undefined };
+        this.gathers.push({ gathered, drivers, requiredTypes, needed, select: partial, reduces: true });
+        this.lookUp(gathered, correlations, (key) => this.gatherColumn(gathered, key));
+        const final = { ...groups.final, withClause: undefined, fromClause: undefined };
         return { ...this.copy(final), fromClause: [gathered.table()] };
       }
     }
     const gathered = this.nextGathered();
     const rows = select({ ...shardRows, targetList: gathered.targets });
-    this.gathers.push({ gathered, drivers, select: rows, reduces: false });
-    for (const source of query.from) for (const term of termsWithin(source)) this.gatheredTerms.set(term, gathered);
+    const part: PendingGather = { gathered, drivers, needed, select: rows, reduces: false };
+    const sortBy = (node: Node): number | undefined =>
+      this.termsOf(node)?.every((term) => own.has(term)) ? this.gatherColumn(gathered, node) : undefined;
+    this.gathers.push(complete ? withFirstRows(this.generator, query, selected, part, sortBy) : part);
+    for (const term of own) this.gatheredTerms.set(term, gathered);
     this.gatheredRows.set(query, gathered);
-    return { ...this.finishLevel(query, rest, true), fromClause: [gathered.table()] };
+    this.lookUp(gathered, correlations, (key) => this.gatherColumn(gathered, key));
+    const final = { ...this.finishLevel(query, rest, true), fromClause: [gathered.table()] };
+    // To EXISTS a second row with the same values says nothing.
+    const isKeysOnly =
+      [...gathered.copies.values()].filter(({ term }) => filterTypeOf(term)).length === gathered.targets.length;
+    if (
+      isTested(bound, query) &&
+      gathered.lookup &&
+      isKeysOnly &&
+      !isGrouped(query) &&
+      !isLimited(query) &&
+      survey(bound, rest).volatileCalls.length === 0
+    )
+      rows.distinctClause = [{} as Node];
+    return final;
   }
 
-  /** `mayMove` unless a join above needs the item's columns under their own names. */
-  private source(query: Query, source: Source, conditions: ReadonlyMap<Source, Node[]>, mayMove: boolean): void {
+  /** Those of an expression that any shard can work out. It may be a column that was spelt out for a `*`. */
+  private termsOf(expression: Node): Term[] | undefined {
+    const term = this.columns.termOf(expression);
+    return term ? [term] : plainColumnsOf(this.generator.footprint.bound, expression);
+  }
+
+  private gatherColumn(gathered: Gathered, expression: Node): number {
+    const term = this.columns.termOf(expression);
+    return term ? gathered.addCopy(expression, term) : gathered.add(expression);
+  }
+
+  private source(query: Query, source: Source, place: Place): void {
     const { footprint } = this.generator;
-    if (survey(footprint.bound, source.node).scans.length === 0) return;
+    const isSharded = survey(footprint.bound, source.node).scans.length > 0;
     const movable =
       source.kind === 'join'
-        ? mayMove && this.depth !== 'tables' && this.canMoveJoin(query, source)
+        ? place.mayMove && this.depth !== 'tables' && this.canMoveJoin(query, source)
         : canStandIn(source) && (source.kind === 'relation' || this.depth !== 'tables');
-    const drivers = movable ? driversOf(footprint, source, query) : undefined;
-    if (source.kind === 'relation') this.relation(source, drivers);
-    if (drivers) {
-      const gathered = this.nextGathered();
-      const own = conditions.get(source) ?? [];
-      const { select, standIn, filters, leaf } =
-        source.kind === 'join'
-          ? gatherJoin(footprint, source, own, gathered)
-          : gatherLeaf(footprint, source, own, gathered);
-      this.gathers.push({ gathered, drivers, select, leaf, reduces: false });
-      // Testing them again would only make the finishing server expect fewer rows than it has.
-      for (const filter of filters) this.standIns.set(filter, { A_Const: { boolval: { boolval: true } } });
-      this.standIns.set(source.node, standIn);
-      if (source.kind === 'join') for (const term of termsWithin(source)) this.gatheredTerms.set(term, gathered);
-    } else if (source.kind === 'join') {
-      const { alias, usingClause, isNatural } = source.join;
-      const free = mayMove && !alias && !usingClause && !isNatural;
-      for (const side of [source.left, source.right]) this.source(query, side, conditions, free);
-    }
+    const drivers = isSharded
+      ? movable
+        ? driversOf(footprint, source, query)
+        : undefined
+      : this.mayGather(source)
+        ? []
+        : undefined;
+    if (source.kind === 'relation' && (isSharded || drivers)) this.relation(source, drivers);
+    if (drivers) return this.gatherSource(query, source, drivers, place);
+    if (source.kind !== 'join') return;
+    const { alias, usingClause, isNatural, jointype, quals } = source.join;
+    const sides = { ...place, mayMove: place.mayMove && !alias && !usingClause && !isNatural, before: undefined };
+    const seesLeft = jointype === 'JOIN_INNER' || jointype === 'JOIN_LEFT';
+    this.source(query, source.left, sides);
+    this.source(
+      query,
+      source.right,
+      seesLeft ? { ...sides, before: { sources: [source.left], conditions: conjuncts(quals) } } : sides,
+    );
+  }
+
+  private gatherSource(query: Query, source: Source, drivers: Drivers, { conditions, before }: Place): void {
+    const { footprint } = this.generator;
+    const { bound } = footprint;
+    const gathered = this.nextGathered();
+    const early = conditions.get(source) ?? [];
+    const { standIn, onShards, applied, ...rows } =
+      source.kind === 'join'
+        ? gatherJoin(footprint, source, early, gathered)
+        : gatherLeaf(footprint, source, early, gathered);
+    const local = drivers.length === 0 ? source : undefined;
+    const nested = local && query.from.includes(source) ? localConditions(footprint, source, early) : [];
+    const filters = [...rows.filters, ...nested];
+    const select = {
+      ...rows.select,
+      whereClause: combine('AND_EXPR', [...conjuncts(rows.select.whereClause), ...nested]),
+    };
+    const own = termsWithin(source);
+    const gather = (node: Node): number | undefined => {
+      const term = this.columns.termOf(node);
+      const value = onShards(node);
+      return (
+        (term && gathered.columnAmong(new Set([term]))) ??
+        (value && (term ? gathered.addCopy(value, term) : gathered.add(value)))
+      );
+    };
+    const part: PendingGather = {
+      gathered,
+      drivers,
+      select,
+      applied,
+      local,
+      needed: this.neededOf(source),
+      reduces: false,
+    };
+    this.gathers.push(
+      keepsEachRow(bound, query, source, filters)
+        ? withFirstRows(this.generator, query, this.columns.selectList(query), part, gather)
+        : part,
+    );
+    // Testing them again would only make the finishing server expect fewer rows than it has.
+    for (const filter of filters) this.standIns.set(filter, { A_Const: { boolval: { boolval: true } } });
+    if (source.kind === 'join') for (const term of own) this.gatheredTerms.set(term, gathered);
+
+    const { correlations, isLateral } = lookupFor(bound, query, source, early, before);
+    this.lookUp(gathered, correlations, gather);
+    this.standIns.set(source.node, standIn(isLateral));
   }
 
   private canMoveJoin(query: Query, source: Source & { kind: 'join' }): boolean {
@@ -272,8 +420,10 @@ export class Splitter {
         extraGroups.push(this.columns.qualified(query, term) ?? node);
       } else this.standIns.set(node, anyValue(this.copy(node)));
     }
+    // FROM comes first, since a subquery elsewhere may be fetched by the values of its gathers.
+    const { withClause, fromClause, ...later } = clauses;
     return this.copy({
-      ...clauses,
+      ...{ withClause, fromClause, ...later },
       targetList: ((moved || tables.length > 0) && spelt) || clauses.targetList,
       groupClause: clauses.groupClause && [...clauses.groupClause, ...extraGroups],
     });

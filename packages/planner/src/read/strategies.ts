@@ -1,9 +1,13 @@
 import { YardError } from '@pgyard/errors';
+import type { SelectStmt } from 'libpg-query';
+import { leavesOf, type Source } from '../bind/bound';
 import { withinStack } from '../bind/too-complex';
 import { ExtraParameter, type FinishStrategy, type MergeStrategy, type Strategy } from '../plan/read-plan';
 import { parameter } from '../sql/tree';
 import { withColumnTypes } from './gathered';
 import { parametersOf, selectSql, type Generator, type ShardSelect } from './generate';
+import { mayNarrowShards } from './local-gather';
+import type { PendingGather } from './pending-gather';
 import { refusal } from './refusal';
 import { withSemiJoins } from './semi-join';
 import { Splitter, type Depth } from './split';
@@ -16,7 +20,8 @@ const DEPTHS: readonly Depth[] = ['aggregates', 'rows', 'tables'];
 export function lazyStrategies(generator: Generator, text: string, locks: boolean): () => Iterable<Strategy> {
   const builders = [
     (): Strategy | undefined => merge(generator, text, locks),
-    ...(locks ? [] : DEPTHS.map((depth) => () => finish(generator, depth))),
+    (): Strategy | undefined => (locks ? undefined : withLocalGathers(generator)),
+    ...(locks ? [] : DEPTHS.map((depth) => () => finish(generator, split(generator, depth)))),
   ];
   const built: (Strategy | YardError | undefined)[] = [];
   return function* strategies() {
@@ -69,19 +74,49 @@ function inTurns(generator: Generator, whole: WholeSelect): ShardSelect {
   return { ...whole, window: whole.rows, select: { ...whole.select, limitCount, limitOption: 'LIMIT_OPTION_COUNT' } };
 }
 
-function finish(generator: Generator, depth: Depth): FinishStrategy {
-  const splitter = new Splitter(generator, depth);
+interface Split {
+  readonly select: SelectStmt;
+  readonly gathers: readonly PendingGather[];
+  readonly rightsChecks: readonly string[];
+}
+
+function split(generator: Generator, depth: Depth, mayGather?: (local: Source) => boolean): Split {
+  const splitter = new Splitter(generator, depth, mayGather);
   const select = generator.pinned(splitter.level(generator.footprint.bound.root));
-  const parts = splitter.gathers.map((pending) => ({ ...pending, name: pending.gathered.name }));
-  const [only, another] = splitter.gathers;
+  return { select, gathers: withSemiJoins(generator, splitter.gathers), rightsChecks: splitter.rightsChecks };
+}
+
+/** Gathers just those tables of one server whose values turn out to narrow a sharded table. */
+function withLocalGathers(generator: Generator): FinishStrategy | undefined {
+  const { footprint } = generator;
+  const levels = [...footprint.bound.queries.values()];
+  const leaves = levels.flatMap((level) =>
+    level.from.flatMap(leavesOf).filter((leaf) => mayNarrowShards(footprint, leaf, level)),
+  );
+  for (let wanted = new Set(leaves); wanted.size > 0;) {
+    const tried = split(generator, 'aggregates', (source) => wanted.has(source));
+    const locals = tried.gathers.filter(({ local }) => local);
+    const used = locals.filter(({ gathered }) =>
+      tried.gathers.some(({ semiJoin }) => semiJoin?.gather === gathered.name),
+    );
+    if (used.length > 0 && used.length === locals.length) return finish(generator, tried);
+    wanted = new Set(used.flatMap(({ local }) => local ?? []));
+  }
+  return undefined;
+}
+
+function finish(generator: Generator, { select, gathers, rightsChecks }: Split): FinishStrategy {
+  const [only, another] = gathers;
   return {
     kind: 'finish',
-    tier: splitter.gathers.every(({ reduces }) => reduces) ? 2 : 3,
-    gathers: withSemiJoins(generator, parts).map((part) => generator.gather(part.name, part)),
+    tier: gathers.every(({ reduces }) => reduces) ? 2 : 3,
+    gathers: gathers.map(({ gathered, ...part }) =>
+      generator.gather(gathered.name, { ...part, lookupColumn: gathered.lookup?.column }),
+    ),
     select,
     sql: selectSql(withColumnTypes(select, () => undefined)),
     parameters: parametersOf(select),
-    rightsChecks: splitter.rightsChecks,
+    rightsChecks,
     totals: only?.reduces && !another ? totalsOf(select, only.gathered) : undefined,
   };
 }

@@ -23,11 +23,16 @@ export interface WholeSelect extends ShardSelect {
   readonly rows: RowWindowReader | undefined;
 }
 
-/** `sorted` if each shard must send its rows in order. */
-export function wholeSelect(generator: Generator, query: Query, sorted: boolean): WholeSelect | undefined {
+/** `sorted` if each shard must send its rows in order. `correlated` if the caller supplies its outer columns. */
+export function wholeSelect(
+  generator: Generator,
+  query: Query,
+  sorted: boolean,
+  correlated = false,
+): WholeSelect | undefined {
   const { bound, locality } = generator.footprint;
   const part = survey(bound, query.body);
-  if (part.outerReferences.length > 0 || part.outerCtes.length > 0) return undefined;
+  if ((part.outerReferences.length > 0 && !correlated) || part.outerCtes.length > 0) return undefined;
   const apart = locality.choose(locality.ofQuery(query, 'distinct'), part, query);
   const drivers = apart ?? locality.choose(locality.ofQuery(query, 'outputs'), part, query);
   if (!drivers) return undefined;
@@ -123,7 +128,7 @@ function countReader(node: Node): KeyReader | undefined {
 }
 
 /** A shard's first LIMIT + OFFSET rows are all that can be in the answer. */
-function shardLimit(generator: Generator, select: SelectStmt, rows: RowWindowReader): Node | undefined {
+export function shardLimit(generator: Generator, select: SelectStmt, rows: RowWindowReader): Node | undefined {
   if (parametersOf([select.limitCount, select.limitOffset]).size > 0) {
     return parameter(generator.parameters + ExtraParameter.limit);
   }

@@ -1,6 +1,6 @@
 import type { Node, TypeName } from 'libpg-query';
 import { treeOf } from './parse';
-import { resTargets, unwrap } from './tree';
+import { resTargets, rewrite, unwrap } from './tree';
 
 /** The tree of an expression that the server printed. */
 export function expressionOf(sql: string): Node | undefined {
@@ -11,4 +11,11 @@ export function expressionOf(sql: string): Node | undefined {
 export function typeNameOf(sql: string): TypeName {
   const value = expressionOf(`null::${sql}`);
   return (value && 'TypeCast' in value ? value.TypeCast.typeName : undefined) ?? {};
+}
+
+/** The tree of an expression, with these parts in place of its parameters. */
+export function fill(template: string, ...parts: Node[]): Node {
+  return rewrite(expressionOf(template) as Node, (node) =>
+    'ParamRef' in node ? parts[(node.ParamRef.number ?? 0) - 1] : undefined,
+  );
 }

@@ -1,4 +1,4 @@
-import type { Gather } from '@pgyard/planner';
+import { MAX_LOCAL_ROWS, type Gather } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
@@ -8,15 +8,18 @@ const MAX_SEMI_JOIN_KEYS = 50_000;
 
 interface Task {
   readonly gather: Gather;
-  readonly keys: string | undefined;
+  readonly keys: readonly (string | undefined)[];
 }
 
-/** The rows of each gather, by its name. `isLossy` if the settings would print some of their values inexactly. */
+/**
+ * The rows of each gather, by its name. `isLossy` if the settings would print some of their values inexactly.
+ * Undefined if a gather of the finishing server has too many.
+ */
 export async function gatherAll(
   run: ScatterRun,
   gathers: readonly Gather[],
   isLossy: boolean,
-): Promise<Map<string, RawRow[]>> {
+): Promise<Map<string, RawRow[]> | undefined> {
   const found = new Map<string, Map<Wire, RawRow[]>>();
   const rowsOf = (name: string): RawRow[] =>
     [...(found.get(name) ?? [])].flatMap(([wire, rows]) => (run.fanOut.missing.has(wire.shard) ? [] : rows));
@@ -27,10 +30,12 @@ export async function gatherAll(
     for (const gather of ready) {
       await run.fieldsOf(gather);
       const { semiJoin } = gather;
-      const keys = semiJoin && distinctKeys(rowsOf(semiJoin.gather), semiJoin.column);
-      const owners = keys && semiJoin.owners?.(keys);
+      const outer = semiJoin ? rowsOf(semiJoin.gather) : [];
+      const most = semiJoin?.isOptional ? MAX_SEMI_JOIN_KEYS : Infinity;
+      const keys = semiJoin?.columns.map((column) => distinctKeys(outer, column, most)) ?? [];
+      const owners = keys[0] && semiJoin?.owners?.(keys[0]);
       const wires = run.wiresFor(gather).filter(({ shard }) => owners?.includes(shard) ?? true);
-      const task = { gather, keys: keys && textArray(keys) };
+      const task = { gather, keys: keys.map((values) => values && textArray(values)) };
       found.set(gather.name, new Map(wires.map((wire) => [wire, []])));
       for (const wire of wires) tasks.set(wire, [...(tasks.get(wire) ?? []), task]);
     }
@@ -40,22 +45,26 @@ export async function gatherAll(
     };
     await Promise.all([...tasks].map(([wire, own]) => run.fanOut.unlessDown(wire, work(wire, own))));
     run.assertAsDescribed();
+    if (ready.some(({ name, shards }) => !shards && rowsOf(name).length > MAX_LOCAL_ROWS)) return undefined;
   }
   return new Map(gathers.map(({ name }) => [name, rowsOf(name)]));
 }
 
 async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: boolean): Promise<RawRow[]> {
-  const statement = await run.bindGather(wire, task.gather, 0, task.keys);
+  const bound = await run.bindGather(wire, task.gather, 0, task.keys);
+  const statement = task.gather.shards
+    ? bound
+    : { ...bound, sql: `SELECT * FROM (${bound.sql}) local LIMIT ${MAX_LOCAL_ROWS + 1}` };
   const fields = await run.fieldsOf(task.gather);
   const read = (sent: BoundStatement): Promise<RawRow[]> => run.gatherRows(wire, sent, fields);
   return isLossy ? run.exactly(wire, statement, read) : read(statement);
 }
 
-function distinctKeys(rows: readonly RawRow[], column: number): string[] | undefined {
+function distinctKeys(rows: readonly RawRow[], column: number, most: number): string[] | undefined {
   const keys = new Set<string>();
   for (const row of rows) {
     const key = row[column];
-    if (typeof key === 'string' && keys.add(key).size > MAX_SEMI_JOIN_KEYS) return undefined;
+    if (typeof key === 'string' && keys.add(key).size > most) return undefined;
   }
   return [...keys];
 }

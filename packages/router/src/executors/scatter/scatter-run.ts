@@ -66,8 +66,8 @@ const knownByRead = new WeakMap<ScatterRead, Known>();
 
 interface Extras {
   readonly limit?: number | undefined;
-  /** The text of an array. */
-  readonly keys?: string | undefined;
+  /** The texts of arrays. */
+  readonly keys?: readonly (string | undefined)[] | undefined;
 }
 
 export interface ServerSession extends OutputSettings {
@@ -151,27 +151,27 @@ export class ScatterRun {
 
   /** Generated SQL with its parameters. Those that it does not use are sent as NULL. */
   async bind(wire: Wire, sql: string, used: ReadonlySet<number>, extras: Extras = {}): Promise<BoundStatement> {
-    const { limit, keys } = extras;
+    const { limit, keys = [] } = extras;
     if (used.size === 0) return { sql };
     const own = this.known.description.parameterTypes.length;
     const clock = used.has(own + ExtraParameter.transactionTime) || used.has(own + ExtraParameter.statementTime);
     const session = clock ? await this.readSession() : undefined;
-    const allTypes = [...this.known.description.parameterTypes, TIMESTAMPTZ, TIMESTAMPTZ, INT8, INFERRED];
+    const allTypes = [...this.known.description.parameterTypes, TIMESTAMPTZ, TIMESTAMPTZ, INT8];
     const allValues = [
       ...this.values,
       session?.transactionTime ?? null,
       session?.statementTime ?? null,
       limit !== undefined && Number.isSafeInteger(limit) ? String(limit) : null,
-      keys ?? null,
+      ...keys,
     ];
-    const count = highest(used);
-    const types = allTypes.slice(0, count).map((type, index) => (used.has(index + 1) ? type : TEXT));
-    const values = allValues.slice(0, count).map((value, index) => (used.has(index + 1) ? value : null));
+    const isUsed = Array.from({ length: highest(used) }, (_value, index) => used.has(index + 1));
+    const types = isUsed.map((wanted, index) => (wanted ? (allTypes[index] ?? INFERRED) : TEXT));
+    const values = isUsed.map((wanted, index) => (wanted ? (allValues[index] ?? null) : null));
     return { sql, types: await typesOn(wire, types), values };
   }
 
   /** `taken` rows of its limit have come from other shards. */
-  bindGather(wire: Wire, gather: Gather, taken = 0, keys?: string): Promise<BoundStatement> {
+  bindGather(wire: Wire, gather: Gather, taken = 0, keys?: Extras['keys']): Promise<BoundStatement> {
     const window = gather.window?.(this.request.values);
     return this.bind(wire, this.request.ownedOnly?.(gather.sql, wire.shard) ?? gather.sql, gather.parameters, {
       limit: window && window.limit + window.offset - taken,
@@ -203,7 +203,7 @@ export class ScatterRun {
 
   /** The reachable shards that a gather needs, in the order in which they were connected. */
   wiresFor(gather: Gather): Wire[] {
-    return this.fanOut.reachable([...gather.shards(this.request.values)].sort());
+    return gather.shards ? this.fanOut.reachable([...gather.shards(this.request.values)].sort()) : [this.finisher];
   }
 
   /** All the rows of a statement, counted against the limits. */
@@ -252,12 +252,17 @@ export class ScatterRun {
     const stale = this.remembered && error instanceof YardError && error.code === 'PGYARD_SCHEMA_CHANGED';
     if (!stale && !this.fanOut.leaveOutCulprit(error)) return false;
     this.session = this.differing = undefined;
-    this.gatheredRows = this.gatheredBytes = 0;
+    this.resetCount();
     if (stale) {
       this.remembered = false;
       this.known = await this.describe();
     }
     return true;
+  }
+
+  /** The rows gathered so far have been dropped. */
+  resetCount(): void {
+    this.gatheredRows = this.gatheredBytes = 0;
   }
 
   changed(shard: ShardName): YardError {

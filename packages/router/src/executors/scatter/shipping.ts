@@ -19,11 +19,29 @@ export function shippedValues(rows: readonly RawRow[], columns: number): string[
   return Array.from({ length: Math.max(1, columns) }, (_value, column) => columnArray(rows, column));
 }
 
-/** A SELECT of rows that come in parameters, one for each column, from `$first` on. */
-export function shippedRowsSql(columns: readonly ShippedColumn[], first: number): string {
+/** The same for rows that are looked up by a column: for each column, a JSON object from a key to its rows' values. */
+export function shippedByKey(rows: readonly RawRow[], columns: number, keyColumn: number): string[] {
+  const byKey = new Map<string, RawRow[]>();
+  for (const row of rows) {
+    const key = row[keyColumn];
+    if (typeof key === 'string' && !byKey.get(key)?.push(row)) byKey.set(key, [row]);
+  }
+  const groups = [...byKey].map(([key, group]) => ({ name: JSON.stringify(key), group }));
+  return Array.from(
+    { length: columns },
+    (_value, column) =>
+      `{${groups.map(({ name, group }) => `${name}:${JSON.stringify(columnArray(group, column))}`).join()}}`,
+  );
+}
+
+/**
+ * A SELECT of rows that come in parameters, one for each column, from `$first` on. With `keySql` they come by key, and it
+ * takes that key's. The server finds a key in `jsonb` by binary search.
+ */
+export function shippedRowsSql(columns: readonly ShippedColumn[], first: number, keySql?: string): string {
   const names = columns.map((_column, index) => gatheredColumnName(index));
   const values = columns.map(({ restore }, index) => `${restore?.(`c${index}`)} AS ${names[index]}`);
-  return `SELECT ${values.join(', ')} FROM ${unnested(Math.max(1, columns.length), first, false)}`;
+  return `SELECT ${values.join(', ')} FROM ${unnested(Math.max(1, columns.length), first, false, keySql)}`;
 }
 
 /** Gives the positions of rows in sorted order, from one parameter for each key. */
@@ -34,9 +52,11 @@ export function rankingSql(keys: readonly SortKey[], columns: readonly ShippedCo
   return `SELECT pg_catalog.array_agg(n - 1 ORDER BY ${order.join(', ')}, n) FROM ${unnested(keys.length, 1, true)}`;
 }
 
-function unnested(count: number, first: number, numbered: boolean): string {
+function unnested(count: number, first: number, numbered: boolean, keySql?: string): string {
   const indexes = Array.from({ length: count }, (_value, index) => index);
-  const calls = indexes.map((index) => `pg_catalog.unnest($${first + index}::pg_catalog.text[])`);
+  const array = (number: number): string =>
+    keySql === undefined ? `$${number}` : `($${number}::pg_catalog.jsonb OPERATOR(pg_catalog.->>) ${keySql})`;
+  const calls = indexes.map((index) => `pg_catalog.unnest(${array(first + index)}::pg_catalog.text[])`);
   const names = [...indexes.map((index) => `c${index}`), ...(numbered ? ['n'] : [])];
   return `ROWS FROM (${calls.join(', ')})${numbered ? ' WITH ORDINALITY' : ''} AS shipped(${names.join(', ')})`;
 }
