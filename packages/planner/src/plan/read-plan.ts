@@ -90,7 +90,8 @@ export interface Gather {
   readonly shards: ShardsReader | undefined;
   /** The LIMIT and OFFSET from which its limit parameter comes, if it has one. */
   readonly window: RowWindowReader | undefined;
-  readonly semiJoin: SemiJoin | undefined;
+  /** One for each of its keys parameters. */
+  readonly semiJoins: readonly SemiJoin[];
   /** Set if the finishing statement looks its rows up by this column, as `name(key)`. */
   readonly lookupColumn: number | undefined;
   /** Columns that give an exact answer only if they have one of these types. */
@@ -99,13 +100,15 @@ export interface Gather {
 
 export const MAX_LOCAL_ROWS = 20_000;
 
-/** A gather's keys parameters take the values of these columns of another gather. */
+/** A keys parameter takes the values of this column of another gather. */
 export interface SemiJoin {
   readonly gather: string;
-  readonly columns: readonly number[];
+  readonly column: number;
+  /** Set if it is an array of smaller integers, which takes only values from `-bound` to `bound - 1`. */
+  readonly bound?: number | undefined;
   /** It takes NULL for all the values, if there are many. */
   readonly isOptional: boolean;
-  /** Set if the values of the first are shard keys of the table that they filter. */
+  /** Set if the values are shard keys of the table that they filter. */
   readonly owners: ((keys: readonly string[]) => readonly ShardName[]) | undefined;
 }
 

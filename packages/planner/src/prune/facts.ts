@@ -107,7 +107,10 @@ function underlying(term: Term): Term {
 }
 
 function either(branches: readonly Fact[][]): Fact[] {
-  return branches.every((branch) => branch.length > 0) ? [{ kind: 'either', branches }] : [];
+  if (branches.some((branch) => branch.length === 0)) return [];
+  const isInEach = (fact: Fact): boolean =>
+    fact.kind === 'equal' && branches.every((branch) => equalTerms([fact.left], branch).has(fact.right));
+  return [...(branches[0]?.filter(isInEach) ?? []), { kind: 'either', branches }];
 }
 
 function isReadable({ retyped }: Bound, { kind, node }: KeySet & { node: Node }, type: KeyType): boolean {

@@ -4,8 +4,7 @@ import { termOf, type Bound, type Query, type Source, type Term } from '../bind/
 import { factsOf } from '../prune/facts';
 import { survey } from '../prune/survey';
 import { fill } from '../sql/fragments';
-import { dottedName } from '../sql/names';
-import { builtInType, cast, contains, unwrap, visit, withoutCasts } from '../sql/tree';
+import { builtInType, cast, unwrap, visit, withoutCasts } from '../sql/tree';
 import { termsWithin } from './gather-source';
 import { filterTypeOf, type FilterType } from './source-filters';
 
@@ -15,13 +14,6 @@ export interface Correlation {
   readonly outer: Node;
   readonly type: FilterType;
 }
-
-/** Functions that take any value of the types that they accept. */
-const TOTAL_FUNCTIONS = new Set([
-  ...['count', 'sum', 'avg', 'min', 'max', 'bool_and', 'bool_or', 'every', 'lower', 'upper', 'length'],
-  ...['json_build_array', 'json_build_object', 'jsonb_build_array', 'jsonb_build_object'],
-  ...['to_json', 'to_jsonb', 'row_to_json'],
-]);
 
 /** The equalities between an inner and an outer column, among conditions that a row must meet. */
 export function correlationsIn(
@@ -42,6 +34,21 @@ export function correlationsIn(
   });
 }
 
+/** Those between the given columns of a level and the levels around it. */
+export function outerCorrelations(
+  bound: Bound,
+  level: Query,
+  conditions: readonly Node[],
+  own: ReadonlySet<Term>,
+): Correlation[] {
+  return correlationsIn(
+    bound,
+    conditions,
+    (term) => own.has(term),
+    (node) => isOutside(bound, level, node),
+  );
+}
+
 /** The FROM items that one could see if it were LATERAL, and the conditions that join it to them. */
 export interface ItemsBefore {
   readonly sources: readonly Source[];
@@ -57,18 +64,17 @@ export function lookupFor(
   before: ItemsBefore | undefined,
 ): { correlations: Correlation[]; isLateral: boolean } {
   const own = termsWithin(source);
-  const isInner = (term: Term): boolean => own.has(term);
   // What stands in for a whole row is a function, in which an item beside it could capture the outer column's name.
   const isFunction = source.kind === 'relation' && source.wholeRow;
   if (isFunction && !level.from.includes(source)) return { correlations: [], isLateral: false };
-  const outer = correlationsIn(bound, conditions, isInner, (node) => isOutside(bound, level, node));
+  const outer = outerCorrelations(bound, level, conditions, own);
   if (outer.length > 0 || !before || source.kind === 'join' || survey(bound, level.body).outerReferences.length === 0)
     return { correlations: outer, isLateral: false };
 
   const earlier = new Set(before.sources.flatMap((item) => [...termsWithin(item)]));
   const isEarlier = (node: Node): boolean =>
     unwrap(node, 'ColumnRef')?.fields?.length === 2 && earlier.has(termOf(bound, node) as Term);
-  const correlations = correlationsIn(bound, before.conditions, isInner, isEarlier);
+  const correlations = correlationsIn(bound, before.conditions, (term) => own.has(term), isEarlier);
   return { correlations, isLateral: correlations.length > 0 };
 }
 
@@ -79,7 +85,7 @@ export function isTested(bound: Bound, level: Query): boolean {
   );
 }
 
-export function isOutside(bound: Bound, level: Query, reference: Node): boolean {
+function isOutside(bound: Bound, level: Query, reference: Node): boolean {
   return 'ColumnRef' in reference && bound.references.get(reference.ColumnRef)?.query !== level;
 }
 
@@ -110,14 +116,4 @@ export function groupableColumns(bound: Bound, level: Query, conditions: readonl
     return term !== undefined && filterTypeOf(term) !== undefined;
   };
   return queries.size === 0 && volatileCalls.length === 0 && own.every(isPlain) ? own : undefined;
-}
-
-/** Whether some row could make it raise an error, short of an overflow. Shards may reach rows that one server skips. */
-export function mayFail(tree: unknown): boolean {
-  return contains(tree, (node) => {
-    if ('A_Expr' in node) return ['/', '%', '^', '~', '~*'].includes(dottedName(node.A_Expr.name).name);
-    if ('FuncCall' in node) return !TOTAL_FUNCTIONS.has(dottedName(node.FuncCall.funcname).name);
-    if (!('TypeCast' in node)) return 'SubLink' in node;
-    return dottedName(node.TypeCast.typeName?.names).name !== 'text' && contains(node, 'ColumnRef');
-  });
 }

@@ -1,13 +1,5 @@
 import type { Node, SelectStmt } from 'libpg-query';
-import {
-  leavesOf,
-  termOf,
-  type JoinSource,
-  type Query,
-  type RelationSource,
-  type Source,
-  type Term,
-} from '../bind/bound';
+import { termOf, type JoinSource, type Query, type RelationSource, type Source, type Term } from '../bind/bound';
 import { factsOf, keysOf, type Fact } from '../prune/facts';
 import type { Footprint } from '../prune/footprint';
 import type { Drivers } from '../prune/locality';
@@ -15,7 +7,7 @@ import { survey } from '../prune/survey';
 import { callBuiltIn, cast, column, combine, nameList, NULL, rewrite, select, target, visit } from '../sql/tree';
 import type { Gathered } from './gathered';
 import { nameOf } from './select-list';
-import { conditionFor, filterTypeOf, plainColumnsOf } from './source-filters';
+import { conditionFor, filterTypeOf, impliedByOr, plainColumnsOf } from './source-filters';
 
 export interface SourceGather {
   readonly select: SelectStmt;
@@ -86,7 +78,7 @@ export function gatherLeaf(
     filters,
     onShards,
     applied: [...facts, ...filters.flatMap((node) => factsOf(bound, node))],
-    select: rowsOf(source, [...stated, ...implied], gathered),
+    select: rowsOf(source, [...stated, ...implied, ...impliedByOr(conditions, onShards)], gathered),
     standIn: (lateral) =>
       source.kind === 'relation' && source.wholeRow
         ? typedRows(source, rows([target(rowOf(source, values))]))
@@ -105,18 +97,23 @@ export function gatherJoin(
   const onShards = (node: Node): Node | undefined =>
     plainColumnsOf(footprint.bound, node)?.every((term) => own.has(term)) ? node : undefined;
   const filters = conditions.filter(onShards);
-  return { select: rowsOf(source, filters, gathered), standIn: () => gathered.table(), filters, applied: [], onShards };
+  return {
+    select: rowsOf(source, [...filters, ...impliedByOr(conditions, onShards)], gathered),
+    standIn: () => gathered.table(),
+    filters,
+    applied: [],
+    onShards,
+  };
 }
 
-/** Whether all that the level says about a join's tables is said by references to single columns. */
-export function hasOnlyColumnReferences({ bound }: Footprint, level: Query, join: JoinSource | undefined): boolean {
-  const tables = join ? leavesOf(join) : [];
+/** Whether all that the level says about these tables is said by references to single columns. */
+export function hasOnlyColumnReferences({ bound }: Footprint, level: Query, tables: readonly Source[]): boolean {
   const inTargets = new Set((level.select.targetList ?? []).map((node) => 'ResTarget' in node && node.ResTarget.val));
   let plain = !level.unsure && !tables.some((source) => source.open);
   visit(level.body, (node) => {
     const reference = 'ColumnRef' in node ? bound.references.get(node.ColumnRef) : undefined;
     if (reference?.query !== level) return;
-    if (reference.kind === 'row' ? join : reference.kind === 'star' && !inTargets.has(node)) plain = false;
+    if (reference.kind === 'row' ? tables.length > 0 : reference.kind === 'star' && !inTargets.has(node)) plain = false;
   });
   return plain;
 }

@@ -13,7 +13,7 @@ export interface ShardSelect {
   readonly select: SelectStmt;
   readonly drivers: Drivers;
   readonly window?: RowWindowReader | undefined;
-  readonly semiJoin?: SemiJoin;
+  readonly semiJoins?: readonly SemiJoin[];
   readonly lookupColumn?: number | undefined;
   readonly requiredTypes?: ReadonlyMap<number, readonly number[]>;
 }
@@ -31,13 +31,13 @@ export class Generator {
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
   gather(name: string, part: ShardSelect, ownText?: string): Gather {
-    const { select, drivers, window, semiJoin, lookupColumn, requiredTypes = new Map() } = part;
+    const { select, drivers, window, semiJoins = [], lookupColumn, requiredTypes = new Map() } = part;
     const pinned = this.pinned(select);
     const parameters = parametersOf(pinned);
     const unchanged = ownText !== undefined && !this.usesClock;
     const sql = unchanged ? withoutSemicolons(ownText) : selectSql(pinned);
     const shards = drivers.length > 0 ? this.footprint.shardsOf(drivers) : undefined;
-    return { name, sql, unchanged, parameters, shards, window, semiJoin, lookupColumn, requiredTypes };
+    return { name, sql, unchanged, parameters, shards, window, semiJoins, lookupColumn, requiredTypes };
   }
 
   pinned(select: SelectStmt): SelectStmt {

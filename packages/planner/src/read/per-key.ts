@@ -5,8 +5,9 @@ import { equalTerms } from '../prune/facts';
 import { ownersOfKeys } from '../prune/shards-of';
 import { survey } from '../prune/survey';
 import { callBuiltIn, cast, column, nameList, parameter, rewrite, select, target, visit } from '../sql/tree';
-import { correlationsIn, gatheredKey, mayFail, type Correlation } from './correlation';
+import { correlationsIn, gatheredKey, type Correlation } from './correlation';
 import type { Generator } from './generate';
+import { mayFail } from './may-fail';
 import { keyTypeName } from './source-filters';
 import { wholeSelect, type WholeSelect } from './whole-select';
 

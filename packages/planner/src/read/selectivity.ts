@@ -1,9 +1,9 @@
 import type { Node } from 'libpg-query';
-import type { RelationSource, Term } from '../bind/bound';
+import type { Bound, RelationSource, Term } from '../bind/bound';
 import { factsOf, keysOf, type KeySet } from '../prune/facts';
 import type { Footprint } from '../prune/footprint';
 import { survey } from '../prune/survey';
-import { unwrap, visit } from '../sql/tree';
+import { conjuncts, unwrap, visit } from '../sql/tree';
 import type { PendingGather } from './pending-gather';
 
 /** A guess at how few rows a gather has, from its conditions alone. */
@@ -15,14 +15,28 @@ export function selectivityOf({ bound }: Footprint, { select, applied = [], loca
   if (levels.some(({ limitCount }) => limitCount) || (local && relations.length === 0)) return Selectivity.few;
 
   const conditions: Node[] = levels.flatMap(({ whereClause }) => whereClause ?? []);
-  const isFiltered = conditions.length > 0;
+  const isFiltered = conditions.flatMap(conjuncts).some((node) => !isJoinCondition(bound, node));
   visit(select.fromClause, (node) => void conditions.push(unwrap(node, 'JoinExpr')?.quals ?? ({} as Node)));
   const facts = [...applied, ...conditions.flatMap((condition) => factsOf(bound, condition))];
   const matched = relations.flatMap((source) =>
-    source.columns.flatMap(({ term }) => (hasValues(keysOf(term, facts)) ? [namesFewRows(source, term)] : [])),
+    source.columns.flatMap(({ term }) =>
+      hasValues(keysOf(term, facts)) ? [term === source.scan?.key || isUnique(source, term)] : [],
+    ),
   );
   if (matched.length > 0) return matched.includes(true) ? Selectivity.few : Selectivity.matched;
   return isFiltered ? Selectivity.filtered : Selectivity.all;
+}
+
+/** The columns of its tables that have a unique index to themselves. */
+export function uniqueTermsOf({ bound }: Footprint, { select }: PendingGather): Set<Term> {
+  const { relations } = survey(bound, select.fromClause);
+  return new Set(
+    relations.flatMap((source) => source.columns.map(({ term }) => term).filter((term) => isUnique(source, term))),
+  );
+}
+
+function isJoinCondition(bound: Bound, condition: Node): boolean {
+  return 'A_Expr' in condition && factsOf(bound, condition)[0]?.kind === 'equal';
 }
 
 function hasValues(keys: KeySet | undefined): boolean {
@@ -30,7 +44,6 @@ function hasValues(keys: KeySet | undefined): boolean {
   return keys.kind === 'union' ? keys.parts.every(hasValues) : keys.parts.some(hasValues);
 }
 
-function namesFewRows({ scan, relation }: RelationSource, term: Term): boolean {
-  const isUnique = relation?.uniqueIndexes.some(({ keys }) => keys.length === 1 && keys[0] === term.column?.name);
-  return term === scan?.key || isUnique === true;
+function isUnique({ relation }: RelationSource, term: Term): boolean {
+  return relation?.uniqueIndexes.some(({ keys }) => keys.length === 1 && keys[0] === term.column?.name) === true;
 }

@@ -3,7 +3,8 @@ import type { Node, TypeName } from 'libpg-query';
 import { termOf, type Bound, type Query, type Source, type Term } from '../bind/bound';
 import type { KeySet } from '../prune/facts';
 import { survey } from '../prune/survey';
-import { builtInType, cast, combine, conjuncts, nameList, operate, visit } from '../sql/tree';
+import { builtInType, cast, combine, conjuncts, nameList, operate, unwrap, visit } from '../sql/tree';
+import { mayFail } from './may-fail';
 
 /** The key types on which the planner may write conditions of its own. */
 export type FilterType = Exclude<KeyType, 'citext'>;
@@ -37,6 +38,19 @@ export function plainColumnsOf(bound: Bound, condition: Node): Term[] | undefine
   });
   const plain = !home && volatileCalls.length === 0 && queries.size === 0 && terms.length === outerReferences.length;
   return plain && terms.length > 0 ? terms : undefined;
+}
+
+/** What an OR over several tables says about those that `onShards` knows, if each of its branches says something. */
+export function impliedByOr(conditions: readonly Node[], onShards: (part: Node) => Node | undefined): Node[] {
+  return conditions.flatMap((condition) => {
+    const { boolop, args = [] } = unwrap(condition, 'BoolExpr') ?? {};
+    if (boolop !== 'OR_EXPR' || onShards(condition)) return [];
+    // The parts that are left out may be what keeps another from failing.
+    const ownParts = (branch: Node): Node[] =>
+      conjuncts(branch).flatMap((part) => (!mayFail(part) && onShards(part)) || []);
+    const branches = args.flatMap((branch) => combine('AND_EXPR', ownParts(branch)) ?? []);
+    return branches.length === args.length ? (combine('OR_EXPR', branches) ?? []) : [];
+  });
 }
 
 /** What `=` means for citext depends on the other operand and on search_path, so ours might keep fewer rows. */

@@ -5,8 +5,9 @@ import { identifies, type Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
 import { dottedName } from '../sql/names';
 import { callBuiltIn, combine, contains, integer, rewrite, select, shapeOf, target } from '../sql/tree';
-import { groupableColumns, mayFail } from './correlation';
+import { groupableColumns } from './correlation';
 import type { Gathered } from './gathered';
+import { mayFail } from './may-fail';
 import { combineAggregate } from './partial-aggregates';
 import { isGroupable, type Columns, type Selected } from './select-list';
 

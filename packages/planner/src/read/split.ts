@@ -3,6 +3,7 @@ import {
   clauseTermOf,
   isGrouped,
   isLimited,
+  leavesOf,
   termOf,
   type Query,
   type RelationSource,
@@ -19,6 +20,7 @@ import {
   combine,
   conjuncts,
   integer,
+  resTargets,
   rewrite,
   select,
   subquery,
@@ -26,9 +28,8 @@ import {
   visit,
 } from '../sql/tree';
 import {
-  correlationsIn,
+  outerCorrelations,
   gatheredKey,
-  isOutside,
   isTested,
   lookupFor,
   lookupKey,
@@ -39,12 +40,13 @@ import { keepsEachRow, withFirstRows } from './first-rows';
 import { canStandIn, driversOf, gatherJoin, gatherLeaf, hasOnlyColumnReferences, termsWithin } from './gather-source';
 import { Gathered } from './gathered';
 import { selectSql, type Generator } from './generate';
+import { regroup, type JoinGroup } from './join-groups';
 import { localConditions } from './local-gather';
 import type { PendingGather } from './pending-gather';
 import { perKey } from './per-key';
 import { refusal } from './refusal';
 import { Columns, isGroupable, laterClauses, nameOf } from './select-list';
-import { earlyConditions, filterTypeOf, plainColumnsOf } from './source-filters';
+import { earlyConditions, filterTypeOf, impliedByOr, plainColumnsOf } from './source-filters';
 import { GroupSplitter } from './split-groups';
 import { twinSubqueries } from './twin-subqueries';
 import { withoutUnreadCtes } from './unread-ctes';
@@ -102,14 +104,45 @@ export class Splitter {
       const split = whole ? this.afterWhole(query, whole) : (this.afterEachKey(query) ?? this.afterJoin(query));
       if (split) return split;
     }
-    const conditions = earlyConditions(query);
-    const before = this.gatheredTerms.size;
-    for (const [at, source] of query.from.entries()) {
-      const before = { sources: query.from.slice(0, at), conditions: conjuncts(query.where) };
-      this.source(query, source, { conditions, mayMove: true, before });
-    }
-    const moved = this.gatheredTerms.size > before;
-    return this.finishLevel(query, withoutUnreadCtes(bound, query), moved);
+    return this.afterItems(query);
+  }
+
+  /** Gathers the FROM items one by one, or in the groups that lie together. */
+  private afterItems(query: Query): SelectStmt {
+    const { footprint } = this.generator;
+    const regrouped = this.depth !== 'tables' && this.columns.selectList(query) ? regroup(footprint, query) : undefined;
+    const { items = query.from, conditions = conjuncts(query.where), groups = [] } = regrouped ?? {};
+    const left = conditions.filter((condition) => !groups.some((group) => group.conditions.includes(condition)));
+    const early = earlyConditions(query);
+    const unmoved = this.gatheredTerms.size;
+    const fromClause = items.flatMap((item, at): Node[] => {
+      const group = groups.find((one) => one.items.includes(item));
+      if (group && item !== group.items[0]) return [];
+      const before = { sources: items.slice(0, at), conditions };
+      if (group) this.gatherGroup(query, group, left);
+      else this.source(query, item, { conditions: early, mayMove: true, before });
+      return [item.node];
+    });
+    const clauses = withoutUnreadCtes(footprint.bound, query);
+    const rest = regrouped ? { ...clauses, fromClause, whereClause: combine('AND_EXPR', left) } : clauses;
+    return this.finishLevel(query, rest, this.gatheredTerms.size > unmoved);
+  }
+
+  private gatherGroup(query: Query, { items, drivers, conditions, terms }: JoinGroup, left: readonly Node[]): void {
+    const gathered = this.nextGathered();
+    const onShards = (node: Node): Node | undefined =>
+      this.termsOf(node)?.every((term) => terms.has(term)) ? node : undefined;
+    const rows = select({
+      targetList: gathered.targets,
+      fromClause: items.map(({ node }) => node),
+      whereClause: combine('AND_EXPR', [...conditions, ...impliedByOr(left, onShards)]),
+    });
+    this.gathers.push({ gathered, drivers, select: rows, needed: this.neededOf(query), reduces: false });
+    for (const term of terms) this.gatheredTerms.set(term, gathered);
+    this.lookUp(gathered, outerCorrelations(this.generator.footprint.bound, query, left, terms), (key) =>
+      this.gatherColumn(gathered, key),
+    );
+    this.standIns.set((items[0] as Source).node, gathered.table());
   }
 
   /** A copy of part of the finishing statement, with gathered rows in place of all that shards hold. */
@@ -170,8 +203,8 @@ export class Splitter {
     for (const { gathered: outer } of this.gathers) {
       const column = outer.columnAmong(equals);
       if (column === undefined) continue;
-      const semiJoin = { gather: outer.name, columns: [column], owners: each.owners, isOptional: false };
-      return this.afterWhole(query, { ...each.whole, semiJoin }, gathered);
+      const semiJoins = [{ gather: outer.name, column, owners: each.owners, isOptional: false }];
+      return this.afterWhole(query, { ...each.whole, semiJoins }, gathered);
     }
     return undefined;
   }
@@ -208,7 +241,7 @@ export class Splitter {
     const { bound, locality } = footprint;
     const { withClause, fromClause } = query.select;
     const selected = this.columns.selectList(query);
-    if (query.kind !== 'select' || !selected || !hasOnlyColumnReferences(footprint, query, undefined)) return undefined;
+    if (query.kind !== 'select' || !selected || !hasOnlyColumnReferences(footprint, query, [])) return undefined;
 
     const driversFor = (conditions: readonly Node[], among = locality.ofQuery(query, 'from')): Drivers | undefined => {
       const part = survey(bound, [withClause, fromClause, conditions], query);
@@ -233,12 +266,7 @@ export class Splitter {
 
     const needed = this.neededOf(query);
     const own = new Set(query.from.flatMap((source) => [...termsWithin(source)]));
-    const correlations = correlationsIn(
-      bound,
-      left,
-      (term) => own.has(term),
-      (node) => isOutside(bound, query, node),
-    );
+    const correlations = outerCorrelations(bound, query, left, own);
 
     if ((complete || correlations.length > 0) && isGrouped(query) && this.depth === 'aggregates') {
       const gathered = this.nextGathered();
@@ -261,20 +289,15 @@ export class Splitter {
     for (const term of own) this.gatheredTerms.set(term, gathered);
     this.gatheredRows.set(query, gathered);
     this.lookUp(gathered, correlations, (key) => this.gatherColumn(gathered, key));
-    const final = { ...this.finishLevel(query, rest, true), fromClause: [gathered.table()] };
-    // To EXISTS a second row with the same values says nothing.
-    const isKeysOnly =
-      [...gathered.copies.values()].filter(({ term }) => filterTypeOf(term)).length === gathered.targets.length;
-    if (
-      isTested(bound, query) &&
-      gathered.lookup &&
-      isKeysOnly &&
-      !isGrouped(query) &&
-      !isLimited(query) &&
-      survey(bound, rest).volatileCalls.length === 0
-    )
-      rows.distinctClause = [{} as Node];
-    return final;
+    if (gathered.lookup && isTested(bound, query) && onlyFilters(query)) {
+      const whereClause = this.copy(rest.whereClause);
+      // To EXISTS a second row with the same values says nothing.
+      const keys = [...gathered.copies.values()].filter(({ term }) => filterTypeOf(term));
+      if (keys.length === gathered.targets.length && survey(bound, left).volatileCalls.length === 0)
+        rows.distinctClause = [{} as Node];
+      return select({ fromClause: [gathered.table()], whereClause });
+    }
+    return { ...this.finishLevel(query, rest, true), fromClause: [gathered.table()] };
   }
 
   /** Those of an expression that any shard can work out. It may be a column that was spelt out for a `*`. */
@@ -369,7 +392,7 @@ export class Splitter {
     return (
       !!(quals ?? usingClause) &&
       !!this.columns.selectList(query) &&
-      hasOnlyColumnReferences(this.generator.footprint, query, source)
+      hasOnlyColumnReferences(this.generator.footprint, query, leavesOf(source))
     );
   }
 
@@ -428,6 +451,14 @@ export class Splitter {
       groupClause: clauses.groupClause && [...clauses.groupClause, ...extraGroups],
     });
   }
+}
+
+/** Whether it gives one row for each that passes WHERE, and computes nothing. */
+function onlyFilters(query: Query): boolean {
+  const isPlain = resTargets(query.select.targetList).every(
+    ({ val }) => val && ('ColumnRef' in val || 'A_Const' in val),
+  );
+  return isPlain && !isGrouped(query) && !isLimited(query);
 }
 
 function anyValue(value: Node): Node {

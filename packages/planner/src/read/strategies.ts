@@ -96,9 +96,8 @@ function withLocalGathers(generator: Generator): FinishStrategy | undefined {
   for (let wanted = new Set(leaves); wanted.size > 0;) {
     const tried = split(generator, 'aggregates', (source) => wanted.has(source));
     const locals = tried.gathers.filter(({ local }) => local);
-    const used = locals.filter(({ gathered }) =>
-      tried.gathers.some(({ semiJoin }) => semiJoin?.gather === gathered.name),
-    );
+    const awaited = tried.gathers.flatMap(({ semiJoins = [] }) => semiJoins.map(({ gather }) => gather));
+    const used = locals.filter(({ gathered }) => awaited.includes(gathered.name));
     if (used.length > 0 && used.length === locals.length) return finish(generator, tried);
     wanted = new Set(used.flatMap(({ local }) => local ?? []));
   }

@@ -1,4 +1,4 @@
-import { MAX_LOCAL_ROWS, type Gather } from '@pgyard/planner';
+import { MAX_LOCAL_ROWS, type Gather, type SemiJoin } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
@@ -25,16 +25,16 @@ export async function gatherAll(
     [...(found.get(name) ?? [])].flatMap(([wire, rows]) => (run.fanOut.missing.has(wire.shard) ? [] : rows));
 
   while (found.size < gathers.length) {
-    const ready = gathers.filter(({ name, semiJoin }) => !found.has(name) && (!semiJoin || found.has(semiJoin.gather)));
+    const ready = gathers.filter(
+      ({ name, semiJoins }) => !found.has(name) && semiJoins.every(({ gather }) => found.has(gather)),
+    );
     const tasks = new Map<Wire, Task[]>();
     for (const gather of ready) {
       await run.fieldsOf(gather);
-      const { semiJoin } = gather;
-      const outer = semiJoin ? rowsOf(semiJoin.gather) : [];
-      const most = semiJoin?.isOptional ? MAX_SEMI_JOIN_KEYS : Infinity;
-      const keys = semiJoin?.columns.map((column) => distinctKeys(outer, column, most)) ?? [];
-      const owners = keys[0] && semiJoin?.owners?.(keys[0]);
-      const wires = run.wiresFor(gather).filter(({ shard }) => owners?.includes(shard) ?? true);
+      const { semiJoins } = gather;
+      const keys = semiJoins.map((semiJoin) => distinctKeys(rowsOf(semiJoin.gather), semiJoin));
+      const owners = semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
+      const wires = run.wiresFor(gather).filter(({ shard }) => owners.every((some) => some?.includes(shard) ?? true));
       const task = { gather, keys: keys.map((values) => values && textArray(values)) };
       found.set(gather.name, new Map(wires.map((wire) => [wire, []])));
       for (const wire of wires) tasks.set(wire, [...(tasks.get(wire) ?? []), task]);
@@ -60,11 +60,11 @@ async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: bool
   return isLossy ? run.exactly(wire, statement, read) : read(statement);
 }
 
-function distinctKeys(rows: readonly RawRow[], column: number, most: number): string[] | undefined {
+function distinctKeys(rows: readonly RawRow[], { column, isOptional, bound }: SemiJoin): string[] | undefined {
   const keys = new Set<string>();
   for (const row of rows) {
     const key = row[column];
-    if (typeof key === 'string' && keys.add(key).size > most) return undefined;
+    if (typeof key === 'string' && keys.add(key).size > MAX_SEMI_JOIN_KEYS && isOptional) return undefined;
   }
-  return [...keys];
+  return bound ? [...keys].filter((key) => Number(key) >= -bound && Number(key) < bound) : [...keys];
 }

@@ -3,8 +3,16 @@ import type { RawRow } from '../../driver/wire';
 import type { ShippedColumn } from './description';
 
 const NEEDS_ESCAPE = /["\\]/;
+/** These come as arrays of their own type, which the server reads in half the time that a cast of each text takes. */
+const ARRAY_TYPES = new Map([
+  [20, 'int8'],
+  [21, 'int2'],
+  [23, 'int4'],
+  [1700, 'numeric'],
+  [2950, 'uuid'],
+]);
 
-/** One column of the rows, as the text of a `text[]`. */
+/** One column of the rows, as the text of an array. */
 export function columnArray(rows: readonly RawRow[], column: number): string {
   return textArray(rows.map((row) => row[column] ?? null));
 }
@@ -41,7 +49,7 @@ export function shippedByKey(rows: readonly RawRow[], columns: number, keyColumn
 export function shippedRowsSql(columns: readonly ShippedColumn[], first: number, keySql?: string): string {
   const names = columns.map((_column, index) => gatheredColumnName(index));
   const values = columns.map(({ restore }, index) => `${restore?.(`c${index}`)} AS ${names[index]}`);
-  return `SELECT ${values.join(', ')} FROM ${unnested(Math.max(1, columns.length), first, false, keySql)}`;
+  return `SELECT ${values.join(', ')} FROM ${unnested(columns.length > 0 ? columns : [undefined], first, false, keySql)}`;
 }
 
 /** Gives the positions of rows in sorted order, from one parameter for each key. */
@@ -49,14 +57,24 @@ export function rankingSql(keys: readonly SortKey[], columns: readonly ShippedCo
   const order = keys.map(({ column, descending, nullsFirst }, index) => {
     return `${columns[column]?.restore?.(`c${index}`)} ${descending ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`;
   });
-  return `SELECT pg_catalog.array_agg(n - 1 ORDER BY ${order.join(', ')}, n) FROM ${unnested(keys.length, 1, true)}`;
+  return `SELECT pg_catalog.array_agg(n - 1 ORDER BY ${order.join(', ')}, n) FROM ${unnested(
+    keys.map(({ column }) => columns[column]),
+    1,
+    true,
+  )}`;
 }
 
-function unnested(count: number, first: number, numbered: boolean, keySql?: string): string {
-  const indexes = Array.from({ length: count }, (_value, index) => index);
+function unnested(
+  columns: readonly (ShippedColumn | undefined)[],
+  first: number,
+  numbered: boolean,
+  keySql?: string,
+): string {
+  const indexes = [...columns.keys()];
+  const typeOf = (index: number): string => ARRAY_TYPES.get(columns[index]?.typeOid ?? 0) ?? 'text';
   const array = (number: number): string =>
     keySql === undefined ? `$${number}` : `($${number}::pg_catalog.jsonb OPERATOR(pg_catalog.->>) ${keySql})`;
-  const calls = indexes.map((index) => `pg_catalog.unnest(${array(first + index)}::pg_catalog.text[])`);
+  const calls = indexes.map((index) => `pg_catalog.unnest(${array(first + index)}::pg_catalog.${typeOf(index)}[])`);
   const names = [...indexes.map((index) => `c${index}`), ...(numbered ? ['n'] : [])];
   return `ROWS FROM (${calls.join(', ')})${numbered ? ' WITH ORDINALITY' : ''} AS shipped(${names.join(', ')})`;
 }

@@ -1,0 +1,93 @@
+import { MAX_LOCAL_ROWS } from '@pgyard/planner';
+import { isDeepStrictEqual } from 'node:util';
+import { withClient } from '../support/yard';
+import { relatedTables, RelationQueries } from './generate-relation-query';
+import { Random } from './random';
+import { outcomeOf, ShardsAndOne } from './shards-and-one';
+
+const CASES = Number(process.env.PGYARD_CASES ?? 240);
+const FIRST_SEED = Number(process.env.PGYARD_SEED ?? 1);
+const CASES_FOR_EACH_SEED = 60;
+const SETTINGS = ['', '-c TimeZone=Europe/Berlin -c DateStyle=German'];
+
+let cluster: ShardsAndOne;
+beforeAll(async () => void (cluster = await ShardsAndOne.start({}, true)));
+afterEach(() => cluster.disconnect());
+afterAll(() => cluster?.stop());
+
+test(
+  `shards answer ${CASES} generated queries for related rows as one server does`,
+  async () => {
+    const differences = [];
+    let withRows = 0;
+    for (let seed = FIRST_SEED; seed < FIRST_SEED + CASES / CASES_FOR_EACH_SEED; seed++) {
+      const random = new Random(seed);
+      await cluster.load(relatedTables(random), { inMidMove: seed % 4 === 3 });
+      const { pool, one } = await cluster.connect({ options: SETTINGS[seed % SETTINGS.length] });
+      const queries = new RelationQueries(random);
+      await withClient(pool, async (client) => {
+        for (let index = 0; index < CASES_FOR_EACH_SEED; index++) {
+          const query = queries.next();
+          const expected = await outcomeOf(one, query);
+          if (index % 3 === 0) await client.query('begin');
+          const actual = await outcomeOf(client, query);
+          if (index % 3 === 0) await client.query('rollback');
+          if (expected.rowCount > 0) withRows++;
+          if (!isDeepStrictEqual(actual, expected)) differences.push({ seed, ...query, actual, expected });
+        }
+      });
+      await cluster.disconnect();
+    }
+    if (process.env.PGYARD_CASES) console.info(withRows, differences.length, JSON.stringify(differences.slice(0, 5)));
+    expect(differences).toEqual([]);
+    expect(withRows).toBeGreaterThan(CASES / 2);
+  },
+  CASES * 500,
+);
+
+describe('with 40 parents that have 50 children each', () => {
+  const upTo = (count: number) => Array.from({ length: count }, (_, index) => index + 1);
+  const parents = upTo(40).map((id) => ({ id, org: id % 10 }));
+  beforeAll(() =>
+    cluster.load({
+      sql: ['p', 'home', 'large']
+        .map((name) => `CREATE TABLE ${name} (id int, org int)`)
+        .concat('CREATE TABLE c (id int, p_id int, shown bool)'),
+      tables: { p: { key: 'org' }, c: { key: 'id' } },
+      rows: { p: parents, home: parents, c: upTo(2000).map((id) => ({ id, p_id: (id % 40) + 1, shown: id % 2 })) },
+    }),
+  );
+
+  const COUNT = 'SELECT count(*) FROM c WHERE c.p_id = p.id';
+  test.each([
+    [20, `SELECT id, (${COUNT}) FROM p WHERE org = 1`],
+    [20, `SELECT id, (${COUNT}) FROM home p WHERE org = 1`],
+    [20, `SELECT id, n FROM p, LATERAL (${COUNT} AND c.shown) l (n) WHERE org = 1`],
+    [160, `SELECT id, (${COUNT}) FROM home p`],
+    [30, `SELECT id, (${COUNT}) FROM p ORDER BY id LIMIT 2`],
+    [
+      30,
+      'SELECT * FROM p LEFT JOIN LATERAL (SELECT id FROM c WHERE p_id = p.id ORDER BY id LIMIT 2) l ON true WHERE org = 1',
+    ],
+    [20, 'SELECT id FROM p WHERE org = 1 AND EXISTS (SELECT * FROM c WHERE c.p_id = p.id)'],
+    [20, 'SELECT * FROM p LEFT JOIN (SELECT p_id, count(*) FROM c GROUP BY 1) n ON p_id = id WHERE org = 1'],
+    [210, 'SELECT c.id FROM home JOIN c ON c.p_id = home.id WHERE org = 1'],
+    [210, 'SELECT c.id FROM p JOIN c ON c.p_id = p.id WHERE org = 1 AND c.id > 0'],
+  ])('gathers at most %i rows for %s', async (rows, text) => {
+    const { pool, one } = await cluster.connect({ gatherLimit: { rows } });
+    expect(await outcomeOf(pool, { text })).toEqual(await outcomeOf(one, { text }));
+  });
+
+  test('does not compute a subquery for a row that its guard leaves out', async () => {
+    const { pool, one } = await cluster.connect();
+    const text = 'SELECT CASE WHEN id <> 7 THEN (SELECT sum(100 / (p_id - 7)) FROM c WHERE c.p_id = p.id) END FROM p';
+    expect(await outcomeOf(pool, { text })).toEqual({ ...(await outcomeOf(one, { text })), command: 'SELECT' });
+  });
+
+  test('reads an unlisted table in place if too many of its rows pass', async () => {
+    await cluster.everywhere(`INSERT INTO large SELECT i, 1 FROM generate_series(${MAX_LOCAL_ROWS + 50}, 1, -1) i`);
+    const { pool } = await cluster.connect();
+    const { rows } = await pool.query('SELECT count(*)::int FROM large JOIN c ON c.p_id = large.id WHERE org = 1');
+    expect(rows).toEqual([{ count: 2000 }]);
+  });
+});
