@@ -9,8 +9,8 @@ export { drawnBy, NO_SEQUENCES, type SequenceUse } from './analyse/sequence-use'
 export { StatementCache } from './analyse/statement-cache';
 export { keyOfConstant, type KeyValue } from './bind/constant';
 export { ClockUse, type Times } from './clock/clock-use';
+export * from './ddl/materialized-view';
 export { isAtomic } from './ddl/prepare-ddl';
-export { shardedMaterializedView } from './ddl/prepare-table-as';
 export { databasesOf, sqlOf, withDatabase, withoutSequenceValues } from './ddl/rewrite-ddl';
 export { alterCommands, listedObjects, objectTypeOf, relationOf, withObjects } from './ddl/statement-parts';
 export { MapBasis, type OwnedOnly } from './move/map-basis';
@@ -27,6 +27,7 @@ export { linksOf } from './placement/links';
 export { triggerAcrossShards } from './write/related-work';
 export type { Plan } from './plan/plan';
 export * from './plan/read-plan';
+export type { DeclarePlan, ExplainPlan } from './plan/wrapped-plan';
 export * from './plan/write-plan';
 export { chooseRole, type RoleChoice } from './prepare/choose-role';
 export { prepareSharded, prepareUnsharded, type Prepared } from './prepare/prepare-statement';

@@ -47,5 +47,5 @@ export function ddlPlan(way: DdlWay, tree: Node, map: ShardMap): DdlPlan {
 
 /** Whether it needs a transaction around it, for all shards to change or none. */
 export function isAtomic({ way }: DdlPlan): boolean {
-  return way === 'claims' || way === 'mirror' || way === 'servers' || way === 'database';
+  return way !== 'stepwise' && way !== 'lock';
 }

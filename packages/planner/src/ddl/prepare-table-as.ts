@@ -21,7 +21,7 @@ export function planTableAs(given: Node, { map }: PlanContext, usage: Usage): Pl
   const readsShards = usage.keySpaces.length > 0 || usage.hidden !== undefined;
   const mayBeListed = !isTemporary(tree) && map.tables.some(({ name }) => name === into.rel?.relname);
   if (objtype === 'OBJECT_MATVIEW') {
-    if (readsShards) throw shardedMaterializedView();
+    if (readsShards) return ddlPlan('refresh', tree, map);
     return { ...ddlPlan('mirror', tree, map), shards: [map.home], reason: 'materialized views are on the home shard' };
   }
   const needsRouting = (readsShards || mayBeListed) && !into.skipData;
@@ -33,13 +33,6 @@ export function planTableAs(given: Node, { map }: PlanContext, usage: Usage): Pl
   const relation = { ...into.rel, relpersistence: 'p' };
   const fillSql = sqlOf({ InsertStmt: { relation, selectStmt: query, override: 'OVERRIDING_NOT_SET' } });
   return { ...plan, emptySql, fillSql, shards: isTemporary(tree) ? [map.home] : plan.shards };
-}
-
-export function shardedMaterializedView(): Error {
-  return unsupported(
-    "a materialized view is kept on the home shard, where it would miss the other shards' rows of a sharded table.",
-    'use a plain view, or a table that INSERT … SELECT fills.',
-  );
 }
 
 function withoutRows({ into = {}, ...statement }: CreateTableAsStmt): string {

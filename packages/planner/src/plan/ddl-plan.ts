@@ -8,7 +8,7 @@ import type { QualifiedName } from '../sql/names';
  * - `lock`: on every shard, in the client's transaction.
  * - `servers`: once on each server, in one transaction.
  * - `database`: on each shard for its own database, if it names the home shard's.
- * - `refresh`: on the home shard, if all that the view reads is there.
+ * - `refresh`: fills a materialized view on the home shard, new or not, with rows from wherever they are.
  * - `claims`: no text of the caller's. It brings the checks across shards in line with an index that was built or dropped.
  */
 export type DdlWay = 'claims' | 'mirror' | 'stepwise' | 'lock' | 'servers' | 'database' | 'refresh';

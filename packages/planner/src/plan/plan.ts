@@ -3,6 +3,7 @@ import type { AskEachPlan, ByIdPlan } from './by-id-plan';
 import type { CopyInPlan, CopyOutPlan } from './copy-plan';
 import type { DdlPlan } from './ddl-plan';
 import type { ScatterPlan } from './read-plan';
+import type { DeclarePlan, ExplainPlan } from './wrapped-plan';
 import type { PartsPlan, WritePlan } from './write-plan';
 
 /** Which shards a statement needs, and why. Which node of each is decided when it runs. */
@@ -18,6 +19,8 @@ export type Plan =
   | CopyInPlan
   | CopyOutPlan
   | DdlPlan
+  | ExplainPlan
+  | DeclarePlan
   | WritePlan
   /** What a write has become by the time that it is sent. */
   | PartsPlan

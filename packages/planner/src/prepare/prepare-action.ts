@@ -1,5 +1,4 @@
 import { YardError } from '@pgyard/errors';
-import type { Node } from 'libpg-query';
 import type { Statement } from '../analyse/analysis';
 import { checkKnownSyntax } from '../bind/known-syntax';
 import type { ClockUse } from '../clock/clock-use';
@@ -10,13 +9,10 @@ import { planTableAs } from '../ddl/prepare-table-as';
 import type { PlanContext } from '../placement/plan-context';
 import type { Usage } from '../placement/usage';
 import { always, type Plan, type Planning } from '../plan/plan';
-import { preparePruning } from '../prune/prepare-pruning';
-import { prepareRead } from '../read/prepare-read';
-import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { queriesIn } from '../sql/tree';
-import { prepareLockingRead } from '../write/prepare-locking-read';
-import { prepareWrite } from '../write/prepare-write';
+import { prepareQuery } from './prepare-query';
+import { prepareDeclare, prepareExplain } from './prepare-wrapped';
 
 const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it names no table' };
 
@@ -36,18 +32,14 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
   if (action.kind !== 'prepare' && (action.kind !== 'utility' || references.into))
     checkKnownSyntax(queriesIn(parsed.tree));
   switch (action.kind) {
-    case 'query': {
+    case 'query':
       if (references.into) return always(planTableAs(parsed.tree, context, usage));
-      if (references.targets.length > 0) return prepareWrite(parsed, context);
-      return references.locksRows ? prepareLockingRead(parsed, context) : prepareRead(parsed, context);
-    }
-    case 'explain': {
+      return prepareQuery(parsed, references, context);
+    case 'explain':
       if (references.into) throw unsupported('with sharding, EXPLAIN cannot create a table.', 'explain its SELECT.');
-      const hint = 'ask pool.explain(), or name a shard with the route { shard }.';
-      return onOneShard('EXPLAIN', action.query, context, hint, action.analyze);
-    }
+      return prepareExplain(parsed, action.analyze, context);
     case 'declare':
-      return onOneShard('DECLARE', action.query, context, 'use pg-cursor, which merges the shards.');
+      return prepareDeclare(parsed, context);
     case 'set':
     case 'show':
       return always(ANYWHERE);
@@ -64,29 +56,4 @@ export function prepareAction(statement: Statement, context: PlanContext, usage:
     default:
       return onHome('it is about the session');
   }
-}
-
-function onOneShard(command: string, query: Node, context: PlanContext, hint: string, runs = true): Planning {
-  if (referencesOf(query).targets.length > 0) {
-    const write = prepareWrite({ tree: query, text: '', offset: 0 }, context);
-    return (values) => {
-      const plan = write(values);
-      if (plan.kind !== 'write') return plan;
-      if (plan.asItIs) return plan.asItIs;
-      // A write that is only explained changes nothing, and looks alike on each of its shards.
-      if (!runs)
-        return { kind: 'single', shard: plan.shards[0] ?? context.map.home, reason: 'it is one of its shards' };
-      throw unsupported(`this ${command} would run a write that pgyard must take apart.`, hint);
-    };
-  }
-  if (!('SelectStmt' in query)) {
-    throw unsupported(`with sharding, ${command} takes a SELECT, INSERT, UPDATE, DELETE or MERGE.`, hint);
-  }
-  const shardsFor = preparePruning(query, context);
-  return (values) => {
-    const needed = shardsFor(values);
-    if (needed.kind === 'anywhere') return ANYWHERE;
-    if (needed.kind === 'single') return { ...needed, reason: 'all its rows are there' };
-    throw unsupported(`this ${command} needs several shards.`, hint);
-  };
 }

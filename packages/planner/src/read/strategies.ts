@@ -10,7 +10,8 @@ import { mayNarrowShards } from './local-gather';
 import type { PendingGather } from './pending-gather';
 import { refusal } from './refusal';
 import { withSemiJoins } from './semi-join';
-import { Splitter, type Depth } from './split';
+import { Splitter } from './split';
+import type { Depth } from './split-state';
 import { totalsOf } from './totals';
 import { sortKey, wholeSelect, type WholeSelect } from './whole-select';
 
@@ -83,7 +84,11 @@ interface Split {
 function split(generator: Generator, depth: Depth, mayGather?: (local: Source) => boolean): Split {
   const splitter = new Splitter(generator, depth, mayGather);
   const select = generator.pinned(splitter.level(generator.footprint.bound.root));
-  return { select, gathers: withSemiJoins(generator, splitter.gathers), rightsChecks: splitter.rightsChecks };
+  return {
+    select,
+    gathers: withSemiJoins(generator, splitter.state.gathers),
+    rightsChecks: splitter.state.rightsChecks,
+  };
 }
 
 /** Gathers just those tables of one server whose values turn out to narrow a sharded table. */

@@ -69,10 +69,11 @@ function printScatter({ steps, read }, text: string, values) {
   return [
     ...steps.map(({ shards, sql }) => `${list(shards)}: ${sql === text ? 'the same text' : sql}`),
     strategy.kind === 'merge' && `merge ${printOrder(strategy, values)}`,
-    ...gathers.map(
-      ({ name, semiJoin }) =>
-        semiJoin &&
-        `${name} waits for column ${semiJoin.column + 1} of ${semiJoin.gather}${semiJoin.owners ? ', and asks its owners' : ''}`,
+    ...gathers.flatMap(({ name, semiJoins }) =>
+      semiJoins.map(
+        ({ column, gather, owners }) =>
+          `${name} waits for column ${column + 1} of ${gather}${owners ? ', and asks its owners' : ''}`,
+      ),
     ),
     ...rightsChecks.map((sql) => `rights: ${sql}`),
     totals &&

@@ -6,6 +6,8 @@ import type { Runner } from './attempt/runner';
 import { askEach } from './by-id/ask-each';
 import { relayCopy, runCopyIn, runCopyOut } from './copy/run-copy';
 import { runDdl } from './ddl/run-ddl';
+import { runExplain } from './explain/run-explain';
+import { runDeclare } from './run-declare';
 import { runScatter } from './scatter/run-scatter';
 import { handiestShard, runSingle } from './single/run-single';
 import { runParts } from './write/run-parts';
@@ -36,6 +38,10 @@ function runByKind(attempt: Attempt, runner: Runner): Promise<Answer> {
       return askEach(plan, attempt);
     case 'ddl':
       return runDdl(plan, attempt, runner);
+    case 'explain':
+      return runExplain(plan, attempt, runner);
+    case 'declare':
+      return runDeclare(plan, attempt, runner);
     case 'unparsed':
       return refuseUnparsed(attempt, plan.reason);
     case 'write':

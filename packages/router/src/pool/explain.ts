@@ -56,7 +56,8 @@ function searchOf(plan: ByIdPlan, memory: RowMemory): Explanation['byId'] {
   return { column, foundBy: isWorthLookingUp(plan, plan.values.length) ? 'lookup' : 'every-shard' };
 }
 
-function explanationOf({ plan, role: choice, statement }: Job, topology: Topology): Explanation {
+function explanationOf(job: Job, topology: Topology): Explanation {
+  const { plan, role: choice, statement } = job;
   const role = choice.role === 'replica' ? 'replica' : 'primary';
   const reason = topology.home.options.sharding ? `${plan.reason}; ${choice.reason}` : choice.reason;
   if (plan.kind === 'scatter')
@@ -74,6 +75,8 @@ function explanationOf({ plan, role: choice, statement }: Job, topology: Topolog
     const steps = (fillSql === undefined ? [statement.text] : [emptySql, fillSql]).map((sql) => ({ shards, sql }));
     return { kind: 'ddl', role, shards, reason, steps };
   }
+  if (plan.kind === 'explain') return explanationOf({ ...job, plan: plan.inner }, topology);
+  if (plan.kind === 'declare') return { kind: 'scatter', role, shards: plan.shards, reason, steps: [] };
   if (plan.kind === 'unparsed') throw unsupported(`the SQL cannot be parsed: ${plan.reason}.`, 'correct it.');
   const shards = [plan.kind === 'single' ? topology.shard(plan.shard).name : topology.home.name];
   return { kind: 'single', role, shards, reason, steps: [{ shards, sql: statement.text }] };

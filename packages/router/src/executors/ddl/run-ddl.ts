@@ -1,4 +1,4 @@
-import { databasesOf, shardedMaterializedView, unsupported, type DdlPlan } from '@pgyard/planner';
+import { databasesOf, unsupported, type DdlPlan } from '@pgyard/planner';
 import type pg from 'pg';
 import { SERVER_ID_SQL } from '../../cluster/nodes/server-id';
 import { commandResult } from '../../driver/results';
@@ -6,14 +6,13 @@ import type { Attempt } from '../attempt/attempt';
 import type { Runner } from '../attempt/runner';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { followIndex } from './follow-index';
+import { createView, refreshView } from './materialized-view';
 import { repeatDdl } from './repeat-ddl';
 import { quoted } from './resolve-names';
 import { runLock } from './run-lock';
 import { runMirrored } from './run-mirrored';
 import { runStepwise } from './run-stepwise';
 import { Site } from './site';
-
-const VIEW_SQL = `select pg_catalog.pg_get_viewdef(pg_catalog.to_regclass($1))`;
 
 /** Carries out DDL or another utility statement. */
 export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): Promise<pg.QueryResult> {
@@ -46,7 +45,7 @@ export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): P
     case 'database':
       return changeDatabase(run);
     case 'refresh':
-      return refreshView(run, runner);
+      return 'CreateTableAsStmt' in plan.tree ? createView(run, runner) : refreshView(run, runner);
   }
 }
 
@@ -92,17 +91,4 @@ async function changeDatabase(run: DdlRun): Promise<pg.QueryResult> {
   for (const shard of plan.shards.slice(1))
     await repeatDdl(run, await Site.open(attempt, shard), () => undefined, true);
   return result;
-}
-
-async function refreshView(run: DdlRun, runner: Runner): Promise<pg.QueryResult> {
-  const { plan, attempt, home } = run;
-  const { session, job } = attempt;
-  const empties = 'RefreshMatViewStmt' in plan.tree && plan.tree.RefreshMatViewStmt.skipData;
-  const text = empties ? undefined : await home.value(VIEW_SQL, plan.names.subjects.map(quoted));
-  if (text !== undefined) {
-    const { plan: read } = await runner.plan(session, { ...job.request, text });
-    const isAtHome = read.kind === 'anywhere' || (read.kind === 'single' && read.shard === attempt.home);
-    if (!isAtHome) throw shardedMaterializedView();
-  }
-  return runAtHome(run);
 }

@@ -33,9 +33,11 @@ export async function gatherAll(
       await run.fieldsOf(gather);
       const { semiJoins } = gather;
       const keys = semiJoins.map((semiJoin) => distinctKeys(rowsOf(semiJoin.gather), semiJoin));
-      const owners = semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
+      // A dry run has no keys. An empty list would be planned away, and would leave out every shard.
+      const isDry = run.request.explained?.isDry;
+      const owners = isDry ? [] : semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
       const wires = run.wiresFor(gather).filter(({ shard }) => owners.every((some) => some?.includes(shard) ?? true));
-      const task = { gather, keys: keys.map((values) => values && textArray(values)) };
+      const task = { gather, keys: keys.map((values) => values && textArray(isDry ? [null] : values)) };
       found.set(gather.name, new Map(wires.map((wire) => [wire, []])));
       for (const wire of wires) tasks.set(wire, [...(tasks.get(wire) ?? []), task]);
     }
@@ -56,7 +58,7 @@ async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: bool
     ? bound
     : { ...bound, sql: `SELECT * FROM (${bound.sql}) local LIMIT ${MAX_LOCAL_ROWS + 1}` };
   const fields = await run.fieldsOf(task.gather);
-  const read = (sent: BoundStatement): Promise<RawRow[]> => run.gatherRows(wire, sent, fields);
+  const read = (sent: BoundStatement): Promise<RawRow[]> => run.gatherRows(wire, task.gather, sent, fields);
   return isLossy ? run.exactly(wire, statement, read) : read(statement);
 }
 

@@ -6,7 +6,7 @@ import { Feed, FIRST_BATCH_ROWS } from './feed';
 import { finishingSql, type Shipment } from './finishing-sql';
 import { gatherAll } from './gather-all';
 import { concatenate, type Batches } from './merge';
-import type { ScatterRun } from './scatter-run';
+import { FINISH, type ScatterRun } from './scatter-run';
 import { shippedByKey, shippedValues } from './shipping';
 
 const TEXT = 25;
@@ -49,6 +49,7 @@ export async function runFinish(run: ScatterRun, strategy: FinishStrategy): Prom
     values: [...(own.values ?? []), ...unused, ...data],
     binary: run.binary,
   };
+  if (!run.sends(FINISH, finisher, statement)) return concatenate([]);
   const read = (sent: BoundStatement): Promise<Reply> =>
     run.request.streaming ? finisher.open(sent, FIRST_BATCH_ROWS) : finisher.run(sent);
   const first = await (run.request.exact ? run.exactly(finisher, statement, read) : read(statement));

@@ -29,7 +29,7 @@ export async function runMerge(run: ScatterRun, strategy: MergeStrategy): Promis
     const bound = await run.bindGather(wire, strategy.gather, taken);
     const statement = run.binary ? { ...bound, binary: true } : bound;
     if (!run.request.streaming || taken !== undefined) {
-      const rows = await run.gatherRows(wire, statement, fields);
+      const rows = await run.gatherRows(wire, strategy.gather, statement, fields);
       run.request.onRows?.(wire.shard, rows);
       return new Feed({ rows, done: true });
     }

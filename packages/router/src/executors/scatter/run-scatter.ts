@@ -11,10 +11,15 @@ import { streamScatter } from './stream-scatter';
 
 /** Answers a read of several shards, whole or through the caller's cursor or stream. */
 export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer> {
+  const request = scatterRequest(attempt);
+  return request.streaming ? streamScatter(plan, request, attempt) : readWhole(plan, request, attempt);
+}
+
+export function scatterRequest(attempt: Attempt): ScatterRequest {
   const { session, job } = attempt;
   const { values = [], options, submittable, ownedOnly, exactDespite } = job.request;
   const sightings = options?.binary ? undefined : job.sightings;
-  const request: ScatterRequest = {
+  return {
     values,
     types: options?.types ?? session.types,
     rowMode: options?.rowMode,
@@ -26,7 +31,6 @@ export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer>
     exact: exactDespite !== undefined,
     onRows: sightings && ((shard, rows) => noteRows(attempt.rows, sightings, shard, rows)),
   };
-  return submittable ? streamScatter(plan, request, attempt) : readWhole(plan, request, attempt);
 }
 
 /** It settles once all its connections are idle or destroyed. */

@@ -52,6 +52,17 @@ export interface ScatterRequest {
   readonly ownedOnly?: OwnedOnly | undefined;
   /** Hears of each shard's rows, where they have the columns of the answer. */
   readonly onRows?: ((shard: string, rows: readonly RawRow[]) => void) | undefined;
+  /** For EXPLAIN: receives each statement. A dry run sends none, and goes on as if they gave no rows. */
+  readonly explained?: { readonly steps: SentStep[]; readonly isDry: boolean };
+}
+
+export const FINISH = 'finish';
+
+export interface SentStep {
+  /** That of its gather, or `FINISH`. */
+  readonly name: string;
+  readonly shard: ShardName;
+  readonly statement: BoundStatement;
 }
 
 /** What servers have said about one statement. It goes when the statement's analysis does. */
@@ -206,8 +217,20 @@ export class ScatterRun {
     return gather.shards ? this.fanOut.reachable([...gather.shards(this.request.values)].sort()) : [this.finisher];
   }
 
-  /** All the rows of a statement, counted against the limits. */
-  async gatherRows(wire: Wire, statement: BoundStatement, described: readonly pg.FieldDef[]): Promise<RawRow[]> {
+  /** Whether to send a step. It is noted if the statement is being explained. */
+  sends(name: string, { shard }: Wire, statement: BoundStatement): boolean {
+    this.request.explained?.steps.push({ name, shard, statement });
+    return !this.request.explained?.isDry;
+  }
+
+  /** All the rows of a gather's statement, counted against the limits. */
+  async gatherRows(
+    wire: Wire,
+    { name }: Gather,
+    statement: BoundStatement,
+    described: readonly pg.FieldDef[],
+  ): Promise<RawRow[]> {
+    if (!this.sends(name, wire, statement)) return [];
     // Only a statement that is run to its end in one go can use parallel workers.
     let reply = await (this.access.inTransaction
       ? wire.open(statement, TRANSACTION_BATCH_ROWS, this.count)

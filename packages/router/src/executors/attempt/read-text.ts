@@ -1,0 +1,34 @@
+import { isLossy, OUTPUT_SETTINGS_SQL, overlayRoute, type OutputSettings, type Route } from '@pgyard/planner';
+import type pg from 'pg';
+import { TEXT_ROWS, type TextRows } from '../../driver/connection';
+import type { Job } from '../../session/job';
+import type { Session } from '../../session/session';
+import type { Runner } from './runner';
+
+export interface TextResult {
+  readonly rows: TextRows;
+  readonly fields: pg.FieldDef[];
+}
+
+/** Runs a statement of ours as the caller's, to get values that a server will read back. */
+export async function readText(
+  session: Session,
+  { request, route }: Job,
+  runner: Runner,
+  { text, values }: { text: string; values: unknown[] | undefined },
+  target: Route['target'] = 'primary',
+): Promise<TextResult> {
+  const result = await runner.run(session, {
+    ...{ ...request, text, values, options: TEXT_ROWS },
+    exactDespite: await lossySettings(session),
+    route: overlayRoute(route, { target, partial: false }),
+  });
+  return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+}
+
+/** The client's settings, if they print some values inexactly. */
+export async function lossySettings({ schema }: Session): Promise<OutputSettings | undefined> {
+  const [floatDigits, dateStyle] = (await schema.ask(`select ${OUTPUT_SETTINGS_SQL}`, [], false))[0] ?? [];
+  const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
+  return isLossy(settings) ? settings : undefined;
+}
