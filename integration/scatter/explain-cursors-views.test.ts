@@ -171,9 +171,25 @@ describe('a materialized view of sharded tables', () => {
     const home = twins.cluster.node('a');
     await same(['create materialized view mv as select id from t']);
     await expect(home.query('refresh materialized view mv')).rejects.toThrow('pgyard.refresh_through_the_pool');
-    await home.query('create materialized view older as select id from t');
-    expect(await outcomeOf(twins.pool(), 'refresh materialized view older')).toMatchObject({
+  });
+
+  test('that dates from before sharding gets all rows, and keeps its indexes, grants and comments', async () => {
+    const made = `create materialized view mv ("the id") with (fillfactor = 70) as select id, name from t;
+      create unique index by_id on mv ("the id"); comment on materialized view mv is 'it''s; mine';
+      comment on column mv.name is 'a name'; comment on index by_id is 'an index';
+      grant select on mv to public; grant select on mv to pg_monitor with grant option; create view above as table mv`;
+    await Promise.all([twins.plain.query(made), twins.cluster.node('a').query(made)]);
+    expect(await outcomeOf(twins.pool(), 'refresh materialized view mv')).toMatchObject({
       code: 'PGYARD_UNSUPPORTED',
+      message: expect.stringContaining('on view above depends on it'),
     });
+    const outcomes = await same([
+      ...['drop view above', 'alter default privileges grant all on tables to pg_read_all_stats'],
+      ...['refresh materialized view concurrently mv', ROWS, COLUMNS, 'delete from t where k = 5'],
+      ...['refresh materialized view concurrently mv', ROWS],
+      `select reloptions, array(select unnest(relacl)::text order by 1), obj_description(oid), col_description(oid, 2)
+        from pg_class where relname in ('mv', 'by_id') order by relname`,
+    ]);
+    expect(outcomes[3].rows).toHaveLength(30);
   });
 });

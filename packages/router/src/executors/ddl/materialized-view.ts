@@ -2,6 +2,7 @@ import {
   cutViewDefinition,
   queryOfDefinition,
   storedDefinition,
+  Tokens,
   unsupported,
   unwrap,
   VIEW_ROWS_SETTING,
@@ -13,6 +14,7 @@ import { readText } from '../attempt/read-text';
 import type { Runner } from '../attempt/runner';
 import { describeColumns } from '../scatter/description';
 import { runAtHome, type DdlRun } from './ddl-run';
+import { redefineView } from './redefine-view';
 import { quoted } from './resolve-names';
 
 const OID_SQL = 'select pg_catalog.to_regclass($1)::pg_catalog.oid';
@@ -20,8 +22,7 @@ const VIEW_SQL = `select pg_catalog.pg_get_viewdef(oid), nullif(pg_catalog.pg_ge
     pg_catalog.current_setting('role')
   from pg_catalog.pg_class where oid = pg_catalog.to_regclass($1) and relkind = 'm'`;
 // LOCK takes no materialized view. Without a lock, the refresh that read first could write last.
-const LOCK_SQL = `select pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext('${VIEW_ROWS_SETTING}'),
-  pg_catalog.to_regclass($1)::pg_catalog.oid::pg_catalog.int4)`;
+const LOCK_SQL = `select pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext('${VIEW_ROWS_SETTING}'), pg_catalog.hashtext($1))`;
 const SET_ROWS_SQL = `select pg_catalog.set_config('${VIEW_ROWS_SETTING}', $1, true) is null`;
 
 /** Creates a materialized view of sharded tables, on the home shard. */
@@ -44,18 +45,23 @@ export async function refreshView(run: DdlRun, runner: Runner): Promise<pg.Query
   const { session, job } = attempt;
   if (unwrap(plan.tree, 'RefreshMatViewStmt')?.skipData) return runAtHome(run);
   const names = plan.names.subjects.map(quoted);
+  await home.rows(LOCK_SQL, [plan.names.subjects[0]?.name]);
   const [definition, owner, role] = (await home.rows(VIEW_SQL, names))[0] ?? [];
-  const query = definition ? queryOfDefinition(definition) : undefined;
+  if (!definition) return runAtHome(run);
+  let [query, refresh] = [queryOfDefinition(definition), job.request.text];
   if (query === undefined) {
-    if (definition) await checkReadsHome(run, runner, definition);
-    return runAtHome(run);
+    // It dates from before its tables were sharded, or was not made through the pool.
+    const { plan: read } = await runner.plan(session, { ...job.request, text: definition });
+    if (read.kind === 'anywhere' || (read.kind === 'single' && read.shard === attempt.home)) return runAtHome(run);
+    const tokens = new Tokens(definition);
+    [query, refresh] = [tokens.text(0, tokens.all.length), `REFRESH MATERIALIZED VIEW ${names.join()}`];
+    await redefineView(home, names.join(), await definitionFor(run, query));
   }
-  await home.rows(LOCK_SQL, names);
   // One server runs the query as the view's owner, whose rights and row security decide what it holds.
   const setRole = (name: string): Promise<unknown> =>
     runner.run(session, { ...job.request, text: `SET LOCAL role = ${pg.escapeLiteral(name)}`, options: undefined });
   if (owner) await setRole(owner);
-  const { result } = await fill(run, runner, query, job.request.text);
+  const { result } = await fill(run, runner, query, refresh);
   if (owner) await setRole(role ?? 'none');
   return result;
 }
@@ -85,13 +91,4 @@ async function definitionFor({ home }: DdlRun, query: string): Promise<string> {
   } finally {
     await wire.close();
   }
-}
-
-async function checkReadsHome({ attempt }: DdlRun, runner: Runner, text: string): Promise<void> {
-  const { plan } = await runner.plan(attempt.session, { ...attempt.job.request, text });
-  if (plan.kind === 'anywhere' || (plan.kind === 'single' && plan.shard === attempt.home)) return;
-  throw unsupported(
-    "this materialized view was made before its tables were sharded, or not through the pool, so it would get only the home shard's rows.",
-    'drop it, and create it again through the pool (docs/schema-changes.md#materialized-views).',
-  );
 }
