@@ -90,12 +90,19 @@ export interface Gather {
   readonly shards: ShardsReader | undefined;
   /** The LIMIT and OFFSET from which its limit parameter comes, if it has one. */
   readonly window: RowWindowReader | undefined;
+  readonly first: FirstRows | undefined;
   /** One for each of its keys parameters. */
   readonly semiJoins: readonly SemiJoin[];
   /** Set if the finishing statement looks its rows up by this column, as `name(key)`. */
   readonly lookupColumn: number | undefined;
   /** Columns that give an exact answer only if they have one of these types. */
   readonly requiredTypes: ReadonlyMap<number, readonly number[]>;
+}
+
+/** Only the rows up to the end of the window matter, of those that all shards send. */
+export interface FirstRows {
+  readonly order: readonly SortKey[];
+  readonly window: RowWindowReader;
 }
 
 export const MAX_LOCAL_ROWS = 20_000;

@@ -1,10 +1,13 @@
 import type { Node } from 'libpg-query';
 import { isGrouped, isLimited, outputIndexOf, type Bound, type Query, type Source } from '../bind/bound';
+import type { FirstRows } from '../plan/read-plan';
 import { dottedName } from '../sql/names';
 import { conjuncts, integer, unwrap, unwrapAll, visit } from '../sql/tree';
 import type { Generator, ShardSelect } from './generate';
 import type { Selected } from './select-list';
-import { rowWindow, shardLimit } from './whole-select';
+import { rowWindow, shardLimit, sortKey, type WholeSelect } from './whole-select';
+
+type SortedColumn = WholeSelect['order'][number];
 
 /**
  * Gives a gather of rows its level's ORDER BY and LIMIT, so that subqueries are fetched only for one page of outer rows.
@@ -24,19 +27,28 @@ export function withFirstRows<T extends ShardSelect>(
   if (!limitCount || !selected || isGrouped(query) || query.windows.length > 0 || distinctClause) return part;
   if (returnsSets(bound, query)) return part;
 
-  const order: Node[] = [];
+  const order: SortedColumn[] = [];
   for (const sort of unwrapAll(sortClause, 'SortBy')) {
     const output = sort.node && outputIndexOf(bound, sort.node);
     const expression = output === undefined ? sort.node : selected[output]?.value;
     const index = expression && gather(expression);
     if (index === undefined) return part;
-    order.push({ SortBy: { ...sort, node: integer(index + 1) } });
+    order.push({ sort, column: index });
   }
+  const byPosition = order.map(({ sort, column }): Node => ({ SortBy: { ...sort, node: integer(column + 1) } }));
   return {
     ...part,
-    select: { ...part.select, sortClause: sortClause && order, limitCount, limitOption },
+    first: firstRowsOf(query, order),
+    select: { ...part.select, sortClause: sortClause && byPosition, limitCount, limitOption },
     window: 'ParamRef' in limitCount ? rows : undefined,
   };
+}
+
+/** For a gather that has its level's ORDER BY and LIMIT. */
+export function firstRowsOf({ select }: Query, order: readonly SortedColumn[]): FirstRows | undefined {
+  const window = select.limitCount && select.limitOption !== 'LIMIT_OPTION_WITH_TIES' && rowWindow(select);
+  if (!window || order.some(({ sort }) => sort.useOp)) return undefined;
+  return { window, order: order.map(({ sort, column }) => sortKey(sort, column)) };
 }
 
 /** Whether each row of a FROM item that passes `filters` gives the level at least one row. */

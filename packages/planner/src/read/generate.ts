@@ -1,6 +1,6 @@
 import { scanSync, type SelectStmt } from 'libpg-query';
 import { momentsIn, pinClock } from '../clock/pin-clock';
-import { ExtraParameter, type Gather, type RowWindowReader, type SemiJoin } from '../plan/read-plan';
+import { ExtraParameter, type FirstRows, type Gather, type RowWindowReader, type SemiJoin } from '../plan/read-plan';
 import type { Footprint } from '../prune/footprint';
 import type { Drivers } from '../prune/locality';
 import { deparse } from '../sql/deparse';
@@ -13,6 +13,7 @@ export interface ShardSelect {
   readonly select: SelectStmt;
   readonly drivers: Drivers;
   readonly window?: RowWindowReader | undefined;
+  readonly first?: FirstRows | undefined;
   readonly semiJoins?: readonly SemiJoin[];
   readonly lookupColumn?: number | undefined;
   readonly requiredTypes?: ReadonlyMap<number, readonly number[]>;
@@ -31,13 +32,13 @@ export class Generator {
 
   /** All that a scatter asks of the shards passes through here. `ownText` is used if the tree needs no change. */
   gather(name: string, part: ShardSelect, ownText?: string): Gather {
-    const { select, drivers, window, semiJoins = [], lookupColumn, requiredTypes = new Map() } = part;
+    const { select, drivers, window, first, semiJoins = [], lookupColumn, requiredTypes = new Map() } = part;
     const pinned = this.pinned(select);
     const parameters = parametersOf(pinned);
     const unchanged = ownText !== undefined && !this.usesClock;
     const sql = unchanged ? withoutSemicolons(ownText) : selectSql(pinned);
     const shards = drivers.length > 0 ? this.footprint.shardsOf(drivers) : undefined;
-    return { name, sql, unchanged, parameters, shards, window, semiJoins, lookupColumn, requiredTypes };
+    return { name, sql, unchanged, parameters, shards, window, first, semiJoins, lookupColumn, requiredTypes };
   }
 
   pinned(select: SelectStmt): SelectStmt {

@@ -5,7 +5,7 @@ import type { Drivers } from '../prune/locality';
 import { survey } from '../prune/survey';
 import { callBuiltIn, combine, conjuncts, integer, resTargets, select, target } from '../sql/tree';
 import { isTested, outerCorrelations } from './correlation';
-import { withFirstRows } from './first-rows';
+import { firstRowsOf, withFirstRows } from './first-rows';
 import { hasOnlyColumnReferences, termsWithin } from './gather-source';
 import { type Generator } from './generate';
 import type { PendingGather } from './pending-gather';
@@ -84,9 +84,11 @@ export class Splitter {
     const rows: SelectStmt = needsOneRow
       ? { ...whole.select, limitCount: integer(1), limitOption: 'LIMIT_OPTION_COUNT' }
       : whole.select;
-    this.state.gathers.push({ ...whole, select: rows, gathered, reduces, needed: this.state.neededOf(query) });
-    const at = (index: number): Node =>
-      gathered.column(index < 0 ? query.outputs.length + whole.hidden + index : index);
+    const placeOf = (index: number): number => (index < 0 ? query.outputs.length + whole.hidden + index : index);
+    const order = whole.order.map(({ sort, column }) => ({ sort, column: placeOf(column) }));
+    const first = whole.distinct ? undefined : firstRowsOf(query, order);
+    this.state.gathers.push({ ...whole, select: rows, first, gathered, reduces, needed: this.state.neededOf(query) });
+    const at = (index: number): Node => gathered.column(placeOf(index));
     // In a set operation, the other side decides the type of a bare literal.
     const literal = (node: Node | undefined): Node | undefined =>
       node && 'A_Const' in node && !query.select.sortClause ? node : undefined;

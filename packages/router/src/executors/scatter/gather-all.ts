@@ -1,5 +1,6 @@
 import { MAX_LOCAL_ROWS, type Gather, type SemiJoin } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
+import { firstRows } from './first-rows';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
 
@@ -21,7 +22,9 @@ export async function gatherAll(
   isLossy: boolean,
 ): Promise<Map<string, RawRow[]> | undefined> {
   const found = new Map<string, Map<Wire, RawRow[]>>();
+  const kept = new Map<string, RawRow[]>();
   const rowsOf = (name: string): RawRow[] =>
+    kept.get(name) ??
     [...(found.get(name) ?? [])].flatMap(([wire, rows]) => (run.fanOut.missing.has(wire.shard) ? [] : rows));
 
   while (found.size < gathers.length) {
@@ -48,6 +51,9 @@ export async function gatherAll(
     await Promise.all([...tasks].map(([wire, own]) => run.fanOut.unlessDown(wire, work(wire, own))));
     run.assertAsDescribed();
     if (ready.some(({ name, shards }) => !shards && rowsOf(name).length > MAX_LOCAL_ROWS)) return undefined;
+    // Should a shard go missing, the rows that were passed over for its own would be needed after all.
+    for (const gather of run.fanOut.partial ? [] : ready)
+      kept.set(gather.name, firstRows(gather, await run.fieldsOf(gather), run.request.values, rowsOf(gather.name)));
   }
   return new Map(gathers.map(({ name }) => [name, rowsOf(name)]));
 }
