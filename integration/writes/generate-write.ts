@@ -172,14 +172,29 @@ export class WriteGenerator {
     const source = random.one(
       () => 'item s',
       () => `(values ${random.several(1, 3, row)}) s (tenant, id, amt)`,
+      () => `(select tenant + 1 as tenant, id + 1 as id, amt from item where amt < ${this.value(5)}) s`,
+      () => '(select tenant, tenant + 8 as id, amt from report) s',
     );
+    const set = () =>
+      random.one(
+        () => 'amt = t.amt + s.amt',
+        () => `amt = default, name = ${this.name()}`,
+        () => `amt = ${this.scalar()}`,
+      );
+    const insert = () =>
+      random.pick([
+        'insert (tenant, id, amt) values (s.tenant, s.id, s.amt)',
+        'insert (id, tenant, name) values (id + 500000, tenant + 2, default)',
+      ]);
     const clauses = [
       ...(random.chance(0.3) ? ['when matched and s.amt > 3 then delete'] : []),
-      `when matched then ${random.pick(['update set amt = t.amt + s.amt', 'do nothing'])}`,
-      ...(random.chance(0.6) ? ['when not matched then insert (tenant, id, amt) values (s.tenant, s.id, s.amt)'] : []),
+      `when matched then ${random.chance(0.7) ? `update set ${set()}` : 'do nothing'}`,
+      ...(random.chance(0.2) ? [`when not matched and amt < 2 then ${random.pick([insert(), 'do nothing'])}`] : []),
+      ...(random.chance(0.6) ? [`when not matched then ${insert()}`] : []),
     ];
+    const on = random.pick(['t.tenant = s.tenant and t.id = s.id', 't.tenant = s.tenant and t.id = s.id', 't.id = s.id']);
     const narrowing = random.chance(0.2) ? `and t.tenant = ${this.tenant()}` : '';
-    return `merge into ${random.pick(['o', 'ticket'])} t using ${source} on t.tenant = s.tenant and t.id = s.id ${narrowing} ${clauses.join(' ')}`;
+    return `merge into ${random.pick(['o', 'ticket'])} t using ${source} on ${on} ${narrowing} ${clauses.join(' ')}`;
   }
 
   private cte() {
@@ -195,6 +210,8 @@ export class WriteGenerator {
       () => 'select tenant, id, amt from w',
       () => 'select count(*), sum(amt) from w',
       () => 'select 1',
+      () => `select tenant, id, amt from w union all select tenant, id, amt from o where id < ${this.value(9)}`,
+      () => 'select w.id, w.amt, o.amt, (select sum(amt) from o) from w left join o using (tenant, id)',
       () =>
         `insert into ${random.pick(['item', 'ticket'])} (tenant, id, name) select tenant, id + ${this.nextId++ * 1000}, name from w`,
       () => 'update item t set name = w.name from w where w.tenant = t.tenant and w.id = t.id',
@@ -212,6 +229,8 @@ export class WriteGenerator {
       () =>
         `update plan set price = price - ${this.value(random.between(0, 2))}, name = ${this.name()} where id >= ${id()} returning *`,
       () => `update plan set price = ${this.scalar()} where id = ${id()}`,
+      () => 'update plan p set price = (select count(*) from o where o.plan = p.id) returning *',
+      () => 'update report r set amt = (select sum(amt) from item i where i.id % 5 = r.tenant)',
       () => `update plan set id = ${this.nextId++} where id = ${id()}`,
       () => `delete from plan where id = ${id()} returning name`,
       () => 'delete from plan p where not exists (select from o where o.plan = p.id)',
@@ -281,6 +300,8 @@ export class WriteGenerator {
           () => `t.id in (select b from (item join tag using (name)) j (a, x, b) where x > ${this.value(2)})`,
           () => `(t.tenant, t.id) in (select tenant, id from o order by id, tenant limit 4)`,
           () => `${not()} exists (select from item i where i.tenant = t.tenant and i.id = t.id)`,
+          () => `${not()} exists (select from item i where i.id = t.id + 1 and i.amt > ${this.value(1)})`,
+          () => 't.amt >= (select min(i.amt) from item i where i.name = t.name)',
           () => `${not()} exists (select from report r where r.tenant = t.tenant)`,
           () => `${not()} exists (select from tag where amt = ${this.value(random.between(0, 6))})`,
         ),
@@ -303,6 +324,7 @@ export class WriteGenerator {
       () => 't.amt / 3 + t.tenant',
       () => this.scalar(),
       () => '(select count(*) from item i where i.tenant = t.tenant)',
+      () => `(select count(*) + ${this.value(1)} from o other where other.id < t.id and other.id < 30)`,
     );
   }
 

@@ -66,7 +66,7 @@ async function firstDifference(steps: readonly Step[], ours: pg.PoolClient, thei
       return { ...step, actual, expected };
     if (step.kind === 'control' || actual.code === '25P02') continue;
     note('writes');
-    if (isRefused) note(`${actual.code} ${step.kind}`);
+    if (isRefused) note(`${actual.code} ${step.text}`);
     note(isRefused ? 'refused' : actual.code ? 'failed' : actual.rowCount ? 'with rows' : 'without rows');
   }
 }
@@ -106,7 +106,7 @@ test(
     expect(differences).toEqual([]);
     // The generator must go on making writes that are taken, and that change something.
     expect(tally['with rows']).toBeGreaterThan(tally.writes / 2);
-    expect(tally.refused ?? 0).toBeLessThan(tally.writes / 5);
+    expect(tally.refused ?? 0).toBeLessThan(Math.max(3, tally.writes / 200));
   },
   CASES * modesFor(0).length * 1000,
 );

@@ -227,12 +227,7 @@ test.each([
   [`insert into o (id) values (100)`, 'PGYARD_KEY_MISSING'],
   [`insert into o (id, tenant) values (100, 1), (101, null)`, 'PGYARD_KEY_MISSING'],
   [`insert into archive (id, tenant) select id, nullif(tenant, 3) from o`, 'PGYARD_KEY_MISSING'],
-  [`update o set amt = (select max(amt) from o other where other.id < o.id)`, 'PGYARD_WRITE_SPREAD'],
-  [`delete from o where name > (select min(name collate "C") from o)`, 'PGYARD_WRITE_SPREAD'],
-  [
-    `with gone as (delete from o returning id) select count(*), (select count(*) from o) from gone`,
-    'PGYARD_WRITE_SPREAD',
-  ],
+  [`update big set amt = (select max(amt) from o other where other.id < big.id)`, 'PGYARD_WRITE_SPREAD'],
   [`insert into noisy values (1)`, 'PGYARD_TRIGGER_REACH'],
   [`update o set amt = count_orders() where tenant = 1`, 'PGYARD_KEY_REQUIRED'],
 ])('%s is refused with %s, and fails its transaction', async (text, code) => {

@@ -4,6 +4,7 @@ import type { Column, Relation } from '../schema/schema';
 import type { Pieces } from '../sql/pieces';
 import type { Destination } from './destination';
 import type { InsertText } from './insert-text';
+import type { RowWindowReader } from './read-plan';
 
 /** A write that takes more than sending the caller's text to one shard. It is atomic. */
 export interface WritePlan {
@@ -16,13 +17,16 @@ export interface WritePlan {
   readonly asItIs?: { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string };
 }
 
-export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite;
+export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite | WriteByRow | LockingRead;
+
+/** Holds a shard's name for the length of a transaction, so that a read can say where each row is. */
+export const SHARD_SETTING = 'pgyard.shard';
 
 /** The caller's own text, on each of the plan's shards. */
 export interface EachShard {
   readonly kind: 'each';
   /** The way to go if a shard turns out not to own one of its new rows. */
-  readonly otherwise?: StagedWrite | undefined;
+  readonly otherwise?: StagedWrite | WriteByRow | undefined;
 }
 
 /** The caller's own text on the home shard, and what that changed in reference tables on all the others. */
@@ -80,9 +84,60 @@ export interface InsertSelect extends Insert {
 /** A write whose inputs from other shards are read first. With their rows in it, it is planned again. */
 export interface StagedWrite {
   readonly kind: 'staged';
-  readonly reads: readonly { readonly sql: Pieces; readonly isAtHome: boolean }[];
+  readonly reads: readonly StagedRead[];
   /** The parameters from `firstSlot` on each stand for all that follows SELECT, in the place of one read. */
   readonly write: Pieces;
+  readonly firstSlot: number;
+  /** Its statements use row ids. */
+  readonly namesRows?: boolean;
+  /** The caller's command, where the last statement is a SELECT that stands for its RETURNING. */
+  readonly command?: string;
+}
+
+export interface StagedRead {
+  readonly sql: Pieces;
+  readonly isAtHome: boolean;
+  /** Of each column that has its own, ready for a COLLATE clause. */
+  readonly collations?: readonly (string | undefined)[];
+}
+
+/** Locks rows of one table on one shard, and gives their ids as they then are. */
+export interface RowLock {
+  readonly sql: string;
+  readonly isSharded: boolean;
+  /** It takes a JSON array of primary keys. Otherwise it takes an array of ctids and one of ids. */
+  readonly byKey: boolean;
+  /** Takes ctids and ids, and gives the ids that are still current, without a lock. */
+  readonly peekSql: string;
+}
+
+/** An UPDATE, DELETE or MERGE whose rows are read, then locked, then written by their ids. */
+export interface WriteByRow {
+  readonly kind: 'by-row';
+  /** Gives each row's id, primary key and WHEN clause, and then the values that the writes need. */
+  readonly read: Pieces;
+  /** False if the read has side effects. */
+  readonly isRepeatable: boolean;
+  readonly lock: RowLock;
+  /** Gives more values for each row, by calls that must be made just once and on the home shard. */
+  readonly compute: Pieces | undefined;
+  readonly writes: readonly { readonly sql: Pieces; readonly clauses: readonly number[]; readonly inserts: boolean }[];
+  readonly command: 'UPDATE' | 'DELETE' | 'MERGE';
+  readonly deletes: boolean;
+  /** As in a staged write, this parameter stands for the rows. The next one stands for the list of their shards. */
+  readonly firstSlot: number;
+}
+
+/** A SELECT … FOR UPDATE or the like whose rows are read without locks, and then locked until there are enough. */
+export interface LockingRead {
+  readonly kind: 'lock';
+  /** Ends each row with an id and a primary key for each of `locks`. The parameter `firstSlot` is its limit. */
+  readonly candidates: Pieces;
+  readonly locks: readonly RowLock[];
+  readonly whenLocked: 'wait' | 'skip' | 'fail';
+  readonly window: RowWindowReader | undefined;
+  /** Gives LIMIT and OFFSET, where `window` cannot. */
+  readonly readWindow: Pieces;
   readonly firstSlot: number;
 }
 
@@ -119,3 +174,5 @@ export interface Part {
   readonly text: string;
   readonly values: unknown[] | undefined;
 }
+
+export type { Pieces };

@@ -14,6 +14,7 @@ import { SYSTEM_COLUMNS } from '../bind/scope';
 import { operands } from '../prune/facts';
 import { dottedName, strings } from '../sql/names';
 import { conjuncts, listItems, resTargets, visit } from '../sql/tree';
+import { usesRowIds } from '../write/row-id';
 
 const COMPARISONS = new Set(['=', '<>', '<', '<=', '>', '>=', '~~', '!~~']);
 const CONDITIONS = ['whereClause', 'havingClause', 'quals', 'joinCondition', 'condition', 'agg_filter'];
@@ -35,6 +36,8 @@ type Pair = readonly [Side, Side];
 export function checkSystemColumns(bound: Bound, finished: boolean): void {
   const sources = [...bound.sources.values()];
   if (!sources.some((source) => source.kind === 'relation' && source.scan && source.usesSystemColumn)) return;
+  // A step of ours, whose row ids have the shard's name in them.
+  if (usesRowIds(bound.root.body)) return;
   const values = new SystemValues(bound);
   const name =
     values.comparedWithOutside() ?? values.testedOtherwise() ?? (finished ? values.meetingAcrossShards() : undefined);

@@ -18,11 +18,11 @@ const REFUSALS = {
   syntax: { code: 'PGYARD_SCATTER_SYNTAX', hint: `say it another way, or ${ONE_SHARD}` },
 } as const;
 
-export function refusal(kind: keyof typeof REFUSALS, why: string): YardError {
+export function refusal(kind: keyof typeof REFUSALS, why: string, wayOut?: string): YardError {
   const { code, hint } = REFUSALS[kind];
   return new YardError(
     code,
     `this SELECT needs several shards, and ${why}.`,
-    `${hint} (docs/queries.md#what-is-refused).`,
+    `${wayOut ?? hint} (docs/queries.md#what-is-refused).`,
   );
 }

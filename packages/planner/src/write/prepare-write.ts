@@ -5,20 +5,26 @@ import { keyReader } from '../bind/constant';
 import type { PlanContext } from '../placement/plan-context';
 import { Destination } from '../plan/destination';
 import type { Plan, Planning } from '../plan/plan';
-import type { StagedWrite } from '../plan/write-plan';
-import { isOn, preparePruning } from '../prune/prepare-pruning';
+import type { EachShard } from '../plan/write-plan';
+import { Footprint } from '../prune/footprint';
+import { isOn, preparePruning, type NeededShards } from '../prune/prepare-pruning';
+import { inMapOrder } from '../prune/shards-of';
 import type { Relation } from '../schema/schema';
 import { relationName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
-import { unwrapAll } from '../sql/tree';
+import { conjuncts, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { mayConflictElsewhere } from './claim-use';
 import { insertTarget } from './insert-target';
+import { mayInsertElsewhere } from './merge-keys';
+import { Obstacle, orObstacle } from './obstacle';
+import { prepareByRow } from './prepare-by-row';
 import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
 import { prepareStages } from './prepare-stages';
+import { shardsParameter } from './row-id';
 
 /** Plans an INSERT, UPDATE, DELETE or MERGE, or a SELECT with one in its WITH clause. */
 export function prepareWrite(statement: ParsedStatement, context: PlanContext): Planning {
@@ -57,7 +63,7 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
 function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies: readonly Relation[]): Planning {
   const { tree } = statement;
   const { map } = context;
-  const shardsFor = preparePruning(tree, context);
+  const shardsFor = withinNamedShards(tree, preparePruning(tree, context));
   const arrivals = arrivalsIn(tree, context);
   const update = 'UpdateStmt' in tree ? tree.UpdateStmt : undefined;
   const moved = arrivals.find(({ node }) => node === update);
@@ -65,21 +71,35 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   const stages = once(() => prepareStages(tree, context));
   // Run by itself, a write inside WITH has its rows placed, and its ids drawn, like any other.
   const writesInWith = arrivals.some(({ node }) => node !== Object.values(tree)[0]) && !('MergeStmt' in tree);
-  const stagesFor = (unplaced: readonly Relation[]): StagedWrite | undefined =>
-    writesInWith && unplaced.length > 0 ? stages() : undefined;
+  const byRow = once(() => orObstacle(() => prepareByRow(tree, context)));
+  const insertsAnywhere = once(() => mayInsertElsewhere(tree, context));
+  const stagesFor = (unplaced: readonly Relation[]): EachShard['otherwise'] => {
+    if (unplaced.length === 0) return undefined;
+    if (writesInWith) return stages();
+    const write = insertsAnywhere() ? byRow() : undefined;
+    return write instanceof Obstacle ? undefined : write;
+  };
+  const everyShard = map.shards.map(({ name }) => name);
+  const footprint = once(() => new Footprint(tree, context));
   const needsIds = 'SelectStmt' in tree && arrivals.length === 1 && arrivals.every(({ lacksIds }) => lacksIds);
-  const staged = (why: string): Plan => {
-    const write = stages();
-    if (!write) throw spread(why);
-    const reason = `${why}, so what it reads on other shards is fetched first`;
-    return { kind: 'write', shards: map.shards.map(({ name }) => name), reason, write };
+  const staged = (why: string, values: readonly unknown[]): Plan => {
+    const first = stages();
+    if (first) {
+      const reason = `${why}, so what it reads on other shards is fetched first`;
+      return { kind: 'write', shards: everyShard, reason, write: first };
+    }
+    const write = byRow();
+    if (write instanceof Obstacle) throw spread(why, write);
+    const makesRows = arrivals.length + copies.length > 0;
+    const shards = makesRows ? everyShard : inMapOrder(map, footprint().shards(values));
+    return { kind: 'write', shards, reason: `${why}, so its rows are read, locked and then written`, write };
   };
 
   return (values): Plan => {
     if (writesInWith && arrivals.some(({ conflictsElsewhere }) => conflictsElsewhere) && stages())
-      return staged('its ON CONFLICT may find a row on another shard');
+      return staged('its ON CONFLICT may find a row on another shard', values);
     const read = shardsFor(values);
-    if (read.kind === 'spread') return staged(read.why);
+    if (read.kind === 'spread') return staged(read.why, values);
     const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
     const owners = arrivals.map((arrival) => arrival.owners(values));
     if (moved && arrivals.length === 1 && !(read.kind === 'single' && owners[0]?.[0] === read.shard)) {
@@ -96,9 +116,9 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     for (const shard of [...owners.flatMap((list) => list ?? []), ...(copies.length > 0 ? [map.home] : [])])
       shards.add(shard);
     const [shard, another] = shards;
-    if (another !== undefined) return staged('its parts read and write on different shards');
+    if (another !== undefined) return staged('its parts read and write on different shards', values);
     if (shard === undefined && unplaced[0]) {
-      if (stages()) return staged('the keys of its new rows are not known yet');
+      if (stages() ?? ('MergeStmt' in tree && !(byRow() instanceof Obstacle))) return staged('the keys of its new rows are not known yet', values);
       throw keyUnseen(unplaced[0]);
     }
     requireGuards(unplaced);
@@ -109,6 +129,21 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     if (withIds) return { ...inSteps, reason: 'its ids are drawn first', write: withIds };
     const otherwise = stagesFor(unplaced);
     return otherwise ? { ...inSteps, reason: asItIs.reason, write: { kind: 'each', otherwise } } : asItIs;
+  };
+}
+
+type Pruning = (values: readonly unknown[]) => NeededShards;
+
+/** The last step of a write by row says which shards its rows are on. */
+function withinNamedShards(tree: Node, shardsFor: Pruning): Pruning {
+  const { whereClause } = unwrap(tree, 'UpdateStmt') ?? unwrap(tree, 'DeleteStmt') ?? {};
+  const number = conjuncts(whereClause ?? unwrap(tree, 'MergeStmt')?.joinCondition).map(shardsParameter).find(Boolean);
+  if (number === undefined) return shardsFor;
+  return (values) => {
+    const [needed, named] = [shardsFor(values), values[number - 1]];
+    if (needed.kind !== 'local' || !Array.isArray(named)) return needed;
+    const shards = needed.shards.filter((shard) => named.includes(shard));
+    return shards.length > 1 ? { kind: 'local', shards } : { kind: 'single', shard: shards[0] ?? needed.shards[0] ?? '' };
   };
 }
 
@@ -212,10 +247,10 @@ function keyUnseen({ name }: Relation): YardError {
   );
 }
 
-function spread(why: string): YardError {
+function spread(why: string, { message, wayOut }: Obstacle): YardError {
   return new YardError(
     'PGYARD_WRITE_SPREAD',
-    `this write needs several shards, and ${why}.`,
-    'in one transaction, SELECT what it needs and then write by key (docs/sharding.md#what-is-refused).',
+    `this write needs several shards, and ${why}. It cannot run in steps, since ${message}.`,
+    `${wayOut} (docs/sharding.md#what-is-refused).`,
   );
 }

@@ -120,6 +120,15 @@ function printWrite(write) {
         ),
         `then: ${sqlOf(write.write)}`,
       ];
+    case 'by-row':
+      return [
+        `read $${write.firstSlot}: ${sqlOf(write.read)}`,
+        `lock: ${write.lock.sql}`,
+        ...(write.compute ? [`compute: ${sqlOf(write.compute)}`] : []),
+        ...write.writes.map(({ sql }) => `then: ${sqlOf(sql)}`),
+      ];
+    case 'lock':
+      return [`read: ${sqlOf(write.candidates)}`, ...write.locks.map(({ sql }) => `lock: ${sql}`)];
     case 'key-change': {
       const move = write.move();
       if (typeof move === 'string') return [`a row that leaves is refused: ${move}`];

@@ -10,7 +10,10 @@ import type { Session } from '../session/session';
 
 /** A cursor, a stream or a `pg.Query` reports success as soon as the server does, which for some writes is too early. */
 export function mustAnswerInFull(job: Job): boolean {
-  return job.request.submittable !== undefined && !job.request.copy && expectsClaims(job);
+  const { request, plan, statement } = job;
+  if (request.submittable === undefined || request.copy) return false;
+  // A read that locks its rows in steps knows them only at its end.
+  return expectsClaims(job) || (plan.kind === 'write' && statement.references.targets.length === 0);
 }
 
 /** Runs the write to its end like any other, and then feeds the submittable its rows. */

@@ -1,39 +1,28 @@
 import { YardError } from '@pgyard/errors';
-import { SqlBuilder, type StagedWrite } from '@pgyard/planner';
-import pg from 'pg';
-import { addTextRows, textColumn } from '../attempt/text-rows';
+import type { Pieces, StagedWrite } from '@pgyard/planner';
+import type pg from 'pg';
+import { nameShards } from './row-locks';
+import { rowsSlot, templatesOf, type Fill, type Slot } from './templates';
 import type { TypedRows, WriteRun } from './write-run';
 
 /** Reads what a write needs from other shards, then runs the write with those rows as parameters. */
-export async function runStages(run: WriteRun, { reads, write, firstSlot }: StagedWrite): Promise<pg.QueryResult> {
-  await run.check();
-  const { maxRows } = run.session.options.gatherLimit;
-  const inputs: TypedRows[] = [];
-  for (const { sql, isAtHome } of reads) {
-    const select = new SqlBuilder(run.values);
-    // A scatter keeps to the limit by itself.
-    if (isAtHome && Number.isFinite(maxRows)) select.add('SELECT * FROM (', sql, `) input LIMIT ${maxRows + 1}`);
-    else select.add(sql);
-    const input = await run.readTyped(select);
-    if (input.rows.length > maxRows) throw tooManyRows(maxRows);
-    inputs.push(input);
-  }
-  const sql = new SqlBuilder(run.values);
-  for (const piece of write) {
-    const input = typeof piece === 'number' ? inputs[piece - firstSlot] : undefined;
-    if (!input) {
-      sql.add([piece]);
-      continue;
-    }
-    const { rows, types, names } = input;
-    const list = types.map((type, index) => `${textColumn(index, type)} AS ${pg.escapeIdentifier(names[index] ?? '')}`);
-    addTextRows(sql.add(list.join(', '), ' FROM '), rows, Math.max(types.length, 1));
-  }
-  return run.instead(sql);
+export async function runStages(run: WriteRun, staged: StagedWrite): Promise<pg.QueryResult> {
+  const fill = await templatesOf(run, staged);
+  if (staged.namesRows) await nameShards(run, run.plan.shards);
+  const slots: Slot[] = [];
+  for (const { sql, isAtHome, collations } of staged.reads)
+    slots.push(rowsSlot(await readInput(run, fill, sql, isAtHome), collations));
+  const result = await run.instead(fill(staged.write, ...slots));
+  return Object.assign(result, { command: staged.command ?? result.command });
 }
 
-function tooManyRows(maxRows: number): YardError {
-  return new YardError(
+/** A scatter keeps to the limit by itself. Any other read needs `isLimited`. */
+export async function readInput(run: WriteRun, fill: Fill, sql: Pieces, isLimited: boolean): Promise<TypedRows> {
+  const { maxRows } = run.session.options.gatherLimit;
+  const limited = isLimited && Number.isFinite(maxRows) ? ['SELECT * FROM (', ...sql, `) input LIMIT ${maxRows + 1}`] : sql;
+  const input = await run.readTyped(fill(limited));
+  if (input.rows.length <= maxRows) return input;
+  throw new YardError(
     'PGYARD_GATHER_LIMIT',
     `this write needs more than ${maxRows} rows from other shards than those that it changes.`,
     'join to a subquery that filters them, or raise the pool option gatherLimit.',

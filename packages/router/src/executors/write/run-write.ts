@@ -8,15 +8,17 @@ import { changeKeys } from './change-keys';
 import { mayBeMisplaced, sameOnEach, tryInPlace } from './in-place';
 import { insertSelect } from './insert-rows';
 import { insertValues } from './insert-values';
+import { readLocked } from './read-locked';
 import { runStages } from './run-stages';
 import { joinSourceEarly, undoneIfTurnedAway } from './undo-steps';
+import { writeByRow } from './write-by-row';
 import type { WriteRun } from './write-run';
 
 /** Whether it is made of several statements that change or lock something, even if it turns out to need one shard. */
 export function needsTransaction({ write }: WritePlan): boolean {
   if (write.kind === 'each') return write.otherwise !== undefined;
   if (write.kind === 'values') return computesTimeKey(write);
-  return write.kind === 'select' || write.kind === 'key-change' || write.kind === 'staged';
+  return write.kind !== 'reference';
 }
 
 /** A key such as `now()` is read in a statement of its own, and must be the time that the rest of the row gets. */
@@ -53,7 +55,7 @@ function runSteps(run: WriteRun): Promise<pg.QueryResult> {
     case 'each': {
       const { otherwise } = write;
       if (!otherwise) return run.send(sameOnEach(shards, request));
-      return tryInPlace(run, true, mayBeMisplaced).then((result) => result ?? runStages(run, otherwise));
+      return tryInPlace(run, true, mayBeMisplaced).then((result) => result ?? (otherwise.kind === 'staged' ? runStages(run, otherwise) : writeByRow(run, otherwise)));
     }
     case 'reference':
       return run.send({ ...sameOnEach([run.session.home.name], request), reference: write });
@@ -63,6 +65,10 @@ function runSteps(run: WriteRun): Promise<pg.QueryResult> {
       return insertSelect(run, write);
     case 'staged':
       return runStages(run, write);
+    case 'by-row':
+      return writeByRow(run, write);
+    case 'lock':
+      return readLocked(run, write);
     case 'key-change':
       return changeKeys(run, write);
   }

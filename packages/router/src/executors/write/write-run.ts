@@ -2,9 +2,12 @@ import { YardError } from '@pgyard/errors';
 import {
   FIRST_USER_OID,
   isLossy,
+  NO_SEQUENCES,
   OUTPUT_SETTINGS_SQL,
   overlayRoute,
+  walk,
   type OutputSettings,
+  type Part,
   type PartsPlan,
   type SqlBuilder,
   type WritePlan,
@@ -13,6 +16,7 @@ import type pg from 'pg';
 import type { Topology } from '../../cluster/map/topology';
 import { TEXT_ROWS, type TextRows } from '../../driver/connection';
 import { unnamed } from '../../driver/query-options';
+import { Wire } from '../../driver/wire';
 import type { Job } from '../../session/job';
 import { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
@@ -73,9 +77,43 @@ export class WriteRun {
   async readTyped(select: SqlBuilder): Promise<TypedRows> {
     const { rows, fields } = await this.read(select);
     const oids = fields.map(({ dataTypeID }) => dataTypeID);
-    const hasOwnTypes = oids.some((oid) => oid >= FIRST_USER_OID);
-    const types = await this.session.schema.ask(TYPE_NAMES_SQL, [oids], hasOwnTypes);
-    return { rows, names: fields.map(({ name }) => name), types: types.map(([name]) => name ?? 'text') };
+    return { rows, names: fields.map(({ name }) => name), types: await this.typeNames(oids) };
+  }
+
+  /** Like `read`, for rows that go to the caller, and so are printed as the caller's would be. */
+  async readAsCaller({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
+    const { request, route } = this.job;
+    const options = { ...TEXT_ROWS, binary: this.values.length > 0 && request.options?.binary };
+    const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
+    const result = await this.runner.run(this.session, { ...request, text, values, options, route: onPrimary });
+    return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  }
+
+  /** Sends shards SQL of ours that changes no row, as it is, and gives all their rows. */
+  async ask(parts: readonly Part[], inTurn: boolean): Promise<TextRows> {
+    const { job } = this;
+    const result = await this.runner.runJob(this.session, {
+      ...job,
+      ...{ clock: undefined, claims: undefined, sightings: undefined },
+      effects: { ...job.effects, writes: false, settings: [], sequences: NO_SEQUENCES },
+      request: { ...job.request, options: TEXT_ROWS, exactDespite: undefined, ownedOnly: undefined },
+      plan: { kind: 'parts', reason: job.plan.reason, parts, inTurn, numbered: false, reference: undefined },
+    });
+    return (result?.rows ?? []) as TextRows;
+  }
+
+  /** Does what `check` does, and gives the SQL for the type of each parameter that the statement uses twice. */
+  async typesOfRepeatedParameters(): Promise<Map<number, string>> {
+    const uses = new Map<number, number>();
+    walk(this.job.statement.parsed?.tree, { ParamRef: ({ number = 0 }) => uses.set(number, (uses.get(number) ?? 0) + 1) });
+    const repeated = [...uses].flatMap(([number, count]) => (count > 1 ? [number] : []));
+    if (repeated.length === 0) return this.check().then(() => new Map<number, string>());
+    const { parameterTypes } = await this.session.schema.onHome(async (connection) => {
+      const wire = new Wire(this.session.home.name, connection, () => undefined);
+      return wire.describe({ sql: this.job.request.text }).finally(() => wire.close());
+    });
+    const types = await this.typeNames(repeated.map((number) => parameterTypes[number - 1] ?? 0));
+    return new Map(repeated.map((number, at) => [number, types[at] ?? 'text']));
   }
 
   /** Runs another statement in the place of the caller's, for the caller's result. */
@@ -112,6 +150,11 @@ export class WriteRun {
         : { ...job, request, plan: { ...plan, kind: 'parts', reason: job.plan.reason } },
     );
     return result as pg.QueryResult;
+  }
+
+  private async typeNames(oids: readonly number[]): Promise<string[]> {
+    const hasOwnTypes = oids.some((oid) => oid >= FIRST_USER_OID);
+    return (await this.session.schema.ask(TYPE_NAMES_SQL, [oids], hasOwnTypes)).map(([name]) => name ?? 'text');
   }
 
   private async lossySettings(): Promise<OutputSettings | undefined> {

@@ -1,0 +1,105 @@
+import type { LockingRead, RowLock, RowWindow } from '@pgyard/planner';
+import type pg from 'pg';
+import type { TextRows } from '../../driver/connection';
+import { parsedResult } from '../../driver/results';
+import { serverError } from '../../driver/server-error';
+import { keptChanging, lockRows, nameShards, shardOf, type RowVersion } from './row-locks';
+import { templatesOf, type Fill } from './templates';
+import type { WriteRun } from './write-run';
+
+const MAX_READS = 1000;
+/** Candidates beyond those that are wanted, for the rows that others have locked. */
+const SPARE_ROWS = 32;
+/** Locks that may wait are taken in the statement's order, as one server takes them, unless there are more than this. */
+const MAX_IN_ORDER = 100;
+
+interface Candidate {
+  /** The same in each read, for as long as its rows do not change. */
+  readonly name: string;
+  readonly row: TextRows[number];
+  /** One for each table that is locked. */
+  readonly versions: readonly RowVersion[];
+}
+
+/** Reads rows without locks, and locks the best of them, never more at once than are still wanted. */
+export async function readLocked(run: WriteRun, read: LockingRead): Promise<pg.QueryResult> {
+  const fill = await templatesOf(run, read);
+  const { limit, offset } = read.window?.(run.values) ?? (await readWindow(run, read, fill));
+  await nameShards(run, run.plan.shards);
+  const wanted = limit === 0 ? 0 : limit + offset;
+  const tried = new Set<string>();
+  let taken: Candidate[] = [];
+  for (let reads = 1, size = wanted && wanted * 2 + SPARE_ROWS; reads <= MAX_READS; reads++) {
+    const count = Number.isSafeInteger(size) ? size : null;
+    const { rows, fields } = await run.readAsCaller(fill(read.candidates, (sql) => sql.bind(count)));
+    const width = fields.length - 2 * read.locks.length;
+    const candidates = candidatesOf(rows, width);
+    const untried = candidates.filter(({ name }) => !tried.has(name));
+    let isStale = false;
+    while (taken.length < wanted && untried.length > 0 && !isStale) {
+      const batch = untried.splice(0, wanted - taken.length);
+      for (const { name } of batch) tried.add(name);
+      const locked = await lockAll(run, read, batch);
+      taken = taken.concat(locked);
+      // With SKIP LOCKED, a row that has changed was locked a moment ago. Otherwise it may still come next.
+      isStale = locked.length < batch.length && read.whenLocked !== 'skip';
+    }
+    const places = new Map(candidates.map(({ name }, place) => [name, place]));
+    taken.sort((a, b) => (places.get(a.name) ?? rows.length) - (places.get(b.name) ?? rows.length));
+    if (taken.length >= wanted || (!isStale && rows.length < size)) {
+      const { rowMode, types = run.session.types } = run.job.request.options ?? {};
+      const given = taken.slice(offset).map(({ row }) => row);
+      const result = parsedResult(fields.slice(0, width), given, { rowMode, types });
+      return Object.assign(result, { command: 'SELECT', rowCount: given.length });
+    }
+    if (!isStale) size *= 4;
+  }
+  throw keptChanging(`the rows of this SELECT were read ${MAX_READS} times`);
+}
+
+function candidatesOf(rows: TextRows, width: number): Candidate[] {
+  // A join may give the same locked rows several times.
+  const counts = new Map<string, number>();
+  return rows.map((row) => {
+    const versions: RowVersion[] = [];
+    for (let at = width; at < row.length; at += 2) versions.push({ id: String(row[at]), key: String(row[at + 1]) });
+    const ids = versions.map(({ id }) => id).join();
+    const count = (counts.get(ids) ?? 0) + 1;
+    counts.set(ids, count);
+    return { name: `${ids} ${count}`, row: row.slice(0, width), versions };
+  });
+}
+
+/** Gives those whose rows are all locked, in the versions that were read. */
+async function lockAll(run: WriteRun, { locks, whenLocked }: LockingRead, batch: Candidate[]): Promise<Candidate[]> {
+  const waits = whenLocked === 'wait';
+  let left = batch;
+  for (const [index, lock] of locks.entries()) {
+    const versions = left.flatMap((candidate) => candidate.versions[index] ?? []);
+    const held = new Set<string>();
+    for (const rows of waits && versions.length <= MAX_IN_ORDER ? byShardInOrder(run, lock, versions) : [versions])
+      for (const id of await lockRows(run, lock, rows, waits)) held.add(id);
+    left = left.filter((candidate) => held.has(candidate.versions[index]?.id ?? ''));
+  }
+  return left;
+}
+
+function byShardInOrder(run: WriteRun, lock: RowLock, versions: readonly RowVersion[]): RowVersion[][] {
+  const groups: RowVersion[][] = [];
+  let last: string | undefined;
+  for (const version of versions) {
+    const shard = shardOf(run, lock, version.id);
+    if (shard !== last) groups.push([]);
+    groups.at(-1)?.push(version);
+    last = shard;
+  }
+  return groups;
+}
+
+async function readWindow(run: WriteRun, read: LockingRead, fill: Fill): Promise<RowWindow> {
+  const [count, start] = (await run.read(fill(read.readWindow))).rows[0] ?? [];
+  const [limit, offset] = [Number(count ?? Infinity), Number(start ?? 0)];
+  if (offset < 0) throw serverError('2201X', 'OFFSET must not be negative');
+  if (limit < 0) throw serverError('2201W', 'LIMIT must not be negative');
+  return { limit, offset };
+}
