@@ -79,94 +79,123 @@ beforeEach(() => Promise.all([pool.query(ROWS), twins.plain.query(ROWS)]));
 
 const OF_U = '(select v from u where u.id = t.u_id)';
 
-test.each<Statement[]>([
-  [`update t set n = ${OF_U} / 3.0, name = default, mood = 'sad' where id > 2 returning *`],
-  [[`update t set n = ${OF_U} + $1, r_id = $1, name = $2 where $2 is not null and id <> $1 returning id, t`, 4, 'x']],
-  [[`update t set n = ${OF_U}, name = $1 where name = $1 or $1 is null`, 'B']],
-  [`update t set name = (select name || 'toolong' from u where u.id = t.u_id)`],
-  [`update t set (n, name) = (select v, name from u where u.id = t.u_id and v > 50), pair = row(${OF_U}, 'x')`],
-  [`update t set list[${OF_U} / 10] = 1, pair.a = ${OF_U}`],
-  [`update public.t set n = length(to_json(t)::text) + ${OF_U} where public.t.id < 5`],
-  [`update t set k = ${OF_U} where id < 9 returning k, t.id`],
-  ['update t set n = u.v from u where u.id = t.u_id and t.id < 5 returning *, u.v + t.n, u.name::varchar'],
-  ['update t set n = u.v from u where u.id = t.u_id and u.k = 1 returning u.*'],
-  ['update r set n = (select count(*) from t where t.r_id = r.id) returning *'],
-  ['update h set n = (select count(*) from t where t.r_id = h.id) where id = 2'],
-  ['update t set n = (select sum(n) from t other where other.id <= t.id)'],
-  ['update part p set v = (select v from u where u.id = p.id + 1), id = 13 - id where v % 2 = 0'],
-  ['update loud set v = (select v from u where u.id = loud.id + 1) returning *'],
-  [`delete from t where name > (select min(name) from t other where other.id > t.id) returning id`],
-  [`delete from t where name > (select max(name collate "C") from u)`],
-  ['delete from heap x where v > (select avg(v) from heap y where y.v % 2 = x.v % 2) returning v'],
-  ['begin', `update t set n = ${OF_U} where false`, `update t set n = n + ${OF_U}`, 'select sum(n) from t', 'rollback'],
-  ['set datestyle = German', `update t set n = ${OF_U}::float8 / 7 returning n`],
-  ['set role clerk', `update t set n = ${OF_U}`, 'update own set v = (select v from u where u.id = own.id + 1)'],
-  ['set role clerk', 'delete from own where v < (select v from u where u.id = own.id + 1) returning id'],
-  [`update heap set v = nextval('counter') * 0 + v where k > 1`, `select nextval('counter')`],
-  [`update t set n = 0 where id < 9 returning id, pg_notify('c', name), n + 1`],
-
-  ['delete from heap where ctid in (select ctid from heap order by v desc limit 5) returning v'],
-  [['update heap h set v = 0 where h.ctid = any(array(select ctid from heap where v > $1 order by v limit $1))', 3]],
-  ['delete from heap where ctid = (select x.ctid from heap x order by v limit 1 for update skip locked) returning v'],
-
+test.each<Statement[]>(
   [
-    'create temp table incoming as select g % 7 as k, g as id, g * 2 as n from generate_series(9, 20) g',
-    `merge into t using incoming s on t.k = s.k and t.id = s.id when matched and s.n > 22 then delete
+    [`update t set n = ${OF_U} / 3.0, name = default, mood = 'sad' where id > 2 returning *`],
+    [[`update t set n = ${OF_U} + $1, r_id = $1, name = $2 where $2 is not null and id <> $1 returning id, t`, 4, 'x']],
+    [[`update t set n = ${OF_U}, name = $1 where name = $1 or $1 is null`, 'B']],
+    [`update t set name = (select name || 'toolong' from u where u.id = t.u_id)`],
+    [`update t set (n, name) = (select v, name from u where u.id = t.u_id and v > 50), pair = row(${OF_U}, 'x')`],
+    [`update t set list[${OF_U} / 10] = 1, pair.a = ${OF_U}`],
+    [`update public.t set n = length(to_json(t)::text) + ${OF_U} where public.t.id < 5`],
+    [`update t set k = ${OF_U} where id < 9 returning k, t.id`],
+    ['update t set n = u.v from u where u.id = t.u_id and t.id < 5 returning *, u.v + t.n, u.name::varchar'],
+    ['update t set n = u.v from u where u.id = t.u_id and u.k = 1 returning u.*'],
+    ['update r set n = (select count(*) from t where t.r_id = r.id) returning *'],
+    ['update h set n = (select count(*) from t where t.r_id = h.id) where id = 2'],
+    ['update t set n = (select sum(n) from t other where other.id <= t.id)'],
+    ['update part p set v = (select v from u where u.id = p.id + 1), id = 13 - id where v % 2 = 0'],
+    ['update loud set v = (select v from u where u.id = loud.id + 1) returning *'],
+    [`delete from t where name > (select min(name) from t other where other.id > t.id) returning id`],
+    [`delete from t where name > (select max(name collate "C") from u)`],
+    ['delete from heap x where v > (select avg(v) from heap y where y.v % 2 = x.v % 2) returning v'],
+    [
+      'begin',
+      `update t set n = ${OF_U} where false`,
+      `update t set n = n + ${OF_U}`,
+      'select sum(n) from t',
+      'rollback',
+    ],
+    ['set datestyle = German', `update t set n = ${OF_U}::float8 / 7 returning n`],
+    ['set role clerk', `update t set n = ${OF_U}`, 'update own set v = (select v from u where u.id = own.id + 1)'],
+    ['set role clerk', 'delete from own where v < (select v from u where u.id = own.id + 1) returning id'],
+    [`update heap set v = nextval('counter') * 0 + v where k > 1`, `select nextval('counter')`],
+    [`update t set n = 0 where id < 9 returning id, pg_notify('c', name), n + 1`],
+
+    ['delete from heap where ctid in (select ctid from heap order by v desc limit 5) returning v'],
+    [['update heap h set v = 0 where h.ctid = any(array(select ctid from heap where v > $1 order by v limit $1))', 3]],
+    ['delete from heap where ctid = (select x.ctid from heap x order by v limit 1 for update skip locked) returning v'],
+
+    [
+      'create temp table incoming as select g % 7 as k, g as id, g * 2 as n from generate_series(9, 20) g',
+      `merge into t using incoming s on t.k = s.k and t.id = s.id when matched and s.n > 22 then delete
      when matched then update set n = t.n + s.n when not matched and id > 18 then do nothing
      when not matched and n > 30 then insert (k, id, mood, n) values (k, id, 'ok', default)
      when not matched then insert values (k, id, 100 / (n - 20))`,
-    'drop table incoming',
-  ],
-  ['merge into t using u on t.id = u.k when matched then update set n = v when not matched then insert values (v, v)'],
-  ['merge into t using u on t.id = u.v when matched then delete when not matched then insert values (u.k, v)'],
-  ['merge into heap using u on heap.k = u.k and heap.v = u.v when not matched then insert values (u.k + 1, u.v)'],
-  [['merge into heap using (values ($1::int)) s (k) on heap.v = 99 when not matched then insert values (s.k, $1)', 5]],
-  ['merge into r using u on r.id = u.id when matched then update set n = v when not matched then insert values (id, v)'],
-  [
-    `merge into t using u on t.id = u.id + 6 when matched then update set n = v when not matched by source and id < 3 then delete
-     when not matched then insert values (v, v) returning merge_action(), t.*`,
-  ],
-
-  ...[3, 30].map((id): Statement[] => [
-    [
-      `with i as (insert into u values (3, $1, 0) on conflict do nothing returning *)
-       select * from i union all select * from u where k = 3 and id = $1`,
-      id,
+      'drop table incoming',
     ],
-  ]),
-  [
-    `with i as (insert into u values (1, 1), (2, 40), (3, 41) on conflict do nothing returning id)
-     select id from i union all select id from u where id in (1, 40, 41) and not exists (select from i where i.id = u.id + 9)`,
-  ],
-  ['with gone as (delete from t where id > 4 returning name) select max(name), (select count(*) from t) from gone'],
-  ['with x as (update loud set v = 0 returning *) select x.v, loud.v from x join loud using (id)'],
-  ['with gone as (delete from u returning *) insert into u select k + 1, id from gone'],
-  [
-    `with a as (insert into u values (1, 50), (5, 51) returning *), b as (insert into heap select id, k from a returning *)
-     select * from b`,
-  ],
+    [
+      'merge into t using u on t.id = u.k when matched then update set n = v when not matched then insert values (v, v)',
+    ],
+    ['merge into t using u on t.id = u.v when matched then delete when not matched then insert values (u.k, v)'],
+    ['merge into heap using u on heap.k = u.k and heap.v = u.v when not matched then insert values (u.k + 1, u.v)'],
+    [
+      [
+        'merge into heap using (values ($1::int)) s (k) on heap.v = 99 when not matched then insert values (s.k, $1)',
+        5,
+      ],
+    ],
+    [
+      'merge into r using u on r.id = u.id when matched then update set n = v when not matched then insert values (id, v)',
+    ],
+    [
+      `merge into t using u on t.id = u.id + 6 when matched then update set n = v when not matched by source and id < 3 then delete
+     when not matched then insert values (v, v) returning merge_action(), t.*`,
+    ],
 
-  ['select * from t ORDER BY n desc limit 3 for update skip locked'],
-  [['select id, to_json(t) from t where id > $1 ORDER BY name limit $1 offset $2 for share nowait', 3, 2]],
-  ['select * from t join u on u.id = t.u_id ORDER BY v limit 4 for no key update of t for key share of u'],
-  ['select t.id, r.* from t join r on r.id = t.r_id left join u on u.id = t.id + 3 ORDER BY 1 offset 9 for update of t, r'],
-  ['select v from heap ORDER BY v limit (select count(*) from h) for update'],
-  ['select v from part ORDER BY v limit 0 for update', 'select v from part ORDER BY v limit -1 for update'],
-  ['select count(*) from t order by 1 limit 1 for update'],
-  ['set role clerk', 'select id from own ORDER BY id limit 3 for update', 'select id from t ORDER BY id limit 3 for share'],
-  ['with c as (select id from t order by id limit 2 for update skip locked) select sum(id) from c'],
-  ['update t set n = 0 where id = (select id from t where name > $$B$$ order by name limit 1 for update) returning id'],
-  ['delete from t using (select id from t order by id limit 2 for update skip locked) c where c.id = t.id returning *'],
-  [
-    `with c as (select k, id from loud order by id limit 4 for update skip locked),
+    ...[3, 30].map((id): Statement[] => [
+      [
+        `with i as (insert into u values (3, $1, 0) on conflict do nothing returning *)
+       select * from i union all select * from u where k = 3 and id = $1`,
+        id,
+      ],
+    ]),
+    [
+      `with i as (insert into u values (1, 1), (2, 40), (3, 41) on conflict do nothing returning id)
+     select id from i union all select id from u where id in (1, 40, 41) and not exists (select from i where i.id = u.id + 9)`,
+    ],
+    ['with gone as (delete from t where id > 4 returning name) select max(name), (select count(*) from t) from gone'],
+    ['with x as (update loud set v = 0 returning *) select x.v, loud.v from x join loud using (id)'],
+    ['with gone as (delete from u returning *) insert into u select k + 1, id from gone'],
+    [
+      `with a as (insert into u values (1, 50), (5, 51) returning *), b as (insert into heap select id, k from a returning *)
+     select * from b`,
+    ],
+
+    ['select * from t ORDER BY n desc limit 3 for update skip locked'],
+    [['select id, to_json(t) from t where id > $1 ORDER BY name limit $1 offset $2 for share nowait', 3, 2]],
+    ['select * from t join u on u.id = t.u_id ORDER BY v limit 4 for no key update of t for key share of u'],
+    [
+      'select t.id, r.* from t join r on r.id = t.r_id left join u on u.id = t.id + 3 ORDER BY 1 offset 9 for update of t, r',
+    ],
+    ['select v from heap ORDER BY v limit (select count(*) from h) for update'],
+    ['select v from part ORDER BY v limit 0 for update', 'select v from part ORDER BY v limit -1 for update'],
+    ['select count(*) from t order by 1 limit 1 for update'],
+    [
+      'set role clerk',
+      'select id from own ORDER BY id limit 3 for update',
+      'select id from t ORDER BY id limit 3 for share',
+    ],
+    ['with c as (select id from t order by id limit 2 for update skip locked) select sum(id) from c'],
+    [
+      'update t set n = 0 where id = (select id from t where name > $$B$$ order by name limit 1 for update) returning id',
+    ],
+    [
+      'delete from t using (select id from t order by id limit 2 for update skip locked) c where c.id = t.id returning *',
+    ],
+    [
+      `with c as (select k, id from loud order by id limit 4 for update skip locked),
      x as (update loud set v = -1 from c where loud.id = c.id returning loud.*) select * from x`,
-  ],
-].map((statements) => [statements]))('as on one server: %j', (statements) => expectSame(statements));
+    ],
+  ].map((statements) => [statements]),
+)('as on one server: %j', (statements) => expectSame(statements));
 
 test.each([
   [`update t set n = ${OF_U} where k = 5`],
   ['begin', 'select id from t ORDER BY id limit 2 for update', 'commit'],
-])('as the first statement of a pool with one connection: %s', (...statements) => expectSame(statements, twins.pool({ max: 1 })));
+])('as the first statement of a pool with one connection: %s', (...statements) =>
+  expectSame(statements, twins.pool({ max: 1 })),
+);
 
 test.each([
   [`update some_t t set n = ${OF_U}`, 'PGYARD_WRITE_SPREAD', 'view'],
@@ -213,7 +242,10 @@ describe('a row that changes while a statement waits for it', () => {
   });
 
   test('draws one value of a sequence', async () => {
-    const { rows } = await afterWaitingFor('update t set n = 0 where id = 5', `update t set n = nextval('counter') returning n::int`);
+    const { rows } = await afterWaitingFor(
+      'update t set n = 0 where id = 5',
+      `update t set n = nextval('counter') returning n::int`,
+    );
     expect(rows.map(({ n }) => n).sort((a, b) => a - b)).toEqual(Array.from({ length: 12 }, (_, at) => at + 1));
   });
 
@@ -237,7 +269,10 @@ describe('a row that changes while a statement waits for it', () => {
 });
 
 test('writers of the same rows lose no update and do not deadlock', async () => {
-  const texts = ['update t set n = n + (select count(*) from u where u.id = t.u_id)', 'update t set n = n + 1 where k = 5'];
+  const texts = [
+    'update t set n = n + (select count(*) from u where u.id = t.u_id)',
+    'update t set n = n + 1 where k = 5',
+  ];
   await Promise.all(
     [0, 0, 0, 1].map(async (which) => {
       for (let turn = 0; turn < 10; turn++) await pool.query(texts[which]);

@@ -192,7 +192,11 @@ export class WriteGenerator {
       ...(random.chance(0.2) ? [`when not matched and amt < 2 then ${random.pick([insert(), 'do nothing'])}`] : []),
       ...(random.chance(0.6) ? [`when not matched then ${insert()}`] : []),
     ];
-    const on = random.pick(['t.tenant = s.tenant and t.id = s.id', 't.tenant = s.tenant and t.id = s.id', 't.id = s.id']);
+    const on = random.pick([
+      't.tenant = s.tenant and t.id = s.id',
+      't.tenant = s.tenant and t.id = s.id',
+      't.id = s.id',
+    ]);
     const narrowing = random.chance(0.2) ? `and t.tenant = ${this.tenant()}` : '';
     return `merge into ${random.pick(['o', 'ticket'])} t using ${source} on ${on} ${narrowing} ${clauses.join(' ')}`;
   }

@@ -17,7 +17,8 @@ export interface WritePlan {
   readonly asItIs?: { readonly kind: 'single'; readonly shard: ShardName; readonly reason: string };
 }
 
-export type Write = EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite | WriteByRow | LockingRead;
+export type Write =
+  EachShard | ReferenceWrite | InsertValues | InsertSelect | KeyChange | StagedWrite | WriteByRow | LockingRead;
 
 /** Holds a shard's name for the length of a transaction, so that a read can say where each row is. */
 export const SHARD_SETTING = 'pgyard.shard';

@@ -37,7 +37,10 @@ export class ByRowParts {
   assignments(list: Node[] | undefined, inRead?: Guard, afterRead?: Guard): Node[] {
     const several = resTargets(list).filter(({ val }) => unwrap(unwrap(val, 'MultiAssignRef')?.source, 'SubLink'));
     if (survey(this.bound, several).volatileCalls.length > 0)
-      throw new Obstacle('it sets several columns from a subquery with a volatile function', 'join to that subquery with LATERAL');
+      throw new Obstacle(
+        'it sets several columns from a subquery with a volatile function',
+        'join to that subquery with LATERAL',
+      );
     return singleAssignments(list, true).map((entry) => {
       if (!entry.val || 'MultiAssignRef' in entry.val)
         throw new Obstacle('it sets several columns from table.*', 'name the columns');
@@ -51,12 +54,18 @@ export class ByRowParts {
     if (!clause) return undefined;
     const { bound, table } = this;
     const { outerCtes } = survey(bound, clause);
-    if (outerCtes.length > 0) throw new Obstacle('its RETURNING reads a query of its WITH', 'join to that query in FROM');
+    if (outerCtes.length > 0)
+      throw new Obstacle('its RETURNING reads a query of its WITH', 'join to that query in FROM');
     const spelt = new Map<Node, Term>();
     const others = bound.root.from.flatMap(leavesOf).filter((source) => source !== table);
     const isOthers = (term: Term): boolean =>
       term.parts !== undefined || others.some(({ columns }) => columns.some((one) => one.term === term));
-    const own = [aliasOf(table.range), 'old', 'new', ...(clause.options ?? []).map((one) => unwrap(one, 'ReturningOption')?.value)];
+    const own = [
+      aliasOf(table.range),
+      'old',
+      'new',
+      ...(clause.options ?? []).map((one) => unwrap(one, 'ReturningOption')?.value),
+    ];
     const replace = (node: Node): Node | undefined => {
       if (!('ColumnRef' in node)) return undefined;
       const reference = bound.references.get(node.ColumnRef);
@@ -69,7 +78,10 @@ export class ByRowParts {
     };
     const exprs = resTargets(withoutStars(bound, bound.root, clause.exprs, spelt)).map(({ name, val }) => {
       const isNamedInside = contains(val, 'SubLink');
-      return target(rewrite(val as Node, replace), name ?? (isNamedInside ? undefined : lastName(val) ?? nameOf(val)));
+      return target(
+        rewrite(val as Node, replace),
+        name ?? (isNamedInside ? undefined : (lastName(val) ?? nameOf(val))),
+      );
     });
     return { ...clause, exprs };
   }

@@ -95,7 +95,12 @@ export class ExposedRows {
 }
 
 /** A select list or RETURNING list with each `*` of the level spelt out. `terms` is told what the new columns mean. */
-export function withoutStars(bound: Bound, level: Query, list: Node[] | undefined, terms = new Map<Node, Term>()): Node[] {
+export function withoutStars(
+  bound: Bound,
+  level: Query,
+  list: Node[] | undefined,
+  terms = new Map<Node, Term>(),
+): Node[] {
   const leaves = level.from.flatMap(leavesOf);
   return resTargets(list).flatMap((entry) => {
     const star = unwrap(entry.val, 'ColumnRef');
@@ -130,5 +135,8 @@ export function usesSystemColumn(tree: unknown): boolean {
 }
 
 function wholeRow(): Obstacle {
-  return new Obstacle('an expression of it has table.* or the whole row of a join', 'write the name of the table alone');
+  return new Obstacle(
+    'an expression of it has table.* or the whole row of a join',
+    'write the name of the table alone',
+  );
 }

@@ -45,7 +45,12 @@ export function mergeByRow(merge: MergeStmt, parts: ByRowParts): RowSteps {
   const { relation } = merge;
   const whens = unwrapAll(merge.mergeWhenClauses, 'MergeWhenClause');
   const has = (kind: string): boolean => whens.some(({ matchKind }) => matchKind === kind);
-  if (survey(parts.bound, whens.map(({ condition }) => condition)).volatileCalls.length > 0)
+  if (
+    survey(
+      parts.bound,
+      whens.map(({ condition }) => condition),
+    ).volatileCalls.length > 0
+  )
     throw new Obstacle('a WHEN condition calls a volatile function', 'call it in the source of the MERGE');
   const args = whens.map((when, at): Node => {
     const expr = combine('AND_EXPR', [kindTest(when, has(BY_SOURCE)), ...(when.condition ? [when.condition] : [])]);
@@ -65,7 +70,13 @@ export function mergeByRow(merge: MergeStmt, parts: ByRowParts): RowSteps {
     const targetList = when.targetList && parts.assignments(when.targetList, ...guards(number));
     return { MergeWhenClause: { ...when, matchKind: 'MERGE_WHEN_MATCHED', condition: isClause(number), targetList } };
   });
-  const change = { relation, sourceRelation: parts.found, joinCondition: parts.isFound, mergeWhenClauses, returningClause };
+  const change = {
+    relation,
+    sourceRelation: parts.found,
+    joinCondition: parts.isFound,
+    mergeWhenClauses,
+    returningClause,
+  };
   const inserts = numbered
     .filter(({ when }) => when.commandType === 'CMD_INSERT')
     .map(({ when, number }) => ({
@@ -80,7 +91,10 @@ export function mergeByRow(merge: MergeStmt, parts: ByRowParts): RowSteps {
     from: [joinOf(merge, parts, has(BY_SOURCE), has(BY_TARGET))],
     where: undefined,
     clause,
-    writes: [...(changes.length > 0 ? [{ statement: { MergeStmt: change }, clauses, inserts: false }] : []), ...inserts],
+    writes: [
+      ...(changes.length > 0 ? [{ statement: { MergeStmt: change }, clauses, inserts: false }] : []),
+      ...inserts,
+    ],
     deletes: whens.some(({ commandType }) => commandType === 'CMD_DELETE'),
     qualified: qualifiedNames(whens, parts),
   };
@@ -133,7 +147,8 @@ function qualifiedNames(whens: readonly MergeWhenClause[], { bound, table }: ByR
   const sources = bound.root.from.flatMap(leavesOf).filter((source) => source !== table);
   for (const when of whens.filter(({ matchKind }) => matchKind !== 'MERGE_WHEN_MATCHED')) {
     visit(when, (node) => {
-      const reference = 'ColumnRef' in node && node.ColumnRef.fields?.length === 1 && bound.references.get(node.ColumnRef);
+      const reference =
+        'ColumnRef' in node && node.ColumnRef.fields?.length === 1 && bound.references.get(node.ColumnRef);
       const name = lastName(node) ?? '';
       if (!reference || reference.query !== bound.root || !table.columns.some((one) => one.name === name)) return;
       const term = termOf(bound, node);

@@ -15,7 +15,9 @@ export function mayInsertElsewhere(tree: Node, { schema, map }: PlanContext): bo
   const isKey = (node: Node | undefined): boolean =>
     lastName(node) === placement.key &&
     [undefined, aliasOf(relation)].includes(strings(unwrap(node, 'ColumnRef')?.fields).at(-2));
-  const [only, another] = conjuncts(joinCondition).filter((condition) => contains(condition, (node) => lastName(node) === placement.key));
+  const [only, another] = conjuncts(joinCondition).filter((condition) =>
+    contains(condition, (node) => lastName(node) === placement.key),
+  );
   const { kind, name, lexpr, rexpr } = unwrap(only, 'A_Expr') ?? {};
   if (another || kind !== 'AEXPR_OP' || dottedName(name).name !== '=') return true;
   const sought = isKey(lexpr) ? rexpr : isKey(rexpr) ? lexpr : undefined;

@@ -23,7 +23,8 @@ export function orObstacle<T>(prepare: () => T): T | Obstacle {
 
 export function piecesOf(tree: Node): Pieces {
   const sql = deparse(tree);
-  if (sql === undefined) throw new Obstacle('it has syntax that pgyard cannot write back faithfully', 'say it another way');
+  if (sql === undefined)
+    throw new Obstacle('it has syntax that pgyard cannot write back faithfully', 'say it another way');
   const tokens = new Tokens(sql);
   return tokens.pieces(0, tokens.all.length);
 }

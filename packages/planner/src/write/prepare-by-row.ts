@@ -61,8 +61,8 @@ function targetOf({ root }: Bound, tree: Node): Table {
   const { target: table, ctes } = root;
   if (root.kind !== 'write' || ctes.some(({ node }) => !unwrap(node.ctequery, 'SelectStmt'))) {
     throw new Obstacle(
-      'the rest of it could see what a write in its WITH changes',
-      'run the writes one after the other, in one transaction',
+      'a write in its WITH cannot run first: the rest could meet its changes by a write, a lock, a function, a view or a whole row, or it has rules, recursion or a collated expression',
+      'run the parts as statements of their own, in one transaction',
     );
   }
   if (contains(tree, (node) => unwrap(node, 'RangeSubselect')?.alias?.aliasname === FOUND))
@@ -71,9 +71,16 @@ function targetOf({ root }: Bound, tree: Node): Table {
     throw new Obstacle('it writes through a view or a rule, or to a foreign table', 'write to the table itself');
   if (referencesOf(tree).currentOf !== undefined)
     throw new Obstacle('it has WHERE CURRENT OF', 'name the row by its primary key');
-  if (usesSystemColumn(tree)) throw new Obstacle('it uses a system column, which means another row on each shard', 'use the primary key');
+  if (usesSystemColumn(tree))
+    throw new Obstacle(
+      'it uses a system column, which means another row on each shard',
+      'use the primary key, or WHERE ctid IN (SELECT ctid FROM the same table …)',
+    );
   // A write that reads no column is not subject to the policies for SELECT, which our read would be.
   if (table.relation.rowSecurity && !table.wholeRow && table.columns.every(({ term }) => term.uses === 0))
-    throw new Obstacle('it may change rows that row security does not let it read', 'add a condition on any column of the table');
+    throw new Obstacle(
+      'it may change rows that row security does not let it read',
+      'add a condition on any column of the table',
+    );
   return table;
 }

@@ -58,7 +58,10 @@ function defaultOf({ identity, sequences, defaultSql, domainDefaultSql }: Column
   return identity || sequences?.length ? undefined : expressionOf(defaultSql ?? domainDefaultSql ?? 'NULL');
 }
 
-function mayUseOtherTables({ relation = {}, fromClause, withClause, returningClause }: UpdateStmt, table: Relation): boolean {
+function mayUseOtherTables(
+  { relation = {}, fromClause, withClause, returningClause }: UpdateStmt,
+  table: Relation,
+): boolean {
   if (!fromClause && !withClause) return false;
   return contains(returningClause, (node) => {
     if (!('ColumnRef' in node)) return 'SubLink' in node;

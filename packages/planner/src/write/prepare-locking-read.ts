@@ -34,7 +34,9 @@ export function prepareLockingRead(statement: ParsedStatement, context: PlanCont
   const { tree } = statement;
   const usual = prepareRead(statement, context);
   const footprint = once(() => new Footprint(tree, context));
-  const inSteps = once(() => orObstacle(() => stageLocks(footprint().bound, tree) ?? lockingRead(footprint().bound, tree)));
+  const inSteps = once(() =>
+    orObstacle(() => stageLocks(footprint().bound, tree) ?? lockingRead(footprint().bound, tree)),
+  );
   return (values): Plan => {
     try {
       return usual(values);
@@ -42,7 +44,8 @@ export function prepareLockingRead(statement: ParsedStatement, context: PlanCont
       if (!(error instanceof YardError) || error.code !== 'PGYARD_SCATTER_LOCK') throw error;
     }
     const write = inSteps();
-    if (write instanceof Obstacle) throw refusal('locking', `its rows cannot be picked first and then locked, since ${write.message}`, write.wayOut);
+    if (write instanceof Obstacle)
+      throw refusal('locking', `its rows cannot be picked first and then locked, since ${write.message}`, write.wayOut);
     const reason = 'its rows are picked from all its shards first, and then locked';
     return { kind: 'write', shards: inMapOrder(context.map, footprint().shards(values)), reason, write };
   };
@@ -56,7 +59,8 @@ function stageLocks(bound: Bound, tree: Node): StagedWrite | undefined {
     if (!level?.select.lockingClause) return true;
     const isRead = !bound.root.ctes.some((cte) => cte.query === level && cte.references === 0);
     const input = isRead && (isLimited(level) || !isLimited(bound.root)) && inputOf(bound, node);
-    if (!input || usesSystemColumn(node)) throw new Obstacle('a subquery that depends on the rest locks rows', 'lock them in a statement of their own');
+    if (!input || usesSystemColumn(node))
+      throw new Obstacle('a subquery that depends on the rest locks rows', 'lock them in a statement of their own');
     return !inputs.push(input);
   });
   return inputs.length > 0 ? stage(tree, inputs) : undefined;
@@ -67,7 +71,10 @@ function lockingRead(bound: Bound, tree: Node): LockingRead {
   const { lockingClause, limitCount, limitOffset, limitOption, targetList, ...rest } = root.select;
   if (limitOption === 'LIMIT_OPTION_WITH_TIES') throw new Obstacle('it has WITH TIES', 'use LIMIT');
   if (hasSideEffects(bound, tree))
-    throw new Obstacle('it calls a volatile function, which would run for other rows too', 'lock the rows in a subquery, and call it outside');
+    throw new Obstacle(
+      'it calls a volatile function, which would run for other rows too',
+      'lock the rows in a subquery, and call it outside',
+    );
   if (usesSystemColumn([rest.fromClause, rest.whereClause, rest.withClause]))
     throw new Obstacle('it picks rows by a system column', 'use the primary key');
   const clauses = unwrapAll(lockingClause, 'LockingClause');
@@ -83,10 +90,14 @@ function lockingRead(bound: Bound, tree: Node): LockingRead {
     if (!strength || source.kind === 'cte' || source.kind === 'function') return [];
     if (source.kind === 'subquery' && !contains(source.node, 'RangeVar')) return [];
     if (!isTable(source) || root.from.flatMap(nullable).includes(source))
-      throw new Obstacle('it locks rows of a view, a subquery or the nullable side of an outer join', 'name the tables to lock with OF');
+      throw new Obstacle(
+        'it locks rows of a view, a subquery or the nullable side of an outer join',
+        'name only tables with OF, or put the locking clause and the limit inside the subquery',
+      );
     return [{ table: source, clause: `FOR ${strength} OF t${WAIT_SQL[whenLocked]}` }];
   });
-  if (locked.length === 0) throw new Obstacle('its locks are within a view or a set operation', 'lock the rows of the table itself');
+  if (locked.length === 0)
+    throw new Obstacle('its locks are within a view or a set operation', 'lock the rows of the table itself');
   const tables = locked.map(({ table }) => table);
   const exposed = new ExposedRows(bound, root, tables);
   const firstSlot = referencesOf(tree).parameters + 1;
@@ -95,7 +106,9 @@ function lockingRead(bound: Bound, tree: Node): LockingRead {
   const counts = [limitCount, limitOffset].map((count) => target(cast(count ?? NULL, builtInType('int8'))));
   return {
     kind: 'lock',
-    candidates: piecesOf({ SelectStmt: { ...candidates, limitCount: parameter(firstSlot), limitOption: 'LIMIT_OPTION_COUNT' } }),
+    candidates: piecesOf({
+      SelectStmt: { ...candidates, limitCount: parameter(firstSlot), limitOption: 'LIMIT_OPTION_COUNT' },
+    }),
     locks: locked.map(({ table, clause }) => rowLock(table.relation, table, clause, whenLocked !== 'skip')),
     whenLocked,
     window: rowWindow(root.select),

@@ -8,6 +8,7 @@ import { survey } from '../prune/survey';
 import { select, visit } from '../sql/tree';
 import { isTable, usesSystemColumn } from './exposed-rows';
 import { Obstacle, orObstacle } from './obstacle';
+import { prepareByRow } from './prepare-by-row';
 import { copyOf, filtersOf, inputOf, stage, type Input } from './stage';
 import { inputOfCtids } from './stage-ctids';
 import { stageReturning } from './stage-returning';
@@ -67,8 +68,9 @@ function inputsOf(bound: Bound, tree: Node): Input[] {
   if (inputs.length > 0) return inputs;
   const sharded = copies.filter(({ isAtHome }) => !isAtHome);
   // A write by row starts from the few rows that it changes, and fetches only what they are joined to.
-  const picksRows = isTable(root.target) && !root.target.relation.hasRules && filtersOf(bound, root, root.target).length > 0;
-  return picksRows && sharded.some(({ isWhole }) => isWhole) ? [] : sharded;
+  const picksRows = 'UpdateStmt' in tree && isTable(root.target) && filtersOf(bound, root, root.target).length > 0;
+  if (!picksRows || !sharded.some(({ isWhole }) => isWhole)) return sharded;
+  return orObstacle(() => prepareByRow(tree, bound.context)) instanceof Obstacle ? sharded : [];
 }
 
 function rowIfAny(subselect: Node): Node {

@@ -118,7 +118,8 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
     const [shard, another] = shards;
     if (another !== undefined) return staged('its parts read and write on different shards', values);
     if (shard === undefined && unplaced[0]) {
-      if (stages() ?? ('MergeStmt' in tree && !(byRow() instanceof Obstacle))) return staged('the keys of its new rows are not known yet', values);
+      if (stages() ?? ('MergeStmt' in tree && !(byRow() instanceof Obstacle)))
+        return staged('the keys of its new rows are not known yet', values);
       throw keyUnseen(unplaced[0]);
     }
     requireGuards(unplaced);
@@ -137,13 +138,17 @@ type Pruning = (values: readonly unknown[]) => NeededShards;
 /** The last step of a write by row says which shards its rows are on. */
 function withinNamedShards(tree: Node, shardsFor: Pruning): Pruning {
   const { whereClause } = unwrap(tree, 'UpdateStmt') ?? unwrap(tree, 'DeleteStmt') ?? {};
-  const number = conjuncts(whereClause ?? unwrap(tree, 'MergeStmt')?.joinCondition).map(shardsParameter).find(Boolean);
+  const number = conjuncts(whereClause ?? unwrap(tree, 'MergeStmt')?.joinCondition)
+    .map(shardsParameter)
+    .find(Boolean);
   if (number === undefined) return shardsFor;
   return (values) => {
     const [needed, named] = [shardsFor(values), values[number - 1]];
     if (needed.kind !== 'local' || !Array.isArray(named)) return needed;
     const shards = needed.shards.filter((shard) => named.includes(shard));
-    return shards.length > 1 ? { kind: 'local', shards } : { kind: 'single', shard: shards[0] ?? needed.shards[0] ?? '' };
+    return shards.length > 1
+      ? { kind: 'local', shards }
+      : { kind: 'single', shard: shards[0] ?? needed.shards[0] ?? '' };
   };
 }
 

@@ -74,7 +74,9 @@ export function stableKeySql({ range, relation, columns: named }: RelationSource
   const columns = stableKey(relation).map((column) =>
     [aliasOf(range), named[relation.columns.indexOf(column)]?.name ?? ''].map(quoteIdentifier).join('.'),
   );
-  return columns.length > 0 ? `CAST(pg_catalog.to_json(ROW(${columns.join(', ')})) AS pg_catalog.text)` : `CAST('' AS pg_catalog.text)`;
+  return columns.length > 0
+    ? `CAST(pg_catalog.to_json(ROW(${columns.join(', ')})) AS pg_catalog.text)`
+    : `CAST('' AS pg_catalog.text)`;
 }
 
 /** Without `followsChanges`, a row that has changed since it was read is left unlocked. */
@@ -88,7 +90,12 @@ export function rowLock(table: Relation, source: RelationSource, clause: string,
   const fields = key.map(({ baseTypeSql }, at) => `f${at + 1} ${baseTypeSql}`).join(', ');
   const matches = key.map((column, at) => `t.${quoteIdentifier(column.name)} = k.f${at + 1}`).join(' AND ');
   const keys = `ROWS FROM (pg_catalog.json_to_recordset($1) AS (${fields})) WITH ORDINALITY k`;
-  return { sql: `SELECT ${id} FROM ${name} t JOIN ${keys} ON ${matches} ORDER BY k.ordinality ${clause}`, peekSql, isSharded, byKey: true };
+  return {
+    sql: `SELECT ${id} FROM ${name} t JOIN ${keys} ON ${matches} ORDER BY k.ordinality ${clause}`,
+    peekSql,
+    isSharded,
+    byKey: true,
+  };
 }
 
 function namesSetting(node: Node | undefined): boolean {

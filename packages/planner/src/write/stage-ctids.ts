@@ -35,7 +35,9 @@ export function inputOfCtids(bound: Bound, tree: Node): Input | undefined {
         IN (SELECT ${ctidSql('pgyard_id')}, pgyard_id FROM (SELECT) pgyard_ids)`,
     ) as Node;
     const standIn = (subquery: Node): Node =>
-      rewrite(test, (one) => ('RangeSubselect' in one ? { RangeSubselect: { ...one.RangeSubselect, subquery } } : undefined));
+      rewrite(test, (one) =>
+        'RangeSubselect' in one ? { RangeSubselect: { ...one.RangeSubselect, subquery } } : undefined,
+      );
     return { node, query, isAtHome: false, standIn };
   }
   return undefined;

@@ -13,7 +13,8 @@ import { stage } from './stage';
 export function stageReturning(bound: Bound, tree: Node): StagedWrite | undefined {
   const [[type, body]] = Object.entries(tree) as [[string, UpdateStmt]];
   const { returningClause } = body;
-  if (!returningClause || contains(returningClause, 'SelectStmt') || !survey(bound, returningClause).home) return undefined;
+  if (!returningClause || contains(returningClause, 'SelectStmt') || !survey(bound, returningClause).home)
+    return undefined;
   const exprs = [target(NULL, 'pgyard_0')];
   const returned = (node: Node): Node | undefined => {
     if (!('ColumnRef' in node || 'MergeSupportFunc' in node)) return undefined;

@@ -10,7 +10,7 @@ import { copyOf, inputOf, isConstant, neededCtes, type Input } from './stage';
 export function inputsAround(write: Node, bound: Bound, tree: Node): Input[] {
   const { schema } = bound.context;
   const source = neededCtes(bound, write).find((cte) => !isConstant(bound, cte))?.node.ctequery;
-  if (source) return [inputOf(bound, source) ?? []].flat();
+  if (source) return 'SelectStmt' in source ? [inputOf(bound, source) ?? []].flat() : [];
   const [table] = referencesOf(write).targets.map((name) => schema.relation(name));
   const own = inputOf(bound, write);
   if (!own || !table || table.view || table.hasRules) return [];
@@ -28,7 +28,10 @@ export function inputsAround(write: Node, bound: Bound, tree: Node): Input[] {
   const maySee = (other: Relation | undefined): boolean =>
     other !== undefined &&
     (reachesOthers || !!other.view || other.rowSecurity || family(other).some((name) => family(table).includes(name)));
-  if (rest.targets.some((name) => maySee(schema.relation(name))) && !onlyAddsAfter(write, bound, tree, rest.targets.length))
+  if (
+    rest.targets.some((name) => maySee(schema.relation(name))) &&
+    !onlyAddsAfter(write, bound, tree, rest.targets.length)
+  )
     return [];
   const before = rowsBefore(write, bound, tree, maySee);
   return before ? [...before, own] : [];

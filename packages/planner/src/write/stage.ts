@@ -17,7 +17,11 @@ export interface Input extends Omit<StagedRead, 'sql'> {
 }
 
 /** The statement with each input as a step of its own, in their order. */
-export function stage(tree: Node, inputs: readonly Input[], firstSlot = referencesOf(tree).parameters + 1): StagedWrite {
+export function stage(
+  tree: Node,
+  inputs: readonly Input[],
+  firstSlot = referencesOf(tree).parameters + 1,
+): StagedWrite {
   const write = rewrite(tree, (node) => {
     const index = inputs.findIndex((input) => input.node === node);
     if (index < 0) return undefined;

@@ -13,7 +13,7 @@ export function mustAnswerInFull(job: Job): boolean {
   const { request, plan, statement } = job;
   if (request.submittable === undefined || request.copy) return false;
   // A read that locks its rows in steps knows them only at its end.
-  return expectsClaims(job) || (plan.kind === 'write' && statement.references.targets.length === 0);
+  return expectsClaims(job) || (plan.kind === 'write' && statement.references.locksRows && !job.effects.writes);
 }
 
 /** Runs the write to its end like any other, and then feeds the submittable its rows. */

@@ -13,7 +13,10 @@ export interface RowVersion {
 /** Must come before any statement that works out row ids. */
 export async function nameShards(run: WriteRun, shards: readonly ShardName[]): Promise<void> {
   const text = `select pg_catalog.set_config('${SHARD_SETTING}', $1, true)`;
-  await run.ask(shards.map((shard) => ({ shard, text, values: [shard] })), false);
+  await run.ask(
+    shards.map((shard) => ({ shard, text, values: [shard] })),
+    false,
+  );
 }
 
 export function shardOf(run: WriteRun, { isSharded }: RowLock, id: string): ShardName {
@@ -23,7 +26,12 @@ export function shardOf(run: WriteRun, { isSharded }: RowLock, id: string): Shar
 }
 
 /** Gives the ids that the locked rows now have. With `inTurn`, shards take their turns in the order of their names. */
-export async function lockRows(run: WriteRun, lock: RowLock, rows: readonly RowVersion[], inTurn: boolean): Promise<string[]> {
+export async function lockRows(
+  run: WriteRun,
+  lock: RowLock,
+  rows: readonly RowVersion[],
+  inTurn: boolean,
+): Promise<string[]> {
   const byShard = new Map<ShardName, RowVersion[]>();
   for (const row of rows) {
     const shard = shardOf(run, lock, row.id);
@@ -40,5 +48,9 @@ export async function lockRows(run: WriteRun, lock: RowLock, rows: readonly RowV
 }
 
 export function keptChanging(detail: string): Error {
-  return serverError('40001', `could not serialize access due to concurrent update: ${detail}`, 'Run the transaction again.');
+  return serverError(
+    '40001',
+    `could not serialize access due to concurrent update: ${detail}`,
+    'Run the transaction again.',
+  );
 }

@@ -19,7 +19,8 @@ export async function runStages(run: WriteRun, staged: StagedWrite): Promise<pg.
 /** A scatter keeps to the limit by itself. Any other read needs `isLimited`. */
 export async function readInput(run: WriteRun, fill: Fill, sql: Pieces, isLimited: boolean): Promise<TypedRows> {
   const { maxRows } = run.session.options.gatherLimit;
-  const limited = isLimited && Number.isFinite(maxRows) ? ['SELECT * FROM (', ...sql, `) input LIMIT ${maxRows + 1}`] : sql;
+  const limited =
+    isLimited && Number.isFinite(maxRows) ? ['SELECT * FROM (', ...sql, `) input LIMIT ${maxRows + 1}`] : sql;
   const input = await run.readTyped(fill(limited));
   if (input.rows.length <= maxRows) return input;
   throw new YardError(

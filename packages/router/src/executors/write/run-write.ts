@@ -55,7 +55,9 @@ function runSteps(run: WriteRun): Promise<pg.QueryResult> {
     case 'each': {
       const { otherwise } = write;
       if (!otherwise) return run.send(sameOnEach(shards, request));
-      return tryInPlace(run, true, mayBeMisplaced).then((result) => result ?? (otherwise.kind === 'staged' ? runStages(run, otherwise) : writeByRow(run, otherwise)));
+      return tryInPlace(run, true, mayBeMisplaced).then(
+        (result) => result ?? (otherwise.kind === 'staged' ? runStages(run, otherwise) : writeByRow(run, otherwise)),
+      );
     }
     case 'reference':
       return run.send({ ...sameOnEach([run.session.home.name], request), reference: write });

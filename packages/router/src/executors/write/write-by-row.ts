@@ -19,7 +19,8 @@ interface Found extends TypedRows {
 export async function writeByRow(run: WriteRun, write: WriteByRow): Promise<pg.QueryResult> {
   const fill = await templatesOf(run, write);
   // The plan's shards may be just those that were tried first.
-  if (write.lock.isSharded) await nameShards(run, write === run.plan.write ? run.plan.shards : [...run.topology.shards.keys()]);
+  if (write.lock.isSharded)
+    await nameShards(run, write === run.plan.write ? run.plan.shards : [...run.topology.shards.keys()]);
   const { unlocked, ...read } = await readAndLock(run, write, fill);
   const found = write.compute ? joined(read, await run.readTyped(fill(write.compute, rowsSlot(read)))) : read;
 
@@ -46,7 +47,9 @@ async function readAndLock(run: WriteRun, write: WriteByRow, fill: Fill): Promis
     const rows = all.rows.filter(([, , clause]) => acting.has(Number(clause)));
     const versions = rows.flatMap(([id, key]) => (id ? [{ id, key: key ?? '' }] : []));
     // One order for all statements, so that two of them cannot deadlock.
-    const wanted = versions.filter(({ id }) => !held.has(id) && !missed.has(id)).sort((a, b) => (a.key < b.key ? -1 : 1));
+    const wanted = versions
+      .filter(({ id }) => !held.has(id) && !missed.has(id))
+      .sort((a, b) => (a.key < b.key ? -1 : 1));
     for (const id of await lockRows(run, write.lock, wanted, true)) held.add(id);
     const changed = wanted.filter(({ id }) => !held.has(id));
     // One that was missed and is still there had not changed.
@@ -68,7 +71,14 @@ async function confirmUnlocked(
 ): Promise<void> {
   const peek = { ...lock, sql: lock.peekSql, byKey: false };
   const ids = new Set(rows.flatMap(([id]) => id ?? []));
-  const left = new Set(await lockRows(run, peek, [...ids].map((id) => ({ id, key: '' })), false));
+  const left = new Set(
+    await lockRows(
+      run,
+      peek,
+      [...ids].map((id) => ({ id, key: '' })),
+      false,
+    ),
+  );
   if (unlocked.some((id) => ids.has(id) && !left.has(id)) && (rowCount ?? 0) < ids.size - left.size)
     throw keptChanging('row security lets this role delete a row, but not lock it');
 }

@@ -105,7 +105,9 @@ export class WriteRun {
   /** Does what `check` does, and gives the SQL for the type of each parameter that the statement uses twice. */
   async typesOfRepeatedParameters(): Promise<Map<number, string>> {
     const uses = new Map<number, number>();
-    walk(this.job.statement.parsed?.tree, { ParamRef: ({ number = 0 }) => uses.set(number, (uses.get(number) ?? 0) + 1) });
+    walk(this.job.statement.parsed?.tree, {
+      ParamRef: ({ number = 0 }) => uses.set(number, (uses.get(number) ?? 0) + 1),
+    });
     const repeated = [...uses].flatMap(([number, count]) => (count > 1 ? [number] : []));
     if (repeated.length === 0) return this.check().then(() => new Map<number, string>());
     const { parameterTypes } = await this.session.schema.onHome(async (connection) => {
