@@ -100,6 +100,12 @@ test.each<Statement[]>(
     [`delete from t where name > (select max(name collate "C") from u)`],
     ['delete from heap x where v > (select avg(v) from heap y where y.v % 2 = x.v % 2) returning v'],
     [
+      'with b as (select h.ctid from heap h order by v limit 3 for update) delete from heap using b where heap.ctid = b.ctid',
+    ],
+    [
+      'update heap set v = 0 from (select ctid as place from heap where v > 6 order by ctid) b where place = heap.ctid and k > 0',
+    ],
+    [
       'begin',
       `update t set n = ${OF_U} where false`,
       `update t set n = n + ${OF_U}`,

@@ -7,7 +7,7 @@ import { deparse } from '../sql/deparse';
 import { expressionOf } from '../sql/fragments';
 import { quoteIdentifier, relationName, strings } from '../sql/names';
 import { treeOf } from '../sql/parse';
-import { column, combine, select, target } from '../sql/tree';
+import { column, combine, select, target, unwrapAll } from '../sql/tree';
 import { ownershipSql } from './ownership-sql';
 
 const READS_ROWS = [
@@ -67,6 +67,11 @@ class OwnershipFilters {
       const merge = node.MergeStmt;
       merge.sourceRelation = this.joinedToFilter(merge.sourceRelation, ctes);
       merge.joinCondition = both(merge.joinCondition, this.filterFor(merge.relation));
+      // An unowned row matches nothing, which is just what such a clause looks for.
+      for (const when of unwrapAll(merge.mergeWhenClauses, 'MergeWhenClause')) {
+        if (when.matchKind === 'MERGE_WHEN_NOT_MATCHED_BY_SOURCE')
+          when.condition = both(when.condition, this.filterFor(merge.relation));
+      }
     }
   }
 

@@ -10,7 +10,7 @@ import { isTable, usesSystemColumn } from './exposed-rows';
 import { Obstacle, orObstacle } from './obstacle';
 import { prepareByRow } from './prepare-by-row';
 import { copyOf, filtersOf, inputOf, stage, type Input } from './stage';
-import { inputOfCtids } from './stage-ctids';
+import { stageCtids } from './stage-ctids';
 import { stageReturning } from './stage-returning';
 import { inputsAround } from './stage-with';
 
@@ -21,10 +21,7 @@ import { inputsAround } from './stage-with';
 export function prepareStages(tree: Node, context: PlanContext): StagedWrite | undefined {
   const bound = withinStack(() => bind(tree, context));
   const staged = orObstacle(() => {
-    if (usesSystemColumn(tree)) {
-      const ctids = inputOfCtids(bound, tree);
-      return ctids && { ...stage(tree, [ctids]), namesRows: true };
-    }
+    if (usesSystemColumn(tree)) return stageCtids(bound, tree);
     const cte = bound.root.ctes.map(({ node }) => node.ctequery).find((query) => query && !('SelectStmt' in query));
     if (!cte && bound.root.kind !== 'write') return undefined;
     const inputs = cte ? inputsAround(cte, bound, tree) : inputsOf(bound, tree);

@@ -29,7 +29,7 @@ export function rowId({ range, scan }: RelationSource): Node {
 /** Holds for the row that has this id. The server finds it by its ctid. */
 export function hasIdSql({ range, scan }: RelationSource, id: string): string {
   const alias = aliasOf(range);
-  return `${quoteIdentifier(alias)}.ctid = ${ctidSql(id)} AND ${rowIdSql(alias, scan !== undefined)} = ${id}`;
+  return `(${quoteIdentifier(alias)}.ctid, ${rowIdSql(alias, scan !== undefined)}) = (${ctidSql(id)}, ${id})`;
 }
 
 export function ctidSql(id: string): string {
