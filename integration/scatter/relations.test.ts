@@ -1,4 +1,3 @@
-import { MAX_LOCAL_ROWS } from '@pgyard/planner';
 import { isDeepStrictEqual } from 'node:util';
 import { withClient } from '../support/yard';
 import { relatedTables, RelationQueries } from './generate-relation-query';
@@ -50,7 +49,7 @@ describe('with 40 parents that have 50 children each', () => {
   const parents = upTo(40).map((id) => ({ id, org: id % 10 }));
   beforeAll(() =>
     cluster.load({
-      sql: ['p', 'home', 'large']
+      sql: ['p', 'home']
         .map((name) => `CREATE TABLE ${name} (id int, org int)`)
         .concat('CREATE TABLE c (id int, p_id int, shown bool)'),
       tables: { p: { key: 'org' }, c: { key: 'id' } },
@@ -84,10 +83,15 @@ describe('with 40 parents that have 50 children each', () => {
     expect(await outcomeOf(pool, { text })).toEqual({ ...(await outcomeOf(one, { text })), command: 'SELECT' });
   });
 
-  test('reads an unlisted table in place if too many of its rows pass', async () => {
-    await cluster.everywhere(`INSERT INTO large SELECT i, 1 FROM generate_series(${MAX_LOCAL_ROWS + 50}, 1, -1) i`);
-    const { pool } = await cluster.connect();
-    const { rows } = await pool.query('SELECT count(*)::int FROM large JOIN c ON c.p_id = large.id WHERE org = 1');
-    expect(rows).toEqual([{ count: 2000 }]);
+  test.each([
+    ['many', 20_050, 1],
+    ['large', 40, 500_000],
+  ])('reads an unlisted table in place if its rows are too %s', async (_, rows, length) => {
+    await cluster.everywhere(
+      `DROP TABLE IF EXISTS big; CREATE TABLE big AS SELECT id, repeat('x', ${length}) FROM generate_series(${rows}, 1, -1) id`,
+    );
+    const { pool } = await cluster.connect({ gatherLimit: { rows: 2000, bytes: 100_000 } });
+    const result = await pool.query('SELECT count(repeat)::int FROM big JOIN c ON c.p_id = big.id');
+    expect(result.rows).toEqual([{ count: 2000 }]);
   });
 });

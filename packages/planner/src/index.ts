@@ -43,7 +43,7 @@ export * from './sql/exact-output';
 export { typeNameOf } from './sql/fragments';
 export { dottedName, relationName, type QualifiedName, strings } from './sql/names';
 export { loadParser } from './sql/parse';
-export { SqlBuilder, Tokens } from './sql/pieces';
+export { SqlBuilder, Tokens, type Pieces } from './sql/pieces';
 export { InvalidSql, unsupported } from './sql/refusals';
 export { cast, resTargets, rewrite, select, target, unwrap, unwrapAll, withoutCasts } from './sql/tree';
 export { walk } from './sql/walk';

@@ -28,12 +28,13 @@ export function castKeyType(type: TypeName | undefined, shape: 'scalar' | 'array
   return TYPES.get(name);
 }
 
-/** The type of a constant, where its own text fixes that. */
+/** The type of a constant or a cast, where its own text fixes that. */
 export function staticKeyType(node: Node | undefined, shape: 'scalar' | 'array' = 'scalar'): KeyType | undefined {
   if (!node) return undefined;
   if ('TypeCast' in node) {
     // A cast keeps the collation of a column, and that may not compare by bytes.
     const type = castKeyType(node.TypeCast.typeName, shape);
+    if (shape === 'scalar' && type !== 'text') return type;
     return type && (shape === 'array' ? keyListReader : keyReader)(node, type) && type;
   }
   return shape === 'scalar' && 'A_Const' in node && node.A_Const.ival ? 'integer' : undefined;

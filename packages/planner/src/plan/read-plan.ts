@@ -86,7 +86,7 @@ export interface Gather {
   /** `sql` is the caller's own statement. */
   readonly unchanged: boolean;
   readonly parameters: ReadonlySet<number>;
-  /** Missing if the finishing server runs it. It then gives up past `MAX_LOCAL_ROWS`, and the next strategy is tried. */
+  /** Missing if the finishing server runs it. If it then has many rows, the next strategy is tried. */
   readonly shards: ShardsReader | undefined;
   /** The LIMIT and OFFSET from which its limit parameter comes, if it has one. */
   readonly window: RowWindowReader | undefined;
@@ -104,8 +104,6 @@ export interface FirstRows {
   readonly order: readonly SortKey[];
   readonly window: RowWindowReader;
 }
-
-export const MAX_LOCAL_ROWS = 20_000;
 
 /** A keys parameter takes the values of this column of another gather. */
 export interface SemiJoin {

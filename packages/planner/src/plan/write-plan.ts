@@ -175,5 +175,3 @@ export interface Part {
   readonly text: string;
   readonly values: unknown[] | undefined;
 }
-
-export type { Pieces };

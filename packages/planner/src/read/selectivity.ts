@@ -7,7 +7,7 @@ import { conjuncts, unwrap, visit } from '../sql/tree';
 import type { PendingGather } from './pending-gather';
 
 /** A guess at how few rows a gather has, from its conditions alone. */
-export const Selectivity = { all: 0, filtered: 1, matched: 2, few: 3 } as const;
+export const Selectivity = { all: 0, local: 1, filtered: 2, matched: 3, few: 4 } as const;
 
 export function selectivityOf({ bound }: Footprint, { select, applied = [], local }: PendingGather): number {
   const { relations, queries } = survey(bound, select);
@@ -24,7 +24,8 @@ export function selectivityOf({ bound }: Footprint, { select, applied = [], loca
     ),
   );
   if (matched.length > 0) return matched.includes(true) ? Selectivity.few : Selectivity.matched;
-  return isFiltered ? Selectivity.filtered : Selectivity.all;
+  // A local gather is given up if it is large.
+  return isFiltered ? Selectivity.filtered : local ? Selectivity.local : Selectivity.all;
 }
 
 /** The columns of its tables that have a unique index to themselves. */

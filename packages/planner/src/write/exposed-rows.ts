@@ -1,6 +1,7 @@
 import type { Node } from 'libpg-query';
 import { leavesOf, type Bound, type Query, type RelationSource, type Source, type Term } from '../bind/bound';
 import { SYSTEM_COLUMNS } from '../bind/scope';
+import { nameOf } from '../read/select-list';
 import type { Relation } from '../schema/schema';
 import { expressionOf } from '../sql/fragments';
 import { strings } from '../sql/names';
@@ -113,18 +114,12 @@ export function withoutStars(
       const isUnique = reference.columns.filter((one) => one.name === name).length === 1;
       // RETURNING has terms of its own for the changed row.
       const leaf = leaves.find(hasIt) ?? level.target;
-      const alias = qualifier ?? (isUnique || !leaf ? undefined : nameOfItem(leaf));
+      const alias = qualifier ?? (isUnique || !leaf ? undefined : nameOf(leaf));
       const spelt = alias === undefined ? column(name) : column(alias, name);
       terms.set(spelt, term);
       return target(spelt);
     });
   });
-}
-
-export function nameOfItem(source: Source): string | undefined {
-  if (source.kind === 'relation') return aliasOf(source.range);
-  const { alias, relname } = Object.values(source.node)[0] as { alias?: { aliasname?: string }; relname?: string };
-  return alias?.aliasname ?? relname;
 }
 
 /** Whether it names a system column, other than for a row id. */

@@ -1,6 +1,7 @@
 import type { JoinType, MergeStmt, MergeWhenClause, Node, ReturningClause } from 'libpg-query';
 import { leavesOf, termOf } from '../bind/bound';
 import { survey } from '../prune/survey';
+import { nameOf } from '../read/select-list';
 import { expressionOf } from '../sql/fragments';
 import { strings } from '../sql/names';
 import {
@@ -19,7 +20,7 @@ import {
   visit,
 } from '../sql/tree';
 import type { ByRowParts } from './by-row-parts';
-import { nameOfItem } from './exposed-rows';
+import {} from './exposed-rows';
 import type { Guard } from './new-values';
 import { Obstacle } from './obstacle';
 import { aliasOf, FOUND, lastName } from './row-id';
@@ -153,7 +154,7 @@ function qualifiedNames(whens: readonly MergeWhenClause[], { bound, table }: ByR
       if (!reference || reference.query !== bound.root || !table.columns.some((one) => one.name === name)) return;
       const term = termOf(bound, node);
       const source = sources.find(({ columns, open }) => (term ? columns.some((one) => one.term === term) : open));
-      const alias = when.matchKind === BY_SOURCE ? aliasOf(table.range) : source && nameOfItem(source);
+      const alias = when.matchKind === BY_SOURCE ? aliasOf(table.range) : source && nameOf(source);
       if (alias !== undefined) names.set(node, column(alias, name));
     });
   }

@@ -8,11 +8,12 @@ import { Footprint } from '../prune/footprint';
 import { inMapOrder } from '../prune/shards-of';
 import { prepareRead } from '../read/prepare-read';
 import { refusal } from '../read/refusal';
+import { nameOf } from '../read/select-list';
 import { rowWindow } from '../read/whole-select';
 import type { ParsedStatement } from '../sql/parse';
 import { referencesOf } from '../sql/references';
 import { builtInType, cast, contains, NULL, parameter, select, target, unwrapAll, visit } from '../sql/tree';
-import { ExposedRows, isTable, nameOfItem, usesSystemColumn, withoutStars } from './exposed-rows';
+import { ExposedRows, isTable, usesSystemColumn, withoutStars } from './exposed-rows';
 import { hasSideEffects } from './new-values';
 import { Obstacle, orObstacle, piecesOf } from './obstacle';
 import { once } from './prepare-insert';
@@ -84,7 +85,7 @@ function lockingRead(bound: Bound, tree: Node): LockingRead {
 
   const locked = root.from.flatMap(leavesOf).flatMap((source) => {
     const own = clauses.filter(({ lockedRels }) =>
-      lockedRels ? unwrapAll(lockedRels, 'RangeVar').some(({ relname }) => relname === nameOfItem(source)) : true,
+      lockedRels ? unwrapAll(lockedRels, 'RangeVar').some(({ relname }) => relname === nameOf(source)) : true,
     );
     const [, strength] = STRENGTHS.find(([name]) => own.some((clause) => clause.strength === name)) ?? [];
     if (!strength || source.kind === 'cte' || source.kind === 'function') return [];

@@ -2,11 +2,12 @@ import type { Node } from 'libpg-query';
 import { isInlined, termOf, type Bound, type Query } from '../bind/bound';
 import type { StagedWrite } from '../plan/write-plan';
 import { survey } from '../prune/survey';
+import { nameOf } from '../read/select-list';
 import { expressionOf } from '../sql/fragments';
 import { dottedName, quoteIdentifier, strings } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import { conjuncts, contains, resTargets, rewrite, select, subquery, target, unwrap, unwrapAll } from '../sql/tree';
-import { ExposedRows, isTable, nameOfItem, usesSystemColumn, type Table } from './exposed-rows';
+import { ExposedRows, isTable, usesSystemColumn, type Table } from './exposed-rows';
 import { aliasOf, ctidSql, hasIdSql, lastName, rowId, rowIdSql } from './row-id';
 import { stage } from './stage';
 
@@ -60,7 +61,7 @@ function joinedTo(condition: Node, table: Table, bound: Bound): Batch | undefine
     source?.kind === 'cte' && isInlined(source.cte)
       ? source.cte.node.ctequery
       : unwrap(source?.node, 'RangeSubselect')?.subquery;
-  const alias = source && nameOfItem(source);
+  const alias = source && nameOf(source);
   if (!subselect || !alias || contains([source.node, source.kind === 'cte' && source.cte.node], hasColumnAliases))
     return undefined;
   return { subselect, test: () => expressionOf(hasIdSql(table, `${quoteIdentifier(alias)}.pgyard_id`)) as Node };

@@ -18,6 +18,7 @@ export function needsOwnTransaction(job: Job): boolean {
   if (expectsClaims(job) && !isOneRow) return true;
   if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan) || mayTrySeveralShards(plan);
   if (plan.kind === 'ddl') return isAtomic(plan);
+  if (plan.kind === 'explain') return plan.analyze && (effects.writes || statement.references.locksRows);
   if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;
   return plan.kind === 'parts' || plan.kind === 'copy-in';
 }

@@ -44,7 +44,7 @@ async function stepsOfWrite({ text, inner, analyze }: ExplainPlan, attempt: Atte
   const { request, route } = attempt.job;
   const statement = { sql: text, values: request.values?.map((value) => prepareValue(value)) ?? [] };
   // Only the home shard is sure to have all that another kind of write names.
-  const isOnEach = inner.kind === 'write' && ['each', 'key-change', 'values'].includes(inner.write.kind);
+  const isOnEach = inner.kind === 'write' && ['each', 'key-change', 'values', 'lock'].includes(inner.write.kind);
   const shards = isOnEach ? inner.shards.toSorted() : [attempt.home];
   const steps = shards.map((shard) => ({ name: 'write', shard, statement }));
   if (!analyze) return { steps, canRepeat: false, actual: undefined };

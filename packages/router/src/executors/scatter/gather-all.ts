@@ -1,6 +1,7 @@
-import { MAX_LOCAL_ROWS, type Gather, type SemiJoin } from '@pgyard/planner';
+import { type Gather, type SemiJoin } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
 import { firstRows } from './first-rows';
+import { isPastLocalLimit, withLocalLimit } from './local-limit';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
 
@@ -50,7 +51,7 @@ export async function gatherAll(
     };
     await Promise.all([...tasks].map(([wire, own]) => run.fanOut.unlessDown(wire, work(wire, own))));
     run.assertAsDescribed();
-    if (ready.some(({ name, shards }) => !shards && rowsOf(name).length > MAX_LOCAL_ROWS)) return undefined;
+    if (ready.some(({ name, shards }) => !shards && isPastLocalLimit(rowsOf(name)))) return undefined;
     // Should a shard go missing, the rows that were passed over for its own would be needed after all.
     for (const gather of run.fanOut.partial ? [] : ready)
       kept.set(gather.name, firstRows(gather, await run.fieldsOf(gather), run.request.values, rowsOf(gather.name)));
@@ -60,9 +61,7 @@ export async function gatherAll(
 
 async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: boolean): Promise<RawRow[]> {
   const bound = await run.bindGather(wire, task.gather, 0, task.keys);
-  const statement = task.gather.shards
-    ? bound
-    : { ...bound, sql: `SELECT * FROM (${bound.sql}) local LIMIT ${MAX_LOCAL_ROWS + 1}` };
+  const statement = task.gather.shards ? bound : withLocalLimit(bound);
   const fields = await run.fieldsOf(task.gather);
   const read = (sent: BoundStatement): Promise<RawRow[]> => run.gatherRows(wire, task.gather, sent, fields);
   return isLossy ? run.exactly(wire, statement, read) : read(statement);

@@ -30,6 +30,7 @@ import {
 } from './description';
 import { FanOut } from './fan-out';
 import { sizeOf } from './feed';
+import { localWatcher } from './local-limit';
 
 const [INFERRED, INT8, TEXT, TIMESTAMPTZ] = [0, 20, 25, 1184];
 /** In a transaction, where a statement cannot be cancelled without harm, rows are gathered this many at a time. */
@@ -226,19 +227,20 @@ export class ScatterRun {
   /** All the rows of a gather's statement, counted against the limits. */
   async gatherRows(
     wire: Wire,
-    { name }: Gather,
+    { name, shards }: Gather,
     statement: BoundStatement,
     described: readonly pg.FieldDef[],
   ): Promise<RawRow[]> {
     if (!this.sends(name, wire, statement)) return [];
+    const watch = shards ? this.count : localWatcher();
     // Only a statement that is run to its end in one go can use parallel workers.
     let reply = await (this.access.inTransaction
-      ? wire.open(statement, TRANSACTION_BATCH_ROWS, this.count)
-      : wire.run(statement, this.count));
+      ? wire.open(statement, TRANSACTION_BATCH_ROWS, watch)
+      : wire.run(statement, watch));
     this.check(wire, reply, described);
     const batches = [reply.rows];
     while (!reply.done) {
-      reply = await wire.fetch(TRANSACTION_BATCH_ROWS, this.count);
+      reply = await wire.fetch(TRANSACTION_BATCH_ROWS, watch);
       batches.push(reply.rows);
     }
     return batches.length > 1 ? batches.flat() : reply.rows;

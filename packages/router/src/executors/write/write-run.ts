@@ -1,12 +1,9 @@
 import { YardError } from '@pgyard/errors';
 import {
   FIRST_USER_OID,
-  isLossy,
   NO_SEQUENCES,
-  OUTPUT_SETTINGS_SQL,
   overlayRoute,
   walk,
-  type OutputSettings,
   type Part,
   type PartsPlan,
   type SqlBuilder,
@@ -20,6 +17,7 @@ import { Wire } from '../../driver/wire';
 import type { Job } from '../../session/job';
 import { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
+import { lossySettings, readText, type TextResult } from '../attempt/read-text';
 import type { Runner } from '../attempt/runner';
 import { controlOf, type Control } from '../attempt/undone-on';
 import { FollowUp } from '../related/follow-up';
@@ -60,18 +58,8 @@ export class WriteRun {
   }
 
   /** Runs a statement of ours as the caller's, on primaries, to get values that a shard will read back. */
-  async read({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
-    const { route } = this.job;
-    const request = { ...this.job.request, exactDespite: await this.lossySettings() };
-    const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
-    const result = await this.runner.run(this.session, {
-      ...request,
-      text,
-      values,
-      options: TEXT_ROWS,
-      route: onPrimary,
-    });
-    return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  read(select: SqlBuilder): Promise<TextResult> {
+    return readText(this.session, this.job, this.runner, select);
   }
 
   async readTyped(select: SqlBuilder): Promise<TypedRows> {
@@ -81,7 +69,7 @@ export class WriteRun {
   }
 
   /** Like `read`, for rows that go to the caller, and so are printed as the caller's would be. */
-  async readAsCaller({ text, values }: SqlBuilder): Promise<{ rows: TextRows; fields: pg.FieldDef[] }> {
+  async readAsCaller({ text, values }: SqlBuilder): Promise<TextResult> {
     const { request, route } = this.job;
     const options = { ...TEXT_ROWS, binary: this.values.length > 0 && request.options?.binary };
     const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
@@ -132,7 +120,11 @@ export class WriteRun {
 
   /** Like `send`, for rows that a shard will read back. */
   async take(plan: Parts): Promise<pg.QueryResult> {
-    return this.send(plan, { ...this.job.request, options: TEXT_ROWS, exactDespite: await this.lossySettings() });
+    return this.send(plan, {
+      ...this.job.request,
+      options: TEXT_ROWS,
+      exactDespite: await lossySettings(this.session),
+    });
   }
 
   async send(plan: Parts, given = this.job.request): Promise<pg.QueryResult> {
@@ -157,13 +149,6 @@ export class WriteRun {
   private async typeNames(oids: readonly number[]): Promise<string[]> {
     const hasOwnTypes = oids.some((oid) => oid >= FIRST_USER_OID);
     return (await this.session.schema.ask(TYPE_NAMES_SQL, [oids], hasOwnTypes)).map(([name]) => name ?? 'text');
-  }
-
-  private async lossySettings(): Promise<OutputSettings | undefined> {
-    const [floatDigits, dateStyle] =
-      (await this.session.schema.ask(`select ${OUTPUT_SETTINGS_SQL}`, [], false))[0] ?? [];
-    const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
-    return isLossy(settings) ? settings : undefined;
   }
 }
 
