@@ -73,6 +73,15 @@ describe('EXPLAIN over several shards', () => {
     );
   });
 
+  test('shows the reads of a write that runs in steps', async () => {
+    const text = 'update t set amt = (select count(*) from u where t_id = t.id) where k = $1';
+    const [[{ Plan: root }]] = await explain('(analyze, format json)', text);
+    expect(new Set(root.Plans.map(({ Step }) => Step))).toEqual(
+      new Set(['read 1: pgyard_rows_1', 'read 1: pgyard_rows_2', 'read 1: finish', 'write']),
+    );
+    expect(root['Actual Rows']).toBe(3);
+  });
+
   test('runs a write only under ANALYZE, and once', async () => {
     const sum = 'select sum(amt) from t';
     const raise = 'update t set amt = amt + 1';

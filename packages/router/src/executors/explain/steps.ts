@@ -1,4 +1,5 @@
-import { unsupported, type ExplainPlan, type ScatterPlan } from '@pgyard/planner';
+import { SqlBuilder, unsupported, type ExplainPlan, type ScatterPlan, type WritePlan } from '@pgyard/planner';
+import type { ShardName } from '@pgyard/shard-map';
 import { TEXT_ROWS } from '../../driver/connection';
 import { prepareValue } from '../../driver/exchange';
 import type { Attempt } from '../attempt/attempt';
@@ -15,19 +16,32 @@ export interface Steps {
   readonly actual: { readonly ms: number; readonly rows: number } | undefined;
 }
 
-export function stepsOf(plan: ExplainPlan, attempt: Attempt, runner: Runner): Promise<Steps> {
-  return plan.inner.kind === 'scatter'
-    ? stepsOfRead(plan.inner, plan.analyze, attempt)
-    : stepsOfWrite(plan, attempt, runner);
-}
-
-async function stepsOfRead(plan: ScatterPlan, analyze: boolean, attempt: Attempt): Promise<Steps> {
-  const { route, effects } = attempt.job;
+export async function stepsOf(plan: ExplainPlan, attempt: Attempt, runner: Runner): Promise<Steps> {
+  const { text, inner, analyze } = plan;
+  const { request, route, effects } = attempt.job;
+  if (inner.kind === 'write') {
+    const steps = await stepsOfWrite(inner, text, attempt, runner);
+    const startedAt = performance.now();
+    const result = analyze && (await runner.run(attempt.session, { ...request, text, options: TEXT_ROWS, route }));
+    const actual = result ? { ms: performance.now() - startedAt, rows: result.rowCount ?? 0 } : undefined;
+    return { steps, canRepeat: false, actual };
+  }
   if (analyze && !(route.scatter ?? attempt.session.options.scatter))
     throw unsupported('EXPLAIN ANALYZE would read several shards, and scatter is turned off.', 'leave out ANALYZE.');
-  const steps: SentStep[] = [];
   const startedAt = performance.now();
-  const request = { ...scatterRequest(attempt), binary: false, explained: { steps, isDry: !analyze } };
+  const { steps, rows } = await stepsOfRead(inner, request.values ?? [], attempt, !analyze);
+  const actual = analyze ? { ms: performance.now() - startedAt, rows } : undefined;
+  return { steps, canRepeat: !effects.writes && !inner.read.locks, actual };
+}
+
+async function stepsOfRead(
+  plan: ScatterPlan,
+  values: readonly unknown[],
+  attempt: Attempt,
+  isDry: boolean,
+): Promise<{ steps: SentStep[]; rows: number }> {
+  const steps: SentStep[] = [];
+  const request = { ...scatterRequest(attempt), values, binary: false, explained: { steps, isDry } };
   const answer = await openScatter(plan, request, attempt);
   let rows = 0;
   try {
@@ -35,20 +49,36 @@ async function stepsOfRead(plan: ScatterPlan, analyze: boolean, attempt: Attempt
   } finally {
     await answer.close();
   }
-  const actual = analyze ? { ms: performance.now() - startedAt, rows } : undefined;
-  return { steps, canRepeat: !effects.writes && !plan.read.locks, actual };
+  return { steps, rows };
 }
 
-/** What a write sends depends on the rows that it meets, so each shard shows its plan for the caller's own text. */
-async function stepsOfWrite({ text, inner, analyze }: ExplainPlan, attempt: Attempt, runner: Runner): Promise<Steps> {
-  const { request, route } = attempt.job;
-  const statement = { sql: text, values: request.values?.map((value) => prepareValue(value)) ?? [] };
+/** The reads that come first. What follows depends on their rows, so the caller's own text stands for it. */
+async function stepsOfWrite(plan: WritePlan, text: string, attempt: Attempt, runner: Runner): Promise<SentStep[]> {
+  const { request } = attempt.job;
+  const { write } = plan;
+  const on = (shards: readonly ShardName[], name: string, sql: string, given: readonly unknown[] = []): SentStep[] =>
+    shards.map((shard) => ({ name, shard, statement: { sql, values: given.map((value) => prepareValue(value)) } }));
+  const reads =
+    write.kind === 'by-row' ? [write.read] : write.kind === 'staged' ? write.reads.map(({ sql }) => sql) : [];
+  const steps: SentStep[] = [];
+  for (const [index, pieces] of reads.entries()) {
+    const { text: sql, values } = new SqlBuilder(request.values).add(pieces);
+    const { plan: read } = await runner.plan(attempt.session, { ...request, text: sql, values });
+    const name = `read ${index + 1}`;
+    if (read.kind === 'scatter') {
+      const own = await stepsOfRead(read, values, attempt, true);
+      steps.push(...own.steps.map((step) => ({ ...step, name: `${name}: ${step.name}` })));
+    } else steps.push(...on([read.kind === 'single' ? read.shard : attempt.home], name, sql, values));
+  }
   // Only the home shard is sure to have all that another kind of write names.
-  const isOnEach = inner.kind === 'write' && ['each', 'key-change', 'values', 'lock'].includes(inner.write.kind);
-  const shards = isOnEach ? inner.shards.toSorted() : [attempt.home];
-  const steps = shards.map((shard) => ({ name: 'write', shard, statement }));
-  if (!analyze) return { steps, canRepeat: false, actual: undefined };
-  const startedAt = performance.now();
-  const result = await runner.run(attempt.session, { ...request, text, options: TEXT_ROWS, route });
-  return { steps, canRepeat: false, actual: { ms: performance.now() - startedAt, rows: result?.rowCount ?? 0 } };
+  const isOnEach = ['each', 'key-change', 'values', 'lock'].includes(write.kind);
+  return [
+    ...steps,
+    ...on(
+      isOnEach ? plan.shards.toSorted() : [attempt.home],
+      write.kind === 'lock' ? 'lock' : 'write',
+      text,
+      request.values,
+    ),
+  ];
 }
