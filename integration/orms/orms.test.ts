@@ -280,11 +280,7 @@ describe.each(MODES)('with %s', (mode) => {
     const options = { where: keyOf(), defaults: { name: 'found' } };
     try {
       await O.sync({ alter: true });
-      // It makes a temporary function, which only the home shard can have.
-      if (mode === 'sharding') {
-        await expect(O.findOrCreate(options)).rejects.toMatchObject({ original: { code: 'PGYARD_KEY_REQUIRED' } });
-      }
-      const create = async () => (await O[mode === 'sharding' ? 'findCreateFind' : 'findOrCreate'](options))[1];
+      const create = async () => (await O.findOrCreate(options))[1];
       expect([await create(), await create()]).toEqual([true, false]);
       expect(await holders(options.where)).toEqual([`${yard.primary.name}: found`]);
       await yard.cluster.caughtUp();

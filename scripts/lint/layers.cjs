@@ -22,7 +22,7 @@ const folders = {
   'shard-map': 'keys map catalog support claims',
   'replica-health': '. failover',
   sandbox: '. containers local cluster',
-  planner: 'sql schema analyse placement bind prune clock plan read write by-id ddl copy move prepare',
+  planner: 'sql schema analyse placement bind prune clock plan functions read write by-id ddl copy move prepare',
   router: 'config driver cluster session claims commit executors pipeline pool',
   'router/cluster': 'nodes freshness map claims rows schema events',
   'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl .',

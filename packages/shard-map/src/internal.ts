@@ -41,6 +41,8 @@ export { supportFaults } from './support/support-faults';
 export { GUARD_TRIGGER, OWNERSHIP_CONSTRAINT } from './support/guard-sql';
 export * from './support/crossing-triggers';
 export { placingKeySql } from './support/relocation-sql';
+export { catchNotifications, MAY_NOTIFY_UNCAUGHT_SQL, SOURCE_DIGEST_SQL } from './support/catch-notifications';
+export { RELAY_SETTING, RELAYED_NOTIFICATION, RELAYED_ROW } from './support/relay-sql';
 export { WORK_NOTICE } from './support/work-log-sql';
 export {
   lacksShardKey,

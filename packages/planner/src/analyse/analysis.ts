@@ -3,6 +3,7 @@ import type { Node } from 'libpg-query';
 import { parse, type ParsedStatement } from '../sql/parse';
 import { bareNames, referencesOf, type References } from '../sql/references';
 import { actionOf, type Action } from './action';
+import { caughtInsertOf, type CaughtInsert } from './caught-insert';
 import { NO_ROUTE, type Route } from './route';
 import { routeInComments } from './route-comment';
 
@@ -14,6 +15,7 @@ export interface Statement {
   readonly parsed: ParsedStatement | undefined;
   /** Of a script, its statements. */
   readonly parts: readonly Statement[];
+  readonly caughtInsert?: CaughtInsert | undefined;
   /** What the statement names when it runs. DDL that only stores a query has none. */
   readonly references: References;
   /** The names to look up in the system catalogs. */
@@ -41,7 +43,11 @@ export function analyse(text: string): Statement {
   });
   if (parts.length <= 1) return parts[0] ?? statementOf(text, { kind: 'empty' }, route, []);
   const trees = parts.flatMap(({ action, parsed }) => (parsed ? treesRunBy(action, parsed.tree) : []));
-  return { ...statementOf(text, { kind: 'script' }, route, trees), parts };
+  return {
+    ...statementOf(text, { kind: 'script' }, route, trees),
+    parts,
+    caughtInsert: caughtInsertOf(result.statements),
+  };
 }
 
 export function unparsed(text: string, why: string, tooLarge = false): Statement {

@@ -11,8 +11,11 @@ import { textOf } from './action';
 import type { Statement } from './analysis';
 import { attributeCalls } from './attribute-calls';
 import { isAdvisoryLock, isHarmless, isNodeBound, isSessionLock, runsSql } from './built-ins';
+import { COMPUTED_NAMES, isRecorded } from './computed-settings';
 import { HiddenCode } from './hidden-code';
 import { ANY_SEQUENCE, NO_SEQUENCES, sequenceUseOf, type SequenceUse } from './sequence-use';
+
+export { COMPUTED_NAMES };
 
 /**
  * - `replica`: any node that is fresh enough.
@@ -32,6 +35,24 @@ export interface SettingChange {
   readonly name: string | number;
   /** Certainly only until the transaction ends. */
   readonly local: boolean;
+}
+
+/** What functions and triggers may do on another shard that the router must repeat on the home shard. */
+export interface Relay {
+  /** The functions whose notifications must not be lost. */
+  readonly notifiers: readonly Required<QualifiedName>[];
+  /** One of those whose notifications cannot be caught. */
+  readonly uncaught: string | undefined;
+  readonly tables: readonly RelayedTable[];
+  /** A deferred trigger may do so when its transaction commits. */
+  readonly isLate: boolean;
+}
+
+/** An unlisted table that triggers add rows to. */
+export interface RelayedTable extends Required<QualifiedName> {
+  /** The columns that are left to a sequence. */
+  readonly ids: readonly string[];
+  readonly generated: readonly string[];
 }
 
 /** What running a statement may do, erring towards more. */
@@ -55,6 +76,9 @@ export interface Effects {
   readonly usesOwnTypes: boolean;
   /** It names something that the catalog lacks, and which may exist by the next time. */
   readonly incomplete: boolean;
+  /** With sharding: why only running it can tell whether its functions keep to the home shard's tables. */
+  readonly unread?: string | undefined;
+  readonly relay?: Relay | undefined;
 }
 
 /** For a statement of which nothing is known. */
@@ -307,12 +331,17 @@ class EffectsReader {
     const [nameArgument, , localArgument] = args.map(withoutCasts);
     const local = ['true', 't', 'on'].includes(textOf(localArgument) ?? '');
     const parameter = nameArgument && 'ParamRef' in nameArgument ? nameArgument.ParamRef.number : undefined;
-    const name = parameter ?? textOf(nameArgument)?.toLowerCase();
+    const name = parameter ?? (isRecorded(nameArgument) ? COMPUTED_NAMES : textOf(nameArgument)?.toLowerCase());
     if (!local) this.found.needs('either', 'it changes a setting');
     if (name !== undefined) this.found.settings.push({ name, local });
     else if (local) this.found.settings.push({ name: COMPUTED_NAME, local });
     else this.found.computeSetting();
   }
+}
+
+/** It writes down the names of the settings that it changes, which last only as long as its transaction. */
+export function recordsSettings({ settings }: Effects): boolean {
+  return settings.length > 0 && settings.some(({ name }) => name === COMPUTED_NAMES);
 }
 
 /** It changes neither its session nor anything that plans and drawn ids rest on. */

@@ -1,7 +1,7 @@
-import { parsePlPgSQLSync, type Node } from 'libpg-query';
+import type { Node } from 'libpg-query';
 import { textOf } from '../analyse/action';
+import { parsePlPgSql, statementsOf, treesOf, type Expression } from '../schema/plpgsql';
 import { dottedName } from '../sql/names';
-import { parse } from '../sql/parse';
 import { resTargets, visit } from '../sql/tree';
 
 /** The SQL in a DO block. Its expressions are given as SELECTs. */
@@ -13,22 +13,13 @@ export interface BlockStatements {
   readonly opaque: boolean;
 }
 
-interface Expression {
-  readonly PLpgSQL_expr?: { readonly query: string; readonly parseMode?: number };
-}
-
 const STAND_IN = 'pgyard_any';
-const WHOLE_STATEMENT = 0;
 const OPAQUE = ['commit', 'rollback', 'dynfors', 'open'].map((kind) => `PLpgSQL_stmt_${kind}`);
 
 /** Undefined if PostgreSQL's PL/pgSQL parser rejects the block. */
 export function blockStatements(sql: string): BlockStatements | undefined {
-  let block: unknown;
-  try {
-    block = parsePlPgSQLSync(sql);
-  } catch {
-    return undefined;
-  }
+  const block = parsePlPgSql(sql);
+  if (!block) return undefined;
   const found = { trees: [] as Node[], dynamic: false, opaque: false };
   const add = (trees: Node[] | undefined): void => {
     if (trees) found.trees.push(...trees);
@@ -42,21 +33,12 @@ export function blockStatements(sql: string): BlockStatements | undefined {
     found.dynamic = true;
     const [select] = treesOf(node.PLpgSQL_stmt_dynexecute.query) ?? [];
     add(
-      select && 'SelectStmt' in select ? parsed(pattern(resTargets(select.SelectStmt.targetList)[0]?.val)) : undefined,
+      select && 'SelectStmt' in select
+        ? statementsOf(pattern(resTargets(select.SelectStmt.targetList)[0]?.val))
+        : undefined,
     );
   });
   return found;
-}
-
-function treesOf({ PLpgSQL_expr: expression }: Expression): Node[] | undefined {
-  const { query = '', parseMode = WHOLE_STATEMENT } = expression ?? {};
-  // An assignment reads as a comparison.
-  return parsed(parseMode === WHOLE_STATEMENT ? query : `select ${query.replace(':=', '=')}`);
-}
-
-function parsed(sql: string): Node[] | undefined {
-  const result = parse(sql);
-  return result.kind === 'parsed' ? result.statements.map(({ tree }) => tree) : undefined;
 }
 
 /** The text that an expression builds, as far as its literals tell. */

@@ -2,16 +2,9 @@ import { YardError } from '@pgyard/errors';
 import type { ShardMap } from '@pgyard/shard-map';
 import type { Relation } from '../schema/schema';
 import type { QualifiedName } from '../sql/names';
-import { placementOf } from './placement';
 import type { Usage } from './usage';
 
-/**
- * Triggers, defaults, checks and rules run on the shard of their row. Refuses a write if they would look there for rows
- * that are not.
- */
-export function checkTriggers(table: Relation, map: ShardMap, usageOf: () => Usage, makesRows: boolean): void {
-  const isSharded = placementOf(table, map).kind === 'sharded';
-  checkCalls(table.name, isSharded, [...table.triggers, ...(makesRows ? table.impliedCalls : [])], usageOf);
+export function checkRules(table: Relation, map: ShardMap): void {
   const elsewhere = table.ruleTables.find(({ schema = '', name }) => map.placementOf(schema, name).kind !== 'home');
   if (!elsewhere) return;
   throw new YardError(
@@ -21,6 +14,7 @@ export function checkTriggers(table: Relation, map: ShardMap, usageOf: () => Usa
   );
 }
 
+/** Refuses functions that are called for a table's rows, and would look on their shard for rows that are not there. */
 export function checkCalls(
   table: string,
   isSharded: boolean,

@@ -3,7 +3,7 @@ import { keyTypeOfColumn } from '@pgyard/shard-map/internal';
 import { attributeCalls } from '../analyse/attribute-calls';
 import { isAdvisoryLock, isHarmless, runsSql } from '../analyse/built-ins';
 import { definitionsOf } from '../schema/named-objects';
-import type { Relation, Routine, RoutineBody } from '../schema/schema';
+import type { Relation, Routine, RoutineBody, Schema } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { isTemporarySchema, type QualifiedName } from '../sql/names';
 import { referencesOf, type References } from '../sql/references';
@@ -48,7 +48,9 @@ export function keySpaceOf(relation: Relation, map: ShardMap): KeySpace | undefi
 /** Which kinds of table some SQL may use, directly or through views, policies and functions. Each string says why. */
 export class Usage {
   readonly keySpaces: KeySpace[] = [];
-  home: string | undefined;
+  /** Like `home`, but a notification does not count, since one from a function is relayed. */
+  homeForRows: string | undefined;
+  private notifies: string | undefined;
   /** A function that may read or write sharded tables, where no planner can see it. */
   hidden: string | undefined;
   /** A function that may change a reference table, and would change one copy only. */
@@ -66,9 +68,17 @@ export class Usage {
     private readonly declared: Declarations,
   ) {}
 
-  references(references: References, within?: string): this {
+  get home(): string | undefined {
+    return this.homeForRows ?? this.notifies;
+  }
+
+  isDeclared(routine: Routine): boolean {
+    return this.declarationOf(routine) !== undefined;
+  }
+
+  references(references: References, within?: string, schema: Schema = this.schema): this {
     for (const name of references.relations) {
-      const relation = this.schema.relation(name);
+      const relation = schema.relation(name);
       if (!relation) continue;
       this.relation(relation, within);
       for (const called of attributeCalls(relation, references)) {
@@ -114,27 +124,32 @@ export class Usage {
     if (placement.kind === 'home' && relation.kind === 'table' && !relation.system) this.homeTables.push(relation.name);
     if (placement.kind === 'sharded' && within)
       this.hidden ??= `${within} may use the sharded table "${relation.name}"`;
-    if (placement.kind === 'home' && !relation.view) this.home ??= `"${relation.name}" is on the home shard`;
+    if (placement.kind === 'home' && !relation.view) this.homeForRows ??= `"${relation.name}" is on the home shard`;
     this.references(referencesOf(definitionsOf(relation)), within);
+  }
+
+  private declarationOf({ schema, name }: Routine): 'local' | 'home' | undefined {
+    return this.declared.get(`${schema}.${name}`) ?? this.declared.get(name);
   }
 
   private routine(routine: Routine): void {
     if (this.seen.has(routine)) return;
     this.seen.add(routine);
     const { schema, name, builtIn, body, volatility } = routine;
-    const declared = this.declared.get(`${schema}.${name}`) ?? this.declared.get(name);
-    if (declared === 'home') this.home ??= `${name}() is declared to run on the home shard`;
-    if (isTemporarySchema(schema)) this.home ??= `${name}() is temporary`;
+    const declared = this.declarationOf(routine);
+    if (declared === 'home') this.homeForRows ??= `${name}() is declared to run on the home shard`;
+    if (isTemporarySchema(schema)) this.homeForRows ??= `${name}() is temporary`;
     if (declared) return;
     if (body) this.body(body, `${name}()`);
     if (!builtIn || isHarmless(name) || SAME_EVERYWHERE.has(name)) return;
     if (runsSql(name)) this.hidden ??= `${name}() runs SQL`;
+    else if (name === 'pg_notify') this.notifies ??= `${name}() uses the state of one server`;
     else if (
       volatility === 'volatile' ||
       isAdvisoryLock(name) ||
       SERVER_BOUND_PREFIXES.some((start) => name.startsWith(start))
     ) {
-      this.home ??= `${name}() uses the state of one server`;
+      this.homeForRows ??= `${name}() uses the state of one server`;
     }
   }
 }

@@ -1,7 +1,8 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Statement } from '../analyse/analysis';
-import { COMPUTED_NAME, effectsOf, type Effects } from '../analyse/effects';
+import { withNamesRecorded } from '../analyse/computed-settings';
+import { COMPUTED_NAME, effectsOf, recordsSettings, type Effects } from '../analyse/effects';
 import { HiddenCode } from '../analyse/hidden-code';
 import type { Route } from '../analyse/route';
 import { bind } from '../bind/bind';
@@ -10,8 +11,12 @@ import { idColumnsOf, pointerColumnsOf } from '../by-id/id-columns';
 import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
 import { changesSchema } from '../ddl/prepare-block';
+import { callReachOf } from '../functions/call-reach';
+import { keyRequired, placeCalls } from '../functions/place-calls';
+import { relayOf } from '../functions/relay';
+import { TriggerReach } from '../functions/trigger-reach';
 import { MapBasis } from '../move/map-basis';
-import { checkCalls, checkTriggers } from '../placement/check-triggers';
+import { checkCalls } from '../placement/check-triggers';
 import { placementOf } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';
 import { ownerOfRouteKey } from '../placement/route-key';
@@ -67,7 +72,6 @@ export function prepareSharded(
   options: ShardingOptions,
 ): Prepared {
   const hidden = new HiddenCode(statement, schema);
-  const effects = effectsOf(statement, schema, hidden);
   const usageOf = (): Usage => new Usage(schema, map, options.functions);
   const usage = usageOf().references(statement.references);
   if (statement.action.kind === 'do' && !changesSchema(statement, schema))
@@ -84,17 +88,44 @@ export function prepareSharded(
     const relation = schema.relation(name);
     return relation?.view && relation.persistence === 'temporary';
   });
+  const { kind } = statement.action;
+  const isCall = (kind === 'query' && !statement.references.into) || kind === 'call';
+  const calls =
+    tree && isCall && usage.hidden ? withinStack(() => callReachOf(tree, schema, context, usageOf)) : undefined;
+  const triggers =
+    tree && kind !== 'utility' && kind !== 'prepare'
+      ? withinStack(() => new TriggerReach(tree, schema, context, usageOf))
+      : undefined;
+  // The check that follows such a call needs a transaction, and cannot tell the statement's own tables from the call's.
+  const canBeWatched = (): boolean =>
+    !(kind === 'call' && (hidden.words.has('commit') || hidden.words.has('rollback'))) &&
+    usageOf().references({ ...statement.references, functions: [] }).shardedTables.length === 0 &&
+    targets.every((table) => placementOf(table, map).kind === 'home');
+  const effects: Effects = {
+    ...effectsOf(statement, schema, hidden),
+    unread: calls?.kind === 'unread' && canBeWatched() ? calls.why : undefined,
+    relay: relayOf(statement, triggers?.relayed ?? [], schema, context, usage),
+  };
   const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
+  const recording = once(() => (tree && kind === 'query' ? withNamesRecorded(tree) : undefined));
   const footprints = once(() => queriesIn(tree).map((query) => withinStack(() => new Footprint(query, context))));
   const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
+  let planningCalls: Planning | undefined;
   let byId: RowsById | undefined;
 
   const plan = (values: readonly unknown[], route: Route, withoutGuess = false): Plan => {
-    if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) throw computedSetting();
+    if (effects.settings.some(({ name }) => name === COMPUTED_NAME)) {
+      const text = recording();
+      if (text === undefined) throw computedSetting();
+      return { kind: 'reworded', text, reason: 'the names of its settings are written down' };
+    }
     if (route.shard !== undefined) return { kind: 'single', shard: route.shard, reason: 'the route names it' };
     const text = usesTemporaryView ? reworded() : undefined;
     if (text !== undefined) return { kind: 'reworded', text, reason: 'its temporary views are written out' };
+    if (triggers?.refusal) throw triggers.refusal;
+    if (effects.unread && route.key === undefined)
+      return { kind: 'single', shard: map.home, reason: `${effects.unread}, which is checked as it runs there` };
     if (usage.writesReference) {
       const isAtHome =
         !usage.hidden && usage.keySpaces.length === 0 && ['query', 'call', 'do'].includes(statement.action.kind);
@@ -105,24 +136,38 @@ export function prepareSharded(
       );
     }
     if (!planning) {
-      for (const table of targets) checkTriggers(table, map, usageOf, !tree || !('DeleteStmt' in tree));
       const altered =
         tree && 'AlterTableStmt' in tree && schema.relation(relationName(tree.AlterTableStmt.relation ?? {}));
       if (altered)
         checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
     }
-    if (usage.hidden && route.key === undefined) throw hiddenTables(usage.hidden);
+    if (usage.hidden && route.key === undefined) {
+      if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
+      planningCalls ??= prepareAction(statement, calls.context, usage, clock);
+      return checked(placeCalls(planningCalls(values), calls.shards(values), usage.hidden), route);
+    }
     planning ??= prepareAction(statement, context, usage, clock);
     byId ??= usesIds() ? rowsById(statement, effects, context, () => footprints()[0] as Footprint, planning) : NO_IDS;
     // Whether a route is obeyed or a read refused must not depend on what a pool remembers.
     const mayScatter = effects.writes || (route.scatter ?? options.scatter);
-    const guessed = !withoutGuess && route.key === undefined && !route.partial && mayScatter && byId.plan?.(values);
+    const guessed =
+      !withoutGuess &&
+      route.key === undefined &&
+      !route.partial &&
+      mayScatter &&
+      !recordsSettings(effects) &&
+      byId.plan?.(values);
     if (guessed) {
       checkAcrossShards('otherwise' in guessed.way && guessed.way.otherwise.tier > 1);
       return guessed;
     }
     const own = planning(values);
-    const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
+    return checked(route.key === undefined ? own : narrow(own, route.key, values), route);
+  };
+
+  const checked = (narrowed: Plan, route: Route): Plan => {
+    if (recordsSettings(effects) && narrowed.kind !== 'single' && narrowed.kind !== 'anywhere')
+      throw computedOnShards();
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
       checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
@@ -157,7 +202,7 @@ export function prepareSharded(
       ('shards' in own
         ? !namesOthers && own.shards.includes(shard) && (isWide || own.shards.length === 1)
         : own.kind === 'single' && own.shard === shard);
-    if (usage.hidden && (!fits || (usage.home !== undefined && shard !== map.home))) {
+    if (usage.hidden && (!fits || (usage.homeForRows !== undefined && shard !== map.home))) {
       throw unsupported(
         `${usage.hidden}, and the statement also needs rows that are not on the shard of the route's key${usage.home ? `: ${usage.home}` : ''}.`,
         "split the statement, or declare the function with the pool option functions: { name: 'local' }.",
@@ -185,14 +230,6 @@ function isOnEachShard({ shards, write }: WritePlan): boolean {
   return shards.length > 1 && (write.kind === 'each' || write.kind === 'key-change');
 }
 
-function hiddenTables(why: string): YardError {
-  return new YardError(
-    'PGYARD_KEY_REQUIRED',
-    `${why}, so it could see one shard's rows and miss the others'.`,
-    "give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/sharding.md#functions).",
-  );
-}
-
 function hiddenReferenceWrite(why: string): YardError {
   return unsupported(
     `${why}, a reference table, and would change only one of its copies.`,
@@ -202,8 +239,15 @@ function hiddenReferenceWrite(why: string): YardError {
 
 function computedSetting(): YardError {
   return unsupported(
-    'this statement changes a setting whose name it computes, so the setting cannot follow the client to other shards.',
-    'give set_config the name as a literal or a parameter.',
+    'a function, view or block in this statement changes a setting whose name it computes, so the setting cannot follow the client to other shards.',
+    'call set_config in the text of a SELECT, or give it the name as a literal.',
+  );
+}
+
+function computedOnShards(): YardError {
+  return unsupported(
+    'this statement needs several shards, and would change the settings whose names it computes on each by itself.',
+    'read the names first, and pass them to set_config as a parameter.',
   );
 }
 

@@ -43,7 +43,9 @@ export function readNamedObjects(json: string): NamedObjects[] {
     const operators = row.operators.map(routineOf);
     const uses = [
       ...bareNames(referencesOf(relations.flatMap(definitionsOf))),
-      ...relations.flatMap(({ triggers, impliedCalls }) => [...triggers, ...impliedCalls].map(({ name }) => name)),
+      ...relations.flatMap(({ triggers, impliedCalls, reaches }) =>
+        [...triggers, ...impliedCalls, ...reaches].map(({ name }) => name),
+      ),
       ...relations.flatMap(({ rowFunctions }) => rowFunctions),
       ...relations.flatMap(
         ({ foreignKeys, placedBy }) => foreignKeys.find(({ name }) => name === placedBy)?.parent.name ?? [],

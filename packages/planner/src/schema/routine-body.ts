@@ -21,6 +21,7 @@ const MAX_NESTING = 3;
 interface Token {
   readonly kind: 'word' | 'string' | 'other';
   readonly value: string;
+  readonly isInString?: boolean;
 }
 
 /** Reads the source of a function or DO block with PostgreSQL's lexer, which SQL and PL/pgSQL share. */
@@ -40,11 +41,13 @@ export function readRoutineBody(source: string, language: string): RoutineBody {
     if (set === COMPUTED) computesSetting = true;
     else if (set !== undefined) settings.add(set.toLowerCase());
   });
+  const notifying = tokens.filter((_, index) => notifiesAt(tokens, index));
   return {
     names: [...words],
     dynamic: words.has('execute'),
     settings: [...settings],
     computesSetting,
+    notifies: notifying.some(({ isInString }) => isInString) ? 'dynamically' : notifying[0] && 'plainly',
     keepsState: [...words].some((word) => STATE_WORDS.has(word)),
     targets: UTILITY_WORDS.some((word) => words.has(word)) ? [...words] : tokens.flatMap((_, i) => targetAt(tokens, i)),
   };
@@ -57,6 +60,16 @@ function targetAt(tokens: readonly Token[], index: number): string[] {
   while (tokens[at + 1]?.value === '.') at += 2;
   const target = tokens[at];
   return target?.kind === 'word' ? [target.value] : [];
+}
+
+function notifiesAt(tokens: readonly Token[], index: number): boolean {
+  const [token, next] = [tokens[index], tokens[index + 1]];
+  if (token?.kind !== 'word') return false;
+  if (token.value === 'pg_notify') return next?.value === '(';
+  if (token.value !== 'notify' || !BEFORE_A_STATEMENT.has(tokens[index - 1]?.value ?? ';')) return false;
+  // It may also be the name of a variable or column.
+  const isWhole = next?.kind === 'word' && next.value !== 'end' && [';', ','].includes(tokens[index + 2]?.value ?? ';');
+  return token.isInString === true || isWhole;
 }
 
 const COMPUTED = Symbol('computed');
@@ -100,7 +113,7 @@ function tokensOf(source: string, nesting: number): Token[] | undefined {
   const inner = tokens
     .filter(({ kind }) => kind === 'string')
     .flatMap(({ value }): Token[] => [{ kind: 'other', value: ';' }, ...(tokensOf(value, nesting - 1) ?? [])]);
-  return [...tokens, ...inner];
+  return [...tokens, ...inner.map((token) => ({ ...token, isInString: true }))];
 }
 
 function tokenOf({ text, tokenName, keywordKind }: ScanToken): Token {

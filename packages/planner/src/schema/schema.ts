@@ -44,7 +44,10 @@ export interface Relation {
   /** The expressions of its check constraints, those of its columns' domains too. */
   readonly checkSql: readonly string[];
   /** The functions of the application's own triggers on it. */
-  readonly triggers: readonly Required<QualifiedName>[];
+  readonly triggers: readonly Trigger[];
+  /** The other tables with such triggers that a change of it may reach, as its partitions or through cascades. */
+  readonly reaches: readonly Required<QualifiedName>[];
+  readonly isPartitioned: boolean;
   readonly hasDeferrableTriggers: boolean;
   /** One of those fires for each statement. If this is missing, any of them may. */
   readonly hasStatementTriggers: boolean;
@@ -70,6 +73,13 @@ export interface Relation {
   readonly hasRules: boolean;
   /** By inheritance. Partitions do not count. */
   readonly hasChildren: boolean;
+}
+
+/** By the name of its function. */
+export interface Trigger extends Required<QualifiedName> {
+  /** As in `pg_trigger.tgtype`. */
+  readonly events: number;
+  readonly isRow: boolean;
 }
 
 export interface ForeignKey {
@@ -139,6 +149,8 @@ export interface Routine {
   readonly takesKeys?: boolean;
   /** Missing for functions that are built in or written in C. */
   readonly body?: RoutineBody;
+  /** Its CREATE statement, if it is in SQL or PL/pgSQL. */
+  readonly definition?: string | null;
 }
 
 /** What a function's source may do, judged from its tokens, so erring towards more. */
@@ -153,6 +165,8 @@ export interface RoutineBody {
   readonly computesSetting: boolean;
   /** It may make or drop temporary objects, prepared statements or subscriptions to a channel. */
   readonly keepsState: boolean;
+  /** It has NOTIFY or pg_notify in its own text, or in a string that it may execute. */
+  readonly notifies?: 'plainly' | 'dynamically' | undefined;
   /** Those of `names` that may be tables which it changes. */
   readonly targets: readonly string[];
 }

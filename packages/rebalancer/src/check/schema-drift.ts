@@ -1,6 +1,6 @@
 import type { Findings } from '@pgyard/admin';
 import type { ShardMap } from '@pgyard/shard-map';
-import { listedTables } from '@pgyard/shard-map/internal';
+import { listedTables, SOURCE_DIGEST_SQL } from '@pgyard/shard-map/internal';
 
 import type { MoverConnection } from '../cluster/mover-connection';
 
@@ -41,7 +41,7 @@ const OUTLINE_SQL = `
     ARRAY(SELECT item::text FROM unnest(coalesce(relacl, acldefault('r', relowner))) item ORDER BY 1)::text FROM t
   UNION ALL SELECT 'view ' || oid::regclass, false, '' FROM pg_class
     WHERE relkind = 'v' AND relpersistence <> 't' AND relnamespace::regnamespace::text ${OURS}
-  UNION ALL SELECT 'function ' || oid::regprocedure, false, md5(prosrc) FROM pg_proc
+  UNION ALL SELECT 'function ' || oid::regprocedure, false, ${SOURCE_DIGEST_SQL} FROM pg_proc
     WHERE pronamespace::regnamespace::text ${OURS} AND pronamespace::regnamespace::text NOT LIKE 'pg\\_temp%'`;
 
 /** Refuses differences in the listed tables, and warns of those in indexes, rights, views and functions. */

@@ -1,5 +1,5 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
-import { NO_ROUTE, redefines } from '@pgyard/planner';
+import { NO_ROUTE, recordsSettings, redefines } from '@pgyard/planner';
 import { MapChanged } from '../cluster/map/map-changed';
 import { outcomeUnknown } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
@@ -7,6 +7,7 @@ import { finishTransaction } from '../commit/end-transaction';
 import type { Attempt } from '../executors/attempt/attempt';
 import type { Job } from '../session/job';
 import type { Transaction } from '../session/transaction';
+import { learnComputedNames } from './computed-settings';
 import { confirmClaims } from './confirm-claims';
 
 export interface Failure {
@@ -15,6 +16,7 @@ export interface Failure {
 
 /** Whatever must still succeed on the servers before an answer counts. */
 export async function confirmAnswer(attempt: Attempt): Promise<void> {
+  if (recordsSettings(attempt.job.effects) && !attempt.leases.some(hasFailed)) await learnComputedNames(attempt);
   const { job, transaction, leases } = attempt;
   if (job.basis && !job.request.submittable) {
     const { version } = job.basis.map;

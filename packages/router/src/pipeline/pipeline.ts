@@ -14,6 +14,7 @@ import { Multiplexer } from '../executors/multiplex/multiplexer';
 import { countRun } from '../executors/prepared/statement-stats';
 import { runPlan } from '../executors/run-plan';
 import { DirectSend, isDirect, type DirectExits } from '../executors/single/direct-send';
+import { needsFollowUp } from '../executors/single/needs-follow-up';
 import { runWrite } from '../executors/write/run-write';
 import { WriteRun } from '../executors/write/write-run';
 import type { Job } from '../session/job';
@@ -23,6 +24,7 @@ import { afterStatement, confirmAnswer, type Failure } from './after-statement';
 import { answerInFull, mustAnswerInFull } from './answer-in-full';
 import { answerSequenceCalls } from './answer-sequence-calls';
 import { callOf, type Call } from './call';
+import { catchDuplicate } from './catch-duplicate';
 import { withClaimsAhead } from './claim-ahead';
 import { controlTransaction } from './control-transaction';
 import { directGuess } from './direct-guess';
@@ -103,7 +105,8 @@ export class Pipeline {
       const call = callOf(session, request, statement);
       session.leases.endReservation();
       const answer = mustSplit(call)
-        ? runScript(this.context, call, (part, parsed) => this.execute(session, this.control(session, part, parsed)))
+        ? (catchDuplicate(call, this.context.topology.map, this.runner) ??
+          runScript(this.context, call, (part, parsed) => this.execute(session, this.control(session, part, parsed))))
         : controlTransaction(this.context, call);
       return answer ? orRefuse(call, answer) : this.rewrite(call);
     } catch (error) {
@@ -156,6 +159,8 @@ export class Pipeline {
 
   /** 7. Transact: makes several steps atomic, and takes a write or a search by id apart into jobs that come back here. */
   private transact(session: Session, job: Job): Promise<Answer> {
+    if (!session.transaction && needsFollowUp(job))
+      return withinOwnTransaction(this.context, session, job, () => this.transact(session, job));
     // One row by id is changed in one step, which gets a transaction if it needs one.
     if (!session.transaction && (job.plan.kind === 'by-id' ? changesSeveralById(job.plan) : needsOwnTransaction(job))) {
       const usual = (): Promise<Answer> =>

@@ -1,4 +1,4 @@
-import { unsupported, type QualifiedName, type Relation } from '@pgyard/planner';
+import { unsupported, type QualifiedName, type Relation, type RelayedTable } from '@pgyard/planner';
 import type { CrossingKey } from '@pgyard/shard-map/internal';
 import type { Lease } from '../cluster/nodes/lease';
 import type { TextRows } from '../driver/connection';
@@ -42,6 +42,8 @@ export class TransactionWork {
   /** A statement is under way, whose steps must all have run before any of it is done. */
   isInStatement = false;
 
+  private readonly relayed = new Map<string, RelayedTable>();
+
   get isDue(): boolean {
     return this.logs.size > 0;
   }
@@ -71,6 +73,15 @@ export class TransactionWork {
       `this transaction has written rows of "${name}" before more than ${MAX_LATE_PARENTS} of their parents.`,
       'insert the parents first.',
     );
+  }
+
+  /** The unlisted tables whose new rows may come from other shards. */
+  expect(tables: readonly RelayedTable[]): void {
+    for (const table of tables) this.relayed.set(`${table.schema}\0${table.name}`, table);
+  }
+
+  expected(schema: string, name: string): RelayedTable | undefined {
+    return this.relayed.get(`${schema}\0${name}`);
   }
 
   /** `mark` is how many were deferred at the savepoint. */

@@ -1,3 +1,4 @@
+import { IS_RELAYING_SQL } from './relay-sql';
 import { OWN_PATH, type SupportPart } from './support-part';
 
 // Triggers fire in the order of their names, and this must come before those of foreign keys, which start with "RI_".
@@ -20,7 +21,10 @@ export const GUARD: SupportPart = {
       parameters: '',
       attributes: `RETURNS trigger LANGUAGE plpgsql ${OWN_PATH}`,
       access: 'invoker',
-      body: `BEGIN ${REJECT_ROW_SQL} END`,
+      body: `BEGIN
+        IF TG_WHEN = 'BEFORE' AND ${IS_RELAYING_SQL} THEN PERFORM pgyard.relay_row(TG_RELID, NEW); RETURN NULL; END IF;
+        ${REJECT_ROW_SQL}
+      END`,
     },
   ],
 };

@@ -17,6 +17,7 @@ export const REFERENCE_TRIGGER = 'PGYARD_reference';
 interface Trigger {
   readonly name: string;
   readonly hexArguments: string;
+  readonly isBefore: boolean;
   readonly definition: string;
 }
 
@@ -34,7 +35,7 @@ interface Table {
   readonly baseTypes: Readonly<Record<string, ColumnType>> | null;
   readonly isOwner: boolean;
   /** Our trigger, if it has one. */
-  readonly trigger: readonly [name: string, hexArguments: string, enabled: boolean] | null;
+  readonly trigger: readonly [name: string, hexArguments: string, enabled: boolean, isBefore: boolean] | null;
   readonly enabledTriggers: readonly string[];
 }
 
@@ -54,7 +55,7 @@ const TABLES_SQL = `
       SELECT json_object_agg(name, json_build_object('baseTypeOid', oid::int8, 'isCitext', ${isCitextSql('chain.oid')}))
       FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0),
     'isOwner', pg_has_role(c.relowner, 'USAGE') AND has_schema_privilege(n.oid, 'USAGE'),
-    'trigger', (SELECT json_build_array(tgname, encode(tgargs, 'hex'), tgenabled IN ('O', 'A')) FROM pg_trigger
+    'trigger', (SELECT json_build_array(tgname, encode(tgargs, 'hex'), tgenabled IN ('O', 'A'), tgtype & 2 = 2) FROM pg_trigger
       WHERE tgrelid = c.oid AND tgname IN ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') LIMIT 1),
     'enabledTriggers', ARRAY(SELECT tgname FROM pg_trigger
       WHERE tgrelid = c.oid AND NOT tgisinternal AND tgenabled <> 'D' AND tgname NOT LIKE 'PGYARD\\_%')
@@ -127,8 +128,8 @@ async function changesNeeded(
 
 function changesFor(table: Table, placement: Placement, family: Family, isHome: boolean): string[] {
   const wanted = triggerFor(table, placement, family, isHome);
-  const [name, hexArguments, enabled] = table.trigger ?? [];
-  const isRight = name === wanted?.name && hexArguments === wanted?.hexArguments;
+  const [name, hexArguments, enabled, isBefore] = table.trigger ?? [];
+  const isRight = name === wanted?.name && hexArguments === wanted?.hexArguments && isBefore === wanted?.isBefore;
   // The home shard's triggers decide what a reference row holds. Firing them again would make the copies differ.
   const silenced = placement.kind === 'reference' && !isHome ? table.enabledTriggers : [];
   return [
@@ -190,8 +191,10 @@ function trigger(
   when?: string,
 ): Trigger {
   const call = `EXECUTE FUNCTION pgyard.${action}(${args.map(escapeLiteral).join(', ')})`;
-  const definition = `AFTER ${events} ON ${sql} FOR EACH ROW ${when ? `WHEN (${when}) ` : ''}${call}`;
-  return { name, hexArguments: hexOfArguments(args), definition };
+  // An unlisted table's guard may hand the row to a router, in place of this shard's constraints and triggers.
+  const isBefore = action === 'reject_row' && args.length === 0;
+  const definition = `${isBefore ? 'BEFORE' : 'AFTER'} ${events} ON ${sql} FOR EACH ROW ${when ? `WHEN (${when}) ` : ''}${call}`;
+  return { name, hexArguments: hexOfArguments(args), isBefore, definition };
 }
 
 /** If reading the table could run its owner's code, any table with pages counts as having rows. */

@@ -11,6 +11,7 @@ import { ROLES, rolesOf } from './role-sql';
 import { OWN_PATH, unlessColumn, type SupportFunction, type SupportPart } from './support-part';
 import { CROSSING_KEYS } from './crossing-sql';
 import { GUARD } from './guard-sql';
+import { RELAY } from './relay-sql';
 import { RELOCATION } from './relocation-sql';
 import { WORK_LOG } from './work-log-sql';
 
@@ -59,7 +60,7 @@ const IDS: SupportPart = {
 };
 
 const CLAIMS = [CLAIM_NOTES, PLAIN_CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
-const RELATED_ROWS = [WORK_LOG, CROSSING_KEYS, RELOCATION];
+const RELATED_ROWS = [WORK_LOG, CROSSING_KEYS, RELOCATION, RELAY];
 // Decisions come last: commits across shards wait from the moment that their table is altered.
 const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, ...RELATED_ROWS, DECISIONS];
 

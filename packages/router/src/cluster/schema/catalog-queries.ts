@@ -21,6 +21,18 @@ const ROW_FUNCTIONS = `pg_proc where oid = any(array(select objid from pg_depend
   where refclassid = 'pg_type'::regclass and refobjid = c.reltype and classid = 'pg_proc'::regclass))
   and proargtypes[0] = c.reltype and pronargs - pronargdefaults <= 1`;
 
+const ACTIONS = ['cascade', 'setnull', 'setdefault'].flatMap((action) =>
+  ['del', 'upd'].map((event) => `'pg_catalog."RI_FKey_${action}_${event}"'::regproc`),
+);
+// The arrays keep the planner's estimates, and so the JIT, down.
+const REACHED_TRIGGERS = `pg_trigger g where tgrelid <> c.oid and not tgisinternal and tgparentid = 0
+  and not starts_with(tgname, 'PGYARD_') and tgrelid = any(array(
+    with recursive reached(oid) as (
+      select c.oid union select unnest(array(
+        select tgconstrrelid from pg_trigger where tgrelid = reached.oid and tgfoid in (${ACTIONS.join()})
+        union all select inhrelid from pg_inherits where inhparent = reached.oid)) from reached)
+    select oid from reached))`;
+
 // A row of a system catalog gets a new xmin whenever DDL changes it.
 const FINGERPRINT = `md5(concat(
   (select string_agg(concat(c.oid, c.xmin, n.xmin,
@@ -34,6 +46,7 @@ const FINGERPRINT = `md5(concat(
        from pg_constraint k join pg_class p on p.oid = confrelid where conrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_trigger where tgrelid = c.oid),
     (select string_agg(xmin::text, ',' order by indexrelid) from pg_index where indrelid = c.oid and indisunique),
+     (select string_agg(xmin::text, ',' order by oid) from ${REACHED_TRIGGERS}),
      (select string_agg(xmin::text, ',' order by oid) from pg_rewrite where ev_class = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from pg_policy where polrelid = c.oid),
      (select string_agg(xmin::text, ',' order by oid) from ${ROW_FUNCTIONS}),
@@ -134,9 +147,13 @@ const RELATIONS = `(
       select json_build_object('schema', pn.nspname, 'name', p.relname)
       from up join pg_class p on p.oid = up.oid join pg_namespace pn on pn.oid = p.relnamespace order by depth),
     'triggers', array(
-      select json_build_object('schema', fn.nspname, 'name', f.proname)
+      select json_build_object('schema', fn.nspname, 'name', f.proname, 'events', tgtype, 'isRow', tgtype & 1 = 1)
       from pg_trigger g join pg_proc f on f.oid = g.tgfoid join pg_namespace fn on fn.oid = f.pronamespace
       where g.tgrelid = c.oid and not g.tgisinternal and g.tgenabled <> 'D' and fn.nspname <> 'pgyard'),
+    'reaches', array(
+      select json_build_object('schema', rn.nspname, 'name', r.relname) from pg_class r join pg_namespace rn on rn.oid = r.relnamespace
+      where r.oid = any(array(select tgrelid from ${REACHED_TRIGGERS})) order by r.oid),
+    'isPartitioned', c.relkind = 'p',
     'hasDeferrableTriggers', exists (select from pg_trigger where tgrelid = c.oid and tgdeferrable and not tgisinternal),
     'hasPlacementTrigger', exists (
       select from pg_trigger where tgrelid = c.oid and tgname in ('${GUARD_TRIGGER}', '${REFERENCE_TRIGGER}') and tgenabled <> 'D'),
@@ -203,6 +220,8 @@ function routines(condition: string): string {
     'builtIn', p.oid < ${FIRST_USER_OID},
     'takesKeys', p.proargtypes::oid[] <@ (${KEY_TYPE_OIDS}) and not ${IS_CITEXT_MEMBER},
     'language', case when p.prokind = 'a' then 'sql' else l.lanname end,
+    'definition', case when p.oid >= ${FIRST_USER_OID} and p.prokind <> 'a' and l.lanname in ('sql', 'plpgsql')
+      then pg_get_functiondef(p.oid) end,
     'source', case
       when p.oid < ${FIRST_USER_OID} then null
       when p.prokind = 'a' then (

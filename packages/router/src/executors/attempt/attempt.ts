@@ -19,6 +19,7 @@ import type { StatementStats } from '../prepared/statement-stats';
 import { followMap, sourceToJoinFirst } from './during-move';
 import type { RetryBudget } from './retry-budget';
 import type { ShardAccess } from './shard-access';
+import { relayOn, startRelay } from './start-relay';
 
 /** What the attempts of one pool share. */
 export interface AttemptContext extends CommitContext {
@@ -47,7 +48,8 @@ export class Attempt implements ShardAccess {
   constructor(
     readonly context: AttemptContext,
     readonly session: Session,
-    readonly job: Job,
+    /** Replaced if its answer shows more of its effects. */
+    public job: Job,
     /** Replicas not to use. */
     readonly avoid = new Set<Node>(),
     /** How many attempts came before it. */
@@ -147,6 +149,7 @@ export class Attempt implements ShardAccess {
     const { session, job } = this;
     if (job.request.state === 'abandoned' || session.running.isStopped) return false;
     if (!this.transaction && session.heldIds.hasLapsed) return false;
+    if (job.effects.relay && relayOn(lease.shard.isHome, job)) return false;
     if (session.sequences.mustPrepare(lease, sequenceUseOn(lease, job))) return false;
     const map = this.fencingMap(lease.shard);
     if (map && (!this.topology.fence.passes(lease, map.version) || isBehind(lease, map))) return false;
@@ -200,6 +203,8 @@ export class Attempt implements ShardAccess {
     this.outstanding--;
     this.take(lease);
     if (map && isBehind(lease, map)) await followMap(session, map, lease);
+    const relay = relayOn(shard.isHome, job);
+    if (relay && this.transaction) await startRelay(lease, relay, this.transaction);
     await session.sequences.prepare(lease, sequenceUseOn(lease, job));
     if (!this.transaction && session.heldIds.hasLapsed) await session.heldIds.confirm();
     if (job.request.state === 'abandoned') throw new Error('Query read timeout');

@@ -1,6 +1,6 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import { unwrap } from '@pgyard/planner';
-import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
+import { catchNotifications, installTriggersAndSequences } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { ClaimWatch } from './claim-watch';
 import { runAtHome, type DdlRun } from './ddl-run';
@@ -42,6 +42,8 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
   // At home, only listed tables have anything of ours.
   if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
   if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);
+  if (block || 'CreateFunctionStmt' in plan.tree)
+    for (const { db, shard } of changed) await catchNotifications(db, map, shard);
   await keys?.finish([...changed, home]);
   await claims?.finish();
   if (map.format >= 2 && unwrap(plan.tree, 'TruncateStmt')?.restart_seqs)

@@ -8,13 +8,16 @@ import type { Transaction } from '../../session/transaction';
 import type { KeyEvent, ServerFacts } from '../../session/transaction-work';
 import { enforceKeys, mayBeDeferred } from './enforce-keys';
 import type { FollowUp } from './follow-up';
+import { isRelayed, relayHome, type Relayed } from './relay';
 import { relocate, type Eviction } from './relocate';
 
 type Logged = readonly [kind: KeyEvent['kind'], values: TextRows[number], becomes?: TextRows[number]];
 
 /** What `pgyard.take_work` gives. */
 interface Taken extends ServerFacts {
-  readonly entries: readonly (readonly [trigger: null, work: Eviction] | readonly [trigger: string, work: Logged])[];
+  readonly entries: readonly (
+    readonly [trigger: null, work: Eviction] | readonly [trigger: string, work: Logged] | Relayed
+  )[];
   readonly keys: Readonly<Record<string, CrossingKey>>;
 }
 
@@ -38,9 +41,15 @@ export async function finishWork(
   let earlier = deferred === 'none' ? [] : work.deferred.filter((event) => !isDeferred(event));
   while (work.isDue || events.length + earlier.length > 0) {
     const evictions: Eviction[] = [];
+    const relayed: Relayed[] = [];
     for (const { entries, keys, ...server } of await onEach([...work.logs], (lease) => take(transaction, lease))) {
       work.server = server;
-      for (const [id, logged] of entries) {
+      for (const entry of entries) {
+        if (isRelayed(entry)) {
+          relayed.push(entry);
+          continue;
+        }
+        const [id, logged] = entry;
         const key = id === null ? undefined : keys[id];
         if (id === null) evictions.push(logged);
         else if (key) events.push({ id, key, kind: logged[0], values: logged[1], becomes: logged[2] });
@@ -59,6 +68,7 @@ export async function finishWork(
       );
       events = [];
     }
+    await relayHome(followUp, work, relayed);
   }
 }
 

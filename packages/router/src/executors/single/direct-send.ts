@@ -11,6 +11,7 @@ import type { Session } from '../../session/session';
 import type { Attempt } from '../attempt/attempt';
 import { leaseToOpen, mustOpenAgain } from './begin-with-statement';
 import { mayHedge } from './hedge';
+import { needsFollowUp } from './needs-follow-up';
 import { OidTranslation } from './oid-translation';
 
 /** Where the pipeline goes on after a direct send. */
@@ -24,6 +25,7 @@ export interface DirectExits {
 export function isDirect({ options, transaction }: Session, job: Job): job is Job & { plan: { kind: 'single' } } {
   const { statement, effects, request, clock, plan } = job;
   if (plan.kind !== 'single' || statement.action.kind !== 'query' || request.submittable) return false;
+  if (needsFollowUp(job)) return false;
   if (effects.sequences.reads || (clock && transaction?.clock.isElsewhere(plan.shard))) return false;
   if (effects.writes && (!transaction || job.basis?.map.document.move) && expectsClaims(job)) return false;
   if (request.ownedOnly || request.exactDespite || (request.options && !onlyShapesRows(request.options))) return false;

@@ -1,3 +1,4 @@
+import { unsupported } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { Answer } from '../../session/request';
@@ -6,6 +7,7 @@ import { pinnedClock, type Pin } from '../attempt/clock';
 import { mayHedge, sendHedged } from './hedge';
 import { send } from './send';
 import { sendClaimed } from './send-claimed';
+import { mustBeWatched, watchCall } from './watch-call';
 
 /** Runs the caller's own text on one shard. */
 export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
@@ -14,6 +16,17 @@ export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
 }
 
 function sendOn(lease: Lease, attempt: Attempt): Promise<Answer> {
+  const { job } = attempt;
+  const why = mustBeWatched(job);
+  if (why === undefined || !job.basis) return sendAndFollow(lease, attempt);
+  if (!job.request.submittable) return watchCall(lease, job.basis.map, why, () => sendAndFollow(lease, attempt));
+  throw unsupported(
+    `${why}, and a query object would have its rows before pgyard has checked which tables it used.`,
+    "pass the text to query() itself, or declare the function with the pool option functions: { name: 'home' }.",
+  );
+}
+
+function sendAndFollow(lease: Lease, attempt: Attempt): Promise<Answer> {
   const { job } = attempt;
   if (job.foreseen) return sendClaimed(attempt, lease, job.foreseen);
   const sendPinned = (pin: Pin): Promise<Answer> => send(attempt, lease, pin(job.request, lease));

@@ -1,0 +1,304 @@
+import { waitFor } from '@pgyard/sandbox';
+import { installTriggersAndSequences } from '@pgyard/shard-map/internal';
+import pg from 'pg';
+import { outcomeOf, useTwins } from '../support/twins';
+import { reference, sharded, tenantOn, withClient } from '../support/yard';
+
+const trigger = (name, when, body, declare = '') => `
+  create function ${name}() returns trigger language plpgsql as $$ declare ${declare} begin ${body}; return null; end $$;
+  create trigger ${name} after ${when} execute function ${name}();`;
+const routine = (signature, body, declare = '') =>
+  `create function ${signature} language plpgsql as $$ declare ${declare} begin ${body}; end $$;`;
+
+const SHARDED = ['t', 'u', 'told', 'audited', 'own', 'other', 'logged', 'parent', 'child'];
+const twins = useTwins(
+  `create table t (k int, v int); create table u (k int, v int); create table r (id int primary key, v int);
+   create table setting (v int); create schema elsewhere; create table elsewhere.t (k int, v int);
+   create function total(k int) returns bigint language sql stable as 'select sum(v) from t where t.k = total.k';
+   create function shadowed(k int) returns bigint language sql stable as 'select sum(v) from t where k = k';
+   create function standard(a int) returns bigint return (select sum(v) from t where k = a);
+   create function listed(ks int[]) returns bigint language sql as 'select sum(v) from t where k = any(ks)';
+   create function pathed(a int) returns bigint language sql set search_path = elsewhere as 'select count(*) from t where k = a';
+   create function twice(a int) returns bigint language sql as 'select sum(v) from t where k = a';
+   create function twice(a int, b int) returns bigint language sql as 'select sum(v) from t where k = b';
+   create procedure raise_to(a int, n int) language sql as 'update t set v = n where k = a';
+   ${routine('nested(n int, a int default 0) returns bigint', 'select * into one from t where k = copy; one.v := 0; return n + total(copy)', 'copy int := a; one t%rowtype;')}
+   ${routine('reassigned(a int, b int) returns bigint', 'a := b; return total(a)')}
+   ${routine('selected(a int, b int) returns bigint', 'select b into a; return total(a)')}
+   ${routine('looped(a int, b int) returns bigint', 'foreach a in array array[b] loop end loop; return total(a)')}
+   ${routine('put(a int, n int) returns void', `insert into u values (a, n); perform pg_notify('news', 'put ' || a)`)}
+   ${routine('with_setting(a int) returns bigint', 'return total(a) + (select count(*) from setting)')}
+   ${routine('run(command text) returns text', 'execute command into answer; return answer', 'answer text;')}
+   ${routine('perform(command text) returns void', 'execute command')}
+   ${routine('swallow(command text) returns void', `execute command; raise 'undo'; exception when others then null`)}
+
+   create table told (k int, v text);
+   ${trigger('tell', 'insert or update on told for each row', `perform pg_notify('news', new.v); if new.v = 'caught' then begin notify news, 'undone'; raise 'undo'; exception when others then null; end; end if`)}
+   ${trigger('tell_once', 'delete on told', 'NOTIFY News')}
+   create table parent (k int primary key); create table child (k int references parent on delete cascade);
+   create function orphaned() returns trigger language plpgsql as $$ begin perform pg_catalog.pg_notify('news', 'gone ' || old.k); return null; end $$;
+   create constraint trigger orphaned after delete on child initially deferred for each row execute function orphaned();
+
+   create table audited (k int, v text);
+   create table audit (id serial primary key, op text, was jsonb, note text check (note <> 'bad'), f float8, day date,
+     size int generated always as (length(note)) stored);
+   ${trigger('audit', 'insert or update or delete on audited for each row', `insert into audit (op, was, note, f, day) values (tg_op, to_jsonb(old), new.v, pi(), '2020-01-02')`)}
+   create table own (k int, v int, unique (k, v)); create table other (k int, peer int); create table logged (k int)`,
+  [...SHARDED.map((name) => sharded(name, 'k')), reference('r')],
+);
+const on = { A: 0, B: 0, C: 0 };
+const filled = (text) => text.replace(/\$([ABC])/g, (_, name) => on[name]);
+
+beforeEach(async () => {
+  for (const name of ['A', 'B', 'C']) on[name] = tenantOn(twins.map, name.toLowerCase());
+  const empty = `truncate ${SHARDED.join()}, audit; drop function if exists f cascade`;
+  await Promise.all([twins.onEachShard(empty), twins.plain.query(empty)]);
+  for (const db of [twins.plain, twins.cluster.node('a')]) await db.query('alter sequence audit_id_seq restart');
+  await twins.plain.query(filled('insert into t values ($A, 1), ($B, 20), ($C, 300)'));
+  for (const [name, v] of Object.entries({ A: 1, B: 20, C: 300 }))
+    await twins.cluster.node(name.toLowerCase()).query('insert into t values ($1, $2)', [on[name], v]);
+});
+
+/** Of a script, only the code of its error. */
+const outcome = (db, text) =>
+  text.includes(';')
+    ? db.query(filled(text)).then(
+        () => ({}),
+        ({ code }) => ({ code }),
+      )
+    : outcomeOf(db, filled(text));
+
+/** Runs the statements on one client of a new pool, and on one server. */
+async function expectSame(...texts) {
+  const run = (db) =>
+    withClient(db, async (client) => {
+      const outcomes = [];
+      for (const text of texts) outcomes.push([text, await outcome(client, text)]);
+      return outcomes;
+    });
+  expect(await run(twins.pool())).toEqual(await run(twins.plain));
+}
+const refusalOf = async (text) => (await outcome(twins.pool(), text)).code;
+
+describe('a function of sharded tables', () => {
+  test('goes to the shard of its key argument', async () => {
+    await expectSame(
+      'select total($B), standard($B)',
+      'select * from total(k => $C)',
+      'select listed(array[$B])',
+      'select nested(a => $C, n => 1)',
+      'select twice($B), twice($C, $B)',
+      'select with_setting($A)',
+      'select k, total(k) from t order by k',
+      'select total(k) from t where k = $C',
+      'begin',
+      'call raise_to($B, 7)',
+      'select put($C, 8)',
+      'update u set v = total(k)',
+      'commit',
+      'select * from t union all select * from u order by 1, 2',
+    );
+    expect((await twins.pool().query('select total($1)', [on.C])).rows).toEqual([{ total: '300' }]);
+  });
+
+  test('is refused where the call does not show one shard', async () => {
+    const pool = twins.pool();
+    for (const call of [
+      ...['shadowed($B)', 'reassigned($B, $C)', 'selected($B, $C)', 'looped($B, $C)', 'total($B + 0)'],
+      ...['total($B), total($C)', 'listed(array[$B, $C])', 'with_setting($B)', 'put($B + 0, 1)'],
+      ...['total(v) from t', 'total($B) from t', 'total($B) from t where k = $C'],
+      'total(t.k) from t join u on u.v = t.v',
+    ]) {
+      expect([call, (await outcomeOf(pool, filled(`select ${call}`))).code]).toEqual([call, 'PGYARD_KEY_REQUIRED']);
+    }
+  });
+
+  test('with its own search_path is not taken to mean the caller’s table', () => expectSame('select pathed($B)'));
+});
+
+describe('a function that builds SQL', () => {
+  test('runs on the home shard, also in a transaction that has used sharded tables there', () =>
+    expectSame(
+      `select perform('create table made (n int); insert into made values (4)')`,
+      'begin',
+      'update t set v = 2',
+      `select run('select n + (select count(*) from r) from made')`,
+      'savepoint s',
+      `select run('select 1 / 0')`,
+      'rollback to s',
+      'commit',
+      'select sum(v) from t, made',
+      `select perform('drop table made')`,
+    ));
+
+  test.each([
+    [`select run('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],
+    [`begin; select from t; select run('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],
+    [`select swallow('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],
+    [`select run('select 1 / count(*) from t where k = $B')`, 'PGYARD_KEY_REQUIRED'],
+    [`select perform('alter table t add w int')`, 'PGYARD_KEY_REQUIRED'],
+    [`select perform('insert into setting values (1); delete from t')`, 'PGYARD_KEY_REQUIRED'],
+    [`select perform('insert into r values (1, 1)')`, 'PGYARD_UNSUPPORTED'],
+    [`select perform('create function f() returns int return 1')`, 'PGYARD_UNSUPPORTED'],
+  ])('%s is refused, and leaves nothing', async (text, code) => {
+    expect(await refusalOf(text)).toBe(code);
+    await expectSame('select *, (select count(*) from r) r, (select count(*) from setting) s from t order by k');
+  });
+});
+
+test('an INSERT in a temporary function that catches its duplicate goes to its shard', async () => {
+  const script = filled(`create or replace function pg_temp.attempt(out made own, out problem text) returns record as $$
+    begin insert into own (k, v) values ($B, 1) returning * into made;
+    exception when unique_violation then get stacked diagnostics problem = pg_exception_detail; end $$ language plpgsql;
+    select (attempt.made).k, (attempt.made).v, attempt.problem from pg_temp.attempt(); drop function if exists pg_temp.attempt()`);
+  const run = (db) =>
+    withClient(db, async (client) => {
+      await client.query('begin');
+      const results = [await client.query(script), await client.query(script), await client.query('commit')];
+      return [results.flat().map(({ command, rows }) => [command, rows]), await outcomeOf(client, 'table own')];
+    });
+  expect(await run(twins.pool())).toEqual(await run(twins.plain));
+});
+
+test('settings whose names are computed follow the client', () => {
+  const set = (local) =>
+    `select set_config('app.' || key, value, ${local}) from json_each_text('{"x": "${local}", "y": "2"}')`;
+  const show = `select current_setting('app.x'), current_setting('app.y') y from t where k = $B`;
+  return expectSame(
+    set(false),
+    show,
+    'begin',
+    show,
+    set(true),
+    show,
+    'select sum(v) from t',
+    'commit',
+    show,
+    'reset all',
+  );
+});
+
+describe('a trigger that changes sharded rows', () => {
+  const create = (...[body, declare]: string[]) =>
+    trigger('f', 'insert or delete on other for each row', body, declare);
+  const WRITES = ['insert into other values ($B, $C), ($C, $A)', 'delete from other', 'select * from t order by k'];
+
+  test.each([
+    ['update t set v = v + 1 where k = coalesce(new.k, old.k)'],
+    [`if tg_op = 'DELETE' then one := old; else one := new; end if; call raise_to(one.k, 0)`, 'one record;'],
+    ['select k into mine from t where k = new.k; delete from t where k = mine', 'mine int;'],
+  ])('of its own key works: %s', (...parts) => expectSame(create(...parts), ...WRITES));
+
+  test.each([
+    ['update t set v = 0 where k = new.peer'],
+    ['update t set v = 0 where k = new.k + 1'],
+    ['update t set v = 0 where k in (new.k, 7)'],
+    ['delete from t where v = new.peer'],
+    ['update t set v = 0'],
+    ['call raise_to(whom, 0)', 'whom int := new.peer;'],
+  ])('of another key is refused: %s', async (...parts) => {
+    await twins.pool().query(create(...parts));
+    expect(await refusalOf(WRITES[0])).toBe('PGYARD_TRIGGER_REACH');
+    expect(await refusalOf('update other set peer = 1')).toBeUndefined();
+    await twins.pool({ functions: { f: 'local' } }).query(filled(WRITES[0]));
+  });
+});
+
+describe('notifications', () => {
+  async function heard(db, texts) {
+    return withClient(db, async (listener) => {
+      const payloads = [];
+      listener.on('notification', ({ payload }) => payloads.push(payload));
+      await listener.query('listen news');
+      const outcomes = await withClient(db, async (client) => {
+        const codes = [];
+        for (const text of texts) codes.push((await outcome(client, text)).code);
+        await client.query(`rollback; notify news, 'end'`);
+        return codes;
+      });
+      await waitFor(() => payloads.includes('end'), 'the last notification');
+      await listener.query('unlisten news');
+      listener.removeAllListeners('notification');
+      return { outcomes, payloads: payloads.sort() };
+    });
+  }
+  const expectHeard = async (...texts) =>
+    expect(await heard(twins.pool(), texts)).toEqual(await heard(twins.plain, texts));
+
+  test('from any shard are heard once', () =>
+    expectHeard(
+      `insert into told values ($B, 'one')`,
+      `insert into told values ($A, 'a'), ($B, 'b'), ($C, 'c'), ($C, null)`,
+      `update told set v = 'same'`,
+      `insert into told values ($B, repeat('x', 8000))`,
+      'delete from told',
+      'select put($C, 1)',
+      'insert into parent values ($B), ($C); insert into child values ($B), ($C)',
+      'delete from parent where k = $B',
+      'begin; delete from parent; commit',
+    ));
+
+  test('are never heard after a rollback', () =>
+    expectHeard(
+      `begin; insert into told values ($B, 'rolled back'); rollback`,
+      `begin; savepoint s; insert into told values ($B, 'undone'); rollback to s; insert into told values ($B, 'kept'); commit`,
+      `insert into told values ($C, 'caught')`,
+      `insert into told values ($B, 'failed'); select 1 / 0`,
+    ));
+
+  test('come from a function that was made through the pool', () =>
+    expectHeard(
+      trigger('f', 'insert on logged for each row', `perform 1 where false; notify "news", 'it''s'; assert not found`),
+      'insert into logged values ($B), ($C)',
+    ));
+
+  test('that cannot be caught are refused', async () => {
+    await twins.pool().query(trigger('f', 'insert on logged for each row', `execute 'notify ' || 'news'`));
+    expect(await refusalOf('insert into logged values ($B)')).toBe('PGYARD_UNSUPPORTED');
+  });
+
+  test('name the command that a shard lacks', async () => {
+    await twins.onEachShard(trigger('f', 'insert on logged for each row', 'notify news'));
+    const insert = () => twins.pool().query('insert into logged values ($1)', [on.B]);
+    await expect(insert()).rejects.toMatchObject({ hint: expect.stringContaining('pgyard init') });
+    const db = new pg.Client(twins.cluster.node('b').options);
+    await db.connect();
+    await db.query('begin');
+    await installTriggersAndSequences(db, twins.map, 'b');
+    await db.query('commit');
+    await db.end();
+    await insert();
+  });
+});
+
+describe('rows that a trigger adds to an unlisted table', () => {
+  test('end up on the home shard, with the write or not at all', async () => {
+    await expectSame(
+      `set datestyle = 'SQL, DMY'; set extra_float_digits = -5`,
+      `insert into audited values ($B, E'a "quoted", \\\\ (text)'), ($B, ''), ($B, null)`,
+      `insert into audited values ($A, 'home')`,
+      'reset all',
+      'begin',
+      `update audited set v = 'new' where k = $B and v = ''`,
+      'select * from audit order by id',
+      `savepoint s; delete from audited; rollback to s`,
+      'commit',
+      `insert into audited values ($C, 'good'), ($B, 'bad')`,
+      `insert into audited values ($C, 'c'), ($A, 'a')`,
+      'delete from audited where k = $C',
+      'select op, was, note from audit order by 1, 2, 3',
+      'select * from audited order by 1, 2',
+    );
+    expect((await twins.onEachShard('select from audit')).map((rows) => rows.length)).toEqual([8, 0, 0]);
+  });
+
+  test.each([
+    ['insert on logged', 'insert into setting values (1)'],
+    ['insert on logged for each row', 'insert into setting select count(*) from setting'],
+    ['insert on logged for each row', 'insert into setting values (1) on conflict do nothing'],
+    ['insert on logged for each row', 'insert into setting values (1); assert found'],
+  ])('are refused where that would differ: %s, %s', async (when, body) => {
+    await twins.pool().query(trigger('f', when, body));
+    expect(await refusalOf('insert into logged values ($B)')).toBe('PGYARD_TRIGGER_REACH');
+  });
+});

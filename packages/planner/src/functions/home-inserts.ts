@@ -1,0 +1,82 @@
+import type { InsertStmt } from 'libpg-query';
+import type { RelayedTable } from '../analyse/effects';
+import { placementOf } from '../placement/placement';
+import type { Usage } from '../placement/usage';
+import type { Relation, Trigger } from '../schema/schema';
+import { relationName, type QualifiedName } from '../sql/names';
+import { referencesOf } from '../sql/references';
+import { listItems, resTargets, unwrap } from '../sql/tree';
+import { walk } from '../sql/walk';
+import type { BodyStatement } from './body-walk';
+
+/** With these a function could tell that its row has not been stored yet. */
+const ASKS_FOR_OUTCOME = ['found', 'row_count', 'currval', 'lastval'];
+
+/** Why a use of an unlisted table cannot be put off until the statement has ended. */
+export interface Obstacle {
+  readonly table: string;
+  readonly why: string;
+}
+
+/** The unlisted tables that a sharded table's trigger adds rows to, if that is all it does with any. */
+export function homeInserts(
+  statements: readonly BodyStatement[],
+  trigger: Trigger,
+  usageOf: () => Usage,
+): RelayedTable[] | Obstacle {
+  const found: RelayedTable[] = [];
+  for (const { tree, context } of statements) {
+    const { schema, map } = context;
+    const insert = unwrap(tree, 'InsertStmt');
+    const table = insert && schema.relation(relationName(insert.relation ?? {}));
+    const isHome = table?.kind === 'table' && placementOf(table, map).kind === 'home';
+    const references = referencesOf(tree);
+    const read: QualifiedName[] = [];
+    walk(tree, { RangeVar: (range) => read.push(relationName(range)) });
+    const relations = [...read, ...references.targets.slice(isHome ? 1 : 0)];
+    const [other] = usageOf().references({ ...references, relations, functions: [] }, undefined, schema).homeTables;
+    if (other !== undefined) return { table: other, why: 'it does more with it than a plain INSERT' };
+    if (!isHome || !insert) continue;
+    const why = obstacleTo(insert, table, statements, trigger, usageOf);
+    if (why) return { table: table.name, why };
+    found.push({
+      ...{ schema: table.schema, name: table.name, ids: idsLeftOut(insert, table) },
+      generated: table.columns.filter(({ generated }) => generated).map(({ name }) => name),
+    });
+  }
+  return found;
+}
+
+function obstacleTo(
+  insert: InsertStmt,
+  table: Relation,
+  statements: readonly BodyStatement[],
+  trigger: Trigger,
+  usageOf: () => Usage,
+): string | undefined {
+  if (!trigger.isRow) return 'it would add its rows once on each shard, as a statement-level trigger';
+  if (
+    insert.returningClause ||
+    insert.onConflictClause ||
+    insert.withClause?.ctes?.some((cte) => referencesOf(cte).targets.length)
+  )
+    return 'its INSERT has RETURNING, ON CONFLICT or a write in WITH';
+  if (table.hasRules || table.hasStatementTriggers) return 'that table has rules or statement-level triggers';
+  if (table.persistence === 'temporary' || table.ancestors.length > 0)
+    return 'that table is temporary or part of another';
+  if (table.impliedCalls.some((name) => usageOf().call(name).homeTables.length > 0))
+    return 'a default or check of that table reads unlisted tables';
+  if (statements.some(({ program }) => program.catchesErrors)) return 'it could not catch the errors of that INSERT';
+  const word = ASKS_FOR_OUTCOME.find((one) => statements.some(({ routine }) => routine.body?.names.includes(one)));
+  return word && `it may ask for the outcome of that INSERT, by ${word}`;
+}
+
+function idsLeftOut({ cols, selectStmt }: InsertStmt, table: Relation): string[] {
+  const rows = unwrap(selectStmt, 'SelectStmt')?.valuesLists?.map(listItems);
+  const listed = (cols ? resTargets(cols) : table.columns).map(({ name }) => name);
+  const isLeftOut = (name: string): boolean => {
+    const place = listed.indexOf(name);
+    return !selectStmt || place < 0 || rows?.every((row) => unwrap(row[place], 'SetToDefault')) === true;
+  };
+  return table.columns.filter(({ name, sequences }) => sequences?.length && isLeftOut(name)).map(({ name }) => name);
+}

@@ -1,0 +1,118 @@
+import { YardError } from '@pgyard/errors';
+import type { Node } from 'libpg-query';
+import type { RelayedTable } from '../analyse/effects';
+import { checkCalls, checkRules } from '../placement/check-triggers';
+import { placementOf } from '../placement/placement';
+import type { PlanContext } from '../placement/plan-context';
+import type { Usage } from '../placement/usage';
+import type { Relation, Routine, Trigger } from '../schema/schema';
+import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import { referencesOf } from '../sql/references';
+import { BodyWalk } from './body-walk';
+import { homeInserts, type Obstacle } from './home-inserts';
+import { changedElsewhere, fieldsOf } from './other-keys';
+import { triggersOf, writesOf, type Write } from './writes';
+
+/**
+ * Triggers, defaults, checks and rules run on the shard of their row. This follows a statement's writes through them,
+ * and finds those that would look there for rows that are not.
+ */
+export class TriggerReach {
+  /** The unlisted tables that triggers of sharded tables add rows to. */
+  readonly relayed: RelayedTable[] = [];
+  refusal: Error | undefined;
+  private readonly seen = new Set<Trigger>();
+
+  constructor(
+    tree: Node,
+    private readonly schema: SchemaSnapshot,
+    private readonly context: PlanContext,
+    private readonly usageOf: () => Usage,
+  ) {
+    for (const name of referencesOf(tree).targets) {
+      const table = schema.relation(name);
+      if (table) this.attempt(() => this.checkTable(table, !('DeleteStmt' in tree)));
+    }
+    const calls = this.walk();
+    calls.callsIn(tree);
+    this.follow([{ tree, context }, ...calls.statements]);
+  }
+
+  private checkTable(table: Relation, makesRows: boolean): void {
+    if (makesRows) checkCalls(table.name, this.isSharded(table), table.impliedCalls, this.usageOf);
+    checkRules(table, this.context.map);
+  }
+
+  private follow(statements: readonly { tree: Node; context: PlanContext }[]): void {
+    for (const write of statements.flatMap(({ tree, context }) => writesOf(tree, context.schema))) {
+      for (const trigger of triggersOf(write)) {
+        if (this.seen.has(trigger)) continue;
+        this.seen.add(trigger);
+        for (const routine of this.schema.routines(trigger))
+          if (routine.body) this.attempt(() => this.fire(write, trigger, routine));
+      }
+    }
+  }
+
+  private fire({ table }: Write, trigger: Trigger, routine: Routine): void {
+    const isDeclared = this.usageOf().isDeclared(routine);
+    const bodies = this.walk();
+    bodies.enter(routine, [], fieldsOf(table));
+    const { statements, unread } = bodies;
+    this.follow(statements);
+    if (!this.isSharded(table)) {
+      // A word in its body may only happen to be the name of a sharded table.
+      const usage = this.usageOf();
+      for (const { tree, context } of statements)
+        usage.references({ ...referencesOf(tree), functions: [] }, undefined, context.schema);
+      if (unread || usage.shardedTables.length > 0) checkCalls(table.name, false, [trigger], this.usageOf);
+      return;
+    }
+    const [named] = this.usageOf().call(trigger).homeTables;
+    const inserts = unread ? named && { table: named, why: unread } : homeInserts(statements, trigger, this.usageOf);
+    if (Array.isArray(inserts)) this.relayed.push(...inserts);
+    if (isDeclared) return;
+    if (inserts && !Array.isArray(inserts)) throw usesHomeTable(trigger, table, inserts);
+    for (const statement of statements) {
+      const other = changedElsewhere(statement, table);
+      if (other) throw changesOtherKeys(trigger, table, other);
+    }
+  }
+
+  private walk(): BodyWalk {
+    return new BodyWalk(this.schema, this.context, {
+      enters: (routine) =>
+        routine.body !== undefined && routine.kind !== 'aggregate' && !this.usageOf().isDeclared(routine),
+      argumentsIn: () => (argument) => argument,
+    });
+  }
+
+  private isSharded(table: Relation): boolean {
+    return placementOf(table, this.context.map).kind === 'sharded';
+  }
+
+  private attempt(check: () => void): void {
+    try {
+      check();
+    } catch (error) {
+      if (!(error instanceof YardError)) throw error;
+      this.refusal ??= error;
+    }
+  }
+}
+
+function usesHomeTable({ name }: Trigger, table: Relation, obstacle: Obstacle): YardError {
+  return new YardError(
+    'PGYARD_TRIGGER_REACH',
+    `${name}(), which is called for the rows of "${table.name}", may use "${obstacle.table}", which is only on the home shard, and ${obstacle.why}.`,
+    `let a row trigger only add rows to it, shard both tables by the same key, or make it a reference table. If it does no harm, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+  );
+}
+
+function changesOtherKeys({ name }: Trigger, table: Relation, other: Relation): YardError {
+  return new YardError(
+    'PGYARD_TRIGGER_REACH',
+    `${name}(), which is called for the rows of "${table.name}", changes rows of "${other.name}" that may have another shard key, and would miss those on other shards.`,
+    `make that change in a statement of its own, or limit it to the key of the trigger's row. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+  );
+}

@@ -1,0 +1,65 @@
+import type { MergeStmt, Node, RangeVar } from 'libpg-query';
+import type { Relation, Schema, Trigger } from '../schema/schema';
+import { relationName } from '../sql/names';
+import { referencesOf } from '../sql/references';
+import { resTargets } from '../sql/tree';
+import { walk } from '../sql/walk';
+
+/** The bits of `pg_trigger.tgtype`. */
+const [INSERT, DELETE, UPDATE] = [4, 8, 16];
+const ANY_EVENT = INSERT | DELETE | UPDATE;
+
+/** A table that some SQL may change. */
+export interface Write {
+  readonly table: Relation;
+  readonly events: number;
+  /** The SQL names it or a view of it, as opposed to a table that it is part of or points to. */
+  readonly isNamed: boolean;
+}
+
+/** With the tables behind views, and those of the partitions and cascades that have triggers. */
+export function writesOf(tree: Node, schema: Schema): Write[] {
+  const writes: Write[] = [];
+  const add = (range: RangeVar | undefined, events: number, set?: Node[]): void => {
+    const table = range && schema.relation(relationName(range));
+    if (table) writes.push(...writesTo(table, schema, events, set));
+  };
+  walk(tree, {
+    InsertStmt: ({ relation, onConflictClause: { targetList } = {} }) =>
+      add(relation, targetList ? INSERT | UPDATE : INSERT, targetList),
+    UpdateStmt: ({ relation, targetList }) => add(relation, UPDATE, targetList),
+    DeleteStmt: ({ relation }) => add(relation, DELETE),
+    MergeStmt: ({ relation }: MergeStmt) => add(relation, ANY_EVENT),
+    CopyStmt: ({ relation, is_from: isFrom }) => add(isFrom ? relation : undefined, INSERT),
+  });
+  return writes;
+}
+
+export function writesTo(table: Relation, schema: Schema, events = ANY_EVENT, set?: Node[]): Write[] {
+  const select = table.view && 'SelectStmt' in table.view.tree ? table.view.tree.SelectStmt : undefined;
+  const bases = referencesOf(select?.fromClause ?? []).relations.flatMap((name) => schema.relation(name) ?? []);
+  const setsUnique = resTargets(set).some(({ name = '' }) =>
+    table.uniqueIndexes.some(({ columns }) => columns.includes(name)),
+  );
+  const cascading = events & DELETE ? DELETE | UPDATE : setsUnique ? UPDATE : 0;
+  const reached = table.reaches.flatMap((name) => {
+    const other = schema.relation(name);
+    const isPart = other?.ancestors.some((one) => one.schema === table.schema && one.name === table.name);
+    return other ? [{ table: other, events: isPart ? events | cascading : cascading, isNamed: false }] : [];
+  });
+  // A row that changes partition is deleted and inserted.
+  const moves = events & UPDATE && table.isPartitioned ? [{ table, events: ANY_EVENT, isNamed: false }] : [];
+  return [
+    { table, events, isNamed: true },
+    ...(table.cascadedInto && cascading ? [{ table, events: cascading, isNamed: false }] : []),
+    ...moves,
+    ...reached,
+    ...bases
+      .filter((base) => base !== table && base.view === undefined)
+      .flatMap((base) => writesTo(base, schema, events)),
+  ];
+}
+
+export function triggersOf({ table, events }: Write): Trigger[] {
+  return table.triggers.filter((trigger) => trigger.events & events);
+}

@@ -1,0 +1,195 @@
+import { scanSync, type CreateFunctionStmt, type Node, type ScanToken, type TypeName } from 'libpg-query';
+import { dottedName, strings, type QualifiedName } from '../sql/names';
+import { treeOf } from '../sql/parse';
+import { builtInType, listItems, resTargets, select, target, unwrap, unwrapAll, visit } from '../sql/tree';
+import { parsePlPgSql, statementsOf, treesOf, type Expression } from './plpgsql';
+import type { Routine } from './schema';
+
+/** A SQL or PL/pgSQL function, as PostgreSQL's parsers read it. The order of its statements is left out. */
+export interface Program {
+  readonly name: string;
+  /** Those that a call gives. */
+  readonly parameters: readonly Parameter[];
+  /** By name, and parameters also by `$n`. */
+  readonly variables: ReadonlyMap<string, Variable>;
+  /** All its SQL. Expressions and CALLs are given as SELECTs. */
+  readonly trees: readonly Node[];
+  /** What a name means that is both a column's and a variable's. */
+  readonly onConflict: 'error' | 'column' | 'variable';
+  readonly hasOutputs: boolean;
+  readonly setsPath: boolean;
+  readonly catchesErrors: boolean;
+}
+
+export interface Parameter {
+  readonly name: string | undefined;
+  readonly fallback: Node | undefined;
+  readonly isVariadic: boolean;
+}
+
+export interface Variable {
+  readonly type: TypeName;
+  /** Whatever may give it a value: the parameter at a position, an expression, or something else. */
+  readonly sources: (number | Node | undefined)[];
+  /** The procedures that are called with it, and assign to it if they have output parameters. */
+  readonly givenTo: QualifiedName[];
+}
+
+interface Datum {
+  readonly refname?: string;
+  readonly datatype?: { readonly PLpgSQL_type?: { readonly typname?: string } };
+  readonly default_val?: Expression;
+}
+
+interface Step extends Expression {
+  readonly PLpgSQL_stmt_assign?: { readonly varno?: number; readonly expr: Expression };
+  readonly PLpgSQL_stmt_foreach_a?: { readonly varno?: number };
+  readonly PLpgSQL_diag_item?: { readonly target?: number };
+  readonly PLpgSQL_row?: { readonly fields?: readonly ({ readonly varno?: number } | null)[] };
+  readonly PLpgSQL_rec?: Datum;
+  readonly PLpgSQL_var?: Datum;
+}
+
+interface Compiled {
+  readonly plpgsql_funcs: readonly {
+    readonly PLpgSQL_function: { readonly datums?: readonly Step[]; readonly action: unknown };
+  }[];
+}
+
+const LOCAL_TYPES: Readonly<Record<string, string>> = {
+  ...{ smallint: 'int2', integer: 'int4', bigint: 'int8', int: 'int4', int2: 'int2', int4: 'int4', int8: 'int8' },
+  ...{ text: 'text', varchar: 'varchar', uuid: 'uuid', date: 'date' },
+};
+const NOT_GIVEN = ['FUNC_PARAM_OUT', 'FUNC_PARAM_TABLE'];
+
+const programs = new WeakMap<Routine, Program | undefined>();
+
+/** Undefined for other languages, and for what the parsers reject. */
+export function programOf(routine: Routine): Program | undefined {
+  if (!programs.has(routine)) programs.set(routine, routine.definition ? readProgram(routine.definition) : undefined);
+  return programs.get(routine);
+}
+
+/** A CALL as the SELECT of its call, and a RETURN as that of its value. */
+export function asQuery(tree: Node): Node {
+  const value = 'CallStmt' in tree ? { FuncCall: tree.CallStmt.funccall ?? {} } : unwrap(tree, 'ReturnStmt')?.returnval;
+  return value ? { SelectStmt: select({ targetList: [target(value)] }) } : tree;
+}
+
+function readProgram(definition: string): Program | undefined {
+  const create = unwrap(treeOf(definition), 'CreateFunctionStmt');
+  if (!create) return undefined;
+  const options = unwrapAll(create.options, 'DefElem');
+  const option = (name: string): Node | undefined => options.find(({ defname }) => defname === name)?.arg;
+  const isSql = unwrap(option('language'), 'String')?.sval === 'sql';
+  const source = unwrap(listItems(option('as'))[0], 'String')?.sval ?? '';
+  const { parameters, variables } = signatureOf(create, isSql);
+  const tokens = isSql ? [] : scanSync(source).tokens;
+  const words = tokens.map(({ text }) => text.toLowerCase());
+  const compiled = isSql ? undefined : (parsePlPgSql(withoutRowTypes(definition, source, tokens)) as Compiled);
+  const trees = isSql ? sqlTrees(create, source) : compiled && readSteps(compiled, create, variables);
+  if (!trees) return undefined;
+  // The parser keeps no trace of an alias, which may hide a variable of the same name.
+  words.forEach((word, at) => word === 'alias' && variables.get(words[at - 1] ?? '')?.sources.push(undefined));
+  let catchesErrors = false;
+  visit(compiled, (node) => !(catchesErrors ||= 'PLpgSQL_exception' in node));
+  const settings = [...options.map(({ arg }) => arg), ...trees].map((node) => unwrap(node, 'VariableSetStmt')?.name);
+  return {
+    ...{ name: dottedName(create.funcname).name, parameters, variables, catchesErrors, trees: trees.map(asQuery) },
+    onConflict:
+      isSql || words.includes('use_column') ? 'column' : words.includes('use_variable') ? 'variable' : 'error',
+    setsPath: settings.includes('search_path') || source.includes('search_path'),
+    hasOutputs: unwrapAll(create.parameters, 'FunctionParameter').some(({ mode }) => mode?.endsWith('OUT')),
+  };
+}
+
+function signatureOf(
+  create: CreateFunctionStmt,
+  isSql: boolean,
+): { parameters: Parameter[]; variables: Map<string, Variable> } {
+  const parameters: Parameter[] = [];
+  const variables = new Map<string, Variable>();
+  let number = 0;
+  for (const { name, mode = '', argType = {}, defexpr } of unwrapAll(create.parameters, 'FunctionParameter')) {
+    const [isInput, isVariadic] = [!NOT_GIVEN.includes(mode), mode === 'FUNC_PARAM_VARIADIC'];
+    const variable = { type: argType, sources: isInput && !isVariadic ? [parameters.length] : [], givenTo: [] };
+    if (isInput || create.is_procedure) parameters.push({ name, fallback: defexpr, isVariadic });
+    if (isSql && !isInput) continue;
+    variables.set(`$${++number}`, variable);
+    if (name !== undefined) variables.set(name, variable);
+  }
+  return { parameters, variables };
+}
+
+function sqlTrees({ sql_body: body }: CreateFunctionStmt, source: string): Node[] | undefined {
+  if (!body) return statementsOf(source);
+  return 'List' in body ? listItems(body).flatMap(listItems) : [body];
+}
+
+/** Without a catalog the parser takes `t%ROWTYPE` for a scalar, and plain `t` for the row that it is. */
+function withoutRowTypes(definition: string, source: string, tokens: readonly ScanToken[]): string {
+  const bytes = Buffer.from(source);
+  tokens.forEach(({ text, start }, at) => {
+    const next = tokens[at + 1];
+    if (text === '%' && next?.text.toLowerCase() === 'rowtype') bytes.fill(' ', start, next.end);
+  });
+  const at = definition.lastIndexOf(source);
+  return definition.slice(0, at) + bytes.toString() + definition.slice(at + source.length);
+}
+
+/** Adds the function's own variables, and all that assigns to any. */
+function readSteps(
+  compiled: Compiled,
+  create: CreateFunctionStmt,
+  variables: Map<string, Variable>,
+): Node[] | undefined {
+  const { datums = [], action } = compiled.plpgsql_funcs[0]?.PLpgSQL_function ?? {};
+  const valueOf = (expression: Expression): Node | undefined => {
+    const query = unwrap(treesOf(expression)?.[0], 'SelectStmt');
+    return query?.fromClause || query?.whereClause ? undefined : resTargets(query?.targetList).at(-1)?.val;
+  };
+  const assign = (name: string | undefined, value?: Node): void => void variables.get(name ?? '')?.sources.push(value);
+  const nameAt = (number = 0): string | undefined =>
+    (datums[number]?.PLpgSQL_var ?? datums[number]?.PLpgSQL_rec)?.refname;
+
+  for (const step of datums.slice(create.parameters?.length ?? 0)) {
+    const { refname, datatype, default_val: initial } = step.PLpgSQL_var ?? step.PLpgSQL_rec ?? {};
+    if (refname === undefined) continue;
+    // Two variables of one name cannot be told apart here.
+    if (variables.has(refname)) assign(refname);
+    else
+      variables.set(refname, {
+        type: builtInType(LOCAL_TYPES[datatype?.PLpgSQL_type?.typname?.toLowerCase() ?? ''] ?? 'any'),
+        sources: [],
+        givenTo: [],
+      });
+    if (initial) assign(refname, valueOf(initial));
+  }
+  visit(action, (node) => {
+    const step = node as Step;
+    const { PLpgSQL_stmt_assign: set, PLpgSQL_stmt_foreach_a: each, PLpgSQL_diag_item: item } = step;
+    const whole = set && unwrap(treesOf(set.expr)?.[0], 'SelectStmt');
+    const isPart = unwrap(resTargets(whole?.targetList)[0]?.val, 'A_Indirection') !== undefined;
+    if (set) assign(nameAt(set.varno), isPart ? undefined : valueOf(set.expr));
+    if (each) assign(nameAt(each.varno));
+    if (item) assign(nameAt(item.target));
+    for (const field of step.PLpgSQL_row?.fields ?? []) assign(nameAt(field?.varno));
+    assign((step.PLpgSQL_rec ?? step.PLpgSQL_var)?.refname);
+  });
+
+  const found: (Node[] | undefined)[] = [];
+  visit([datums, action], (node) => void ('PLpgSQL_expr' in node && found.push(treesOf(node as Expression))));
+  const trees = found.flatMap((one) => one ?? []);
+  for (const tree of trees) {
+    const { args = [], funcname } = unwrap(tree, 'CallStmt')?.funccall ?? {};
+    for (const argument of args) {
+      const name = nameOf(unwrap(argument, 'NamedArgExpr')?.arg ?? argument);
+      variables.get(name)?.givenTo.push(dottedName(funcname));
+    }
+  }
+  return found.includes(undefined) ? undefined : trees;
+}
+
+function nameOf(node: Node): string {
+  return 'ParamRef' in node ? `$${node.ParamRef.number}` : (strings(unwrap(node, 'ColumnRef')?.fields).at(-1) ?? '');
+}
