@@ -34,14 +34,14 @@ test('calls, notifications and audit rows follow a tenant to a shard that was ad
   const write = async (note) => {
     await pool.query(INSERT, [tenant, note]);
     written.push(note);
-    const { rows } = await pool.query('SELECT notes($1)::int, (SELECT 1) AS one', [tenant]);
+    const { rows } = await pool.query('SELECT notes($1)::int', [tenant]);
     const each = await pool.query('SELECT notes(tenant)::int FROM o');
     expect([rows[0].notes, ...each.rows.map(({ notes }) => notes)]).toEqual([0, ...written].map(() => written.length));
   };
   try {
     await write('before');
-    const hooks = { copy: () => write('copy'), verify: () => write('verify'), purge: () => write('purge') };
-    const report = await move({ selection: around(tenant), to: 'c' }, site.options(hooks));
+    const hooks = { copy: () => write('copy'), compare: () => write('compare'), clean: () => write('clean') };
+    const report = await move(around(tenant), 'c', site.options(hooks));
     await write('after');
     await waitFor(() => heard.includes('after'), 'the last notification');
     expect(JSON.stringify(report)).not.toContain('tell()');

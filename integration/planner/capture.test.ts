@@ -5,6 +5,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import pg from 'pg';
 import { analyse } from '../../packages/planner/src/analyse/analysis';
+import { withNamesRecorded } from '../../packages/planner/src/analyse/computed-settings';
 import { FIRST_USER_OID } from '../../packages/planner/src/schema/schema';
 import { loadParser } from '../../packages/planner/src/sql/parse';
 import { MAP } from '../../packages/planner/test/shop/map';
@@ -82,6 +83,10 @@ function distinctOverloads(routines) {
 
 test("the schema that the planner's pairs are planned on is what a server says", async () => {
   const statements = readPairFiles().flatMap(({ pairs }) => pairs.map(({ sql }) => analyse(sql)));
+  for (const { parsed } of [...statements]) {
+    const reworded = parsed && withNamesRecorded(parsed.tree);
+    if (reworded) statements.push(analyse(reworded));
+  }
   const names = [...MAP.tables.map(({ name }) => name), ...statements.flatMap(({ names }) => names)];
   const capture = stable(await lookUp(names));
   if (process.env.PGYARD_UPDATE_CAPTURE === '1') {

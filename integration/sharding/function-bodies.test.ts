@@ -160,6 +160,9 @@ test('an INSERT in a temporary function that catches its duplicate goes to its s
   expect(await run(twins.pool())).toEqual(await run(twins.plain));
 });
 
+test('a new pool can lock a table whose definition it has yet to read', () =>
+  expectSame('begin', 'lock table audit', 'select * from audit', 'commit'));
+
 test('settings whose names are computed follow the client', () => {
   const set = (local) =>
     `select set_config('app.' || key, value, ${local}) from json_each_text('{"x": "${local}", "y": "2"}')`;
