@@ -91,7 +91,7 @@ class Reach {
       if (!WITHOUT_ROWS.some((kind) => kind in written)) this.unread ??= `${routine.name}() runs a utility statement`;
       return;
     }
-    const { map, schema } = context;
+    const { schema } = context;
     const { scans } = bind(written, context);
     const tree = this.withRowKeys(written, (key) => scans.every((scan) => colocated(scan, key)));
     const footprint = new Footprint(tree, context);
