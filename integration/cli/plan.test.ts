@@ -149,7 +149,7 @@ test('copies what a trigger reads, and warns of what could not hold', async () =
   await server.query(`
     CREATE TABLE quota (most int); CREATE TABLE audit (what text);
     CREATE FUNCTION limited() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM FROM quota; RETURN NEW; END';
-    CREATE FUNCTION audited() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_OP); RETURN NEW; END';
+    CREATE FUNCTION audited() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_OP) ON CONFLICT DO NOTHING; RETURN NEW; END';
     CREATE TRIGGER t BEFORE INSERT ON doc FOR EACH ROW EXECUTE FUNCTION limited();
     CREATE TRIGGER t BEFORE INSERT ON page FOR EACH ROW EXECUTE FUNCTION audited();
     CREATE TABLE booking (org_id int, during int4range, EXCLUDE USING gist (during WITH &&));

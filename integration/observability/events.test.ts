@@ -116,9 +116,9 @@ describe('events', () => {
 
   test('a commit that one shard cannot prepare is reported as rolled back', async () => {
     const { pool, seen } = await observed();
-    // A transaction that has notified cannot be prepared.
+    // A transaction that has listened cannot be prepared.
     await yard.primary
-      .query(`create function tell() returns trigger language plpgsql as 'begin notify o; return null; end';
+      .query(`create function tell() returns trigger language plpgsql as 'begin listen o; return null; end';
       create trigger tell after insert on o for each row execute function tell()`);
     const failure = await writeBoth(pool).catch((error) => error);
     await yard.primary.query('drop function tell cascade');

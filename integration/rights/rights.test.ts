@@ -455,6 +455,8 @@ describe('schema pgyard', () => {
     function record_change() as owner: PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
     function reject_row(): PUBLIC EXECUTE
+    function relay_notification(text,text): PUBLIC EXECUTE
+    function relay_row(oid,anyelement): PUBLIC EXECUTE
     function relocate_row(): PUBLIC EXECUTE
     function renew_holds(uuid[],nummultirange[]) as owner: PUBLIC EXECUTE
     function report_wait(text,text[]) as owner: PUBLIC EXECUTE

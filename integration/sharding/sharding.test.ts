@@ -91,7 +91,7 @@ test("a route's key does not hide the rows of other keys that the statement list
 
 test('a function that uses sharded tables needs a key or a declaration', async () => {
   const pool = twins.pool();
-  const text = `select orders_of(${on.b})::int n`;
+  const text = `select orders_of(${on.b} + 0)::int n`;
   await expect(pool.query(text)).rejects.toMatchObject({ code: 'PGYARD_KEY_REQUIRED' });
   await expect(pool.query('do $$ begin delete from o; end $$')).rejects.toMatchObject({ code: 'PGYARD_KEY_REQUIRED' });
   expect(await one(pool, { text, route: { key: on.b } })).toEqual({ n: 1 });

@@ -22,7 +22,7 @@ const schema = `
   create view big as select * from o where amt > 5;
   create function touch() returns trigger language plpgsql as $$ begin new.at := clock_timestamp(); return new; end $$;
   create trigger touch before update on stamp for each row execute function touch();
-  create function log_it() returns trigger language plpgsql as $$ begin insert into report values (new.tenant); return null; end $$;
+  create function log_it() returns trigger language plpgsql as $$ begin delete from report; return null; end $$;
   create trigger log_it after insert on noisy for each row execute function log_it();
   create function add_plan(text) returns void language sql as $$ insert into plan (name) values ($1) $$;
   create function count_orders() returns bigint language sql stable as $$ select count(*) from o $$;`;
