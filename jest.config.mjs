@@ -29,6 +29,7 @@ const SLOW = [
   'moves/constraints',
   'moves/crossing',
   'moves/fence',
+  'moves/functions',
   'moves/identities',
   'moves/key-types',
   'moves/live',
@@ -43,25 +44,27 @@ const SLOW = [
   'scatter/explain-cursors-views',
   'scatter/relations',
   'schema-changes/ddl',
+  'sharding/function-bodies',
   'sharding/key-types',
   'unique/constraints',
   'unique/drawn-ids',
   'unique/generated',
   'unique/operations',
   'unique/race',
+  'writes/across-shards',
   'writes/copy',
 ].map((name) => `<rootDir>/integration/${name}.test.ts`);
 // These only check what SQL and moves do to rows, which the back end does not affect. scatter/answers is not among
 // them: on containers it also tries another major version of PostgreSQL.
 const ONLY_ANSWERS = [
   'cli/plan',
-  'moves/(children|constraints|crossing|identities|key-types|related|tables)',
+  'moves/(children|constraints|crossing|functions|identities|key-types|related|tables)',
   'orms/',
   'pool/(drop-in|literals|routing)',
   'related/',
-  'scatter/(generated|pruning|relations|totals)',
+  'scatter/(explain|generated|pruning|relations|totals)',
   'schema-changes/ddl',
-  'sharding/(exact-or-refused|functions-and-triggers|sharding)',
+  'sharding/(exact-or-refused|function-bodies|functions-and-triggers|sharding)',
   'unique/(constraints|drawn-ids|generated|operations|sign-in)',
   'writes/',
 ].map((pattern) => `<rootDir>/integration/${pattern}`);

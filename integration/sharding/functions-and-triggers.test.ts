@@ -27,7 +27,6 @@ beforeEach(async () => {
 });
 
 test.each([
-  ['delete from o where ctid in (select ctid from o where tenant = $B limit 10)', 'PGYARD_WRITE_SPREAD'],
   ['insert into defaulted (tenant) values ($B)', 'PGYARD_TRIGGER_REACH'],
   ['insert into counted values (2)', 'PGYARD_TRIGGER_REACH'],
   ['alter table o add v text default setting()', 'PGYARD_TRIGGER_REACH'],

@@ -25,7 +25,7 @@ const folders = {
   planner: 'sql schema analyse placement bind prune clock plan functions read write by-id ddl copy move prepare',
   router: 'config driver cluster session claims commit executors pipeline pool',
   'router/cluster': 'nodes freshness map claims rows schema events',
-  'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl .',
+  'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl explain .',
   admin: '. nodes config cluster claims crossing init plan migrate watch dashboard doctor',
   rebalancer: '. cluster constraints plan replication check run fence batch commands',
   cli: 'io demo flags commands .',

@@ -1,5 +1,6 @@
-export type { Action, TransactionAction, TransactionModes } from './analyse/action';
+export { isOff, type Action, type TransactionAction, type TransactionModes } from './analyse/action';
 export { unparsed, type Statement } from './analyse/analysis';
+export { COMPUTED_NAMES } from './analyse/computed-settings';
 export * from './analyse/effects';
 export type { Match } from './analyse/patterns';
 export { redacted, redactSql } from './analyse/redact-sql';

@@ -97,6 +97,6 @@ async function staleViews(db: AdminConnection, map: ShardMap): Promise<string[]>
   const views = await db.transaction(() => db.rows<TableName>(MATERIALIZED_SQL, [sharded]));
   return views.map(
     (view) =>
-      `the materialized view "${formatTableName(view)}" reads a sharded table, so it could not be refreshed. The way out: use a plain view, or a table that INSERT … SELECT fills.`,
+      `the materialized view "${formatTableName(view)}" reads a sharded table, so only a refresh through the pool gets every shard's rows. The first one makes the view anew (docs/schema-changes.md#materialized-views).`,
   );
 }

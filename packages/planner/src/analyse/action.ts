@@ -131,7 +131,7 @@ function modesFrom(options: ReadonlyMap<string, string>): TransactionModes {
   };
 }
 
-function isOff(value: string): boolean {
+export function isOff(value: string): boolean {
   return ['0', 'off', 'false'].includes(value.toLowerCase());
 }
 

@@ -15,8 +15,6 @@ import { COMPUTED_NAMES, isRecorded } from './computed-settings';
 import { HiddenCode } from './hidden-code';
 import { ANY_SEQUENCE, NO_SEQUENCES, sequenceUseOf, type SequenceUse } from './sequence-use';
 
-export { COMPUTED_NAMES };
-
 /**
  * - `replica`: any node that is fresh enough.
  * - `either`: the primary by preference, but a replica will do.

@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Plan } from '../plan/plan';
+import type { ScatterRead, Strategy } from '../plan/read-plan';
 
 /** The statement's own plan, narrowed to where its functions' rows are. Those of `needed` must all be on one shard. */
 export function placeCalls(own: Plan, needed: readonly ShardName[], hidden: string): Plan {
@@ -9,11 +10,24 @@ export function placeCalls(own: Plan, needed: readonly ShardName[], hidden: stri
   if (own.kind === 'anywhere') return shard === undefined ? own : { kind: 'single', shard, reason: REASON };
   const shards = shardsThatCall(own);
   if (!shards) throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`);
-  if (shard === undefined || shards.every((one) => one === shard)) return own;
+  if (shard === undefined || shards.every((one) => one === shard))
+    return own.kind === 'scatter' ? { ...own, read: mergedOnly(own.read) } : own;
   throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`);
 }
 
 const REASON = 'the rows that its functions use are there';
+
+const merging = new WeakMap<ScatterRead, ScatterRead>();
+
+/** A later tier, which types or settings may call for, could make the calls on the finishing server. */
+function mergedOnly(read: ScatterRead): ScatterRead {
+  const strategies = (): Strategy[] => {
+    const [first] = read.strategies();
+    return first?.kind === 'merge' ? [first] : [];
+  };
+  if (!merging.has(read)) merging.set(read, { ...read, strategies });
+  return merging.get(read) ?? read;
+}
 
 /** Undefined unless each shard runs the statement for its own rows. */
 function shardsThatCall(plan: Plan): readonly ShardName[] | undefined {
@@ -21,7 +35,9 @@ function shardsThatCall(plan: Plan): readonly ShardName[] | undefined {
   if (plan.kind === 'scatter') return plan.tier === 1 ? plan.shards : undefined;
   if (plan.kind !== 'write') return undefined;
   const { write, shards } = plan;
-  return write.kind === 'values' || (write.kind === 'each' && !write.otherwise) ? shards : undefined;
+  return (write.kind === 'values' && !write.conflictsElsewhere) || (write.kind === 'each' && !write.otherwise)
+    ? shards
+    : undefined;
 }
 
 export function keyRequired(why: string): YardError {

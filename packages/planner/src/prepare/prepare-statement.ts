@@ -189,6 +189,10 @@ export function prepareSharded(
   };
 
   const narrow = (own: Plan, key: NonNullable<Route['key']>, values: readonly unknown[]): Plan => {
+    if (own.kind === 'explain') {
+      const inner = narrow(own.inner, key, values);
+      return inner === own.inner ? own : inner;
+    }
     // What the statement itself says about its rows is certain; the key only fills in where it says nothing.
     const isWide = own.kind === 'scatter' || (own.kind === 'write' && own.write.kind === 'each');
     const isOpen = own.kind === 'anywhere' || (isWide && usage.home === undefined);

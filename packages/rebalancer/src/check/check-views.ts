@@ -26,8 +26,8 @@ export async function checkMaterializedViews(
   const sharded = tables.filter(isSharded).map(({ oid }) => oid);
   for (const { name } of await server.rows<{ name: string }>(MATERIALIZED_SQL, [sharded])) {
     findings.warn(
-      `the materialized view ${name} reads a sharded table whose rows will move. It keeps its old contents, and the pool ` +
-        'cannot refresh it from several shards. The way out: use a plain view, or a table that INSERT … SELECT fills.',
+      `the materialized view ${name} reads a sharded table whose rows will move. It keeps its old contents. ` +
+        "Refresh it only through the pool from now on, or it gets one shard's rows (docs/schema-changes.md#materialized-views).",
     );
   }
 }

@@ -1,4 +1,4 @@
-import type { ExplainPlan } from '@pgyard/planner';
+import { isOff, type ExplainPlan } from '@pgyard/planner';
 import pg from 'pg';
 import { parsedResult } from '../../driver/results';
 import { serverError } from '../../driver/server-error';
@@ -126,5 +126,5 @@ function customScan(provider: string): PlanNode {
 
 /** Of the options that are on by default. */
 function isOn({ options }: ExplainPlan, name: string): boolean {
-  return !['0', 'off', 'false'].includes(options.get(name)?.toLowerCase() ?? '');
+  return !isOff(options.get(name) ?? '');
 }

@@ -3,6 +3,7 @@ import { SqlBuilder } from '@pgyard/planner';
 import { RELAYED_NOTIFICATION, RELAYED_ROW } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import type { TransactionWork } from '../../session/transaction-work';
+import { recordFields } from '../attempt/record-fields';
 import type { FollowUp } from './follow-up';
 
 type Row = readonly [schema: string, table: string, columns: readonly string[], record: string];
@@ -57,27 +58,11 @@ async function insert(followUp: FollowUp, work: TransactionWork, rows: readonly 
   const sql = new SqlBuilder().add(`insert into ${pg.escapeIdentifier(schema)}.${pg.escapeIdentifier(name)} `);
   sql.add(`(${columns.map(pg.escapeIdentifier).join(', ')}) overriding system value values `);
   rows.forEach(([, , , record], number) => {
-    fieldsOf(record).forEach((value, at) => {
+    recordFields(record).forEach((value, at) => {
       sql.add(at > 0 ? ', ' : number > 0 ? '), (' : '(');
       if ([...table.ids, ...table.generated].includes(columns[at] ?? '')) sql.add('default');
       else sql.bind(value);
     });
   });
   await followUp.run(sql.add(')'));
-}
-
-/** Takes apart a row as the server prints it. */
-function fieldsOf(record: string): (string | null)[] {
-  const fields: (string | null)[] = [];
-  let field: string | null = null;
-  let isQuoted = false;
-  for (let at = 1; at < record.length - 1; at++) {
-    const character = record.charAt(at);
-    if (character === '\\' || (isQuoted && character === '"' && record[at + 1] === '"')) {
-      field = (field ?? '') + record.charAt(++at);
-    } else if (character === '"') [isQuoted, field] = [!isQuoted, field ?? ''];
-    else if (isQuoted || character !== ',') field = (field ?? '') + character;
-    else field = (fields.push(field), null);
-  }
-  return [...fields, field];
 }

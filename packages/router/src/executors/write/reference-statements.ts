@@ -1,6 +1,7 @@
 import { YardError } from '@pgyard/errors';
 import { SqlBuilder, type Column, type Relation } from '@pgyard/planner';
 import pg from 'pg';
+import { recordFields } from '../attempt/record-fields';
 import { addTextRows, textColumn } from '../attempt/text-rows';
 import { changedUnderway } from './write-run';
 
@@ -121,21 +122,9 @@ function indexOf({ columns }: Relation, name: string): number {
   return columns.findIndex((column) => column.name === name);
 }
 
-/** Reads a record as PostgreSQL prints it: `(1,,"a ""b""")`, where an empty field is NULL. */
 function fieldsOf(record: string | undefined, table: Relation): Row {
   if (record === undefined) return [];
-  const fields: Row = [];
-  for (let at = 1; at < record.length; at++) {
-    const start = at;
-    if (record[at] === '"') {
-      for (at++; at < record.length && (record[at] !== '"' || record[at + 1] === '"');)
-        at += record[at] === '"' ? 2 : 1;
-      fields.push(record.slice(start + 1, at++).replace(/(["\\])\1/g, '$1'));
-    } else {
-      while (record[at] !== ',' && at < record.length - 1) at++;
-      fields.push(at === start ? null : record.slice(start, at));
-    }
-  }
+  const fields = recordFields(record);
   if (fields.length === table.columns.length) return fields;
   throw changedUnderway(`the columns of "${table.name}"`);
 }
