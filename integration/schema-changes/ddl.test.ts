@@ -234,13 +234,12 @@ describe('DDL that carries rows', () => {
     expect(new Set(await each('select x from r')).size).toBe(1);
   });
 
-  it('keeps materialized views at home, and refuses those of sharded tables', async () => {
+  it('keeps materialized views at home, those of sharded tables too', async () => {
     await orders();
     await pool.query('create materialized view m as select 1; refresh materialized view m');
     expect(await exists('m')).toEqual(HOME_ONLY);
-    await refused('create materialized view n as select * from o');
-    await on('a', 'create materialized view n as select * from o');
-    await refused('refresh materialized view n');
+    await pool.query('create materialized view n as select * from o');
+    expect(await exists('n')).toEqual(HOME_ONLY);
   });
 
   it('numbers the rows of a new serial column as one server would', async () => {

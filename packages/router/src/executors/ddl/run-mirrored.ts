@@ -1,6 +1,6 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import { unwrap } from '@pgyard/planner';
-import { catchNotifications, installTriggersAndSequences } from '@pgyard/shard-map/internal';
+import { catchNotifications, installTriggersAndSequences, RELAY_SETTING } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { ClaimWatch } from './claim-watch';
 import { runAtHome, type DdlRun } from './ddl-run';
@@ -36,6 +36,8 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
     await watch.clearTheWay(site);
     await keys?.clearTheWay(site);
     await claims?.clearTheWay(site);
+    // Its triggers may notify. The home shard then drops each repeat of a notification that it has sent itself.
+    if ('TruncateStmt' in plan.tree) await site.rows(`select pg_catalog.set_config('${RELAY_SETTING}', 'on', true)`);
     if (await repeatDdl(run, site, atHome, required, keys?.sql)) changed.push(site);
   }
   await watch.checkRows(changed);
