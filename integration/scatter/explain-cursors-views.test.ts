@@ -58,7 +58,7 @@ describe('EXPLAIN over several shards', () => {
       /^Custom Scan \(pgyard\) {2}\(cost=0.00..[\d.]+ rows=\d+ width=\d+\) \(actual time=.* rows=3 loops=1\)$/,
     );
     expect(lines.slice(1).filter((line) => !line.startsWith('  '))).toEqual([expect.stringMatching(/^Execution Time/)]);
-    expect((await explain('(costs off)', '(select * from t)', [])).slice(2, 7)).toEqual([
+    expect((await explain('(costs 0)', '(select * from t)', [])).slice(2, 7)).toEqual([
       '  ->  Custom Scan (pgyard step)',
       '        Step: pgyard_rows_1',
       '        Shard: a',
@@ -124,9 +124,11 @@ describe('a cursor over several shards', () => {
     expect(outcomes[4].rows[0].f).toBe(1 / 7);
   });
 
-  test('is refused if it locks', async () => {
-    const outcome = await outcomeOf(twins.pool(), 'begin; declare c cursor for select * from t for update');
-    expect(outcome).toMatchObject({ code: 'PGYARD_UNSUPPORTED' });
+  test.each([
+    'declare c cursor for select * from t for update',
+    'set local array_nulls = off; declare c cursor for select * from t',
+  ])('is refused: %s', async (text) => {
+    expect(await outcomeOf(twins.pool(), text)).toMatchObject({ code: 'PGYARD_UNSUPPORTED' });
   });
 });
 
@@ -174,6 +176,17 @@ describe('a materialized view of sharded tables', () => {
       ].flatMap((text) => text.split('; ')),
     );
     expect(outcomes[7].rows).toHaveLength(8);
+  });
+
+  test('is not refreshed by a role that does not own it', async () => {
+    const outcomes = await same([
+      'create materialized view mv as select id from t',
+      'begin',
+      'set local role pg_monitor',
+      'refresh materialized view mv',
+      'rollback',
+    ]);
+    expect(outcomes[3].code).toBe('42501');
   });
 
   test("never holds the home shard's rows alone", async () => {

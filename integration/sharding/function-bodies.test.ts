@@ -27,6 +27,7 @@ const twins = useTwins(
    ${routine('selected(a int, b int) returns bigint', 'select b into a; return total(a)')}
    ${routine('looped(a int, b int) returns bigint', 'foreach a in array array[b] loop end loop; return total(a)')}
    ${routine('put(a int, n int) returns void', `insert into u values (a, n); perform pg_notify('news', 'put ' || a)`)}
+   create procedure tell_and_commit(a int) language plpgsql as $$ begin perform put(a, 1); commit; end $$;
    ${routine('with_setting(a int) returns bigint', 'return total(a) + (select count(*) from setting)')}
    ${routine('run(command text) returns text', 'execute command into answer; return answer', 'answer text;')}
    ${routine('perform(command text) returns void', 'execute command')}
@@ -34,7 +35,7 @@ const twins = useTwins(
 
    create table told (k int, v text);
    ${trigger('tell', 'insert or update on told for each row', `perform pg_notify('news', new.v); if new.v = 'caught' then begin notify news, 'undone'; raise 'undo'; exception when others then null; end; end if`)}
-   ${trigger('tell_once', 'delete on told', 'NOTIFY News')}
+   ${trigger('tell_once', 'delete or truncate on told', 'NOTIFY News')}
    create table parent (k int primary key); create table child (k int references parent on delete cascade);
    create function orphaned() returns trigger language plpgsql as $$ begin perform pg_catalog.pg_notify('news', 'gone ' || old.k); return null; end $$;
    create constraint trigger orphaned after delete on child initially deferred for each row execute function orphaned();
@@ -91,6 +92,7 @@ describe('a function of sharded tables', () => {
       'select with_setting($A)',
       'select k, total(k) from t order by k',
       'select total(k) from t where k = $C',
+      'select sum(total(k)) from t',
       'begin',
       'call raise_to($B, 7)',
       'select put($C, 8)',
@@ -108,15 +110,28 @@ describe('a function of sharded tables', () => {
       ...['total($B), total($C)', 'listed(array[$B, $C])', 'with_setting($B)', 'put($B + 0, 1)'],
       ...['total(v) from t', 'total($B) from t', 'total($B) from t where k = $C'],
       'total(t.k) from t join u on u.v = t.v',
+      'put(k, 1) from t order by k limit 1',
     ]) {
       expect([call, (await outcomeOf(pool, filled(`select ${call}`))).code]).toEqual([call, 'PGYARD_KEY_REQUIRED']);
     }
+  });
+
+  test('is never called on the finishing server', async () => {
+    const text = 'select total(k), row(k, v) from t order by 2';
+    expect(await outcomeOf(twins.pool(), text)).toMatchObject({ code: 'PGYARD_SCATTER_SYNTAX' });
   });
 
   test('with its own search_path is not taken to mean the caller’s table', () => expectSame('select pathed($B)'));
 });
 
 describe('a function that builds SQL', () => {
+  test('is refused if it opens a cursor, whose rows are read after the check', async () => {
+    await twins
+      .pool()
+      .query(routine('f(command text) returns refcursor', 'open c for execute command; return c', 'c refcursor;'));
+    expect(await refusalOf(`begin; select count(*) from t; select f('table t')`)).toBe('PGYARD_KEY_REQUIRED');
+  });
+
   test('runs on the home shard, also in a transaction that has used sharded tables there', () =>
     expectSame(
       `select perform('create table made (n int); insert into made values (4)')`,
@@ -196,6 +211,8 @@ describe('a trigger that changes sharded rows', () => {
     ['update t set v = 0 where k = new.peer'],
     ['update t set v = 0 where k = new.k + 1'],
     ['update t set v = 0 where k in (new.k, 7)'],
+    ['update t set v = 0 where k = any(array[new.k, new.peer])'],
+    ['delete from own where v = new.k'],
     ['delete from t where v = new.peer'],
     ['update t set v = 0'],
     ['call raise_to(whom, 0)', 'whom int := new.peer;'],
@@ -235,11 +252,18 @@ describe('notifications', () => {
       `update told set v = 'same'`,
       `insert into told values ($B, repeat('x', 8000))`,
       'delete from told',
+      'truncate told',
       'select put($C, 1)',
       'insert into parent values ($B), ($C); insert into child values ($B), ($C)',
       'delete from parent where k = $B',
       'begin; delete from parent; commit',
     ));
+
+  test('are refused in a procedure that commits', async () => {
+    expect(await outcomeOf(twins.pool(), filled('call tell_and_commit($B)'))).toMatchObject({
+      code: 'PGYARD_UNSUPPORTED',
+    });
+  });
 
   test('are never heard after a rollback', () =>
     expectHeard(

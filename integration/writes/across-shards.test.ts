@@ -12,6 +12,8 @@ const twins = useTwins(
    create table t (k int, id int, u_id int, r_id int, n numeric(8,1) default 7, name varchar(6) collate "C", mood mood,
      pair pair, list int[], primary key (k, id));
    create table u (k int, id int, v int, name text, primary key (k, id));
+   create domain positive as int check (value > 0);
+   create table typed (id int, v positive);
    create table heap (k int, v int);
    create table part (k int, id int, v int) partition by range (id);
    create table part_low partition of part for values from (0) to (7);
@@ -42,7 +44,8 @@ const ROWS = `${TABLES.map((table) => `delete from ${table}`).join('; ')}; selec
   insert into u select g % 5, g, g * 10, 'u' || g ${series};
   insert into heap select g % 7, g ${series}; insert into part select g % 7, g, g ${series};
   insert into loud select g % 7, g, g ${series}; insert into own select g % 7, g, 'x', g ${series};
-  insert into r values (0, 0), (1, 0), (2, 0), (3, 0); insert into h values (1, 0), (2, 0)`;
+  insert into r values (0, 0), (1, 0), (2, 0), (3, 0); insert into h values (1, 0), (2, 0);
+  delete from typed; insert into typed values (1, 1)`;
 const CONTENTS = TABLES.map((table) => `select '${table}' || x::text from ${table} x`).join(' union all ');
 
 type Statement = string | [string, ...unknown[]];
@@ -92,6 +95,7 @@ test.each<Statement[]>(
     ['update t set n = u.v from u where u.id = t.u_id and t.id < 5 returning *, u.v + t.n, u.name::varchar'],
     ['update t set n = u.v from u where u.id = t.u_id and u.k = 1 returning u.*'],
     ['update r set n = (select count(*) from t where t.r_id = r.id) returning *'],
+    [`update u set name = pg_typeof((select v from typed))`],
     ['update h set n = (select count(*) from t where t.r_id = h.id) where id = 2'],
     ['update t set n = (select sum(n) from t other where other.id <= t.id)'],
     ['update part p set v = (select v from u where u.id = p.id + 1), id = 13 - id where v % 2 = 0'],

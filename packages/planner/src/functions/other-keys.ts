@@ -9,7 +9,7 @@ import { keySpaceOf } from '../placement/usage';
 import type { Relation } from '../schema/schema';
 import { dottedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
-import { contains, listItems, parameter, queriesIn, withoutCasts } from '../sql/tree';
+import { contains, listItems, parameter, queriesIn, unwrap, withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
 import type { BodyStatement } from './body-walk';
 import { isUnknown, theOnly, UNKNOWN } from './inline';
@@ -55,7 +55,9 @@ class Ties {
     walk(tree, {
       A_Expr: ({ kind, name, lexpr, rexpr }) => {
         if (dottedName(name).name !== '=' || kind === 'AEXPR_DISTINCT' || kind === 'AEXPR_NULLIF') return;
-        for (const right of kind === 'AEXPR_IN' ? listItems(rexpr) : [rexpr]) this.equate(lexpr, right);
+        const elements =
+          kind === 'AEXPR_OP_ANY' && rexpr ? unwrap(withoutCasts(rexpr), 'A_ArrayExpr')?.elements : undefined;
+        for (const right of elements ?? (kind === 'AEXPR_IN' ? listItems(rexpr) : [rexpr])) this.equate(lexpr, right);
       },
       SubLink: ({ testexpr }) => this.equate(testexpr, undefined),
     });
@@ -102,9 +104,21 @@ class Ties {
   private namesRow(value: Node, scan: Scan, column: string, isTenant: boolean): boolean {
     const field = this.fieldOf(value);
     if (field === undefined) return isUnknown(value) && isId(scan.relation, column);
+    if (this.isKey(field) && !this.mayHoldOwnKey(scan, column)) return false;
     if (this.isLink(field, scan)) return true;
     if (this.crosses(this.table, field, scan.relation)) return false;
     return isTenant && (isId(scan.relation, column) || isId(this.table, field));
+  }
+
+  private isKey(field: string): boolean {
+    const placement = placementOf(this.table, this.context.map);
+    return placement.kind === 'sharded' && placement.key === field;
+  }
+
+  /** In any other column, a key may stand in rows of every shard. */
+  private mayHoldOwnKey({ relation, placement }: Scan, column: string): boolean {
+    const isLinked = linksOf(relation, this.context.map).some(({ columns }) => columns.includes(column));
+    return isLinked || column === placement.key || placement.parent !== undefined;
   }
 
   private isLink(field: string, { relation }: Scan): boolean {

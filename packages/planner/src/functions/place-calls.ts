@@ -2,42 +2,73 @@ import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Plan } from '../plan/plan';
 import type { ScatterRead, Strategy } from '../plan/read-plan';
+import type { Schema } from '../schema/schema';
+import { referencesOf } from '../sql/references';
 
-/** The statement's own plan, narrowed to where its functions' rows are. Those of `needed` must all be on one shard. */
-export function placeCalls(own: Plan, needed: readonly ShardName[], hidden: string): Plan {
-  const [shard, another] = needed;
-  if (another !== undefined) throw keyRequired(`${hidden}, and this call may need rows on several shards`);
-  if (own.kind === 'anywhere') return shard === undefined ? own : { kind: 'single', shard, reason: REASON };
-  const shards = shardsThatCall(own);
-  if (!shards) throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`);
-  if (shard === undefined || shards.every((one) => one === shard))
-    return own.kind === 'scatter' ? { ...own, read: mergedOnly(own.read) } : own;
-  throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`);
+/** The functions of a statement that use sharded tables. */
+export interface Calls {
+  /** Names one of them, and a table that it uses. */
+  readonly hidden: string;
+  /** They change rows or notify, so a call too many would show. */
+  readonly haveEffects: boolean;
+  readonly schema: Schema;
 }
 
 const REASON = 'the rows that its functions use are there';
 
-const merging = new WeakMap<ScatterRead, ScatterRead>();
-
-/** A later tier, which types or settings may call for, could make the calls on the finishing server. */
-function mergedOnly(read: ScatterRead): ScatterRead {
-  const strategies = (): Strategy[] => {
-    const [first] = read.strategies();
-    return first?.kind === 'merge' ? [first] : [];
-  };
-  if (!merging.has(read)) merging.set(read, { ...read, strategies });
-  return merging.get(read) ?? read;
+/** The statement's own plan, narrowed to where its functions' rows are. Those of `needed` must all be on one shard. */
+export function placeCalls(own: Plan, values: readonly unknown[], needed: readonly ShardName[], calls: Calls): Plan {
+  const { hidden } = calls;
+  const [shard, another] = needed;
+  if (another !== undefined) throw keyRequired(`${hidden}, and this call may need rows on several shards`);
+  if (own.kind === 'anywhere') return shard === undefined ? own : { kind: 'single', shard, reason: REASON };
+  const plan = own.kind === 'scatter' ? { ...own, read: callingOnShards(own.read, calls) } : own;
+  const shards = shardsThatCall(plan);
+  if (!shards) throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`);
+  if (plan.kind === 'scatter' && calls.haveEffects && !callsForEachRow(plan.read, values)) {
+    throw new YardError(
+      'PGYARD_KEY_REQUIRED',
+      `${hidden} and change rows, and each shard would call it for rows that the LIMIT then leaves out.`,
+      'select the keys first, and call it for each of them.',
+    );
+  }
+  if (shard === undefined || shards.every((one) => one === shard)) return plan;
+  throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`);
 }
 
-/** Undefined unless each shard runs the statement for its own rows. */
+const restricted = new WeakMap<ScatterRead, ScatterRead>();
+
+/** Leaves out the strategies in which the finishing server would make the calls. Types or settings may lead to those. */
+function callingOnShards(read: ScatterRead, { haveEffects, schema }: Calls): ScatterRead {
+  const isSafe = (strategy: Strategy): boolean =>
+    strategy.kind === 'merge' ||
+    (!haveEffects &&
+      referencesOf({ SelectStmt: strategy.select }).functions.every((name) =>
+        schema.routines(name).every(({ body }) => !body),
+      ));
+  function* strategies(): Iterable<Strategy> {
+    for (const strategy of read.strategies()) if (isSafe(strategy)) yield strategy;
+  }
+  if (!restricted.has(read)) restricted.set(read, { ...read, strategies });
+  return restricted.get(read) ?? read;
+}
+
+function callsForEachRow(read: ScatterRead, values: readonly unknown[]): boolean {
+  const [first] = read.strategies();
+  return first?.kind === 'merge' && first.window(values)?.limit === Infinity;
+}
+
+/** Undefined unless each shard makes the calls for its own rows. */
 function shardsThatCall(plan: Plan): readonly ShardName[] | undefined {
   if (plan.kind === 'single') return [plan.shard];
-  if (plan.kind === 'scatter') return plan.tier === 1 ? plan.shards : undefined;
+  if (plan.kind === 'scatter') {
+    const [first] = plan.read.strategies();
+    return first && plan.shards;
+  }
   if (plan.kind !== 'write') return undefined;
   const { write, shards } = plan;
-  return (write.kind === 'values' && !write.conflictsElsewhere) || (write.kind === 'each' && !write.otherwise)
-    ? shards
-    : undefined;
+  const staysThere = write.kind === 'values' ? !write.conflictsElsewhere : write.kind === 'each' && !write.otherwise;
+  return staysThere ? shards : undefined;
 }
 
 export function keyRequired(why: string): YardError {

@@ -96,9 +96,12 @@ export function prepareSharded(
     tree && kind !== 'utility' && kind !== 'prepare'
       ? withinStack(() => new TriggerReach(tree, schema, context, usageOf))
       : undefined;
+  const endsTransaction = kind === 'call' && (hidden.words.has('commit') || hidden.words.has('rollback'));
   // The check that follows such a call needs a transaction, and cannot tell the statement's own tables from the call's.
   const canBeWatched = (): boolean =>
-    !(kind === 'call' && (hidden.words.has('commit') || hidden.words.has('rollback'))) &&
+    !endsTransaction &&
+    // A cursor may read its rows after the check.
+    !hidden.words.has('open') &&
     usageOf().references({ ...statement.references, functions: [] }).shardedTables.length === 0 &&
     targets.every((table) => placementOf(table, map).kind === 'home');
   const effects: Effects = {
@@ -144,7 +147,8 @@ export function prepareSharded(
     if (usage.hidden && route.key === undefined) {
       if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
       planningCalls ??= prepareAction(statement, calls.context, usage, clock);
-      return checked(placeCalls(planningCalls(values), calls.shards(values), usage.hidden), route);
+      const about = { hidden: usage.hidden, haveEffects: hidden.written.size > 0 || !!effects.relay, schema };
+      return checked(placeCalls(planningCalls(values), values, calls.shards(values), about), route);
     }
     planning ??= prepareAction(statement, context, usage, clock);
     byId ??= usesIds() ? rowsById(statement, effects, context, () => footprints()[0] as Footprint, planning) : NO_IDS;
@@ -168,6 +172,8 @@ export function prepareSharded(
   const checked = (narrowed: Plan, route: Route): Plan => {
     if (recordsSettings(effects) && narrowed.kind !== 'single' && narrowed.kind !== 'anywhere')
       throw computedOnShards();
+    if (endsTransaction && effects.relay && narrowed.kind === 'single' && narrowed.shard !== map.home)
+      throw relayAcrossCommit();
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
       checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
@@ -238,6 +244,13 @@ function hiddenReferenceWrite(why: string): YardError {
   return unsupported(
     `${why}, a reference table, and would change only one of its copies.`,
     'change the table with a statement of its own.',
+  );
+}
+
+function relayAcrossCommit(): YardError {
+  return unsupported(
+    'this procedure ends its transaction, and may notify or add rows to an unlisted table, which pgyard must repeat on the home shard before that.',
+    'leave COMMIT and ROLLBACK to the caller.',
   );
 }
 

@@ -49,6 +49,8 @@ function findDrivers({ bound, locality, whole }: Footprint): Drivers | string {
     writes.every((write) => locality.ofQuery(write, 'all').some((own) => locality.covers(own, drivers)));
   const level = root.kind === 'insert' ? root.branches[0] : root;
   const candidates = locality.ofQuery(root, 'all').filter(splits);
+  if (candidates.length === 0 && locality.ofQuery(root, 'all').length > 0)
+    return 'its parts use rows that are not joined on their shard keys';
   if (candidates.length === 0) return 'it groups, limits or outer-joins rows from several shards';
   return (
     locality.choose(candidates, whole, level) ??

@@ -5,11 +5,11 @@ import { always, type Plan, type Planning } from '../plan/plan';
 import type { ScatterPlan, ScatterRead, ScatterStep, Strategy } from '../plan/read-plan';
 import { Footprint } from '../prune/footprint';
 import { inMapOrder } from '../prune/shards-of';
-import { dottedName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
 import { contains } from '../sql/tree';
 import { Generator } from './generate';
 import { refusal } from './refusal';
+import { seesDomains } from './sees-domains';
 import { lazyStrategies } from './strategies';
 
 const ANYWHERE: Plan = { kind: 'anywhere', reason: 'it reads only reference tables, or none' };
@@ -44,15 +44,11 @@ function scatterRead({ text }: ParsedStatement, footprint: Footprint): ScatterRe
   }
   const { schema } = footprint.bound.context;
   const bodies = levels.filter(({ kind }) => kind !== 'set').map(({ body }) => body);
-  const seesDomains = contains(bodies, (node) => {
-    if ('A_Expr' in node) return schema.operators(dottedName(node.A_Expr.name)).some(({ body }) => body);
-    const name = 'FuncCall' in node && dottedName(node.FuncCall.funcname);
-    return name && (name.name === 'pg_typeof' || schema.routines(name).some(({ builtIn }) => !builtIn));
-  });
   const generator = new Generator(footprint);
   const locks = levels.some(({ select }) => select.lockingClause);
   return {
-    ...{ text, parameters: generator.parameters, needsHome: footprint.whole.home !== undefined, seesDomains, locks },
+    ...{ text, parameters: generator.parameters, needsHome: footprint.whole.home !== undefined, locks },
+    seesDomains: contains(bodies, (node) => seesDomains(schema, node)),
     usesClock: generator.usesClock,
     strategies: lazyStrategies(generator, text, locks),
   };

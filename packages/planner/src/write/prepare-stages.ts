@@ -1,14 +1,17 @@
 import type { Node } from 'libpg-query';
 import { bind } from '../bind/bind';
-import { leavesOf, type Bound, type Query } from '../bind/bound';
+import { leavesOf, termOf, type Bound, type Query } from '../bind/bound';
 import { withinStack } from '../bind/too-complex';
 import type { PlanContext } from '../placement/plan-context';
 import type { StagedWrite } from '../plan/write-plan';
 import { survey } from '../prune/survey';
-import { select, visit } from '../sql/tree';
+import { seesDomains } from '../read/sees-domains';
+import { referencesOf } from '../sql/references';
+import { contains, select, visit } from '../sql/tree';
 import { isTable, usesSystemColumn } from './exposed-rows';
 import { Obstacle, orObstacle } from './obstacle';
 import { prepareByRow } from './prepare-by-row';
+import { lastName } from './row-id';
 import { copyOf, filtersOf, inputOf, stage, type Input } from './stage';
 import { stageCtids } from './stage-ctids';
 import { stageReturning } from './stage-returning';
@@ -23,12 +26,27 @@ export function prepareStages(tree: Node, context: PlanContext): StagedWrite | u
   const staged = orObstacle(() => {
     if (usesSystemColumn(tree)) return stageCtids(bound, tree);
     const cte = bound.root.ctes.map(({ node }) => node.ctequery).find((query) => query && !('SelectStmt' in query));
-    if (!cte && bound.root.kind !== 'write') return undefined;
+    if ((!cte && bound.root.kind !== 'write') || passesDomain(bound, tree, cte)) return undefined;
     const inputs = cte ? inputsAround(cte, bound, tree) : inputsOf(bound, tree);
     if (inputs.length > 0) return stage(tree, inputs);
     return cte ? undefined : stageReturning(bound, tree);
   });
   return staged instanceof Obstacle ? undefined : staged;
+}
+
+/** A value that is read first comes back as its base type, which could choose another overload. */
+function passesDomain(bound: Bound, tree: Node, write: Node | undefined): boolean {
+  const returned = referencesOf(write ?? []).targets.flatMap(
+    (name) => bound.context.schema.relation(name)?.columns ?? [],
+  );
+  const isOthersDomain = (node: Node): boolean => {
+    const term = termOf(bound, node);
+    const isOwn = bound.root.target?.columns.some((one) => one.term === term);
+    const column = term && (term.column ?? returned.find(({ name }) => name === lastName(node)));
+    return !isOwn && column?.typeOid !== column?.baseTypeOid;
+  };
+  const rest = write ? { ...bound.root.body, withClause: undefined } : tree;
+  return contains(rest, (node) => seesDomains(bound.context.schema, node) && contains(node, isOthersDomain));
 }
 
 function inputsOf(bound: Bound, tree: Node): Input[] {

@@ -1,4 +1,11 @@
-import { isLossy, OUTPUT_SETTINGS_SQL, overlayRoute, type OutputSettings, type Route } from '@pgyard/planner';
+import {
+  isLossy,
+  OUTPUT_SETTINGS_SQL,
+  overlayRoute,
+  unsupported,
+  type OutputSettings,
+  type Route,
+} from '@pgyard/planner';
 import type pg from 'pg';
 import { TEXT_ROWS, type TextRows } from '../../driver/connection';
 import type { Job } from '../../session/job';
@@ -28,7 +35,14 @@ export async function readText(
 
 /** The client's settings, if they print some values inexactly. */
 export async function lossySettings({ schema }: Session): Promise<OutputSettings | undefined> {
-  const [floatDigits, dateStyle] = (await schema.ask(`select ${OUTPUT_SETTINGS_SQL}`, [], false))[0] ?? [];
+  const sql = `select ${OUTPUT_SETTINGS_SQL}, pg_catalog.current_setting('array_nulls')`;
+  const [floatDigits, dateStyle, arrayNulls] = (await schema.ask(sql, [], false))[0] ?? [];
+  if (arrayNulls === 'off') {
+    throw unsupported(
+      'this statement carries rows between servers in arrays, where array_nulls = off would turn NULL into text.',
+      'turn array_nulls on.',
+    );
+  }
   const settings = { floatDigits: floatDigits ?? '', dateStyle: dateStyle ?? '' };
   return isLossy(settings) ? settings : undefined;
 }

@@ -18,9 +18,12 @@ import { redefineView } from './redefine-view';
 import { quoted } from './resolve-names';
 
 const OID_SQL = 'select pg_catalog.to_regclass($1)::pg_catalog.oid';
+// No row for a role that may not refresh it, which the server will then say.
 const VIEW_SQL = `select pg_catalog.pg_get_viewdef(oid), nullif(pg_catalog.pg_get_userbyid(relowner), current_user),
     pg_catalog.current_setting('role')
-  from pg_catalog.pg_class where oid = pg_catalog.to_regclass($1) and relkind = 'm'`;
+  from pg_catalog.pg_class where oid = pg_catalog.to_regclass($1) and relkind = 'm'
+    and (pg_catalog.pg_has_role(relowner, 'USAGE') or case when pg_catalog.current_setting('server_version_num')::int >= 170000
+      then pg_catalog.has_table_privilege(oid, 'MAINTAIN') end)`;
 // LOCK takes no materialized view. Without a lock, the refresh that read first could write last.
 const LOCK_SQL = `select pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext('${VIEW_ROWS_SETTING}'), pg_catalog.hashtext($1))`;
 const SET_ROWS_SQL = `select pg_catalog.set_config('${VIEW_ROWS_SETTING}', $1, true) is null`;

@@ -69,8 +69,10 @@ async function explainStep(
   const wire = new Wire(shard, await attempt.connection(shard), () => undefined);
   const explain = (format: string): Promise<Reply> => {
     attempt.session.running.check();
+    // A server takes 0 and 1 for booleans only without quotes.
+    const literal = (value: string): string => (['', '0', '1'].includes(value) ? value : pg.escapeLiteral(value));
     const list = [...new Map(options).set('format', format)].map(
-      ([option, value]) => `${pg.escapeIdentifier(option)} ${value && pg.escapeLiteral(value)}`,
+      ([option, value]) => `${pg.escapeIdentifier(option)} ${literal(value)}`,
     );
     return wire.run({ ...statement, sql: `EXPLAIN (${list.join(', ')}) ${statement.sql}` });
   };
