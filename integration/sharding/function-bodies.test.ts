@@ -213,6 +213,8 @@ describe('a trigger that changes sharded rows', () => {
     ['update t set v = 0 where k in (new.k, 7)'],
     ['update t set v = 0 where k = any(array[new.k, new.peer])'],
     ['delete from own where v = new.k'],
+    ['update t set v = 0 where k = coalesce(new.peer, new.k)'],
+    ['if new.peer > 0 then whom := new.peer; end if; delete from t where k = whom', 'whom int := new.k;'],
     ['delete from t where v = new.peer'],
     ['update t set v = 0'],
     ['call raise_to(whom, 0)', 'whom int := new.peer;'],

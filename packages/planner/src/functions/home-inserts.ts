@@ -1,11 +1,11 @@
-import type { InsertStmt } from 'libpg-query';
+import type { InsertStmt, Node } from 'libpg-query';
 import type { RelayedTable } from '../analyse/effects';
 import { placementOf } from '../placement/placement';
 import type { Usage } from '../placement/usage';
 import type { Relation, Trigger } from '../schema/schema';
 import { relationName, type QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
-import { listItems, resTargets, unwrap } from '../sql/tree';
+import { isStar, listItems, resTargets, unwrap } from '../sql/tree';
 import { walk } from '../sql/walk';
 import type { BodyStatement } from './body-walk';
 
@@ -76,7 +76,8 @@ function idsLeftOut({ cols, selectStmt }: InsertStmt, table: Relation): string[]
   const listed = (cols ? resTargets(cols) : table.columns).map(({ name }) => name);
   const isLeftOut = (name: string): boolean => {
     const place = listed.indexOf(name);
-    return !selectStmt || place < 0 || rows?.every((row) => unwrap(row[place], 'SetToDefault')) === true;
+    const lacksIt = (row: Node[]): unknown => (row[place] ? unwrap(row[place], 'SetToDefault') : !row.some(isStar));
+    return !selectStmt || place < 0 || rows?.every(lacksIt) === true;
   };
   return table.columns.filter(({ name, sequences }) => sequences?.length && isLeftOut(name)).map(({ name }) => name);
 }

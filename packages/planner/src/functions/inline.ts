@@ -4,10 +4,13 @@ import { leavesOf } from '../bind/bound';
 import type { PlanContext } from '../placement/plan-context';
 import { programOf, type Program, type Variable } from '../schema/program';
 import { strings } from '../sql/names';
-import { cast, contains, queriesIn, rewrite, shapeOf, unwrap, unwrapAll } from '../sql/tree';
+import { cast, contains, isSameTree, queriesIn, rewrite, shapeOf, unwrap, unwrapAll, withoutCasts } from '../sql/tree';
 
 /** Stands for a value that only the server will know. The parser never makes this node. */
 export const UNKNOWN: Node = { CaseTestExpr: {} };
+
+/** The same, for a value that may be either of two parameters or of two fields of a trigger's row. */
+export const EITHER: Node = { CaseTestExpr: { typeId: 1 } };
 
 export function isUnknown(node: Node): boolean {
   return 'CaseTestExpr' in node;
@@ -105,6 +108,9 @@ export function theOnly(nodes: readonly (Node | undefined)[]): Node {
     const { args, defresult } = node.CaseExpr;
     return theOnly([...unwrapAll(args, 'CaseWhen').map(({ result }) => result), ...(defresult ? [defresult] : [])]);
   });
+  const given = [first, ...rest].map((node) => unwrap(withoutCasts(node), 'ParamRef')?.number);
+  if (new Set(given.filter(Boolean)).size > 1 || [first, ...rest].some((node) => isSameTree(node, EITHER)))
+    return EITHER;
   const isPlain = !contains(first, (node) =>
     ['FuncCall', 'SubLink', 'ColumnRef', 'CaseTestExpr'].some((t) => t in node),
   );

@@ -9,10 +9,10 @@ import { keySpaceOf } from '../placement/usage';
 import type { Relation } from '../schema/schema';
 import { dottedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
-import { contains, listItems, parameter, queriesIn, unwrap, withoutCasts } from '../sql/tree';
+import { contains, isSameTree, listItems, parameter, queriesIn, unwrap, withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
 import type { BodyStatement } from './body-walk';
-import { isUnknown, theOnly, UNKNOWN } from './inline';
+import { EITHER, isUnknown, theOnly, UNKNOWN } from './inline';
 
 /** In a trigger's statements, parameter n stands for the nth column of NEW and OLD. */
 export function fieldsOf({ columns }: Relation): (name: string) => Node {
@@ -91,7 +91,7 @@ class Ties {
   }
 
   private isOwnKey(value: Node, scan: Scan): boolean {
-    if (isUnknown(value)) return true;
+    if (isUnknown(value)) return !isSameTree(value, EITHER);
     const field = this.fieldOf(value);
     if (field === undefined || !this.isPlacedAlike(scan)) return false;
     const placement = placementOf(this.table, this.context.map);

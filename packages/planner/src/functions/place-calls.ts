@@ -20,7 +20,10 @@ const REASON = 'the rows that its functions use are there';
 export function placeCalls(own: Plan, values: readonly unknown[], needed: readonly ShardName[], calls: Calls): Plan {
   const { hidden } = calls;
   const [shard, another] = needed;
-  if (another !== undefined) throw keyRequired(`${hidden}, and this call may need rows on several shards`);
+  if (another !== undefined)
+    throw keyRequired(
+      `${hidden}, and this call may need several shards, for their rows or for a lock or sequence of the home shard`,
+    );
   if (own.kind === 'anywhere') return shard === undefined ? own : { kind: 'single', shard, reason: REASON };
   const plan = own.kind === 'scatter' ? { ...own, read: callingOnShards(own.read, calls) } : own;
   const shards = shardsThatCall(plan);
