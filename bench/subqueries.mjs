@@ -1,5 +1,5 @@
 // Correlated and LATERAL subqueries across four shards beside one server, at one size and at ten times that size.
-// Usage: node bench/subqueries.mjs [--sizes 200000,2000000] [--ms 2000]
+// Usage: node bench/subqueries.mjs [--sizes 200000,2000000] [--ms 1500]
 import { asc, eq, relations } from 'drizzle-orm';
 import { drizzle } from 'drizzle-orm/node-postgres';
 import { integer, pgTable, text } from 'drizzle-orm/pg-core';
@@ -10,7 +10,7 @@ import { timeBoth, withShardsAndOne } from './beside-one.mjs';
 import { miss } from './throughput/report-ratios.mjs';
 
 const option = (value) => ({ type: 'string', default: value });
-const { values: flags } = parseArgs({ options: { sizes: option('200000,2000000'), ms: option('2000') } });
+const { values: flags } = parseArgs({ options: { sizes: option('200000,2000000'), ms: option('1500') } });
 const TARGET = 0.15;
 const [CHILDREN_OF_EACH, PARENTS_OF_EACH_ORG] = [10, 100];
 

@@ -12,12 +12,12 @@ import { conditionFor, filterTypeOf, impliedByOr, plainColumnsOf } from './sourc
 export interface SourceGather {
   readonly select: SelectStmt;
   /** The FROM item that takes its place, once the gather has its look-up. */
-  standIn(lateral: boolean): Node;
+  readonly standIn: (lateral: boolean) => Node;
   /** The conditions that the shards have applied. */
   readonly filters: readonly Node[];
   readonly applied: readonly Fact[];
   /** An expression over the item's columns, as the shards must be given it. */
-  onShards(expression: Node): Node | undefined;
+  readonly onShards: (expression: Node) => Node | undefined;
 }
 
 /** The drivers with which shards can work out a FROM item alone. */
