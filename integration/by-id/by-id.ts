@@ -15,11 +15,12 @@ const SCHEMA = `
   create trigger announce after update on audited for each statement execute function announce();
   create function loud() returns bool language plpgsql volatile as $$begin raise notice 'fired'; return true; end$$`;
 
-// What callers send, and what a transaction or a look-up adds. Probes and reads of the catalogs are left out.
+// What callers send, and what a transaction or a look-up adds. Probes and reads of the catalogs are left out, and so is
+// the BEGIN with which any pool works off the claim log every few seconds.
 const RECEIVED_SQL = `
   select datname as shard, lower(substring(query from '[A-Za-z]+')) as verb, query ~ 'look_up' as is_lookup, calls::int
   from pg_stat_statements join pg_database d on d.oid = dbid
-  where datname <> 'plain' and query ~* '\\m(doc|audited|look_up)\\M|^(begin|prepare transaction)' and query !~ 'pg_stat'`;
+  where datname <> 'plain' and query ~* '\\m(doc|audited|look_up)\\M|^(begin|prepare transaction)' and query !~ 'pg_stat|^BEGIN ISOLATION'`;
 
 /** Four shards and one plain database, with the same rows. Row 1 is on shard a, 2 on b, 3 on c, 4 on d, 5 on a… */
 export function useDocs(more: Partial<TableDefinition> = {}) {
