@@ -33,7 +33,7 @@ const twins = useTwins(
    create index on job (pri, id) where worker is null;
    create view some_t as select * from t where id > 2;
    do $$ begin create role clerk; exception when duplicate_object then end $$;
-   grant all on own to clerk; grant select on t, u to clerk`,
+   grant all on own to clerk; grant select on t, u to clerk; grant select (k, v), update (v) on heap to clerk`,
   [...['t', 'u', 'heap', 'part', 'loud', 'own', 'job'].map((name) => sharded(name, 'k')), reference('r')],
 );
 
@@ -118,6 +118,7 @@ test.each<Statement[]>(
     ],
     ['set datestyle = German', `update t set n = ${OF_U}::float8 / 7 returning n`],
     ['set role clerk', `update t set n = ${OF_U}`, 'update own set v = (select v from u where u.id = own.id + 1)'],
+    ['set role clerk', 'update heap set v = u.v from u where u.id = heap.v and heap.v < 5'],
     ['set role clerk', 'delete from own where v < (select v from u where u.id = own.id + 1) returning id'],
     [`update heap set v = nextval('counter') * 0 + v where k > 1`, `select nextval('counter')`],
     [`update t set n = 0 where id < 9 returning id, pg_notify('c', name), n + 1`],

@@ -130,6 +130,8 @@ export interface Column {
   readonly defaultSql?: string;
   /** That of its domain, if it has none of its own. */
   readonly domainDefaultSql?: string;
+  /** Some role has rights on it that it may lack on the whole table. */
+  readonly hasGrants?: true;
   /** Some role may insert other columns of the table, but may not name this one. */
   readonly insertWithheld?: true;
   readonly identity?: 'always' | 'by-default';

@@ -85,6 +85,8 @@ function inputsOf(bound: Bound, tree: Node): Input[] {
   // A write by row starts from the few rows that it changes, and fetches only what they are joined to.
   const picksRows = 'UpdateStmt' in tree && isTable(root.target) && filtersOf(bound, root, root.target).length > 0;
   if (!picksRows || !sharded.some(({ isWhole }) => isWhole)) return sharded;
+  // Row ids take SELECT on the whole table.
+  if (root.target?.columns.some(({ term }) => term.column?.hasGrants)) return sharded;
   return orObstacle(() => prepareByRow(tree, bound.context)) instanceof Obstacle ? sharded : [];
 }
 

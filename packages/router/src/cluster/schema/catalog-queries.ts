@@ -73,6 +73,7 @@ const COLUMNS = `(
     'notNull', a.attnotnull,
     'defaultSql', (select pg_get_expr(adbin, 0) from pg_attrdef where adrelid = c.oid and adnum = a.attnum and a.attgenerated = ''),
     'domainDefaultSql', (select pg_get_expr(typdefaultbin, 0) from pg_type where oid = a.atttypid and not a.atthasdef),
+    'hasGrants', case when a.attacl is not null then true end,
     'insertWithheld', (
       select true from pg_attribute other, aclexplode(other.attacl) acl
       where other.attrelid = c.oid and not other.attisdropped and acl.privilege_type = 'INSERT'
