@@ -46,6 +46,7 @@ const SLOW = [
   'schema-changes/ddl',
   'sharding/function-bodies',
   'sharding/key-types',
+  'sharding/trigger-changes',
   'unique/constraints',
   'unique/drawn-ids',
   'unique/generated',
@@ -64,7 +65,7 @@ const ONLY_ANSWERS = [
   'related/',
   'scatter/(explain|generated|pruning|relations|totals)',
   'schema-changes/ddl',
-  'sharding/(exact-or-refused|function-bodies|functions-and-triggers|sharding)',
+  'sharding/(exact-or-refused|function-bodies|functions-and-triggers|sharding|trigger-changes)',
   'unique/(constraints|drawn-ids|generated|operations|sign-in)',
   'writes/',
 ].map((pattern) => `<rootDir>/integration/${pattern}`);

@@ -151,7 +151,7 @@ test('copies what a trigger reads, and warns of what could not hold', async () =
     CREATE FUNCTION limited() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM FROM quota; RETURN NEW; END';
     CREATE FUNCTION audited() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_OP) ON CONFLICT DO NOTHING; RETURN NEW; END';
     CREATE TRIGGER t BEFORE INSERT ON doc FOR EACH ROW EXECUTE FUNCTION limited();
-    CREATE TRIGGER t BEFORE INSERT ON page FOR EACH ROW EXECUTE FUNCTION audited();
+    CREATE TRIGGER t BEFORE UPDATE ON page FOR EACH ROW EXECUTE FUNCTION audited();
     CREATE TABLE booking (org_id int, during int4range, EXCLUDE USING gist (during WITH &&));
     CREATE TABLE visit (org_id int REFERENCES org ON DELETE SET NULL);
     CREATE FUNCTION counted() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE quota SET most = most - 1; RETURN NEW; END';

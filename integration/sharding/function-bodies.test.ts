@@ -10,7 +10,7 @@ const trigger = (name, when, body, declare = '') => `
 const routine = (signature, body, declare = '') =>
   `create function ${signature} language plpgsql as $$ declare ${declare} begin ${body}; end $$;`;
 
-const SHARDED = ['t', 'u', 'told', 'audited', 'own', 'other', 'logged', 'parent', 'child'];
+const SHARDED = ['t', 'u', 'told', 'audited', 'own', 'logged', 'parent', 'child'];
 const twins = useTwins(
   `create table t (k int, v int); create table u (k int, v int); create table r (id int primary key, v int);
    create table setting (v int); create schema elsewhere; create table elsewhere.t (k int, v int);
@@ -44,7 +44,7 @@ const twins = useTwins(
    create table audit (id serial primary key, op text, was jsonb, note text check (note <> 'bad'), f float8, day date,
      size int generated always as (length(note)) stored);
    ${trigger('audit', 'insert or update or delete on audited for each row', `insert into audit (op, was, note, f, day) values (tg_op, to_jsonb(old), new.v, pi(), '2020-01-02')`)}
-   create table own (k int, v int, unique (k, v)); create table other (k int, peer int); create table logged (k int)`,
+   create table own (k int, v int, unique (k, v)); create table logged (k int)`,
   [...SHARDED.map((name) => sharded(name, 'k')), reference('r')],
 );
 const on = { A: 0, B: 0, C: 0 };
@@ -194,36 +194,6 @@ test('settings whose names are computed follow the client', () => {
     show,
     'reset all',
   );
-});
-
-describe('a trigger that changes sharded rows', () => {
-  const create = (...[body, declare]: string[]) =>
-    trigger('f', 'insert or delete on other for each row', body, declare);
-  const WRITES = ['insert into other values ($B, $C), ($C, $A)', 'delete from other', 'select * from t order by k'];
-
-  test.each([
-    ['update t set v = v + 1 where k = coalesce(new.k, old.k)'],
-    [`if tg_op = 'DELETE' then one := old; else one := new; end if; call raise_to(one.k, 0)`, 'one record;'],
-    ['select k into mine from t where k = new.k; delete from t where k = mine', 'mine int;'],
-  ])('of its own key works: %s', (...parts) => expectSame(create(...parts), ...WRITES));
-
-  test.each([
-    ['update t set v = 0 where k = new.peer'],
-    ['update t set v = 0 where k = new.k + 1'],
-    ['update t set v = 0 where k in (new.k, 7)'],
-    ['update t set v = 0 where k = any(array[new.k, new.peer])'],
-    ['delete from own where v = new.k'],
-    ['update t set v = 0 where k = coalesce(new.peer, new.k)'],
-    ['if new.peer > 0 then whom := new.peer; end if; delete from t where k = whom', 'whom int := new.k;'],
-    ['delete from t where v = new.peer'],
-    ['update t set v = 0'],
-    ['call raise_to(whom, 0)', 'whom int := new.peer;'],
-  ])('of another key is refused: %s', async (...parts) => {
-    await twins.pool().query(create(...parts));
-    expect(await refusalOf(WRITES[0])).toBe('PGYARD_TRIGGER_REACH');
-    expect(await refusalOf('update other set peer = 1')).toBeUndefined();
-    await twins.pool({ functions: { f: 'local' } }).query(filled(WRITES[0]));
-  });
 });
 
 describe('notifications', () => {

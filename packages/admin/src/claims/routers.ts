@@ -33,5 +33,5 @@ export async function requireNewRouters(home: AdminConnection, format: number): 
 }
 
 export function formatChange(format: number): string {
-  return `raise the catalog format to ${format}, which routers and commands of earlier releases cannot read`;
+  return `raise the catalog format to ${format}, which routers and commands of earlier releases cannot read, and under which a trigger that may miss rows on other shards is refused`;
 }

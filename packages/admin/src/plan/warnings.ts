@@ -56,14 +56,18 @@ function crossingProblem(key: ForeignKey, { model, canCross }: Proposal): string
 }
 
 async function refusedWrites(outcomeOf: OutcomeOf, { model }: Proposal): Promise<string[]> {
-  const warnings: string[] = [];
+  // Cascades lead from several tables to one trigger.
+  const warnings = new Map<string, string>();
   for (const table of model.tables.values()) {
-    const outcome = await outcomeOf(`INSERT INTO ${tableSql(table)} DEFAULT VALUES`);
+    // The planner takes a MERGE to fire the triggers of every event.
+    const outcome = await outcomeOf(
+      `MERGE INTO ${tableSql(table)} t USING (SELECT) s ON false WHEN MATCHED THEN DELETE`,
+    );
     if (outcome.kind !== 'refused' || outcome.error.code !== 'PGYARD_TRIGGER_REACH') continue;
     const { message, hint } = outcome.error;
-    warnings.push(`writes to "${table.label}" would be refused: ${message} The way out: ${hint}`);
+    warnings.set(message, `writes to "${table.label}" would be refused: ${message} The way out: ${hint}`);
   }
-  return warnings;
+  return [...warnings.values()];
 }
 
 function writtenCopies({ model, choices }: Proposal): string[] {

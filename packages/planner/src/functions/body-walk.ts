@@ -32,13 +32,15 @@ export class BodyWalk {
   readonly statements: BodyStatement[] = [];
   /** Why there may be more. */
   unread: string | undefined;
+  /** The functions that were to be read, and could not be. */
+  readonly skipped: Routine[] = [];
   private readonly seen = new Map<Routine, Set<string>>();
   private readonly ownPath: PlanContext;
 
   constructor(
     private readonly schema: SchemaSnapshot,
     private readonly context: PlanContext,
-    private readonly rules: WalkRules,
+    readonly rules: WalkRules,
   ) {
     this.ownPath = { ...context, schema: this.underAnyPath() };
   }
@@ -56,15 +58,18 @@ export class BodyWalk {
     for (const [call, routine] of calls) {
       const program = programOf(routine);
       const given = program ? argumentsOf(call, program) : [];
-      if (given) this.enter(routine, given.map(handOn), undefined, context, depth);
+      if (given) this.enter(routine, given.map(handOn), context, depth);
     }
   }
 
-  enter(routine: Routine, given: Node[], field?: (name: string) => Node, outer = this.context, depth = 0): void {
+  enter(routine: Routine, given: Node[], outer = this.context, depth = 0): void {
     const program = programOf(routine);
     if (routine.body?.dynamic) this.unread ??= `${routine.name}() builds SQL at run time`;
     const isTooMuch = depth > MAX_DEPTH || this.statements.length > MAX_STATEMENTS;
-    if (!program || isTooMuch) return void (this.unread ??= `pgyard cannot read ${routine.name}()`);
+    if (!program || isTooMuch) {
+      this.unread ??= `pgyard cannot read ${routine.name}()`;
+      return void this.skipped.push(routine);
+    }
     const context = program.setsPath ? this.ownPath : outer;
     const [seen, shape] = [
       this.seen.get(routine) ?? new Set<string>(),
@@ -73,7 +78,7 @@ export class BodyWalk {
     if (seen.has(shape)) return;
     this.seen.set(routine, seen.add(shape));
     const defaults = program.parameters.flatMap(({ fallback }) => (fallback ? [target(fallback)] : []));
-    const trees = new Inlining(program, given, context, field).trees;
+    const trees = new Inlining(program, given, context).trees;
     for (const tree of [...trees, { SelectStmt: select({ targetList: defaults }) }]) {
       this.statements.push({ tree, routine, program, context });
       this.callsIn(tree, context, depth + 1);

@@ -16,7 +16,7 @@ import { referencesOf } from '../sql/references';
 import { contains, isStar, listItems, parameter, queriesIn, resTargets, rewrite, unwrap } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { BodyWalk, type BodyStatement } from './body-walk';
-import { UNKNOWN } from './inline';
+import { UNKNOWN } from './variables';
 
 /** Where the rows are that a statement's functions use. */
 export type CallReach =

@@ -10,7 +10,8 @@ import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { referencesOf } from '../sql/references';
 import { BodyWalk } from './body-walk';
 import { homeInserts, type Obstacle } from './home-inserts';
-import { changedElsewhere, fieldsOf } from './other-keys';
+import { missedRows } from './missed-rows';
+import { UNKNOWN } from './variables';
 import { triggersOf, writesOf, type Write } from './writes';
 
 /**
@@ -57,7 +58,7 @@ export class TriggerReach {
   private fire({ table }: Write, trigger: Trigger, routine: Routine): void {
     const isDeclared = this.usageOf().isDeclared(routine);
     const bodies = this.walk();
-    bodies.enter(routine, [], fieldsOf(table));
+    bodies.enter(routine, []);
     const { statements, unread } = bodies;
     this.follow(statements);
     if (!this.isSharded(table)) {
@@ -73,17 +74,15 @@ export class TriggerReach {
     if (Array.isArray(inserts)) this.relayed.push(...inserts);
     if (isDeclared) return;
     if (inserts && !Array.isArray(inserts)) throw usesHomeTable(trigger, table, inserts);
-    for (const statement of statements) {
-      const other = changedElsewhere(statement, table);
-      if (other) throw changesOtherKeys(trigger, table, other);
-    }
+    const why = missedRows({ trigger, routine, table }, bodies, this.schema, this.context.map);
+    if (why) throw changesOtherKeys(trigger, table, why);
   }
 
   private walk(): BodyWalk {
     return new BodyWalk(this.schema, this.context, {
       enters: (routine) =>
         routine.body !== undefined && routine.kind !== 'aggregate' && !this.usageOf().isDeclared(routine),
-      argumentsIn: () => (argument) => argument,
+      argumentsIn: () => () => UNKNOWN,
     });
   }
 
@@ -109,10 +108,10 @@ function usesHomeTable({ name }: Trigger, table: Relation, obstacle: Obstacle): 
   );
 }
 
-function changesOtherKeys({ name }: Trigger, table: Relation, other: Relation): YardError {
+function changesOtherKeys({ name }: Trigger, table: Relation, why: string): YardError {
   return new YardError(
     'PGYARD_TRIGGER_REACH',
-    `${name}(), which is called for the rows of "${table.name}", changes rows of "${other.name}" that may have another shard key, and would miss those on other shards.`,
-    `make that change in a statement of its own, or limit it to the key of the trigger's row. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+    `${name}(), which is called for the rows of "${table.name}", ${why}, and would miss those on other shards.`,
+    `make that change in a statement of its own, or write it in plain SQL with a condition on the shard key of NEW or OLD. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
   );
 }

@@ -14,6 +14,8 @@ export interface Program {
   readonly variables: ReadonlyMap<string, Variable>;
   /** All its SQL. Expressions and CALLs are given as SELECTs. */
   readonly trees: readonly Node[];
+  /** The expressions whose text it executes. Undefined stands for one that is a query. */
+  readonly commands: readonly (Node | undefined)[];
   /** What a name means that is both a column's and a variable's. */
   readonly onConflict: 'error' | 'column' | 'variable';
   readonly hasOutputs: boolean;
@@ -29,10 +31,18 @@ export interface Parameter {
 
 export interface Variable {
   readonly type: TypeName;
-  /** Whatever may give it a value: the parameter at a position, an expression, or something else. */
-  readonly sources: (number | Node | undefined)[];
+  /** Whatever may give it a value: the parameter at a position, an expression, a query, or something else. */
+  readonly sources: (number | Node | Fetch | undefined)[];
+  /** The fields of a record that are assigned to one by one. */
+  readonly setFields: string[];
   /** The procedures that are called with it, and assign to it if they have output parameters. */
   readonly givenTo: QualifiedName[];
+}
+
+/** A column of a query's rows, or for a record the whole row. An element of an array counts as the array. */
+export interface Fetch {
+  readonly query: Node;
+  readonly position?: number;
 }
 
 interface Datum {
@@ -43,7 +53,13 @@ interface Datum {
 
 interface Step extends Expression {
   readonly PLpgSQL_stmt_assign?: { readonly varno?: number; readonly expr: Expression };
-  readonly PLpgSQL_stmt_foreach_a?: { readonly varno?: number };
+  readonly PLpgSQL_stmt_foreach_a?: { readonly varno?: number; readonly expr: Expression };
+  readonly PLpgSQL_stmt_execsql?: { readonly target?: Step; readonly sqlstmt: Expression };
+  readonly PLpgSQL_stmt_fors?: { readonly var: Step; readonly query: Expression };
+  readonly PLpgSQL_stmt_dynexecute?: { readonly query: Expression };
+  readonly PLpgSQL_stmt_dynfors?: { readonly query: Expression };
+  readonly dynquery?: Expression;
+  readonly PLpgSQL_recfield?: { readonly fieldname: string; readonly recparentno?: number };
   readonly PLpgSQL_diag_item?: { readonly target?: number };
   readonly PLpgSQL_row?: { readonly fields?: readonly ({ readonly varno?: number } | null)[] };
   readonly PLpgSQL_rec?: Datum;
@@ -96,6 +112,7 @@ function readProgram(definition: string): Program | undefined {
   const settings = [...options.map(({ arg }) => arg), ...trees].map((node) => unwrap(node, 'VariableSetStmt')?.name);
   return {
     ...{ name: dottedName(create.funcname).name, parameters, variables, catchesErrors, trees: trees.map(asQuery) },
+    commands: commandsIn(compiled),
     onConflict:
       isSql || words.includes('use_column') ? 'column' : words.includes('use_variable') ? 'variable' : 'error',
     setsPath: settings.includes('search_path') || source.includes('search_path'),
@@ -112,13 +129,17 @@ function signatureOf(
   let number = 0;
   for (const { name, mode = '', argType = {}, defexpr } of unwrapAll(create.parameters, 'FunctionParameter')) {
     const [isInput, isVariadic] = [!NOT_GIVEN.includes(mode), mode === 'FUNC_PARAM_VARIADIC'];
-    const variable = { type: argType, sources: isInput && !isVariadic ? [parameters.length] : [], givenTo: [] };
+    const variable = newVariable(argType, isInput ? [isVariadic ? undefined : parameters.length] : []);
     if (isInput || create.is_procedure) parameters.push({ name, fallback: defexpr, isVariadic });
     if (isSql && !isInput) continue;
     variables.set(`$${++number}`, variable);
     if (name !== undefined) variables.set(name, variable);
   }
   return { parameters, variables };
+}
+
+function newVariable(type: TypeName, sources: Variable['sources'] = []): Variable {
+  return { type, sources, setFields: [], givenTo: [] };
 }
 
 function sqlTrees({ sql_body: body }: CreateFunctionStmt, source: string): Node[] | undefined {
@@ -144,37 +165,40 @@ function readSteps(
   variables: Map<string, Variable>,
 ): Node[] | undefined {
   const { datums = [], action } = compiled.plpgsql_funcs[0]?.PLpgSQL_function ?? {};
-  const valueOf = (expression: Expression): Node | undefined => {
-    const query = unwrap(treesOf(expression)?.[0], 'SelectStmt');
-    return query?.fromClause || query?.whereClause ? undefined : resTargets(query?.targetList).at(-1)?.val;
-  };
-  const assign = (name: string | undefined, value?: Node): void => void variables.get(name ?? '')?.sources.push(value);
+  const assign = (name: string | undefined, value?: Node | Fetch): void =>
+    void variables.get(name ?? '')?.sources.push(value);
   const nameAt = (number = 0): string | undefined =>
     (datums[number]?.PLpgSQL_var ?? datums[number]?.PLpgSQL_rec)?.refname;
+  const assignAt = (number = 0, value?: Node | Fetch): void => {
+    const field = datums[number]?.PLpgSQL_recfield;
+    if (field) variables.get(nameAt(field.recparentno) ?? '')?.setFields.push(field.fieldname);
+    else assign(nameAt(number), value);
+  };
 
   for (const step of datums.slice(create.parameters?.length ?? 0)) {
     const { refname, datatype, default_val: initial } = step.PLpgSQL_var ?? step.PLpgSQL_rec ?? {};
     if (refname === undefined) continue;
     // Two variables of one name cannot be told apart here.
+    const type = builtInType(LOCAL_TYPES[datatype?.PLpgSQL_type?.typname?.toLowerCase() ?? ''] ?? 'any');
     if (variables.has(refname)) assign(refname);
-    else
-      variables.set(refname, {
-        type: builtInType(LOCAL_TYPES[datatype?.PLpgSQL_type?.typname?.toLowerCase() ?? ''] ?? 'any'),
-        sources: [],
-        givenTo: [],
-      });
+    else variables.set(refname, newVariable(type));
     if (initial) assign(refname, valueOf(initial));
   }
+  const queryInto = new Map<Step | undefined, Node | undefined>();
+  const fetch = (query: Node | undefined, position?: number): Fetch | undefined => query && { query, position };
   visit(action, (node) => {
     const step = node as Step;
+    const { PLpgSQL_stmt_execsql: once, PLpgSQL_stmt_fors: loop } = step;
+    if (once?.target) queryInto.set(once.target, treesOf(once.sqlstmt)?.[0]);
+    if (loop) queryInto.set(loop.var, treesOf(loop.query)?.[0]);
     const { PLpgSQL_stmt_assign: set, PLpgSQL_stmt_foreach_a: each, PLpgSQL_diag_item: item } = step;
     const whole = set && unwrap(treesOf(set.expr)?.[0], 'SelectStmt');
     const isPart = unwrap(resTargets(whole?.targetList)[0]?.val, 'A_Indirection') !== undefined;
-    if (set) assign(nameAt(set.varno), isPart ? undefined : valueOf(set.expr));
-    if (each) assign(nameAt(each.varno));
-    if (item) assign(nameAt(item.target));
-    for (const field of step.PLpgSQL_row?.fields ?? []) assign(nameAt(field?.varno));
-    assign((step.PLpgSQL_rec ?? step.PLpgSQL_var)?.refname);
+    if (set) assignAt(set.varno, isPart ? undefined : valueOf(set.expr));
+    if (each) assignAt(each.varno, fetch(treesOf(each.expr)?.[0], 0));
+    if (item) assignAt(item.target);
+    step.PLpgSQL_row?.fields?.forEach((field, at) => assignAt(field?.varno, fetch(queryInto.get(step), at)));
+    assign((step.PLpgSQL_rec ?? step.PLpgSQL_var)?.refname, fetch(queryInto.get(step)));
   });
 
   const found: (Node[] | undefined)[] = [];
@@ -188,6 +212,21 @@ function readSteps(
     }
   }
   return found.includes(undefined) ? undefined : trees;
+}
+
+function commandsIn(compiled: Compiled | undefined): (Node | undefined)[] {
+  const commands: (Node | undefined)[] = [];
+  visit(compiled, (node) => {
+    const step = node as Step;
+    const command = (step.PLpgSQL_stmt_dynexecute ?? step.PLpgSQL_stmt_dynfors)?.query ?? step.dynquery;
+    if (command) commands.push(valueOf(command));
+  });
+  return commands;
+}
+
+function valueOf(expression: Expression): Node | undefined {
+  const query = unwrap(treesOf(expression)?.[0], 'SelectStmt');
+  return query?.fromClause || query?.whereClause ? undefined : resTargets(query?.targetList).at(-1)?.val;
 }
 
 function nameOf(node: Node): string {

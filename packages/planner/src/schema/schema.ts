@@ -80,6 +80,7 @@ export interface Trigger extends Required<QualifiedName> {
   /** As in `pg_trigger.tgtype`. */
   readonly events: number;
   readonly isRow: boolean;
+  readonly transitionTables: readonly string[];
 }
 
 export interface ForeignKey {

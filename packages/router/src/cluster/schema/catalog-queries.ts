@@ -148,7 +148,8 @@ const RELATIONS = `(
       select json_build_object('schema', pn.nspname, 'name', p.relname)
       from up join pg_class p on p.oid = up.oid join pg_namespace pn on pn.oid = p.relnamespace order by depth),
     'triggers', array(
-      select json_build_object('schema', fn.nspname, 'name', f.proname, 'events', tgtype, 'isRow', tgtype & 1 = 1)
+      select json_build_object('schema', fn.nspname, 'name', f.proname, 'events', tgtype, 'isRow', tgtype & 1 = 1,
+        'transitionTables', array_remove(array[tgoldtable, tgnewtable], null))
       from pg_trigger g join pg_proc f on f.oid = g.tgfoid join pg_namespace fn on fn.oid = f.pronamespace
       where g.tgrelid = c.oid and not g.tgisinternal and g.tgenabled <> 'D' and fn.nspname <> 'pgyard'),
     'reaches', array(
