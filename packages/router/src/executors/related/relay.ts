@@ -40,7 +40,8 @@ export async function relayHome(followUp: FollowUp, work: TransactionWork, entri
     'select pg_catalog.pg_notify(channel, payload) from rows from (pg_catalog.unnest(',
   );
   notify.bind(sent.map(([channel]) => channel)).add('::pg_catalog.text[]), pg_catalog.unnest(');
-  notify.bind(sent.map(([, payload]) => payload)).add('::pg_catalog.text[])) sent(channel, payload)');
+  // pg_notify takes NULL for '', and with array_nulls off a NULL in an array would be read as text.
+  notify.bind(sent.map(([, payload]) => payload ?? '')).add('::pg_catalog.text[])) sent(channel, payload)');
   await followUp.run(notify);
 }
 
