@@ -27,11 +27,11 @@ interface Sweep {
 
 const SWEEP_EVERY_MS = 3000;
 /** A younger one is most likely in the hands of a live router. */
-const MIN_AGE_MS = 1000;
+export const MIN_AGE_MS = 1000;
 const FORGET_EVERY_MS = 60_000;
 const RETRY_MS = 100;
 
-const PREPARED_SQL = `select gid, owner, extract(epoch from pg_catalog.clock_timestamp() - prepared)
+export const PREPARED_SQL = `select gid, owner, extract(epoch from pg_catalog.clock_timestamp() - prepared)
   from pg_catalog.pg_prepared_xacts where database = pg_catalog.current_database() and gid like 'pgyard:%'`;
 // Asked each time, since init can replace the functions at any moment.
 const JUDGES_ROLES_SQL = `select pg_catalog.to_regprocedure('pgyard.outcome_of(pg_catalog.uuid, pg_catalog.name)')`;

@@ -3,17 +3,18 @@ import type pg from 'pg';
 import { MAX_TIMER_MS } from '../config/options';
 import { ClientBase, ClientInternals } from '../driver/client-internals';
 import { adoptSubmittable, deliver, type QueryCallback } from '../driver/submittables';
-import { abandon, type Recipient, type Request } from '../session/request';
+import { abandon, type Answer, type Recipient, type Request } from '../session/request';
 import { liveSessions, type Session } from '../session/session';
 import { StallWatch } from '../session/stall-watch';
 import type { StatementTrace } from '../session/statement-trace';
 import type { AmbientStore } from './ambient';
+import { Inbox } from './inbox';
 import { readQueryCall, withCallersStack, type QueryCall } from './query-call';
 import type { Router } from './router';
 
 /** What a client needs of its pool. */
 export interface ClientHost {
-  readonly router: Pick<Router, 'openSession' | 'pipeline' | 'trace'>;
+  readonly router: Pick<Router, 'notifications' | 'openSession' | 'pipeline' | 'trace'>;
   readonly ambient: AmbientStore;
   /** A client that held state has been lost, and nobody was listening to it. */
   unheard(error: Error, client: RoutedClient): void;
@@ -25,6 +26,8 @@ interface Task {
   /** Tells a cursor that its connection has no more to say. */
   readonly endCursor: (() => void) | undefined;
   done: QueryCallback;
+  /** For query_timeout. */
+  timer?: NodeJS.Timeout;
 }
 
 const MAX_NAMED_STATEMENTS = 10_000;
@@ -36,6 +39,7 @@ export class RoutedClient extends ClientBase {
   readonly #internals = new ClientInternals(this);
   readonly #host: ClientHost;
   readonly #session: Session;
+  readonly #inbox: Inbox;
   readonly #connectTimeoutMs: number;
   readonly #tasks: Task[] = [];
   /** Named statements may be sent again by name alone. */
@@ -51,9 +55,10 @@ export class RoutedClient extends ClientBase {
     super({ ...config, password: config.password, stream: undefined, ...{ connection: undefined } });
     this.#host = host;
     this.#connectTimeoutMs = config.connectionTimeoutMillis || MAX_TIMER_MS;
+    this.#inbox = new Inbox(this, host.router.notifications);
     this.#session = host.router.openSession(this.#internals.types, {
       notice: (message) => this.emit('notice', message),
-      notification: (message) => this.emit('notification', message),
+      notification: (message) => this.#inbox.add(message),
       broken: (error, pinned) => this.#break(error, pinned),
     });
   }
@@ -149,7 +154,9 @@ export class RoutedClient extends ClientBase {
   /** When checked out: makes sure of a connection for `processID`, which cannot wait for one. Never rejects. */
   reserve(): Promise<unknown> | undefined {
     this.#isResting = false;
-    return this.#isRunning ? undefined : this.#session.leases.reserve(this.#session.home);
+    const reserved = this.#isRunning ? undefined : this.#session.leases.reserve(this.#session.home);
+    // Notifications from before the checkout are not for the new user's listeners.
+    return this.#inbox.isEmpty ? reserved : Promise.all([reserved, this.#inbox.delivered()]);
   }
 
   /** When released: gives back its connections once its queue is empty. */
@@ -178,6 +185,7 @@ export class RoutedClient extends ClientBase {
     for (const task of this.#tasks.splice(0)) process.nextTick(() => this.#finish(task, reason));
     liveSessions.delete(this.#session);
     await this.#session.close(reason);
+    if (!this.#inbox.isEmpty) await this.#inbox.delivered();
     clearInterval(this.#keepAlive);
     this.emit('end');
   }
@@ -207,13 +215,20 @@ export class RoutedClient extends ClientBase {
     session.endCall(failure);
     this.#current = session.trace = undefined;
     task.endCursor?.();
+    if (this.#inbox.isEmpty) return this.#answer(task, failure, result, cancelling);
+    // The server has answered in time.
+    clearTimeout(task.timer);
+    this.#inbox.afterHeld(() => this.#answer(task, failure, result, cancelling));
+  };
+
+  #answer(task: Task, failure: Error | undefined, result: Answer, cancelling: Promise<unknown> | undefined): void {
     try {
       this.#finish(task, failure, result);
     } finally {
       if (cancelling) void cancelling.then(() => this.#runNext());
       else this.#runNext();
     }
-  };
+  }
 
   #finish({ request, done }: Task, error: Error | undefined, result?: pg.QueryResult): void {
     const { submittable, state } = request;
@@ -229,7 +244,7 @@ export class RoutedClient extends ClientBase {
   /** As with pg, the caller stops waiting but a statement that has been sent runs on. */
   #limit(task: Task, limitMs: number): void {
     const { request, done } = task;
-    const timer = setTimeout(() => {
+    task.timer = setTimeout(() => {
       const error = new Error('Query read timeout');
       if (request.state === 'submitted') request.submittable?.handleError(error, this.connection);
       this.#finish(task, error);
@@ -237,7 +252,7 @@ export class RoutedClient extends ClientBase {
       task.done = () => undefined;
     }, limitMs);
     task.done = (error, result) => {
-      clearTimeout(timer);
+      clearTimeout(task.timer);
       done(error, result);
     };
   }
@@ -253,11 +268,14 @@ export class RoutedClient extends ClientBase {
 
   #break(error: Error, pinned: boolean): void {
     this.#internals.markBroken();
-    process.nextTick(() => {
+    const report = (): void => {
       // pg would throw here if nobody listens, and take the process down.
       if (this.listenerCount('error') > 0) this.emit('error', error);
       else if (pinned) this.#host.unheard(error, this);
       this.#ended ??= this.#close(error);
-    });
+    };
+    // A user stops listening at the error. An idle client must leave the pool before someone takes it.
+    if (this.#isResting || this.#inbox.isEmpty) process.nextTick(report);
+    else this.#inbox.afterHeld(() => this.#internals.isEnding || report());
   }
 }

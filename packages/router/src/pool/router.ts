@@ -8,6 +8,7 @@ import { Topology } from '../cluster/map/topology';
 import { RowMemory } from '../cluster/rows/row-memory';
 import { IdBlocks } from '../cluster/schema/id-blocks';
 import { SharedSchema } from '../cluster/schema/shared-schema';
+import { HeldNotifications } from '../commit/held-notifications';
 import { Resolver } from '../commit/resolver';
 import type { Options } from '../config/options';
 import { Pipeline } from '../pipeline/pipeline';
@@ -25,6 +26,7 @@ export class Router {
   readonly rows = new RowMemory();
   readonly plans: PlanCache;
   readonly resolver: Resolver;
+  readonly notifications: HeldNotifications;
   readonly pipeline: Pipeline;
   private readonly upkeep: ClaimUpkeep;
 
@@ -43,6 +45,7 @@ export class Router {
     this.schema = new SharedSchema(topology, this.ids);
     this.plans = new PlanCache(options, topology, this.schema);
     this.resolver = new Resolver(topology);
+    this.notifications = new HeldNotifications(topology, this.resolver);
     const store = new ClaimStore(topology);
     this.upkeep = new ClaimUpkeep(topology, store);
     this.pipeline = new Pipeline(
@@ -66,6 +69,7 @@ export class Router {
 
   async close(): Promise<void> {
     for (const { task } of [this.resolver, this.upkeep]) task.stop();
+    this.notifications.stop();
     void this.schema.changes?.stop();
     await this.ids.holds.stop();
     await this.topology.close(new Error('Cannot use a pool after calling end on the pool'));
