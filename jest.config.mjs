@@ -20,6 +20,7 @@ if (!hasTwoVersions)
 // These wait out real crashes and whole moves, or try many cases. With them `npm test` would pass ten minutes.
 const SLOW = [
   'transactions/commit-faults',
+  'transactions/notifications',
   'cli/doctor',
   'cli/init',
   'cli/plan',
