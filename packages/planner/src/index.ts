@@ -34,6 +34,7 @@ export { chooseRole, type RoleChoice } from './prepare/choose-role';
 export { prepareSharded, prepareUnsharded, type Prepared } from './prepare/prepare-statement';
 export { withColumnTypes } from './read/gathered';
 export { highest, selectSql } from './read/generate';
+export { withLateJoins } from './read/join-cycles';
 export { finisherAmong } from './read/prepare-read';
 export { refusal } from './read/refusal';
 export { readNamedObjects, type NamedObjects } from './schema/named-objects';

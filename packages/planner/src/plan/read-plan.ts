@@ -61,6 +61,16 @@ export interface FinishStrategy {
   readonly rightsChecks: readonly string[];
   /** Set if `select` does so little that the process may be able to. */
   readonly totals: Totals | undefined;
+  /** The joins between gathers, of those levels where they form a cycle. `withLateJoins` takes positions in it. */
+  readonly joins: readonly GatherJoin[];
+}
+
+/** The columns of one side must equal those of the other, in order. */
+export type GatherJoin = readonly [JoinSide, JoinSide];
+
+export interface JoinSide {
+  readonly gather: string;
+  readonly columns: readonly number[];
 }
 
 /** Groups the rows of the one gather by `keys`. */

@@ -7,6 +7,7 @@ import { lookupFor, outerCorrelations, type ItemsBefore } from './correlation';
 import { keepsEachRow, withFirstRows } from './first-rows';
 import { canStandIn, driversOf, gatherJoin, gatherLeaf, hasOnlyColumnReferences, termsWithin } from './gather-source';
 import { selectSql } from './generate';
+import { markCycle } from './join-cycles';
 import { regroup, type JoinGroup } from './join-groups';
 import { localConditions } from './local-gather';
 import type { PendingGather } from './pending-gather';
@@ -43,6 +44,7 @@ export class ItemSplitter {
     const left = conditions.filter((condition) => !groups.some((group) => group.conditions.includes(condition)));
     const early = earlyConditions(query);
     const unmoved = this.state.gatheredTerms.size;
+    const firstGather = this.state.gathers.length;
     const fromClause = items.flatMap((item, at): Node[] => {
       const group = groups.find((one) => one.items.includes(item));
       if (group && item !== group.items[0]) return [];
@@ -51,6 +53,8 @@ export class ItemSplitter {
       else this.source(query, item, { conditions: early, mayMove: true, before });
       return [item.node];
     });
+    const gathers = this.state.gathers.slice(firstGather).map(({ gathered }) => gathered);
+    this.state.joins.push(...markCycle(this.state, gathers, items, left));
     const clauses = withoutUnreadCtes(footprint.bound, query);
     const rest = regrouped ? { ...clauses, fromClause, whereClause: combine('AND_EXPR', left) } : clauses;
     return { clauses: rest, moved: this.state.gatheredTerms.size > unmoved };

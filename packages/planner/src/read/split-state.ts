@@ -1,5 +1,6 @@
 import type { Node, SelectStmt } from 'libpg-query';
 import { type Query, type Source, type Term } from '../bind/bound';
+import type { GatherJoin } from '../plan/read-plan';
 import { type Fact } from '../prune/facts';
 import { strings } from '../sql/names';
 import { rewrite } from '../sql/tree';
@@ -17,6 +18,7 @@ export type Depth = 'aggregates' | 'rows' | 'tables';
 export class SplitState {
   readonly gathers: PendingGather[] = [];
   readonly rightsChecks: string[] = [];
+  readonly joins: GatherJoin[] = [];
   readonly columns: Columns;
   /** FROM items and references, and what stands for them in the finishing statement. */
   readonly standIns = new Map<Node, Node>();

@@ -2,7 +2,13 @@ import { YardError } from '@pgyard/errors';
 import type { SelectStmt } from 'libpg-query';
 import { leavesOf, type Source } from '../bind/bound';
 import { withinStack } from '../bind/too-complex';
-import { ExtraParameter, type FinishStrategy, type MergeStrategy, type Strategy } from '../plan/read-plan';
+import {
+  ExtraParameter,
+  type FinishStrategy,
+  type GatherJoin,
+  type MergeStrategy,
+  type Strategy,
+} from '../plan/read-plan';
 import { parameter } from '../sql/tree';
 import { withColumnTypes } from './gathered';
 import { parametersOf, selectSql, type Generator, type ShardSelect } from './generate';
@@ -79,6 +85,7 @@ interface Split {
   readonly select: SelectStmt;
   readonly gathers: readonly PendingGather[];
   readonly rightsChecks: readonly string[];
+  readonly joins: readonly GatherJoin[];
 }
 
 function split(generator: Generator, depth: Depth, mayGather?: (local: Source) => boolean): Split {
@@ -88,6 +95,7 @@ function split(generator: Generator, depth: Depth, mayGather?: (local: Source) =
     select,
     gathers: withSemiJoins(generator, splitter.state.gathers),
     rightsChecks: splitter.state.rightsChecks,
+    joins: splitter.state.joins,
   };
 }
 
@@ -109,7 +117,7 @@ function withLocalGathers(generator: Generator): FinishStrategy | undefined {
   return undefined;
 }
 
-function finish(generator: Generator, { select, gathers, rightsChecks }: Split): FinishStrategy {
+function finish(generator: Generator, { select, gathers, rightsChecks, joins }: Split): FinishStrategy {
   const [only, another] = gathers;
   return {
     kind: 'finish',
@@ -121,6 +129,7 @@ function finish(generator: Generator, { select, gathers, rightsChecks }: Split):
     sql: selectSql(withColumnTypes(select, () => undefined)),
     parameters: parametersOf(select),
     rightsChecks,
+    joins,
     totals: only?.reduces && !another ? totalsOf(select, only.gathered) : undefined,
   };
 }
