@@ -4,7 +4,8 @@ import { sharded, withClient } from '../support/yard';
 const twins = useTwins(
   `create type mood as enum ('sad', 'ok');
    create table t (k int, id int, amt numeric(6,2), name text collate "C", m mood, at timestamptz, primary key (k, id));
-   create table u (id int primary key, t_id int); create index on u (t_id)`,
+   create table u (id int primary key, t_id int); create index on u (t_id);
+   create function noisy(n int) returns int stable language plpgsql as $$begin raise notice '%', n; return n; end$$`,
   [sharded('t', 'k'), sharded('u', 'id')],
   { onOneServer: true },
 );
@@ -57,6 +58,7 @@ describe('EXPLAIN over several shards', () => {
     expect(lines[0]).toMatch(
       /^Custom Scan \(pgyard\) {2}\(cost=0.00..[\d.]+ rows=\d+ width=\d+\) \(actual time=.* rows=3 loops=1\)$/,
     );
+    expect(lines[2]).toMatch(/step\) {2}\(cost=[\d.]+ rows=\d+ width=\d+\) \(actual time=[\d.]+ rows=3 loops=1\)$/);
     expect(lines.slice(1).filter((line) => !line.startsWith('  '))).toEqual([expect.stringMatching(/^Execution Time/)]);
     expect((await explain('(costs 0)', '(select * from t)', [])).slice(2, 7)).toEqual([
       '  ->  Custom Scan (pgyard step)',
@@ -71,6 +73,26 @@ describe('EXPLAIN over several shards', () => {
     expect((await explain('(format yaml)'))[0]).toMatch(
       /^- Plan: \n {4}Node Type: "Custom Scan"\n[^]*\n {4}Plans: \n {6}- Node Type/,
     );
+  });
+
+  test.each(['text', 'json'])('runs a step twice under ANALYZE, as %s', async (format) => {
+    const heard = await withClient(twins.pool(), async (client) => {
+      const notices = [];
+      client.on('notice', ({ message }) => notices.push(message));
+      await client.query(`explain (analyze, format ${format}) select noisy(id) from t where id < 5`);
+      return notices;
+    });
+    expect(heard.sort().join('')).toBe('11223344');
+  });
+
+  test('gives a generic plan unless its steps depend on parameters', async () => {
+    const generic = (text: string) => outcomeOf(twins.pool(), `explain (generic_plan) ${text}`);
+    const refused = { code: 'PGYARD_UNSUPPORTED', message: expect.stringContaining('no generic plan') };
+    expect(await generic('select * from t where id = $1')).toEqual(refused);
+    expect(await generic('update t set amt = (select count(*) from u where u.id > $1)')).toEqual(refused);
+    for (const text of [CORRELATED.replace('$1', '5'), 'update t set amt = $1', 'select * from t where k = $1'])
+      expect(await generic(text)).toMatchObject({ command: 'EXPLAIN' });
+    await same(['explain (generic_plan, analyze) delete from t', 'select count(*) from t']);
   });
 
   test('shows the reads of a write that runs in steps', async () => {

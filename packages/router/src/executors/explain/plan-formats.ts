@@ -5,12 +5,29 @@ export interface PlanNode {
   [property: string]: PlanValue;
 }
 
+export const ESTIMATES = ['Startup Cost', 'Total Cost', 'Plan Rows', 'Plan Width'];
+export const MEASURES = ['Actual Startup Time', 'Actual Total Time', 'Actual Rows', 'Actual Loops'];
+
 /** Those that the first line of a node shows. */
 const HEADLINE = new Set([
   ...['Node Type', 'Custom Plan Provider', 'Parent Relationship', 'Parallel Aware', 'Async Capable', 'Plans'],
-  ...['Startup Cost', 'Total Cost', 'Plan Rows', 'Plan Width'],
-  ...['Actual Startup Time', 'Actual Total Time', 'Actual Rows', 'Actual Loops'],
+  ...ESTIMATES,
+  ...MEASURES,
 ]);
+
+const COSTS = /\(cost=([\d.]+)\.\.([\d.]+) rows=(\d+) width=(\d+)\)(?: \(actual [^()]*\))?$/;
+const ACTUAL = /\(actual (?:time=([\d.]+)\.\.([\d.]+) )?rows=([\d.]+) loops=(\d+)\)$/;
+
+/** The figures of the top node of a server's plan in the text format. To ask for JSON too would run it once more. */
+export function figuresOf(lines: readonly string[]): PlanNode {
+  // A quoted name with a line break puts them on a later line.
+  const headline = lines.find((line) => COSTS.test(line) || ACTUAL.test(line)) ?? '';
+  const read = (pattern: RegExp, names: readonly string[]): [string, number][] =>
+    (pattern.exec(headline)?.slice(1) ?? []).flatMap((figure, index): [string, number][] =>
+      figure ? [[names[index] ?? '', Number(figure)]] : [],
+    );
+  return Object.fromEntries([...read(COSTS, ESTIMATES), ...read(ACTUAL, MEASURES)]);
+}
 
 /** One of our own nodes in the text format, above the lines of each of its children. */
 export function textLines(node: PlanNode, children: readonly (readonly string[])[]): string[] {

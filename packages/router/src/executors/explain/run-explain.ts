@@ -2,13 +2,13 @@ import { isOff, type ExplainPlan } from '@pgyard/planner';
 import pg from 'pg';
 import { parsedResult } from '../../driver/results';
 import { serverError } from '../../driver/server-error';
-import { Wire, type Reply } from '../../driver/wire';
+import { Wire } from '../../driver/wire';
 import { notInSubmittable } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import type { Runner } from '../attempt/runner';
 import { FINISH, type SentStep } from '../scatter/scatter-run';
-import { textLines, toXml, toYaml, type PlanNode } from './plan-formats';
-import { stepsOf, type Steps } from './steps';
+import { ESTIMATES, figuresOf, MEASURES, textLines, toXml, toYaml, type PlanNode } from './plan-formats';
+import { isGeneric, stepsOf, type Steps } from './steps';
 
 /** The type of the result's column. */
 const FORMATS = new Map([
@@ -18,8 +18,6 @@ const FORMATS = new Map([
   ['xml', 142],
 ]);
 const NEED_ANALYZE = ['analyze', 'timing', 'wal', 'serialize'];
-const ESTIMATES = ['Startup Cost', 'Total Cost', 'Plan Rows', 'Plan Width'];
-const MEASURES = ['Actual Startup Time', 'Actual Total Time', 'Actual Rows', 'Actual Loops'];
 
 /** One step on one shard. */
 interface Explained {
@@ -36,6 +34,8 @@ export async function runExplain(plan: ExplainPlan, attempt: Attempt, runner: Ru
   const format = plan.options.get('format') ?? 'text';
   const dataTypeID = FORMATS.get(format);
   if (!dataTypeID) throw serverError('22023', `unrecognized value for EXPLAIN option "format": "${format}"`);
+  if (plan.analyze && isGeneric(plan))
+    throw serverError('22023', 'EXPLAIN options ANALYZE and GENERIC_PLAN cannot be used together');
   const { steps, canRepeat, actual } = await stepsOf(plan, attempt, runner);
   const options = [...plan.options].filter(([name]) => canRepeat || !plan.analyze || !NEED_ANALYZE.includes(name));
   const parts: Explained[] = [];
@@ -67,21 +67,20 @@ async function explainStep(
   asText: boolean,
 ): Promise<Explained> {
   const wire = new Wire(shard, await attempt.connection(shard), () => undefined);
-  const explain = (format: string): Promise<Reply> => {
-    attempt.session.running.check();
-    // A server takes 0 and 1 for booleans only without quotes.
-    const literal = (value: string): string => (['', '0', '1'].includes(value) ? value : pg.escapeLiteral(value));
-    const list = [...new Map(options).set('format', format)].map(
-      ([option, value]) => `${pg.escapeIdentifier(option)} ${literal(value)}`,
-    );
-    return wire.run({ ...statement, sql: `EXPLAIN (${list.join(', ')}) ${statement.sql}` });
-  };
+  // A server takes 0 and 1 for booleans only without quotes.
+  const literal = (value: string): string => (['', '0', '1'].includes(value) ? value : pg.escapeLiteral(value));
+  const list = [...new Map(options).set('format', asText ? 'text' : 'json')]
+    // It takes no values with GENERIC_PLAN. These are the router's own, and the caller's statement has no parameters.
+    .filter(([option]) => option !== 'generic_plan' || !statement.values?.length)
+    .map(([option, value]) => `${pg.escapeIdentifier(option)} ${literal(value)}`);
   try {
-    const { rows, fields } = await explain('json');
-    const [{ Plan: own }] = JSON.parse(rows[0]?.[0] ?? '') as [{ Plan: PlanNode }];
-    const text = asText ? (await explain('text')).rows.map(([line]) => line ?? '') : [];
+    attempt.session.running.check();
+    const { rows, fields } = await wire.run({ ...statement, sql: `EXPLAIN (${list.join(', ')}) ${statement.sql}` });
+    const text = rows.map(([line]) => line ?? '');
     // What follows the tree, such as the planning time, starts at the margin again.
     const end = text.findIndex((line, index) => index > 0 && !line.startsWith(' '));
+    const lines = asText ? text.slice(0, end < 0 ? undefined : end) : [];
+    const own = asText ? figuresOf(text) : (JSON.parse(text.join('')) as [{ Plan: PlanNode }])[0].Plan;
     const numbers = Object.entries(own).filter(([key]) => ESTIMATES.includes(key) || MEASURES.includes(key));
     const node = {
       ...customScan('pgyard step'),
@@ -89,7 +88,7 @@ async function explainStep(
       ...Object.fromEntries(numbers),
       ...{ Step: name, Shard: shard, SQL: statement.sql, Plans: [{ ...own, 'Parent Relationship': 'Outer' }] },
     };
-    return { node, fields, lines: end < 0 ? text : text.slice(0, end) };
+    return { node, fields, lines };
   } finally {
     await wire.close();
   }

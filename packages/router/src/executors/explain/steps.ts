@@ -1,4 +1,4 @@
-import { SqlBuilder, unsupported, type ExplainPlan, type ScatterPlan, type WritePlan } from '@pgyard/planner';
+import { isOff, SqlBuilder, unsupported, type ExplainPlan, type ScatterPlan, type WritePlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import { TEXT_ROWS } from '../../driver/connection';
 import { prepareValue } from '../../driver/exchange';
@@ -20,7 +20,7 @@ export async function stepsOf(plan: ExplainPlan, attempt: Attempt, runner: Runne
   const { text, inner, analyze } = plan;
   const { request, route, effects } = attempt.job;
   if (inner.kind === 'write') {
-    const steps = await stepsOfWrite(inner, text, attempt, runner);
+    const steps = await stepsOfWrite(inner, plan, attempt, runner);
     const startedAt = performance.now();
     const result = analyze && (await runner.run(attempt.session, { ...request, text, options: TEXT_ROWS, route }));
     const actual = result ? { ms: performance.now() - startedAt, rows: result.rowCount ?? 0 } : undefined;
@@ -28,10 +28,22 @@ export async function stepsOf(plan: ExplainPlan, attempt: Attempt, runner: Runne
   }
   if (analyze && !(route.scatter ?? attempt.session.options.scatter))
     throw unsupported('EXPLAIN ANALYZE would read several shards, and scatter is turned off.', 'leave out ANALYZE.');
+  if (isGeneric(plan) && inner.read.parameters > 0) throw needsValues();
   const startedAt = performance.now();
   const { steps, rows } = await stepsOfRead(inner, request.values ?? [], attempt, !analyze);
   const actual = analyze ? { ms: performance.now() - startedAt, rows } : undefined;
   return { steps, canRepeat: !effects.writes && !inner.read.locks, actual };
+}
+
+export function isGeneric({ options }: ExplainPlan): boolean {
+  return !isOff(options.get('generic_plan') ?? 'off');
+}
+
+function needsValues(): Error {
+  return unsupported(
+    'this statement has no generic plan: over several shards, its steps and their shards depend on the values of its parameters.',
+    "leave out GENERIC_PLAN and give values, or get one shard's generic plan with the route { shard }.",
+  );
 }
 
 async function stepsOfRead(
@@ -53,7 +65,12 @@ async function stepsOfRead(
 }
 
 /** The reads that come first. What follows depends on their rows, so the caller's own text stands for it. */
-async function stepsOfWrite(plan: WritePlan, text: string, attempt: Attempt, runner: Runner): Promise<SentStep[]> {
+async function stepsOfWrite(
+  plan: WritePlan,
+  explain: ExplainPlan,
+  attempt: Attempt,
+  runner: Runner,
+): Promise<SentStep[]> {
   const { request } = attempt.job;
   const { write } = plan;
   const on = (shards: readonly ShardName[], name: string, sql: string, given: readonly unknown[] = []): SentStep[] =>
@@ -63,6 +80,7 @@ async function stepsOfWrite(plan: WritePlan, text: string, attempt: Attempt, run
   const steps: SentStep[] = [];
   for (const [index, pieces] of reads.entries()) {
     const { text: sql, values } = new SqlBuilder(request.values).add(pieces);
+    if (isGeneric(explain) && values.length > 0) throw needsValues();
     const { plan: read } = await runner.plan(attempt.session, { ...request, text: sql, values });
     const name = `read ${index + 1}`;
     if (read.kind === 'scatter') {
@@ -77,7 +95,7 @@ async function stepsOfWrite(plan: WritePlan, text: string, attempt: Attempt, run
     ...on(
       isOnEach ? plan.shards.toSorted() : [attempt.home],
       write.kind === 'lock' ? 'lock' : 'write',
-      text,
+      explain.text,
       request.values,
     ),
   ];
