@@ -51,6 +51,39 @@ describe.each([
   });
 });
 
+describe('under array_nulls = off', () => {
+  let clients;
+  beforeAll(async () => {
+    clients = await servers.connect({ options: '-c array_nulls=off' });
+  });
+
+  test.each([
+    'select name from o order by name',
+    'select name, sum(amt), avg(amt) from o group by 1 order by 1',
+    'select o.id, amt, name, tags from o join line l on l.id = o.id order by 1',
+    'select id, (select array_agg(name order by id) from o where o.item = l.id) from line l order by 1',
+    `select (array['NULL', '~0', '~1', '', null])[id % 5 + 1], rank() over (order by id) from o order by id`,
+    `select '{NULL}'::text[], big, rank() over (order by id) from odd order by id`,
+  ])('NULL stays NULL: %s', async (text) => {
+    expect(await expectSame(clients, text)).not.toHaveProperty('error');
+  });
+
+  test('a join can be explained', async () => {
+    const { command } = await clients.pool.query('explain select 1 from o join line l on l.id = o.id where amt > 1');
+    expect(command).toBe('EXPLAIN');
+  });
+
+  test.each(['select moods from odd order by 1', 'select moods, rank() over (order by id) from odd'])(
+    'an array with a NULL element is not sent back to a server: %s',
+    async (text) => {
+      await expect(clients.pool.query(text)).rejects.toMatchObject({
+        code: 'PGYARD_UNSUPPORTED',
+        message: expect.stringContaining('array_nulls'),
+      });
+    },
+  );
+});
+
 describe('results', () => {
   const each = [
     'select id, name, name, m, tags, at from o order by id',

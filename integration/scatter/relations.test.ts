@@ -95,3 +95,39 @@ describe('with 40 parents that have 50 children each', () => {
     expect(result.rows).toEqual([{ count: 2000 }]);
   });
 });
+
+describe('with joins that form a cycle', () => {
+  const people = Array.from({ length: 200 }, (_, id) => ({ id, land: id % 7 === 0 ? null : id % 3 }));
+  const sales = Array.from({ length: 300 }, (_, id) => ({ id, buyer: (id * 7) % 200, seller: (id * 11) % 190 }));
+  beforeAll(() =>
+    cluster.load({
+      sql: ['buyer', 'seller']
+        .map((name) => `CREATE TABLE ${name} (id int, land int)`)
+        .concat('CREATE TABLE sale (id int, buyer int, seller int)'),
+      tables: { buyer: { key: 'id' }, seller: { key: 'id' }, sale: { key: 'id' } },
+      rows: { buyer: people, seller: people, sale: sales },
+    }),
+  );
+
+  const LISTED = 'SELECT x.id FROM buyer b, seller s, sale x WHERE b.land = s.land AND b.id = x.buyer';
+  const JOINED = 'SELECT x.id FROM buyer b JOIN seller s ON b.land = s.land JOIN sale x ON b.id = x.buyer';
+  test.each([
+    ['puts off', `${LISTED} AND s.id = x.seller`],
+    ['puts off', `${JOINED} AND x.seller = s.id`],
+    ['puts off', `SELECT b.land = s.land, now() IS NULL, ${LISTED.slice(7)} AND s.id = x.seller`],
+    // Few rows, no cycle, no other way from one side to a single row of the other, and an outer join.
+    ['keeps', `${LISTED} AND s.id = x.seller AND s.id < 5`],
+    ['keeps', `${LISTED} AND x.id < 90`],
+    ['keeps', `${LISTED} AND s.land = x.seller`],
+    ['keeps', `${JOINED.replace('JOIN', 'FULL JOIN')} AND x.seller = s.id`],
+  ])('%s the many-to-many join of %s', async (verdict, text) => {
+    const { pool, one } = await cluster.connect();
+    const sorted = { text: `${text} ORDER BY x.id` };
+    const expected = await outcomeOf(one, sorted);
+    expect(expected.rowCount).toBeGreaterThan(0);
+    expect(await outcomeOf(pool, sorted)).toEqual(expected);
+    const { rows } = await pool.query(`EXPLAIN (ANALYZE, FORMAT JSON) ${sorted.text}`);
+    const { SQL } = rows[0]['QUERY PLAN'][0].Plan.Plans.at(-1);
+    expect(SQL.match(/CASE WHEN .*? END/g)).toEqual(verdict === 'keeps' ? null : [expect.stringContaining('land')]);
+  });
+});

@@ -37,11 +37,10 @@ export async function gatherAll(
       await run.fieldsOf(gather);
       const { semiJoins } = gather;
       const keys = semiJoins.map((semiJoin) => distinctKeys(rowsOf(semiJoin.gather), semiJoin));
-      // A dry run has no keys. An empty list would be planned away, and would leave out every shard.
-      const isDry = run.request.explained?.isDry;
-      const owners = isDry ? [] : semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
+      const dryKeys = run.request.explained?.isDry && semiJoins.length > 0 ? await keysOfDryRun(run) : undefined;
+      const owners = dryKeys ? [] : semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
       const wires = run.wiresFor(gather).filter(({ shard }) => owners.every((some) => some?.includes(shard) ?? true));
-      const task = { gather, keys: keys.map((values) => values && textArray(isDry ? [null] : values)) };
+      const task = { gather, keys: keys.map((values) => values && (dryKeys ?? textArray(values))) };
       found.set(gather.name, new Map(wires.map((wire) => [wire, []])));
       for (const wire of wires) tasks.set(wire, [...(tasks.get(wire) ?? []), task]);
     }
@@ -57,6 +56,11 @@ export async function gatherAll(
       kept.set(gather.name, firstRows(gather, await run.fieldsOf(gather), run.request.values, rowsOf(gather.name)));
   }
   return new Map(gathers.map(({ name }) => [name, rowsOf(name)]));
+}
+
+/** A dry run has no keys, yet asks every shard. An empty list may be planned away, so it is the last resort. */
+async function keysOfDryRun(run: ScatterRun): Promise<string> {
+  return (await run.readSession()).readsArrayNulls ? '{NULL}' : '{}';
 }
 
 async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: boolean): Promise<RawRow[]> {

@@ -1,13 +1,15 @@
-import { ExtraParameter, type FinishStrategy } from '@pgyard/planner';
+import { ExtraParameter, type FinishStrategy, type Gather } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Reply } from '../../driver/wire';
 import { addUp } from './add-up';
 import { isAsDescribed, type ShippedColumn } from './description';
 import { Feed, FIRST_BATCH_ROWS } from './feed';
-import { finishingSql, type Shipment } from './finishing-sql';
+import { finishingBody, finishingSql, type FinishingBody } from './finishing-sql';
 import { gatherAll } from './gather-all';
+import { lateJoins } from './late-joins';
 import { concatenate, type Batches } from './merge';
+import { assertNullElementsSurvive } from './null-elements';
 import { FINISH, type ScatterRun } from './scatter-run';
-import { shippedByKey, shippedValues } from './shipping';
+import { shipByKey, shipRows, type Shipment } from './shipping';
 
 const TEXT = 25;
 
@@ -15,32 +17,35 @@ const TEXT = 25;
 export async function runFinish(run: ScatterRun, strategy: FinishStrategy): Promise<Batches | undefined> {
   // Rows from the finishing server would go missing with it.
   if (run.fanOut.partial && strategy.gathers.some(({ shards }) => !shards)) return undefined;
-  const shipments: Shipment[] = [];
+  const described = new Map<Gather, readonly ShippedColumn[]>();
   for (const gather of strategy.gathers) {
     const columns = await run.columnsOf(gather);
     const fits = ({ restore, typeOid }: ShippedColumn, index: number): boolean =>
       restore !== undefined && (gather.requiredTypes.get(index)?.includes(typeOid) ?? true);
     if (!columns.every(fits)) return undefined;
-    shipments.push({ gather, columns });
+    described.set(gather, columns);
   }
   for (const sql of strategy.rightsChecks) await run.finisher.run({ sql });
-  const fragile = shipments.some(({ columns }) => columns.some((column) => column.fragile));
+  const fragile = [...described.values()].some((columns) => columns.some((column) => column.fragile));
   const rows = await gatherAll(run, strategy.gathers, fragile && (await run.readSession()).lossy);
   if (!rows) return void run.resetCount();
-  const [only] = shipments;
-  const totalled = only && (await totalInProcess(run, strategy, only, rows.get(only.gather.name) ?? []));
+  const rowsOf = (name: string): RawRow[] => rows.get(name) ?? [];
+  const [only] = strategy.gathers;
+  const totalled = only && (await totalInProcess(run, strategy, only, rowsOf(only.name)));
   if (totalled) return concatenate([new Feed({ rows: totalled, done: true })]);
-  const data = shipments.flatMap(({ gather: { name, lookupColumn }, columns }) =>
-    lookupColumn === undefined
-      ? shippedValues(rows.get(name) ?? [], columns.length)
-      : shippedByKey(rows.get(name) ?? [], columns.length, lookupColumn),
-  );
+  const body = bodyOf(run, strategy, described, lateJoins(strategy.joins, rowsOf));
+  const shipments = new Map<Gather, Shipment>();
+  for (const [gather, columns] of described) {
+    const { name, lookupColumn: key } = gather;
+    shipments.set(gather, key === undefined ? shipRows(rowsOf(name), columns) : shipByKey(rowsOf(name), columns, key));
+  }
   rows.clear();
+  await assertNullElementsSurvive(run, shipments.values());
 
   const { finisher } = run;
   const firstColumn = run.plan.read.parameters + ExtraParameter.firstColumn;
-  const sql = run.known.finishingSql.get(strategy) ?? finishingSql(strategy, shipments, firstColumn);
-  run.known.finishingSql.set(strategy, sql);
+  const sql = finishingSql(strategy, body, shipments, firstColumn);
+  const data = [...shipments.values()].flatMap(({ values }) => values);
   const own = await run.bind(finisher, sql, strategy.parameters);
   const unused = new Array<null>(firstColumn - 1 - (own.values?.length ?? 0)).fill(null);
   const statement = {
@@ -58,10 +63,22 @@ export async function runFinish(run: ScatterRun, strategy: FinishStrategy): Prom
   return concatenate([new Feed(first, finisher, (error) => run.fanOut.fail(error))]);
 }
 
+function bodyOf(
+  { known }: ScatterRun,
+  strategy: FinishStrategy,
+  columns: ReadonlyMap<Gather, readonly ShippedColumn[]>,
+  late: readonly number[],
+): FinishingBody {
+  const bodies = known.bodies.get(strategy) ?? new Map<string, FinishingBody>();
+  const body = bodies.get(late.join()) ?? finishingBody(strategy, columns, late);
+  known.bodies.set(strategy, bodies.set(late.join(), body));
+  return body;
+}
+
 async function totalInProcess(
   run: ScatterRun,
   { totals }: FinishStrategy,
-  { gather, columns }: Shipment,
+  gather: Gather,
   rows: readonly RawRow[],
 ): Promise<RawRow[] | undefined> {
   const window = totals?.window(run.request.values);
@@ -70,5 +87,5 @@ async function totalInProcess(
   const fields = totals.columns.slice(0, totals.width).flatMap(({ column }) => gathered[column] ?? []);
   if (!isAsDescribed(fields, run.known.description.fields)) return undefined;
   run.lastFields = fields;
-  return addUp(totals, window, columns, rows);
+  return addUp(totals, window, await run.columnsOf(gather), rows);
 }

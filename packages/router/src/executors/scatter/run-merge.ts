@@ -4,9 +4,10 @@ import type { Wire } from '../../driver/wire';
 import { isAsDescribed, isFragile } from './description';
 import { Feed, FIRST_BATCH_ROWS } from './feed';
 import { concatenate, mergeByRank, mergeInProcess, trim, type Batches } from './merge';
+import { assertNullElementsSurvive } from './null-elements';
 import { rowOrder } from './ordering';
 import type { ScatterRun } from './scatter-run';
-import { columnArray, rankingSql } from './shipping';
+import { rankingSql, shipRows } from './shipping';
 
 /** Tier 1. Gives undefined, having run nothing, if the rows cannot be merged exactly. */
 export async function runMerge(run: ScatterRun, strategy: MergeStrategy): Promise<Batches | undefined> {
@@ -68,11 +69,14 @@ async function mergerFor(
   if (order) return (feeds) => mergeInProcess(feeds, order);
 
   const shipped = await run.columnsOf(gather);
-  if (!keys.every(({ column }) => shipped[column]?.restore)) return undefined;
-  const sql = rankingSql(keys, shipped);
+  const positions = keys.map(({ column }) => column);
+  const sorted = positions.flatMap((position) => (shipped[position]?.restore ? shipped[position] : []));
+  if (sorted.length < keys.length) return undefined;
   return (feeds) =>
     mergeByRank(feeds, async (rows) => {
-      const reply = await run.finisher.run({ sql, values: keys.map(({ column }) => columnArray(rows, column)) });
+      const shipment = shipRows(rows, sorted, positions);
+      await assertNullElementsSurvive(run, [shipment]);
+      const reply = await run.finisher.run({ sql: rankingSql(keys, shipment), values: shipment.values });
       return (reply.rows[0]?.[0] ?? '').slice(1, -1).split(',').map(Number);
     });
 }

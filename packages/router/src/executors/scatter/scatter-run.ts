@@ -7,6 +7,7 @@ import {
   OUTPUT_SETTINGS_SQL,
   restoringSettings,
   withExactOutput,
+  type FinishStrategy,
   type Gather,
   type OutputSettings,
   type OwnedOnly,
@@ -30,6 +31,7 @@ import {
 } from './description';
 import { FanOut } from './fan-out';
 import { sizeOf } from './feed';
+import type { FinishingBody } from './finishing-sql';
 import { localWatcher } from './local-limit';
 
 const [INFERRED, INT8, TEXT, TIMESTAMPTZ] = [0, 20, 25, 1184];
@@ -71,7 +73,8 @@ interface Known {
   readonly description: Description;
   readonly fields: Map<Gather, readonly pg.FieldDef[]>;
   readonly columns: Map<Gather, readonly ShippedColumn[]>;
-  readonly finishingSql: Map<object, string>;
+  /** For each strategy, by the joins that it puts off. */
+  readonly bodies: Map<FinishStrategy, Map<string, FinishingBody>>;
 }
 
 const knownByRead = new WeakMap<ScatterRead, Known>();
@@ -87,6 +90,8 @@ export interface ServerSession extends OutputSettings {
   readonly statementTime: string;
   /** Under these settings some values do not print so that they can be read back. */
   readonly lossy: boolean;
+  /** False under `array_nulls = off`. */
+  readonly readsArrayNulls: boolean;
 }
 
 /** One execution of a scatter plan: its connections, its parameters and how much it has gathered. */
@@ -145,10 +150,16 @@ export class ScatterRun {
       .first([this.access.home, ...this.plan.shards])
       .run({
         sql: `SELECT pg_catalog.to_json(pg_catalog.now()), pg_catalog.to_json(pg_catalog.statement_timestamp()),
-          ${OUTPUT_SETTINGS_SQL}`,
+          ${OUTPUT_SETTINGS_SQL}, pg_catalog.current_setting('array_nulls')`,
       })
       .then(({ rows }) => {
-        const [now, statement, floatDigits, dateStyle] = rows[0] as [string, string, string, string];
+        const [now, statement, floatDigits, dateStyle, arrayNulls] = rows[0] as [
+          string,
+          string,
+          string,
+          string,
+          string,
+        ];
         const lossy = isLossy({ floatDigits, dateStyle });
         return {
           transactionTime: this.transactionTime ?? now.slice(1, -1),
@@ -156,6 +167,7 @@ export class ScatterRun {
           floatDigits,
           dateStyle,
           lossy,
+          readsArrayNulls: arrayNulls === 'on',
         };
       });
     return this.session;
@@ -313,7 +325,7 @@ export class ScatterRun {
       const wire = this.fanOut.first([home, ...this.plan.shards]);
       const description = await this.fanOut.unlessDown(wire, describeRead(wire, this.plan.read));
       if (!description) continue;
-      const known = { description, fields: new Map(), columns: new Map(), finishingSql: new Map() };
+      const known = { description, fields: new Map(), columns: new Map(), bodies: new Map() };
       // The OIDs that callers see are always the home shard's, unless that is down.
       if (wire.shard === home) knownByRead.set(this.plan.read, known);
       return known;
