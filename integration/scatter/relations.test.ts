@@ -94,6 +94,18 @@ describe('with 40 parents that have 50 children each', () => {
     const result = await pool.query('SELECT count(repeat)::int FROM big JOIN c ON c.p_id = big.id');
     expect(result.rows).toEqual([{ count: 2000 }]);
   });
+
+  test('fetches an unlisted table that was too large again only once it is small', async () => {
+    await cluster.everywhere('DROP TABLE IF EXISTS big; CREATE TABLE big AS SELECT generate_series(1, 20050) AS id');
+    const { pool } = await cluster.connect();
+    const text = 'EXPLAIN (ANALYZE, FORMAT JSON) SELECT count(*) FROM big JOIN c ON c.p_id = big.id WHERE big.id < $1';
+    const fetched = [];
+    for (const bound of [30_000, 30_000, 5]) {
+      const { Plans } = (await pool.query(text, [bound])).rows[0]['QUERY PLAN'][0].Plan;
+      fetched.push(Plans.some(({ SQL }) => SQL.includes('pgyard_local')));
+    }
+    expect(fetched).toEqual([true, false, true]);
+  });
 });
 
 describe('with joins that form a cycle', () => {

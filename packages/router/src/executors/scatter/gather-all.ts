@@ -1,7 +1,7 @@
 import { type Gather, type SemiJoin } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
 import { firstRows } from './first-rows';
-import { isPastLocalLimit, withLocalLimit } from './local-limit';
+import { hasTooManyRows, isPastLocalLimit, localLimitProbe, withLocalLimit } from './local-limit';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
 
@@ -22,6 +22,8 @@ export async function gatherAll(
   gathers: readonly Gather[],
   isLossy: boolean,
 ): Promise<Map<string, RawRow[]> | undefined> {
+  for (const gather of gathers)
+    if (run.known.oversized.has(gather) && (await isStillOversized(run, gather))) return undefined;
   const found = new Map<string, Map<Wire, RawRow[]>>();
   const kept = new Map<string, RawRow[]>();
   const rowsOf = (name: string): RawRow[] =>
@@ -50,12 +52,23 @@ export async function gatherAll(
     };
     await Promise.all([...tasks].map(([wire, own]) => run.fanOut.unlessDown(wire, work(wire, own))));
     run.assertAsDescribed();
-    if (ready.some(({ name, shards }) => !shards && isPastLocalLimit(rowsOf(name)))) return undefined;
+    const local = ready.filter(({ shards }) => !shards);
+    for (const gather of local) if (hasTooManyRows(rowsOf(gather.name))) run.known.oversized.add(gather);
+    if (local.some(({ name }) => isPastLocalLimit(rowsOf(name)))) return undefined;
     // Should a shard go missing, the rows that were passed over for its own would be needed after all.
     for (const gather of run.fanOut.partial ? [] : ready)
       kept.set(gather.name, firstRows(gather, await run.fieldsOf(gather), run.request.values, rowsOf(gather.name)));
   }
   return new Map(gathers.map(({ name }) => [name, rowsOf(name)]));
+}
+
+/** It is asked each time, since other values, or another role, may leave few rows. */
+async function isStillOversized(run: ScatterRun, gather: Gather): Promise<boolean> {
+  if (run.request.explained?.isDry) return false;
+  const { finisher } = run;
+  const { rows } = await finisher.run(localLimitProbe(await run.bindGather(finisher, gather)));
+  if (rows.length === 0) run.known.oversized.delete(gather);
+  return rows.length > 0;
 }
 
 /** A dry run has no keys, yet asks every shard. An empty list may be planned away, so it is the last resort. */

@@ -10,6 +10,15 @@ export function withLocalLimit(statement: BoundStatement): BoundStatement {
   return { ...statement, sql: `SELECT * FROM (${statement.sql}) pgyard_local LIMIT ${MAX_ROWS + 1}` };
 }
 
+/** Gives a row just if the statement has too many, without sending them. */
+export function localLimitProbe(statement: BoundStatement): BoundStatement {
+  return { ...statement, sql: `SELECT FROM (${statement.sql}) pgyard_local OFFSET ${MAX_ROWS} LIMIT 1` };
+}
+
+export function hasTooManyRows(rows: readonly RawRow[]): boolean {
+  return rows.length > MAX_ROWS;
+}
+
 /** Empties the rows past the limit as they arrive. To throw would end the whole scatter. */
 export function localWatcher(): RowWatcher {
   let bytes = 0;
@@ -20,5 +29,5 @@ export function localWatcher(): RowWatcher {
 }
 
 export function isPastLocalLimit(rows: readonly RawRow[]): boolean {
-  return rows.length > MAX_ROWS || rows.at(-1)?.length === 0;
+  return hasTooManyRows(rows) || rows.at(-1)?.length === 0;
 }

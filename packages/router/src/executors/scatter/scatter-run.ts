@@ -75,6 +75,8 @@ interface Known {
   readonly columns: Map<Gather, readonly ShippedColumn[]>;
   /** For each strategy, by the joins that it puts off. */
   readonly bodies: Map<FinishStrategy, Map<string, FinishingBody>>;
+  /** The gathers of the finishing server that had too many rows when they last ran. */
+  readonly oversized: Set<Gather>;
 }
 
 const knownByRead = new WeakMap<ScatterRead, Known>();
@@ -325,7 +327,13 @@ export class ScatterRun {
       const wire = this.fanOut.first([home, ...this.plan.shards]);
       const description = await this.fanOut.unlessDown(wire, describeRead(wire, this.plan.read));
       if (!description) continue;
-      const known = { description, fields: new Map(), columns: new Map(), bodies: new Map() };
+      const known: Known = {
+        description,
+        fields: new Map(),
+        columns: new Map(),
+        bodies: new Map(),
+        oversized: new Set(),
+      };
       // The OIDs that callers see are always the home shard's, unless that is down.
       if (wire.shard === home) knownByRead.set(this.plan.read, known);
       return known;
