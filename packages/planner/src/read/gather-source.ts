@@ -1,5 +1,13 @@
 import type { Node, SelectStmt } from 'libpg-query';
-import { termOf, type JoinSource, type Query, type RelationSource, type Source, type Term } from '../bind/bound';
+import {
+  termOf,
+  type Bound,
+  type JoinSource,
+  type Query,
+  type RelationSource,
+  type Source,
+  type Term,
+} from '../bind/bound';
 import { factsOf, keysOf, type Fact } from '../prune/facts';
 import type { Footprint } from '../prune/footprint';
 import type { Drivers } from '../prune/locality';
@@ -40,6 +48,22 @@ export function canStandIn(source: Source): boolean {
   return !source.open && nameOf(source) !== undefined && names.size === source.columns.length;
 }
 
+/** Writes an expression with the item's name before each column. Undefined unless it uses just those, and plainly. */
+export function overOwnColumns(bound: Bound, source: Source): (expression: Node) => Node | undefined {
+  const named = qualifiedColumns(source);
+  return (expression) => {
+    if (!plainColumnsOf(bound, expression)?.every((term) => named.has(term))) return undefined;
+    return rewrite(expression, (node) => {
+      const term = termOf(bound, node);
+      return term && named.get(term);
+    });
+  };
+}
+
+function qualifiedColumns(source: Source): Map<Term, Node> {
+  return new Map(source.columns.map(({ name, term }) => [term, column(nameOf(source) ?? '', name)]));
+}
+
 /** Fetches the columns that are used of a table, view or subquery, for the rows that pass its conditions. */
 export function gatherLeaf(
   footprint: Footprint,
@@ -49,18 +73,11 @@ export function gatherLeaf(
 ): SourceGather {
   const { bound, constraints } = footprint;
   const alias = nameOf(source) ?? '';
-  const named = new Map(source.columns.map(({ name, term }) => [term, column(alias, name)]));
-  const onShards = (expression: Node): Node | undefined => {
-    if (!plainColumnsOf(bound, expression)?.every((term) => named.has(term))) return undefined;
-    return rewrite(expression, (node) => {
-      const term = termOf(bound, node);
-      return term && named.get(term);
-    });
-  };
+  const onShards = overOwnColumns(bound, source);
   const filters = conditions.filter(onShards);
   const filtered = filters.flatMap((node) => plainColumnsOf(bound, node) ?? []);
   const facts = (source.kind === 'relation' && constraints.facts.get(source)) || [];
-  const implied = [...named].flatMap(([term, value]) => {
+  const implied = [...qualifiedColumns(source)].flatMap(([term, value]) => {
     const keys = term.uses > 0 && !filtered.includes(term) ? keysOf(term, facts) : undefined;
     const type = filterTypeOf(term);
     return keys && type ? [conditionFor(keys, value, type)] : [];

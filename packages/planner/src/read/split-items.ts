@@ -80,17 +80,7 @@ export class ItemSplitter {
   private source(query: Query, source: Source, place: Place): void {
     const { footprint } = this.state.generator;
     const isSharded = survey(footprint.bound, source.node).scans.length > 0;
-    const movable =
-      source.kind === 'join'
-        ? place.mayMove && this.depth !== 'tables' && this.canMoveJoin(query, source)
-        : canStandIn(source) && (source.kind === 'relation' || this.depth !== 'tables');
-    const drivers = isSharded
-      ? movable
-        ? driversOf(footprint, source, query)
-        : undefined
-      : this.mayGather(source)
-        ? []
-        : undefined;
+    const drivers = this.driversFor(query, source, place, isSharded);
     if (source.kind === 'relation' && (isSharded || drivers)) this.relation(source, drivers);
     if (drivers) return this.gatherSource(query, source, drivers, place);
     if (source.kind !== 'join') return;
@@ -103,6 +93,14 @@ export class ItemSplitter {
       source.right,
       seesLeft ? { ...sides, before: { sources: [source.left], conditions: conjuncts(quals) } } : sides,
     );
+  }
+
+  /** Undefined if the item is not gathered whole. None if the finishing server gathers it. */
+  private driversFor(query: Query, source: Source, { mayMove }: Place, isSharded: boolean): Drivers | undefined {
+    if (!isSharded) return this.mayGather(source) ? [] : undefined;
+    if (source.kind !== 'relation' && this.depth === 'tables') return undefined;
+    const movable = source.kind === 'join' ? mayMove && this.canMoveJoin(query, source) : canStandIn(source);
+    return movable ? driversOf(this.state.generator.footprint, source, query) : undefined;
   }
 
   private gatherSource(query: Query, source: Source, drivers: Drivers, { conditions, before }: Place): void {

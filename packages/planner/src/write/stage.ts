@@ -1,8 +1,9 @@
 import type { Node } from 'libpg-query';
-import { termOf, type Bound, type Cte, type Query, type RelationSource } from '../bind/bound';
+import { type Bound, type Cte, type Query, type RelationSource } from '../bind/bound';
 import type { StagedRead, StagedWrite } from '../plan/write-plan';
 import { survey } from '../prune/survey';
-import { earlyConditions, plainColumnsOf } from '../read/source-filters';
+import { overOwnColumns } from '../read/gather-source';
+import { earlyConditions } from '../read/source-filters';
 import { referencesOf } from '../sql/references';
 import { column, combine, contains, NULL, parameter, rewrite, select, subquery, target, unwrap } from '../sql/tree';
 import { piecesOf } from './obstacle';
@@ -89,11 +90,6 @@ export function copyOf(bound: Bound, level: Query, source: RelationSource): Inpu
 }
 
 export function filtersOf(bound: Bound, level: Query, source: RelationSource): Node[] {
-  const named = new Map(source.columns.map(({ name, term }) => [term, column(aliasOf(source.range), name)]));
-  const conditions = earlyConditions(level).get(source) ?? [];
-  const own = conditions.filter((node) => plainColumnsOf(bound, node)?.every((term) => named.has(term)));
-  return rewrite(own, (node) => {
-    const term = termOf(bound, node);
-    return term && named.get(term);
-  });
+  const written = overOwnColumns(bound, source);
+  return (earlyConditions(level).get(source) ?? []).flatMap((condition) => written(condition) ?? []);
 }
