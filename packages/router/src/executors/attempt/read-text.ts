@@ -20,16 +20,25 @@ export interface TextResult {
 /** Runs a statement of ours as the caller's, to get values that a server will read back. */
 export async function readText(
   session: Session,
-  { request, route }: Job,
+  job: Job,
   runner: Runner,
   { text, values }: { text: string; values: unknown[] | undefined },
   target: Route['target'] = 'primary',
 ): Promise<TextResult> {
-  const result = await runner.run(session, {
-    ...{ ...request, text, values, options: TEXT_ROWS },
-    exactDespite: await lossySettings(session),
-    route: overlayRoute(route, { target, partial: false }),
-  });
+  const exactDespite = await lossySettings(session);
+  return readRows(session, job, runner, { text, values, options: TEXT_ROWS, exactDespite }, target);
+}
+
+/** Runs the caller's request with these changes, on all the shards that it needs. */
+export async function readRows(
+  session: Session,
+  { request, route }: Job,
+  runner: Runner,
+  changes: Pick<Job['request'], 'text' | 'values' | 'options' | 'exactDespite'>,
+  target: Route['target'] = 'primary',
+): Promise<TextResult> {
+  const whole = overlayRoute(route, { target, partial: false });
+  const result = await runner.run(session, { ...request, ...changes, route: whole });
   return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
 }
 

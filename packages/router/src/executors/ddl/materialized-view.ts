@@ -3,7 +3,6 @@ import {
   queryOfDefinition,
   storedDefinition,
   Tokens,
-  unsupported,
   unwrap,
   VIEW_ROWS_SETTING,
 } from '@pgyard/planner';
@@ -13,11 +12,11 @@ import { Wire } from '../../driver/wire';
 import { readText } from '../attempt/read-text';
 import type { Runner } from '../attempt/runner';
 import { describeColumns } from '../scatter/description';
+import { createRelation } from './create-relation';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { redefineView } from './redefine-view';
 import { quoted } from './resolve-names';
 
-const OID_SQL = 'select pg_catalog.to_regclass($1)::pg_catalog.oid';
 // No row for a role that may not refresh it, which the server will then say.
 const VIEW_SQL = `select pg_catalog.pg_get_viewdef(oid), nullif(pg_catalog.pg_get_userbyid(relowner), current_user),
     pg_catalog.current_setting('role')
@@ -30,15 +29,12 @@ const SET_ROWS_SQL = `select pg_catalog.set_config('${VIEW_ROWS_SETTING}', $1, t
 
 /** Creates a materialized view of sharded tables, on the home shard. */
 export async function createView(run: DdlRun, runner: Runner): Promise<pg.QueryResult> {
-  const { plan, attempt, home } = run;
-  const { head, query } = cutViewDefinition(attempt.job.request.text);
-  const names = plan.names.subjects.map(quoted);
-  const before = await home.value(OID_SQL, names);
-  const created = await runAtHome(run, `${head} ${await definitionFor(run, query)} WITH NO DATA`);
-  const { into, if_not_exists: mayExist } = unwrap(plan.tree, 'CreateTableAsStmt') ?? {};
-  const isNew = (await home.value(OID_SQL, names)) !== before;
-  if (into?.skipData || (!isNew && mayExist)) return created;
-  if (!isNew) throw unsupported('another relation of that name hides the new one.', 'put the schema before its name.');
+  const { head, query } = cutViewDefinition(run.attempt.job.request.text);
+  const names = run.plan.names.subjects.map(quoted);
+  const { created, needsRows } = await createRelation(run, async () =>
+    runAtHome(run, `${head} ${await definitionFor(run, query)} WITH NO DATA`),
+  );
+  if (!needsRows) return created;
   const { count } = await fill(run, runner, query, `REFRESH MATERIALIZED VIEW ${names.join()}`);
   return commandResult('SELECT', count);
 }

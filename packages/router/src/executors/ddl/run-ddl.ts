@@ -4,11 +4,11 @@ import { SERVER_ID_SQL } from '../../cluster/nodes/server-id';
 import { commandResult } from '../../driver/results';
 import type { Attempt } from '../attempt/attempt';
 import type { Runner } from '../attempt/runner';
+import { createRelation } from './create-relation';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { followIndex } from './follow-index';
 import { createView, refreshView } from './materialized-view';
 import { repeatDdl } from './repeat-ddl';
-import { quoted } from './resolve-names';
 import { runLock } from './run-lock';
 import { runMirrored } from './run-mirrored';
 import { runStepwise } from './run-stepwise';
@@ -50,16 +50,9 @@ export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): P
 }
 
 async function createAndFill(run: DdlRun, fillSql: string, runner: Runner): Promise<pg.QueryResult> {
-  const { plan, attempt, home } = run;
-  const { session, job } = attempt;
-  const table = (): Promise<string | undefined> =>
-    home.value('select pg_catalog.to_regclass($1)::pg_catalog.oid', plan.names.subjects.map(quoted));
-  const before = await table();
-  const created = await runMirrored(run);
-  if ((await table()) === before) {
-    if ('CreateTableAsStmt' in plan.tree && plan.tree.CreateTableAsStmt.if_not_exists) return created;
-    throw unsupported('another table of that name hides the new one.', "put the new table's schema before its name.");
-  }
+  const { session, job } = run.attempt;
+  const { created, needsRows } = await createRelation(run, () => runMirrored(run));
+  if (!needsRows) return created;
   // The INSERT must be planned on the schema as this transaction now sees it.
   if (session.transaction) session.transaction.changedSchema = true;
   session.schema.note(job.effects, job.request.values);

@@ -2,7 +2,6 @@ import { YardError } from '@pgyard/errors';
 import {
   FIRST_USER_OID,
   NO_SEQUENCES,
-  overlayRoute,
   walk,
   type Part,
   type PartsPlan,
@@ -17,7 +16,7 @@ import { Wire } from '../../driver/wire';
 import type { Job } from '../../session/job';
 import { NewIds } from '../../session/new-ids';
 import type { Session } from '../../session/session';
-import { lossySettings, readText, type TextResult } from '../attempt/read-text';
+import { lossySettings, readRows, readText, type TextResult } from '../attempt/read-text';
 import type { Runner } from '../attempt/runner';
 import { controlOf, type Control } from '../attempt/undone-on';
 import { FollowUp } from '../related/follow-up';
@@ -69,12 +68,9 @@ export class WriteRun {
   }
 
   /** Like `read`, for rows that go to the caller, and so are printed as the caller's would be. */
-  async readAsCaller({ text, values }: SqlBuilder): Promise<TextResult> {
-    const { request, route } = this.job;
-    const options = { ...TEXT_ROWS, binary: this.values.length > 0 && request.options?.binary };
-    const onPrimary = overlayRoute(route, { target: 'primary', partial: false });
-    const result = await this.runner.run(this.session, { ...request, text, values, options, route: onPrimary });
-    return { rows: (result?.rows ?? []) as TextRows, fields: result?.fields ?? [] };
+  readAsCaller({ text, values }: SqlBuilder): Promise<TextResult> {
+    const options = { ...TEXT_ROWS, binary: this.values.length > 0 && this.job.request.options?.binary };
+    return readRows(this.session, this.job, this.runner, { text, values, options });
   }
 
   /** Sends shards SQL of ours that changes no row, as it is, and gives all their rows. */
