@@ -256,6 +256,7 @@ describe('DDL that carries rows', () => {
     await pool.query('alter table r add u uuid default gen_random_uuid(), add at timestamptz default now()');
     await pool.query('alter table r alter x type float8 using random()');
     expect(new Set(await each(`select md5(string_agg(r::text, '' order by id)) from r`)).size).toBe(1);
+    await refused('set local array_nulls = off; alter table r add a text[] default array[null, random()::text]');
     await refused('alter table r drop constraint r_pkey, add v uuid default gen_random_uuid()');
     await pool.query(`create function f() returns trigger language plpgsql as 'begin return new; end';
       create trigger t before insert on r for each row execute function f(); alter table r enable trigger all`);

@@ -1,6 +1,7 @@
 import { unsupported } from '@pgyard/planner';
 import type { ListedColumn, ListedTable } from '@pgyard/shard-map/internal';
 import pg from 'pg';
+import { NULL_ELEMENT } from '../scatter/null-elements';
 import type { Site, Sites } from './site';
 
 const BATCH_ROWS = 5000;
@@ -52,10 +53,17 @@ export async function alignCopies(
   const updateSql = `update ${table.sql} t set ${pairs(stored, '').join(', ')}
     from (select line::${table.sql} as copy from pg_catalog.unnest($1::text[]) line offset 0) given
     where ${pairs(primaryKey, 't.').join(' and ')}`;
+  const losesNulls = (await home.value('show array_nulls')) === 'off';
   await home.rows(`declare pgyard_copies no scroll cursor for select row(t.*)::text from ${table.sql} t`);
   for (;;) {
     const batch = await home.rows(`fetch ${BATCH_ROWS} from pgyard_copies`);
     if (batch.length === 0) break;
+    if (losesNulls && batch.some(([line]) => NULL_ELEMENT.test(line ?? ''))) {
+      throw unsupported(
+        `this statement carries rows of "${table.name}" between servers, where array_nulls = off would turn a NULL element into text.`,
+        'turn array_nulls on.',
+      );
+    }
     for (const site of differing) await site.repeat(updateSql, [batch.flat()]);
   }
   await home.rows('close pgyard_copies');

@@ -3,7 +3,7 @@ import type { ScatterRun } from './scatter-run';
 import type { Shipment } from './shipping';
 
 /** How an array prints a NULL element. Boxes are set apart by semicolons. */
-const NULL_ELEMENT = /[{,;]NULL[,;}]/;
+export const NULL_ELEMENT = /[{,;]NULL[,;}]/;
 
 /** Throws if a value may be or hold an array with a NULL element, and the server would not read that back. */
 export async function assertNullElementsSurvive(run: ScatterRun, shipments: Iterable<Shipment>): Promise<void> {
