@@ -96,9 +96,11 @@ describe('with 40 parents that have 50 children each', () => {
   });
 
   test('fetches an unlisted table that was too large again only once it is small', async () => {
-    await cluster.everywhere('DROP TABLE IF EXISTS big; CREATE TABLE big AS SELECT generate_series(1, 20050) AS id');
+    await cluster.everywhere(
+      'DROP TABLE IF EXISTS big; CREATE TABLE big AS SELECT id, id n FROM generate_series(1, 20050) id',
+    );
     const { pool } = await cluster.connect();
-    const text = 'EXPLAIN (ANALYZE, FORMAT JSON) SELECT count(*) FROM big JOIN c ON c.p_id = big.id WHERE big.id < $1';
+    const text = 'EXPLAIN (ANALYZE, FORMAT JSON) SELECT count(*) FROM big JOIN c ON c.p_id = big.id WHERE n < $1';
     const fetched = [];
     for (const bound of [30_000, 30_000, 5]) {
       const { Plans } = (await pool.query(text, [bound])).rows[0]['QUERY PLAN'][0].Plan;
