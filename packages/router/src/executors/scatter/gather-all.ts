@@ -26,9 +26,11 @@ export async function gatherAll(
     if (run.known.oversized.has(gather) && (await isStillOversized(run, gather))) return undefined;
   const found = new Map<string, Map<Wire, RawRow[]>>();
   const kept = new Map<string, RawRow[]>();
-  const rowsOf = (name: string): RawRow[] =>
-    kept.get(name) ??
-    [...(found.get(name) ?? [])].flatMap(([wire, rows]) => (run.fanOut.missing.has(wire.shard) ? [] : rows));
+  const rowsOf = (name: string): RawRow[] => {
+    const parts = [...(found.get(name) ?? [])].filter(([wire]) => !run.fanOut.missing.has(wire.shard));
+    // `flatMap` copies rows one at a time, which shows in a large gather.
+    return kept.get(name) ?? ([] as RawRow[]).concat(...parts.map(([, rows]) => rows));
+  };
 
   while (found.size < gathers.length) {
     const ready = gathers.filter(
