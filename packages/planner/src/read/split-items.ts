@@ -7,6 +7,7 @@ import { lookupFor, outerCorrelations, type ItemsBefore } from './correlation';
 import { keepsEachRow, withFirstRows } from './first-rows';
 import { canStandIn, driversOf, gatherJoin, gatherLeaf, hasOnlyColumnReferences, termsWithin } from './gather-source';
 import { selectSql } from './generate';
+import { markCycle } from './join-cycles';
 import { regroup, type JoinGroup } from './join-groups';
 import { localConditions } from './local-gather';
 import type { PendingGather } from './pending-gather';
@@ -43,6 +44,7 @@ export class ItemSplitter {
     const left = conditions.filter((condition) => !groups.some((group) => group.conditions.includes(condition)));
     const early = earlyConditions(query);
     const unmoved = this.state.gatheredTerms.size;
+    const firstGather = this.state.gathers.length;
     const fromClause = items.flatMap((item, at): Node[] => {
       const group = groups.find((one) => one.items.includes(item));
       if (group && item !== group.items[0]) return [];
@@ -51,6 +53,8 @@ export class ItemSplitter {
       else this.source(query, item, { conditions: early, mayMove: true, before });
       return [item.node];
     });
+    const gathers = this.state.gathers.slice(firstGather).map(({ gathered }) => gathered);
+    this.state.joins.push(...markCycle(this.state, gathers, items, left));
     const clauses = withoutUnreadCtes(footprint.bound, query);
     const rest = regrouped ? { ...clauses, fromClause, whereClause: combine('AND_EXPR', left) } : clauses;
     return { clauses: rest, moved: this.state.gatheredTerms.size > unmoved };
@@ -76,17 +80,7 @@ export class ItemSplitter {
   private source(query: Query, source: Source, place: Place): void {
     const { footprint } = this.state.generator;
     const isSharded = survey(footprint.bound, source.node).scans.length > 0;
-    const movable =
-      source.kind === 'join'
-        ? place.mayMove && this.depth !== 'tables' && this.canMoveJoin(query, source)
-        : canStandIn(source) && (source.kind === 'relation' || this.depth !== 'tables');
-    const drivers = isSharded
-      ? movable
-        ? driversOf(footprint, source, query)
-        : undefined
-      : this.mayGather(source)
-        ? []
-        : undefined;
+    const drivers = this.driversFor(query, source, place, isSharded);
     if (source.kind === 'relation' && (isSharded || drivers)) this.relation(source, drivers);
     if (drivers) return this.gatherSource(query, source, drivers, place);
     if (source.kind !== 'join') return;
@@ -99,6 +93,14 @@ export class ItemSplitter {
       source.right,
       seesLeft ? { ...sides, before: { sources: [source.left], conditions: conjuncts(quals) } } : sides,
     );
+  }
+
+  /** Undefined if the item is not gathered whole. None if the finishing server gathers it. */
+  private driversFor(query: Query, source: Source, { mayMove }: Place, isSharded: boolean): Drivers | undefined {
+    if (!isSharded) return this.mayGather(source) ? [] : undefined;
+    if (source.kind !== 'relation' && this.depth === 'tables') return undefined;
+    const movable = source.kind === 'join' ? mayMove && this.canMoveJoin(query, source) : canStandIn(source);
+    return movable ? driversOf(this.state.generator.footprint, source, query) : undefined;
   }
 
   private gatherSource(query: Query, source: Source, drivers: Drivers, { conditions, before }: Place): void {

@@ -1,7 +1,7 @@
 import { type Gather, type SemiJoin } from '@pgyard/planner';
 import type { BoundStatement, RawRow, Wire } from '../../driver/wire';
 import { firstRows } from './first-rows';
-import { isPastLocalLimit, withLocalLimit } from './local-limit';
+import { hasTooManyRows, isPastLocalLimit, localLimitProbe, withLocalLimit } from './local-limit';
 import type { ScatterRun } from './scatter-run';
 import { textArray } from './shipping';
 
@@ -22,11 +22,15 @@ export async function gatherAll(
   gathers: readonly Gather[],
   isLossy: boolean,
 ): Promise<Map<string, RawRow[]> | undefined> {
+  for (const gather of gathers)
+    if (run.known.oversized.has(gather) && (await isStillOversized(run, gather))) return undefined;
   const found = new Map<string, Map<Wire, RawRow[]>>();
   const kept = new Map<string, RawRow[]>();
-  const rowsOf = (name: string): RawRow[] =>
-    kept.get(name) ??
-    [...(found.get(name) ?? [])].flatMap(([wire, rows]) => (run.fanOut.missing.has(wire.shard) ? [] : rows));
+  const rowsOf = (name: string): RawRow[] => {
+    const parts = [...(found.get(name) ?? [])].filter(([wire]) => !run.fanOut.missing.has(wire.shard));
+    // `flatMap` copies rows one at a time, which shows in a large gather.
+    return kept.get(name) ?? ([] as RawRow[]).concat(...parts.map(([, rows]) => rows));
+  };
 
   while (found.size < gathers.length) {
     const ready = gathers.filter(
@@ -37,11 +41,10 @@ export async function gatherAll(
       await run.fieldsOf(gather);
       const { semiJoins } = gather;
       const keys = semiJoins.map((semiJoin) => distinctKeys(rowsOf(semiJoin.gather), semiJoin));
-      // A dry run has no keys. An empty list would be planned away, and would leave out every shard.
-      const isDry = run.request.explained?.isDry;
-      const owners = isDry ? [] : semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
+      const dryKeys = run.request.explained?.isDry && semiJoins.length > 0 ? await keysOfDryRun(run) : undefined;
+      const owners = dryKeys ? [] : semiJoins.map(({ owners }, index) => keys[index] && owners?.(keys[index]));
       const wires = run.wiresFor(gather).filter(({ shard }) => owners.every((some) => some?.includes(shard) ?? true));
-      const task = { gather, keys: keys.map((values) => values && textArray(isDry ? [null] : values)) };
+      const task = { gather, keys: keys.map((values) => values && (dryKeys ?? textArray(values))) };
       found.set(gather.name, new Map(wires.map((wire) => [wire, []])));
       for (const wire of wires) tasks.set(wire, [...(tasks.get(wire) ?? []), task]);
     }
@@ -51,12 +54,28 @@ export async function gatherAll(
     };
     await Promise.all([...tasks].map(([wire, own]) => run.fanOut.unlessDown(wire, work(wire, own))));
     run.assertAsDescribed();
-    if (ready.some(({ name, shards }) => !shards && isPastLocalLimit(rowsOf(name)))) return undefined;
+    const local = ready.filter(({ shards }) => !shards);
+    for (const gather of local) if (hasTooManyRows(rowsOf(gather.name))) run.known.oversized.add(gather);
+    if (local.some(({ name }) => isPastLocalLimit(rowsOf(name)))) return undefined;
     // Should a shard go missing, the rows that were passed over for its own would be needed after all.
     for (const gather of run.fanOut.partial ? [] : ready)
       kept.set(gather.name, firstRows(gather, await run.fieldsOf(gather), run.request.values, rowsOf(gather.name)));
   }
   return new Map(gathers.map(({ name }) => [name, rowsOf(name)]));
+}
+
+/** It is asked each time, since other values, or another role, may leave few rows. */
+async function isStillOversized(run: ScatterRun, gather: Gather): Promise<boolean> {
+  if (run.request.explained?.isDry) return false;
+  const { finisher } = run;
+  const { rows } = await finisher.run(localLimitProbe(await run.bindGather(finisher, gather)));
+  if (rows.length === 0) run.known.oversized.delete(gather);
+  return rows.length > 0;
+}
+
+/** A dry run has no keys, yet asks every shard. An empty list may be planned away, so it is the last resort. */
+async function keysOfDryRun(run: ScatterRun): Promise<string> {
+  return (await run.readSession()).readsArrayNulls ? '{NULL}' : '{}';
 }
 
 async function gatherFrom(run: ScatterRun, wire: Wire, task: Task, isLossy: boolean): Promise<RawRow[]> {
