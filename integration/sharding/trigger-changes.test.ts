@@ -49,6 +49,10 @@ const OWN = [
   ['insert into note select 10 + id, id from doc where org_id = new.org_id'],
   ['update org set n = 1 where id = new.org_id and n = (select min(n) from doc where org_id = org.id)'],
   ['perform from org where partner = new.org_id'],
+  ['perform from org where id = new.org_id'],
+  [`perform from org where id = current_setting('app.org', true)::int`],
+  ['perform count(*) from added', '', BY_STATEMENT],
+  ['insert into audit select n from doc where id = new.doc_id'],
 ];
 // prettier-ignore
 const OTHERS = [
@@ -85,6 +89,9 @@ const OTHERS = [
   ['insert into doc select 10 + id, id from org where partner = new.org_id'],
   ['for one in select id from org loop insert into doc values (10, one.id); end loop', 'one record;'],
   ['update org set n = (select count(*) from doc) where id = new.org_id'],
+  [`if not exists (select from org where id = new.peer) then raise 'no such peer'; end if`],
+  [`perform pg_notify('docs', count(*)::text) from doc`],
+  ['insert into audit select n from doc where id = new.any_doc'],
 ];
 const CASES = [...OWN, ...OTHERS];
 const tableOf = (body) => `event_${CASES.findIndex((one) => one[0] === body)}`;
@@ -97,7 +104,7 @@ const twins = useTwins(
   `create table org (id int primary key, partner int, n int default 0);
    create table doc (id int primary key, org_id int references org, above int references doc, n int default 0);
    create table note (id int primary key, doc_id int references doc, n int default 0);
-   create table alias (name int, org_id int);
+   create table alias (name int, org_id int); create table audit (n int);
    create procedure bump(a int) language sql as 'update org set n = n + 1 where id = a';
    create function bump_for(e record) returns void language plpgsql as 'begin call bump(e.org_id); end';
    create function bump_peer(e record) returns void language plpgsql as 'begin call bump(e.peer); end';
@@ -129,7 +136,7 @@ const insert = (body) => `insert into ${tableOf(body)} values ${events}`;
 const effects = (db, body) =>
   withClient(db, async (client) => {
     const outcomes = [];
-    const reads = ['org', 'doc', 'note'].map((table) => `select * from ${table} order by id`);
+    const reads = ['org', 'doc', 'note', 'audit'].map((table) => `select * from ${table} order by 1`);
     for (const text of ['begin', insert(body), `delete from ${tableOf(body)}`, ...reads, 'rollback'])
       outcomes.push(await outcomeOf(client, text));
     return outcomes;
@@ -165,4 +172,5 @@ test('in format 1 a trigger is refused only if it shows another key', async () =
   await expectSame(db, 'select org_id into mine from doc where id = new.doc_id; call bump(mine)');
   await expectRefused(db, 'update org set n = 1 where id = new.peer');
   await expectRefused(db, 'update org set n = 1');
+  await expectRefused(db, 'insert into audit select n from doc where id = new.any_doc');
 });

@@ -15,12 +15,13 @@ import { TriggerValues, type Firing } from './trigger-values';
 import { writesOf } from './writes';
 
 /**
- * Why a sharded table's trigger, which changes sharded rows, may need rows that are on other shards. A new row's own key
- * needs no check, since its table's guard rejects it on the wrong shard.
+ * Why a sharded table's trigger may need rows that are on other shards. A new row's own key needs no check, since its
+ * table's guard rejects it on the wrong shard.
  */
 export function missedRows(
   firing: Firing,
   bodies: BodyWalk,
+  addsHomeRows: boolean,
   schema: SchemaSnapshot,
   map: ShardMap,
 ): string | undefined {
@@ -30,11 +31,11 @@ export function missedRows(
     const emptied = ranges.map((range) => context.schema.relation(relationName(range))).find(isSharded);
     if (emptied) return `removes the rows of "${emptied.name}" for every shard key`;
   }
-  // In format 1 no id proves where a row is, and triggers that worked there must go on working.
-  const isTrusting = map.format < 2;
   const writes = bodies.statements.flatMap(({ tree, context }) => writesOf(tree, context.schema));
-  const stray = writes.some(({ table }) => isSharded(table)) && strayRows(firing, bodies, map, isTrusting);
-  return stray || (isTrusting ? undefined : hiddenChange(bodies, schema, map));
+  // A trigger that only reads, or any in format 1, may be right without a proof, and must then go on working.
+  const needsProof = addsHomeRows || (map.format >= 2 && writes.some(({ table }) => isSharded(table)));
+  const stray = strayRows(firing, bodies, map, !needsProof);
+  return stray ?? (map.format < 2 ? undefined : hiddenChange(bodies, schema, map));
 }
 
 function strayRows(firing: Firing, bodies: BodyWalk, map: ShardMap, isTrusting: boolean): string | undefined {
@@ -49,10 +50,10 @@ function strayRows(firing: Firing, bodies: BodyWalk, map: ShardMap, isTrusting: 
       if (changer && referencesOf(statement.tree).currentOf !== undefined) continue;
       const key = source.scan?.key;
       const showsKey = key && keysOf(key, reading.needed.get(source) ?? []);
-      if (isTrusting && (!changer || (!showsKey && hasCondition(changer)))) continue;
+      const isNarrowed = changer ? hasCondition(changer) : source.policies.length > 0 || queries.some(hasCondition);
+      if (isTrusting && !showsKey && isNarrowed) continue;
       if (rows.isHere(source, reading)) continue;
-      const verb = changer ? 'changes' : 'bases its changes on';
-      return `${verb} rows of "${source.relation?.name}" that may have another shard key`;
+      return `${changer ? 'changes' : 'reads'} rows of "${source.relation?.name}" that may have another shard key`;
     }
   }
   return undefined;
@@ -68,7 +69,9 @@ function shardedSources({ sources }: Bound): RelationSource[] {
 }
 
 function hasCondition({ where, from }: Query): boolean {
-  return from[0]?.kind === 'join' || contains(where, (node) => 'A_Expr' in node || 'SubLink' in node);
+  return (
+    from[0]?.kind === 'join' || contains(where, (node) => 'A_Expr' in node || 'SubLink' in node || 'FuncCall' in node)
+  );
 }
 
 function tableBehind(source: Source | undefined): RelationSource | undefined {

@@ -74,8 +74,8 @@ export class TriggerReach {
     if (Array.isArray(inserts)) this.relayed.push(...inserts);
     if (isDeclared) return;
     if (inserts && !Array.isArray(inserts)) throw usesHomeTable(trigger, table, inserts);
-    const why = missedRows({ trigger, routine, table }, bodies, this.schema, this.context.map);
-    if (why) throw changesOtherKeys(trigger, table, why);
+    const why = missedRows({ trigger, routine, table }, bodies, !!inserts?.length, this.schema, this.context.map);
+    if (why) throw usesOtherKeys(trigger, table, why);
   }
 
   private walk(): BodyWalk {
@@ -108,10 +108,10 @@ function usesHomeTable({ name }: Trigger, table: Relation, obstacle: Obstacle): 
   );
 }
 
-function changesOtherKeys({ name }: Trigger, table: Relation, why: string): YardError {
+function usesOtherKeys({ name }: Trigger, table: Relation, why: string): YardError {
   return new YardError(
     'PGYARD_TRIGGER_REACH',
     `${name}(), which is called for the rows of "${table.name}", ${why}, and would miss those on other shards.`,
-    `make that change in a statement of its own, or write it in plain SQL with a condition on the shard key of NEW or OLD. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+    `do that in a statement of its own, or write it in plain SQL with a condition on the shard key of NEW or OLD. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
   );
 }
