@@ -68,6 +68,18 @@ describe('under array_nulls = off', () => {
     expect(await expectSame(clients, text)).not.toHaveProperty('error');
   });
 
+  test('a setting is reset on every shard', async () => {
+    const client = await clients.pool.connect();
+    const read = `select distinct current_setting('work_mem') from o`;
+    try {
+      const { rows } = await client.query(read);
+      for (const text of [`set work_mem = '77MB'`, read, 'reset work_mem']) await client.query(text);
+      expect((await client.query(read)).rows).toEqual(rows);
+    } finally {
+      client.release();
+    }
+  });
+
   test('a join can be explained', async () => {
     const { command } = await clients.pool.query('explain select 1 from o join line l on l.id = o.id where amt > 1');
     expect(command).toBe('EXPLAIN');

@@ -12,8 +12,9 @@ import { Settings } from '../config/settings';
 import { connectionLost, isConnectionFailure } from '../driver/connection';
 import type { RunningStatement } from './running-statement';
 
+// JSON, because under `array_nulls = off` an array cannot hold the NULL that resets a setting.
 const APPLY_SETTINGS_SQL = `select pg_catalog.count(pg_catalog.set_config(name, value, false))
-  from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) wanted(name, value)`;
+  from rows from (pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.json_array_elements_text($2::pg_catalog.json)) wanted(name, value)`;
 
 const MAX_ADMIT_ATTEMPTS = 4;
 /** How long BEGIN or `connect` waits for a connection that only `processID` may need. */
@@ -311,8 +312,9 @@ export class Leases {
     const { connection } = lease;
     const wanted = this.settings;
     const steps = connection.settings.stepsTo(wanted);
+    const values = JSON.stringify(steps.map(([, value]) => value));
     try {
-      await connection.rows(APPLY_SETTINGS_SQL, [steps.map(([name]) => name), steps.map(([, value]) => value)]);
+      await connection.rows(APPLY_SETTINGS_SQL, [steps.map(([name]) => name), values]);
     } catch (error) {
       this.end(lease);
       throw error;
