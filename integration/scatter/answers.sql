@@ -46,6 +46,10 @@ select *, row_number() over (order by id) from odd
 select o, describe(o), o.describe, pg_typeof(o), rank() over (order by id) from o
 select to_jsonb(o.*), row(l.*), describe(o.*) from o join line l on l.o = o.id
 select pg_typeof(qty), kind(qty), rank() over (order by id) from o
+select array_agg(qty order by id), pg_typeof(array_agg(qty)) from o
+select array[qty], array(select qty), rank() over (order by id) from o
+select l.id, pg_typeof(qty), kind(qty), qty from line l left join o on o.id = l.o + 5 and o.tenant > 2
+select pg_typeof(o.qty), o.qty from tenant t left join o on o.tenant = t.tenant and o.id < 3 join line l on l.id = t.tenant + 1
 select (p).*, rank() over (order by id) from odd
 select t.*, l.id from (select (p).*, id from odd) t join line l using (id)
 select x, count(*) from (select (name, m) x from o) s group by x

@@ -90,6 +90,7 @@ describe('EXPLAIN over several shards', () => {
     const refused = { code: 'PGYARD_UNSUPPORTED', message: expect.stringContaining('no generic plan') };
     expect(await generic('select * from t where id = $1')).toEqual(refused);
     expect(await generic('update t set amt = (select count(*) from u where u.id > $1)')).toEqual(refused);
+    expect(await generic('insert into t (k, id) values ($1, $2)')).toMatchObject({ command: 'EXPLAIN' });
     for (const text of [CORRELATED.replace('$1', '5'), 'update t set amt = $1', 'select * from t where k = $1'])
       expect(await generic(text)).toMatchObject({ command: 'EXPLAIN' });
     await same(['explain (generic_plan, analyze) delete from t', 'select count(*) from t']);
@@ -172,6 +173,15 @@ describe('a materialized view of sharded tables', () => {
       'create materialized view if not exists mv as select * from t',
     ]);
     expect(outcomes[3].rows).toHaveLength(4);
+  });
+
+  test('holds the NULLs that an outer join makes of a NOT NULL domain', async () => {
+    const outcomes = await same([
+      'create domain required as int not null',
+      'create materialized view mv as select t.id, n from t left join (select id::required n from u offset 0) u on n = t.id * 9',
+      ...[COLUMNS, ROWS, 'drop domain required cascade'],
+    ]);
+    expect(outcomes[3].rows.some((row) => Object.values(row).includes(null))).toBe(true);
   });
 
   test('is filled later, and refreshed concurrently', async () => {

@@ -1,12 +1,13 @@
-import { optionsOf } from '../analyse/action';
+import type { Node } from 'libpg-query';
+import { isOff, optionsOf } from '../analyse/action';
 import type { PlanContext } from '../placement/plan-context';
-import type { Planning } from '../plan/plan';
+import { always, type Planning } from '../plan/plan';
 import { preparePruning } from '../prune/prepare-pruning';
 import { treeOf, type ParsedStatement } from '../sql/parse';
 import { Tokens } from '../sql/pieces';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
-import { queriesIn, unwrap } from '../sql/tree';
+import { contains, queriesIn, unwrap } from '../sql/tree';
 import { prepareQuery } from './prepare-query';
 
 const BARE_OPTIONS = ['analyze', 'analyse', 'verbose'];
@@ -32,12 +33,21 @@ export function prepareExplain(
   }
   const planning = prepareQuery({ text, tree: query, offset: 0 }, referencesOf(query), context);
   const options = optionsOf(given);
+  // Its keys may have no values, and each shard would plan it alike.
+  if (!isOff(options.get('generic_plan') ?? 'off') && insertsParameters(query))
+    return always({ kind: 'single', shard: context.map.home, reason: 'every shard has the same generic plan' });
   return (values) => {
     const inner = planning(values);
     if (inner.kind !== 'scatter' && inner.kind !== 'write') return inner;
     if (inner.kind === 'write' && inner.asItIs) return inner.asItIs;
     return { kind: 'explain', shards: inner.shards, reason: inner.reason, text, inner, options, analyze };
   };
+}
+
+function insertsParameters(query: Node): boolean {
+  const { selectStmt, withClause } = unwrap(query, 'InsertStmt') ?? {};
+  const rows = unwrap(selectStmt, 'SelectStmt')?.valuesLists;
+  return !withClause && contains(rows, (node) => 'ParamRef' in node) && !contains(query, (node) => 'SubLink' in node);
 }
 
 /** A cursor for one shard is declared there as it is. */

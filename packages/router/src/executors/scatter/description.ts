@@ -64,11 +64,12 @@ export async function describeColumns(
   if (fields.length === 0) return [];
   const each = (item: (name: string, field: pg.FieldDef) => string | number): string =>
     fields.map((field, index) => item(`c${index}`, field)).join();
+  // Without OFFSET the server would work out the statement's expressions on NULLs, which a domain may reject.
   const { rows } = await wire.run({
     ...statement,
     sql: `SELECT pg_catalog.format_type(t.oid, CASE WHEN t.typtype = 'd' THEN -1 ELSE c.modifier END),
         CASE WHEN t.typcollation <> 0 THEN c.collation_name END, t.typtype
-      FROM (SELECT) one LEFT JOIN (${statement.sql}\n) g(${each((name) => name)}) ON false,
+      FROM (SELECT) one LEFT JOIN (SELECT * FROM (${statement.sql}\n) g(${each((name) => name)}) OFFSET 0) g ON false,
         ROWS FROM (
           pg_catalog.unnest(ARRAY[${each((name, { dataTypeID }) => (keepDomains ? `pg_catalog.pg_typeof(g.${name})` : dataTypeID))}]::pg_catalog.oid[]),
           pg_catalog.unnest(ARRAY[${each((_name, field) => field.dataTypeModifier)}]),
@@ -80,9 +81,12 @@ export async function describeColumns(
   return fields.map((field, index) => {
     const [type, collation, kind] = rows[index] ?? [];
     const collate = collation && collation !== '"default"' ? ` COLLATE ${collation}` : '';
+    // An outer join makes a NULL even of a domain that rejects one. So does a subquery without a row.
+    const cast = (text: string): string =>
+      kind === 'd' ? `(SELECT CAST(${text} AS ${type}) WHERE ${text} IS NOT NULL)` : `CAST(${text} AS ${type})`;
     return {
       typeOid: field.dataTypeID,
-      restore: type && kind !== 'p' ? (text) => `CAST(${text} AS ${type})${collate}` : undefined,
+      restore: type && kind !== 'p' ? (text) => cast(text) + collate : undefined,
       fragile: kind !== 'e' && isFragile(field),
       // A database's default collation is always deterministic.
       isEqualAsText: kind === 'e' || (ONE_TEXT_TYPES.has(field.dataTypeID) && !collate),
