@@ -215,6 +215,19 @@ describe('DO blocks', () => {
     expect(await exists('o')).toEqual(NONE);
   });
 
+  it('may call functions that read no tables', async () => {
+    await orders();
+    const block = (call) => `do $$ begin execute format('create table %I ()', 'log_' || ${call}); end $$`;
+    await pool.query(`create function clock() returns timestamptz stable language sql as 'select now()';
+      create function era(at timestamptz default clock()) returns text language plpgsql as $$ begin return to_char(at, 'bc'); end $$;
+      ${block('era()')}`);
+    expect(await each('select count(*)::int from log_ad')).toEqual([0, 0, 0]);
+    await pool.query(`create function size() returns int language sql as 'select count(*) from log_ad';
+      create function sized(n int default size()) returns int return n`);
+    await refused(block('size()'));
+    await refused(block('sized()'));
+  });
+
   it('are refused if they use rows as well', async () => {
     await orders();
     await refused(`do $$ begin update o set note = 'y'; end $$`, 'PGYARD_KEY_REQUIRED');

@@ -146,7 +146,15 @@ describe('a function that builds SQL', () => {
       `select perform('drop table made')`,
     ));
 
+  test('may be a DO block, or be called by one', () =>
+    expectSame(
+      `do $$ begin execute format('lock table %I', 'setting'); perform perform('insert into setting values (6)'); end $$`,
+      'delete from setting returning v',
+    ));
+
   test.each([
+    [`do $$ begin execute format('delete from %I', 't'); end $$`, 'PGYARD_KEY_REQUIRED'],
+    [`do $$ begin execute format('insert into %I values (1, 1)', 'r'); end $$`, 'PGYARD_UNSUPPORTED'],
     [`select run('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],
     [`begin; select from t; select run('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],
     [`select swallow('select count(*) from t')`, 'PGYARD_KEY_REQUIRED'],

@@ -3,10 +3,13 @@ import { actionOf } from '../analyse/action';
 import type { Statement } from '../analyse/analysis';
 import { isHarmless, runsSql } from '../analyse/built-ins';
 import type { PlanContext } from '../placement/plan-context';
+import type { Usage } from '../placement/usage';
 import type { Plan } from '../plan/plan';
+import { programOf } from '../schema/program';
 import type { Routine, Schema } from '../schema/schema';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
+import { select, target } from '../sql/tree';
 import { blockStatements } from './block-statements';
 import { destinationOf } from './destination';
 import { ddlPlan } from './prepare-ddl';
@@ -24,6 +27,13 @@ interface SchemaBlock {
 /** Whether a DO block changes the schema, so that the tables in it are not there for their rows. */
 export function changesSchema(statement: Statement, schema: Schema): boolean {
   return read(statement, schema) !== undefined;
+}
+
+/** Whether a DO block that changes no schema shows what kinds of statement it runs, and names no sharded table in them. */
+export function keepsOffShards({ text }: Statement, usage: Usage): boolean {
+  const block = blockStatements(text);
+  if (!block || block.opaque) return false;
+  return usage.references({ ...referencesOf(block.trees), functions: [] }).shardedTables.length === 0;
 }
 
 /** Undefined for a DO block that does not change the schema. */
@@ -72,11 +82,22 @@ function isRepeatable(tree: Node): boolean {
   return destinationOf(tree) !== 'per-server' && withoutSequenceValues(tree) === tree;
 }
 
-function readsOnlyCatalogs(tree: Node, schema: Schema): boolean {
+function readsOnlyCatalogs(tree: Node, schema: Schema, entered = new Set<Routine>()): boolean {
   if ('VariableSetStmt' in tree) return true;
   const { relations, targets, functions, cteNames, into } = referencesOf(tree);
-  const isPlain = ({ builtIn, name, volatility }: Routine): boolean =>
-    builtIn && !runsSql(name) && (volatility !== 'volatile' || isHarmless(name));
+  const isPlain = (routine: Routine): boolean => {
+    const { builtIn, name, volatility, body } = routine;
+    if (builtIn) return !runsSql(name) && (volatility !== 'volatile' || isHarmless(name));
+    if (entered.has(routine)) return true;
+    entered.add(routine);
+    const program = body?.dynamic ? undefined : programOf(routine);
+    const defaults = program?.parameters.flatMap(({ fallback }) => (fallback ? target(fallback) : []));
+    // Under its own search_path, a name may be another table than it is here.
+    if (!program || (program.setsPath && referencesOf(program.trees).relations.some((one) => !one.schema)))
+      return false;
+    const trees = [...program.trees, { SelectStmt: select({ targetList: defaults ?? [] }) }];
+    return trees.every((one) => readsOnlyCatalogs(one, schema, entered));
+  };
   return (
     'SelectStmt' in tree &&
     targets.length === 0 &&

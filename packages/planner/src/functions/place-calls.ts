@@ -14,6 +14,10 @@ export interface Calls {
   readonly schema: Schema;
 }
 
+const FOR_CALLS =
+  "call it in a statement of its own, with one shard key as a literal or a parameter. Or give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/functions.md).";
+export const FOR_BLOCKS =
+  "send its SQL as statements of their own, or give the route { key } if it uses only that key's rows (docs/functions.md).";
 const REASON = 'the rows that its functions use are there';
 
 /** The statement's own plan, narrowed to where its functions' rows are. Those of `needed` must all be on one shard. */
@@ -74,10 +78,6 @@ function shardsThatCall(plan: Plan): readonly ShardName[] | undefined {
   return staysThere ? shards : undefined;
 }
 
-export function keyRequired(why: string): YardError {
-  return new YardError(
-    'PGYARD_KEY_REQUIRED',
-    `${why}, so it could see one shard's rows and miss the others'.`,
-    "call it in a statement of its own, with one shard key as a literal or a parameter. Or give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/functions.md).",
-  );
+export function keyRequired(why: string, hint = FOR_CALLS): YardError {
+  return new YardError('PGYARD_KEY_REQUIRED', `${why}, so it could see one shard's rows and miss the others'.`, hint);
 }

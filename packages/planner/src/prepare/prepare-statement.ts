@@ -10,9 +10,9 @@ import { withinStack } from '../bind/too-complex';
 import { idColumnsOf, pointerColumnsOf } from '../by-id/id-columns';
 import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
-import { changesSchema } from '../ddl/prepare-block';
+import { changesSchema, keepsOffShards } from '../ddl/prepare-block';
 import { callReachOf } from '../functions/call-reach';
-import { keyRequired, placeCalls } from '../functions/place-calls';
+import { FOR_BLOCKS, keyRequired, placeCalls } from '../functions/place-calls';
 import { relayOf } from '../functions/relay';
 import { TriggerReach } from '../functions/trigger-reach';
 import { MapBasis } from '../move/map-basis';
@@ -74,8 +74,8 @@ export function prepareSharded(
   const hidden = new HiddenCode(statement, schema);
   const usageOf = (): Usage => new Usage(schema, map, options.functions);
   const usage = usageOf().references(statement.references);
-  if (statement.action.kind === 'do' && !changesSchema(statement, schema))
-    usage.body(statement.action.body, 'the DO block');
+  const block = statement.action.kind === 'do' && !changesSchema(statement, schema) && statement.action.body;
+  if (block) usage.body(block, 'the DO block');
   const context: PlanContext = {
     schema,
     map,
@@ -96,7 +96,8 @@ export function prepareSharded(
     tree && kind !== 'utility' && kind !== 'prepare'
       ? withinStack(() => new TriggerReach(tree, schema, context, usageOf))
       : undefined;
-  const endsTransaction = kind === 'call' && (hidden.words.has('commit') || hidden.words.has('rollback'));
+  const endsTransaction =
+    (kind === 'call' || kind === 'do') && (hidden.words.has('commit') || hidden.words.has('rollback'));
   // The check that follows such a call needs a transaction, and cannot tell the statement's own tables from the call's.
   const canBeWatched = (): boolean =>
     !endsTransaction &&
@@ -104,9 +105,11 @@ export function prepareSharded(
     !hidden.words.has('open') &&
     usageOf().references({ ...statement.references, functions: [] }).shardedTables.length === 0 &&
     targets.every((table) => placementOf(table, map).kind === 'home');
+  const unreadCall = calls?.kind === 'unread' ? calls.why : undefined;
+  const unread = block && hidden.isDynamic && keepsOffShards(statement, usageOf()) ? usage.hidden : unreadCall;
   const effects: Effects = {
     ...effectsOf(statement, schema, hidden),
-    unread: calls?.kind === 'unread' && canBeWatched() ? calls.why : undefined,
+    unread: unread && canBeWatched() ? unread : undefined,
     relay: relayOf(statement, triggers?.relayed ?? [], schema, context, usage),
   };
   const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
@@ -145,6 +148,7 @@ export function prepareSharded(
         checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
     }
     if (usage.hidden && route.key === undefined) {
+      if (block) throw keyRequired(usage.hidden, FOR_BLOCKS);
       if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
       planningCalls ??= prepareAction(statement, calls.context, usage, clock);
       const about = { hidden: usage.hidden, haveEffects: hidden.written.size > 0 || !!effects.relay, schema };
