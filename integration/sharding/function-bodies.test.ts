@@ -259,6 +259,16 @@ describe('notifications', () => {
       'insert into logged values ($B), ($C)',
     ));
 
+  test('come from a table whose name a trigger computes', () =>
+    expectHeard(
+      trigger(
+        'f',
+        'insert on logged for each row',
+        `execute format('insert into %I values ($1, $2)', reverse('dlot')) using new.k, 'far'`,
+      ),
+      'insert into logged values ($B)',
+    ));
+
   test('that cannot be caught are refused', async () => {
     await twins.pool().query(trigger('f', 'insert on logged for each row', `execute 'notify ' || 'news'`));
     expect(await refusalOf('insert into logged values ($B)')).toBe('PGYARD_UNSUPPORTED');
@@ -297,6 +307,14 @@ describe('rows that a trigger adds to an unlisted table', () => {
       'select * from audited order by 1, 2',
     );
     expect((await twins.onEachShard('select from audit')).map((rows) => rows.length)).toEqual([8, 0, 0]);
+  });
+
+  test('are kept under an exception handler, once the function is declared', async () => {
+    const pool = twins.pool({ functions: { f: 'local' } });
+    const body = 'begin insert into audit (op) values (tg_op); exception when others then null; end';
+    await pool.query(trigger('f', 'insert on logged for each row', body));
+    await pool.query(filled('insert into logged values ($A), ($B), ($C)'));
+    expect((await twins.cluster.node('a').query('select op from audit')).rows).toHaveLength(3);
   });
 
   test.each([

@@ -4,6 +4,9 @@ import { outcomeOf, useTwins } from '../support/twins';
 import { child, reference, sharded, tenantOn, withClient } from '../support/yard';
 
 const BY_STATEMENT = 'insert on $t referencing new table as added for each statement';
+const BY_ROW = 'insert on $t for each row';
+const BEFORE = `before ${BY_ROW}`;
+const caught = (body, condition = 'others') => `begin ${body}; exception when ${condition} then null; end`;
 // Each is a trigger's body, its variables, and when it fires.
 // prettier-ignore
 const OWN = [
@@ -53,6 +56,20 @@ const OWN = [
   [`perform from org where id = current_setting('app.org', true)::int`],
   ['perform count(*) from added', '', BY_STATEMENT],
   ['insert into audit select n from doc where id = new.doc_id'],
+  ['update org set n = n + 1 where id in (select org_id from added union select null)', '', BY_STATEMENT],
+  [
+    'update org set n = s from (select o, sum(d) s from (select org_id o, 1 d from added union all select org_id, 2 from added) u group by o) x where id = o',
+    '',
+    BY_STATEMENT,
+  ],
+  [caught('insert into doc (org_id, id) values (new.org_id, 100 + new.org_id)')],
+  [caught('insert into note select 20 + id, id from doc where org_id = new.org_id')],
+  [`perform safely(); insert into doc values (200 + new.org_id, new.org_id + 0) on conflict do nothing`, '', BY_ROW],
+  [caught('insert into doc values (300 + new.org_id, new.org_id + 0)', 'unique_violation'), '', BY_ROW],
+  [`execute format('insert into %I values ($1, $2)', 'doc') using 400 + new.org_id, new.org_id`, '', BY_ROW],
+  [`execute format('select count(*) from %I', 'doc')`],
+  ['update org set n = 3 where id = new.org_id', '', BEFORE],
+  ['update doc set n = 3 where id = new.doc_id; return new', '', BEFORE],
 ];
 // prettier-ignore
 const OTHERS = [
@@ -92,13 +109,31 @@ const OTHERS = [
   [`if not exists (select from org where id = new.peer) then raise 'no such peer'; end if`],
   [`perform pg_notify('docs', count(*)::text) from doc`],
   ['insert into audit select n from doc where id = new.any_doc'],
+  ['update org set n = 1 where id in (select org_id from added union select peer from added)', '', BY_STATEMENT],
+  ['update org set n = 1 from (select org_id from added union all select 7) u where id = org_id', '', BY_STATEMENT],
+  ['update org set n = 1 from (values (new.org_id), (new.peer)) v (o) where id = o'],
+  [caught('insert into doc values (100 + new.org_id, new.peer)')],
+  [caught('perform add_doc(new.peer)', `sqlstate '23514'`)],
+  [caught('insert into chained values (new.org_id, new.peer)')],
+  [caught('update doc set org_id = new.peer where org_id = new.org_id')],
+  [caught('update alias set name = 1')],
+  [caught(`execute format('insert into %I values (1, $1)', 'doc') using new.peer`)],
+  [`execute 'insert into note select 10 + id, id from doc'`],
+  [`execute 'select count(*) from doc' into c; update org set n = c where id = new.org_id`, 'c int;'],
+  [`execute format('select %I($1)', 'bump_peer') using new`],
+  [`execute format('insert into %I values (1)', 'au' || 'dit')`],
+  ['update doc set n = 4 where id = new.doc_id', '', BEFORE],
+  ['update doc set n = 4 where id = new.doc_id; if not found then new.doc_id := null; end if; return new', '', BEFORE],
 ];
 const CASES = [...OWN, ...OTHERS];
 const tableOf = (body) => `event_${CASES.findIndex((one) => one[0] === body)}`;
 const withTrigger = ([body, declare = '', when = 'insert or delete on $t for each row']: string[]) =>
   `create table $t (org_id int, peer int, doc_id int references doc, any_doc int);
-   create function on_$t() returns trigger language plpgsql as $$ declare ${declare} begin ${body}; return null; end $$;
-   create trigger fire after ${when} execute function on_$t();`.replaceAll('$t', tableOf(body));
+   create function on_$t() returns trigger language plpgsql as $$ declare ${declare} begin ${body}; ${body.endsWith('return new') ? '' : 'return null;'} end $$;
+   create trigger fire ${when === BEFORE ? '' : 'after'} ${when} execute function on_$t();`.replaceAll(
+    '$t',
+    tableOf(body),
+  );
 
 const twins = useTwins(
   `create table org (id int primary key, partner int, n int default 0);
@@ -111,10 +146,18 @@ const twins = useTwins(
    create function climb(d int) returns void language plpgsql as $$ declare up int; begin
      update doc set n = n + 1 where id = d returning above into up;
      if up is not null then perform climb(up); end if; end $$;
+   create function add_doc(a int) returns void language sql as 'insert into doc values (500 + a, a)';
+   create function safely() returns void language plpgsql as 'begin exception when others then null; end';
+   create function add_next(a int) returns void language plpgsql as $$ begin
+     perform from org where id = a; ${caught('insert into doc values (600, a + 1)')}; end $$;
+   create table chained (org_id int, peer int);
+   create function chain() returns trigger language plpgsql as 'begin perform add_doc(new.peer); return null; end';
+   create trigger chain after insert on chained for each row execute function chain();
    create function next_to(a int) returns int language sql as 'select a + 1';
    ${CASES.map(withTrigger).join('')}`,
   [
     ...[sharded('org', 'id'), sharded('doc', 'org_id'), child('note', 'doc'), reference('alias')],
+    sharded('chained', 'org_id'),
     ...CASES.map(([body]) => sharded(tableOf(body), 'org_id')),
   ],
   { onOneServer: true },
@@ -157,6 +200,10 @@ describe('in the newest format', () => {
   test.each(OWN.map(([body]) => body))('a trigger that keeps to its shard works: %s', (body) => expectSame(pool, body));
 
   test.each(OTHERS.map(([body]) => body))('one that may miss rows is refused: %s', (body) => expectRefused(pool, body));
+
+  test('a function is refused too, if its handler could hide a rejected row', async () => {
+    expect(await outcomeOf(pool, 'select add_next(1)')).toMatchObject({ code: 'PGYARD_KEY_REQUIRED' });
+  });
 
   test('that stops only the writes that fire it, and none once it is declared', async () => {
     expect(await outcomeOf(pool, `update ${tableOf(BY_PLAIN_ID)} set peer = 1`)).toMatchObject({ command: 'UPDATE' });

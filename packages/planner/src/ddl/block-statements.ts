@@ -1,7 +1,6 @@
 import type { Node } from 'libpg-query';
-import { textOf } from '../analyse/action';
-import { parsePlPgSql, statementsOf, treesOf, type Expression } from '../schema/plpgsql';
-import { dottedName } from '../sql/names';
+import { commandPattern } from '../schema/command-pattern';
+import { parsePlPgSql, treesOf, type Expression } from '../schema/plpgsql';
 import { resTargets, visit } from '../sql/tree';
 
 /** The SQL in a DO block. Its expressions are given as SELECTs. */
@@ -13,7 +12,6 @@ export interface BlockStatements {
   readonly opaque: boolean;
 }
 
-const STAND_IN = 'pgyard_any';
 const OPAQUE = ['commit', 'rollback', 'dynfors', 'open'].map((kind) => `PLpgSQL_stmt_${kind}`);
 
 /** Undefined if PostgreSQL's PL/pgSQL parser rejects the block. */
@@ -33,24 +31,8 @@ export function blockStatements(sql: string): BlockStatements | undefined {
     found.dynamic = true;
     const [select] = treesOf(node.PLpgSQL_stmt_dynexecute.query) ?? [];
     add(
-      select && 'SelectStmt' in select
-        ? statementsOf(pattern(resTargets(select.SelectStmt.targetList)[0]?.val))
-        : undefined,
+      select && 'SelectStmt' in select ? commandPattern(resTargets(select.SelectStmt.targetList)[0]?.val) : undefined,
     );
   });
   return found;
-}
-
-/** The text that an expression builds, as far as its literals tell. */
-function pattern(node: Node | undefined): string {
-  if (node && 'A_Expr' in node && dottedName(node.A_Expr.name).name === '||') {
-    return pattern(node.A_Expr.lexpr) + pattern(node.A_Expr.rexpr);
-  }
-  if (!node || !('FuncCall' in node)) return textOf(node) ?? STAND_IN;
-  const { name } = dottedName(node.FuncCall.funcname);
-  if (name === 'quote_literal') return `'${STAND_IN}'`;
-  if (name !== 'format') return STAND_IN;
-  const fill = (_all: string, type: string): string =>
-    type === '%' ? type : type === 'L' ? `'${STAND_IN}'` : STAND_IN;
-  return pattern(node.FuncCall.args?.[0]).replace(/%(?:\d+\$)?([sIL%])/g, fill);
 }

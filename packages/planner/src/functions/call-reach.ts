@@ -16,6 +16,7 @@ import { referencesOf } from '../sql/references';
 import { contains, isStar, listItems, parameter, queriesIn, resTargets, rewrite, unwrap } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { BodyWalk, type BodyStatement } from './body-walk';
+import { underHandlers } from './handlers';
 import { UNKNOWN } from './variables';
 
 /** Where the rows are that a statement's functions use. */
@@ -61,7 +62,8 @@ export function callReachOf(tree: Node, schema: SchemaSnapshot, outer: PlanConte
     );
     bodies.unread ??= hidden;
   }
-  for (const statement of bodies.statements) reach.add(statement);
+  const caught = underHandlers(bodies.statements);
+  for (const statement of bodies.statements) reach.add(statement, caught.has(statement.routine));
   const unread = bodies.unread ?? reach.unread;
   if (unread) return { kind: 'unread', why: unread };
   const why = reach.unkeyed ?? (reach.hasKey ? undefined : reach.unplaced);
@@ -86,7 +88,7 @@ class Reach {
     return contains(argument, (node) => bound?.retyped.asAnyKey.has(node) === true) ? UNKNOWN : argument;
   }
 
-  add({ tree: written, routine, context }: BodyStatement): void {
+  add({ tree: written, routine, context }: BodyStatement, isCaught: boolean): void {
     if (queriesIn(written)[0] !== written) {
       if (!WITHOUT_ROWS.some((kind) => kind in written)) this.unread ??= `${routine.name}() runs a utility statement`;
       return;
@@ -107,7 +109,7 @@ class Reach {
     const arrive = (node: InsertStmt, isInsert: boolean): void => {
       const table = schema.relation(relationName(node.relation ?? {}));
       if (table?.view) this.unread ??= `${routine.name}() writes through the view "${table.name}"`;
-      else if (table && isInsert) this.insert(node, table, routine.name, context);
+      else if (table && isInsert) this.insert(node, table, routine.name, context, isCaught);
     };
     const change = (node: InsertStmt): void => arrive(node, false);
     walk(written, {
@@ -118,7 +120,13 @@ class Reach {
     });
   }
 
-  private insert({ cols, selectStmt }: InsertStmt, table: Relation, owner: string, { map }: PlanContext): void {
+  private insert(
+    { cols, selectStmt }: InsertStmt,
+    table: Relation,
+    owner: string,
+    { map }: PlanContext,
+    isCaught: boolean,
+  ): void {
     const placement = placementOf(table, map);
     const home: readonly ShardName[] = [map.home];
     if (placement.kind !== 'sharded') return void this.readers.push(() => home);
@@ -132,7 +140,7 @@ class Reach {
       if (node && keyType && keyReader(node, keyType)) {
         this.hasKey = true;
         this.readers.push(shardsOf(map, scan, { kind: 'value', node }));
-      } else if (table.hasPlacementTrigger) this.unplaced ??= why;
+      } else if (table.hasPlacementTrigger && !isCaught) this.unplaced ??= why;
       else this.unkeyed ??= why;
     }
   }

@@ -22,6 +22,7 @@ export interface Obstacle {
 export function homeInserts(
   statements: readonly BodyStatement[],
   trigger: Trigger,
+  isDeclared: boolean,
   usageOf: () => Usage,
 ): RelayedTable[] | Obstacle {
   const found: RelayedTable[] = [];
@@ -37,7 +38,7 @@ export function homeInserts(
     const [other] = usageOf().references({ ...references, relations, functions: [] }, undefined, schema).homeTables;
     if (other !== undefined) return { table: other, why: 'it does more with it than a plain INSERT' };
     if (!isHome || !insert) continue;
-    const why = obstacleTo(insert, table, statements, trigger, usageOf);
+    const why = obstacleTo(insert, table, trigger, usageOf) ?? (isDeclared ? undefined : needsOutcome(statements));
     if (why) return { table: table.name, why };
     found.push({
       ...{ schema: table.schema, name: table.name, ids: idsLeftOut(insert, table) },
@@ -47,13 +48,7 @@ export function homeInserts(
   return found;
 }
 
-function obstacleTo(
-  insert: InsertStmt,
-  table: Relation,
-  statements: readonly BodyStatement[],
-  trigger: Trigger,
-  usageOf: () => Usage,
-): string | undefined {
+function obstacleTo(insert: InsertStmt, table: Relation, trigger: Trigger, usageOf: () => Usage): string | undefined {
   if (!trigger.isRow) return 'it would add its rows once on each shard, as a statement-level trigger';
   if (
     insert.returningClause ||
@@ -66,7 +61,12 @@ function obstacleTo(
     return 'that table is temporary or part of another';
   if (table.impliedCalls.some((name) => usageOf().call(name).homeTables.length > 0))
     return 'a default or check of that table reads unlisted tables';
-  if (statements.some(({ program }) => program.catchesErrors)) return 'it could not catch the errors of that INSERT';
+  return undefined;
+}
+
+function needsOutcome(statements: readonly BodyStatement[]): string | undefined {
+  if (statements.some(({ program }) => program.catches.length > 0))
+    return 'it could not catch the errors of that INSERT';
   const word = ASKS_FOR_OUTCOME.find((one) => statements.some(({ routine }) => routine.body?.names.includes(one)));
   return word && `it may ask for the outcome of that INSERT, by ${word}`;
 }

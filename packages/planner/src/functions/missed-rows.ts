@@ -1,4 +1,5 @@
 import type { ShardMap } from '@pgyard/shard-map';
+import type { InsertStmt, MergeStmt, UpdateStmt } from 'libpg-query';
 import { innerQuery, type Bound, type Query, type RelationSource, type Source } from '../bind/bound';
 import { placementOf } from '../placement/placement';
 import { keysOf } from '../prune/facts';
@@ -6,42 +7,65 @@ import type { Relation, Routine } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { relationName } from '../sql/names';
 import { referencesOf } from '../sql/references';
-import { contains, queriesIn, unwrap, unwrapAll } from '../sql/tree';
+import { contains, queriesIn, resTargets, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
+import { anchorsOf } from './anchors';
 import type { BodyWalk } from './body-walk';
-import { executesChanges } from './executes-changes';
+import type { Executed } from './executed';
+import { hiddenUse } from './hidden-use';
 import { OwnRows } from './own-rows';
-import { TriggerValues, type Firing } from './trigger-values';
+import { TriggerValues, type Firing, type TracedStatement } from './trigger-values';
 import { writesOf } from './writes';
 
-/**
- * Why a sharded table's trigger may need rows that are on other shards. A new row's own key needs no check, since its
- * table's guard rejects it on the wrong shard.
- */
+type AnyWrite = InsertStmt & UpdateStmt & MergeStmt;
+
+const MISSES = ', and would miss those on other shards';
+
+/** What one firing of a trigger may run. */
+export interface TriggerCode {
+  readonly bodies: BodyWalk;
+  readonly executed: readonly Executed[];
+  readonly addsHomeRows: boolean;
+  /** Whether a handler may catch a shard's rejection of a row that this function writes. */
+  isCaught(routine: Routine): boolean;
+}
+
+/** Why a sharded table's trigger may need rows that are on other shards, or lose one that belongs there. */
 export function missedRows(
   firing: Firing,
-  bodies: BodyWalk,
-  addsHomeRows: boolean,
+  code: TriggerCode,
   schema: SchemaSnapshot,
   map: ShardMap,
 ): string | undefined {
+  const { bodies, executed } = code;
   const isSharded = (table: Relation | undefined): boolean => !!table && placementOf(table, map).kind === 'sharded';
   for (const { tree, context } of bodies.statements) {
     const ranges = unwrapAll(unwrap(tree, 'TruncateStmt')?.relations, 'RangeVar');
     const emptied = ranges.map((range) => context.schema.relation(relationName(range))).find(isSharded);
-    if (emptied) return `removes the rows of "${emptied.name}" for every shard key`;
+    if (emptied) return `removes the rows of "${emptied.name}" for every shard key${MISSES}`;
   }
+  const inserts = executed.filter(({ tree }) => tree && 'InsertStmt' in tree);
   const writes = bodies.statements.flatMap(({ tree, context }) => writesOf(tree, context.schema));
+  const changesRows = inserts.length > 0 || writes.some(({ table }) => isSharded(table));
   // A trigger that only reads, or any in format 1, may be right without a proof, and must then go on working.
-  const needsProof = addsHomeRows || (map.format >= 2 && writes.some(({ table }) => isSharded(table)));
-  const stray = strayRows(firing, bodies, map, !needsProof);
-  return stray ?? (map.format < 2 ? undefined : hiddenChange(bodies, schema, map));
+  const needsProof = code.addsHomeRows || (map.format >= 2 && changesRows);
+  const values = new TriggerValues(firing, bodies.statements);
+  const rows = new OwnRows(firing.table, values, map, !needsProof);
+  const queries = values.statements.filter(({ tree }) => queriesIn(tree)[0] === tree);
+  const missed =
+    strayRows(queries, rows) ?? (map.format < 2 ? undefined : hiddenUse(bodies, executed, needsProof, schema, map));
+  if (missed) return missed + MISSES;
+
+  // Elsewhere a new row needs no check, since a shard rejects one that it does not own.
+  const caught = queries.filter(({ body }) => code.isCaught(body.routine));
+  const isUntraced = needsProof && inserts.some(({ routine }) => code.isCaught(routine));
+  const lost = isUntraced ? 'inserts rows through EXECUTE' : rejectedWrite(caught, rows, map);
+  return lost && `${lost} under an exception handler, which would hide that a shard has rejected them`;
 }
 
-function strayRows(firing: Firing, bodies: BodyWalk, map: ShardMap, isTrusting: boolean): string | undefined {
-  const values = new TriggerValues(firing, bodies.statements);
-  const rows = new OwnRows(firing.table, values, map, isTrusting);
-  for (const statement of values.statements.filter(({ tree }) => queriesIn(tree)[0] === tree)) {
+function strayRows(statements: readonly TracedStatement[], rows: OwnRows): string | undefined {
+  const { isTrusting } = rows;
+  for (const statement of statements) {
     const reading = rows.read(statement);
     const queries = [...reading.bound.queries.values()];
     for (const source of shardedSources(reading.bound)) {
@@ -79,27 +103,27 @@ function tableBehind(source: Source | undefined): RelationSource | undefined {
   return base ? tableBehind(base) : source?.kind === 'relation' ? source : undefined;
 }
 
-/** A change in SQL that no parser has seen: built at run time, or in a function that could not be read. */
-function hiddenChange(
-  { statements, skipped, rules }: BodyWalk,
-  schema: SchemaSnapshot,
-  map: ShardMap,
-): string | undefined {
-  const programs = new Map(statements.map(({ routine, program }) => [routine, program]));
-  const unread = new Set(skipped);
-  const follow = ({ body }: Routine): void => {
-    for (const callee of body?.names.flatMap((name) => schema.routines({ name })) ?? [])
-      if (rules.enters(callee) && !programs.has(callee)) unread.add(callee);
-  };
-  for (const [routine, program] of programs) {
-    if (executesChanges(program)) return `may change rows through EXECUTE in ${routine.name}()`;
-    if (program.commands.length > 0) follow(routine);
-  }
-  for (const routine of unread) {
-    const tables = routine.body?.targets.flatMap((name) => schema.relations({ name })) ?? [];
-    if (routine.body?.dynamic || tables.some((table) => placementOf(table, map).kind === 'sharded'))
-      return `may change rows in ${routine.name}() that pgyard cannot trace to a shard key`;
-    follow(routine);
+/** A write that the trigger's shard may reject. */
+function rejectedWrite(statements: readonly TracedStatement[], rows: OwnRows, map: ShardMap): string | undefined {
+  for (const statement of statements) {
+    const reading = rows.read(statement);
+    for (const query of reading.bound.queries.values()) {
+      if (query.kind !== 'insert' && query.kind !== 'write') continue;
+      const { relation = {}, targetList, onConflictClause, mergeWhenClauses } = query.body as AnyWrite;
+      const table =
+        tableBehind(query.target)?.relation ?? reading.bound.context.schema.relation(relationName(relation));
+      const kind = table && placementOf(table, map).kind;
+      if (table && kind === 'reference') return `changes rows of the reference table "${table.name}"`;
+      if (!table || kind !== 'sharded') continue;
+      const merges = unwrapAll(mergeWhenClauses, 'MergeWhenClause');
+      const placing = anchorsOf(table, map).flatMap(({ columns, places }) => (places ? columns : []));
+      const lists = [targetList, onConflictClause?.targetList, ...merges.map((one) => one.targetList)];
+      const setsKey =
+        merges.some(({ commandType }) => commandType === 'CMD_INSERT') ||
+        lists.flatMap(resTargets).some(({ name = '' }) => placing.includes(name));
+      if ((setsKey && !rows.isTrusting) || (query.kind === 'insert' && !rows.insertsHere(query, table, reading)))
+        return `writes rows of "${table.name}" that may have another shard key`;
+    }
   }
   return undefined;
 }

@@ -1,15 +1,24 @@
 import type { ShardMap } from '@pgyard/shard-map';
-import type { Node } from 'libpg-query';
+import type { InsertStmt, Node } from 'libpg-query';
 import { bind } from '../bind/bind';
-import { termOf, type Bound, type Query, type RelationSource, type Scan, type Term } from '../bind/bound';
+import {
+  innerQuery,
+  leavesOf,
+  termOf,
+  type Bound,
+  type Query,
+  type RelationSource,
+  type Scan,
+  type Term,
+} from '../bind/bound';
 import { constrain, type Constraints } from '../prune/constrain';
 import { equalTerms, type Fact, type KeySet } from '../prune/facts';
 import type { Relation } from '../schema/schema';
 import { dottedName, relationName, strings } from '../sql/names';
-import { unwrap, withoutCasts } from '../sql/tree';
+import { isStar, listItems, resTargets, unwrap, withoutCasts } from '../sql/tree';
 import { anchorsOf, type Anchor } from './anchors';
 import type { Origin, TracedStatement, TriggerValues } from './trigger-values';
-import { choicesOf } from './variables';
+import { choicesOf, UNKNOWN } from './variables';
 
 /** Asks whether a value, in this column of this anchor, leads only to rows of the trigger's shard. */
 interface Question {
@@ -21,8 +30,8 @@ interface Reading {
   readonly statement: TracedStatement;
   readonly bound: Bound;
   readonly needed: Constraints['needed'];
-  /** The tables whose proofs are under way. None of them can vouch for another. */
-  readonly open: readonly Scan[];
+  /** The tables and subqueries whose proofs are under way. None of them can vouch for another. */
+  readonly open: readonly (Scan | Query)[];
 }
 
 /** Each gives some of the values of its arguments. */
@@ -40,7 +49,7 @@ export class OwnRows {
     private readonly table: Relation,
     private readonly values: TriggerValues,
     private readonly map: ShardMap,
-    private readonly isTrusting: boolean,
+    readonly isTrusting: boolean,
   ) {}
 
   read(statement: TracedStatement): Reading {
@@ -57,6 +66,19 @@ export class OwnRows {
     if (!scan || reading.open.includes(scan)) return false;
     if (reading.statement.body.isTransitionTable(relationName(range))) return true;
     return this.confines(reading.needed.get(source) ?? [], scan, { ...reading, open: [...reading.open, scan] });
+  }
+
+  /** Whether all the rows that an INSERT gives belong on this shard. */
+  insertsHere({ body, branches: [rows] }: Query, table: Relation, reading: Reading): boolean {
+    const { cols } = body as InsertStmt;
+    const names = (cols ? resTargets(cols) : table.columns).map(({ name }) => name);
+    const isGiven = (anchor: Anchor): boolean =>
+      anchor.columns.every((name, position) =>
+        rows && !hasUnknownPositions(rows) && names.includes(name)
+          ? this.output(rows, names.indexOf(name), { anchor, position }, reading)
+          : this.isTrusting,
+      );
+    return anchorsOf(table, this.map).some((anchor) => anchor.places && isGiven(anchor));
   }
 
   private confines(facts: readonly Fact[], scan: Scan, reading: Reading): boolean {
@@ -90,14 +112,27 @@ export class OwnRows {
         (fact) => fact.kind === 'within' && equals.has(fact.term) && this.keys(fact.keys, question, reading),
       ) ||
       tables.some(holdsIt) ||
-      [...equals].some(({ origins }) => origins.length > 0 && origins.every(isOwnKey))
+      [...equals].some(({ origins }) => origins.length > 0 && origins.every(isOwnKey)) ||
+      this.subqueryColumn(equals, question, reading)
     );
   }
 
+  /** Facts do not pass through a set operation, so this asks of each of its sides. */
+  private subqueryColumn(terms: ReadonlySet<Term>, question: Question, reading: Reading): boolean {
+    const sources = [...reading.bound.queries.values()].flatMap(({ from }) => from.flatMap(leavesOf));
+    return sources.some((source) => {
+      const query = source.kind === 'cte' && !source.cte.recursive ? source.cte.query : innerQuery(source);
+      if (!query || reading.open.includes(query) || hasUnknownPositions(query)) return false;
+      const within = { ...reading, open: [...reading.open, query] };
+      return source.columns.some(({ term }, at) => terms.has(term) && this.output(query, at, question, within));
+    });
+  }
+
   /** For a column of a row that is on this shard. */
-  private column(table: Relation, name: string, { anchor, position }: Question): boolean {
+  private column(table: Relation, name: string, { anchor, position }: Question, isChecked = true): boolean {
     return anchorsOf(table, this.map).some(
-      ({ kind, columns, isWeak }) => kind === anchor.kind && columns[position] === name && !(isWeak && anchor.isWeak),
+      ({ kind, columns, isWeak, places }) =>
+        kind === anchor.kind && columns[position] === name && !(isWeak && anchor.isWeak) && (isChecked || places),
     );
   }
 
@@ -136,6 +171,8 @@ export class OwnRows {
     const output = query.outputs[at];
     if (!output) return false;
     if (query.kind === 'set') return query.branches.every((branch) => this.output(branch, at, question, reading));
+    if (query.kind === 'values')
+      return valueRows(query).every((row) => !row.some(isStar) && this.value(row[at] ?? UNKNOWN, question, reading));
     if (query.kind === 'insert' || query.kind === 'write') return this.returned(query, at, question, reading);
     if (output.expression) return this.value(output.expression, question, reading);
     return this.term(output.term, reading.needed.get(query) ?? [], question, reading);
@@ -162,9 +199,17 @@ export class OwnRows {
 
   private origin(origin: Origin, question: Question): boolean {
     if (origin.kind === 'unknown') return this.isTrusting;
-    if (origin.kind === 'field') return this.column(this.table, origin.name, question);
+    if (origin.kind === 'field') return this.column(this.table, origin.name, question, origin.isChecked);
     const reading = this.read(origin.statement);
     if (origin.kind === 'expression') return this.value(origin.node, question, reading);
     return this.isTrusting || this.output(reading.bound.root, origin.column, question, reading);
   }
+}
+
+function valueRows({ select }: Query): Node[][] {
+  return (select.valuesLists ?? []).map(listItems);
+}
+
+function hasUnknownPositions(query: Query): boolean {
+  return query.open || valueRows(query).flat().some(isStar) || query.branches.some(hasUnknownPositions);
 }

@@ -22,7 +22,8 @@ export function relayOf(
   for (const name of references.functions) found.call(name, true);
   if (action.kind === 'do') found.body(action.body, true);
   const { routines, isLate } = found;
-  if (routines.length + tables.length === 0) return undefined;
+  // The shards of a format 1 cluster may have no log to relay by.
+  if (routines.length + tables.length === 0 && !(found.mayHideSome && context.map.format >= 2)) return undefined;
   const required = routines.filter(({ isDeclared }) => !isDeclared).map(({ routine }) => routine);
   return {
     notifiers: required.map(({ schema, name }) => ({ schema, name })),
@@ -36,6 +37,9 @@ export function relayOf(
 class Notifiers {
   readonly routines: { readonly routine: Routine; readonly isDeclared: boolean }[] = [];
   isLate = false;
+  /** A trigger builds SQL, which may reach functions that its text does not name. */
+  mayHideSome = false;
+  private triggerDepth = 0;
   private readonly seen = new Set<Routine>();
 
   constructor(
@@ -48,7 +52,9 @@ class Notifiers {
     // The triggers of other tables fire on the home shard only.
     if (placementOf(write.table, this.context.map).kind !== 'sharded' && !write.table.view) return;
     this.isLate ||= write.table.hasDeferrableTriggers;
+    this.triggerDepth++;
     for (const name of [...triggersOf(write), ...write.table.impliedCalls]) this.call(name, true);
+    this.triggerDepth--;
   }
 
   call(name: QualifiedName, isRequired: boolean): void {
@@ -56,6 +62,7 @@ class Notifiers {
       if (!routine.body || this.seen.has(routine)) continue;
       this.seen.add(routine);
       const isDeclared = !isRequired || this.usage.isDeclared(routine);
+      this.mayHideSome ||= this.triggerDepth > 0 && routine.body.dynamic;
       if (routine.body.notifies) this.routines.push({ routine, isDeclared });
       this.body(routine.body, !isDeclared);
     }

@@ -9,6 +9,8 @@ import type { Relation, Routine, Trigger } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { referencesOf } from '../sql/references';
 import { BodyWalk } from './body-walk';
+import { executedBy, type Executed } from './executed';
+import { underHandlers } from './handlers';
 import { homeInserts, type Obstacle } from './home-inserts';
 import { missedRows } from './missed-rows';
 import { UNKNOWN } from './variables';
@@ -22,7 +24,8 @@ export class TriggerReach {
   /** The unlisted tables that triggers of sharded tables add rows to. */
   readonly relayed: RelayedTable[] = [];
   refusal: Error | undefined;
-  private readonly seen = new Set<Trigger>();
+  /** With whether it was last followed under an exception handler. */
+  private readonly seen = new Map<Trigger, boolean>();
 
   constructor(
     tree: Node,
@@ -36,7 +39,9 @@ export class TriggerReach {
     }
     const calls = this.walk();
     calls.callsIn(tree);
-    this.follow([{ tree, context }, ...calls.statements]);
+    const caught = underHandlers(calls.statements);
+    this.follow({ tree, context }, false);
+    for (const statement of calls.statements) this.follow(statement, caught.has(statement.routine));
   }
 
   private checkTable(table: Relation, makesRows: boolean): void {
@@ -44,23 +49,25 @@ export class TriggerReach {
     checkRules(table, this.context.map);
   }
 
-  private follow(statements: readonly { tree: Node; context: PlanContext }[]): void {
-    for (const write of statements.flatMap(({ tree, context }) => writesOf(tree, context.schema))) {
+  private follow({ tree, context }: Pick<Executed, 'tree' | 'context'>, isCaught: boolean): void {
+    for (const write of tree ? writesOf(tree, context.schema) : []) {
       for (const trigger of triggersOf(write)) {
-        if (this.seen.has(trigger)) continue;
-        this.seen.add(trigger);
+        if (this.seen.get(trigger) || (this.seen.has(trigger) && !isCaught)) continue;
+        this.seen.set(trigger, isCaught);
         for (const routine of this.schema.routines(trigger))
-          if (routine.body) this.attempt(() => this.fire(write, trigger, routine));
+          if (routine.body) this.attempt(() => this.fire(write, trigger, routine, isCaught));
       }
     }
   }
 
-  private fire({ table }: Write, trigger: Trigger, routine: Routine): void {
+  private fire({ table }: Write, trigger: Trigger, routine: Routine, isUnderHandler: boolean): void {
     const isDeclared = this.usageOf().isDeclared(routine);
     const bodies = this.walk();
     bodies.enter(routine, []);
     const { statements, unread } = bodies;
-    this.follow(statements);
+    const [executed, caught] = [executedBy(statements), underHandlers(statements)];
+    const isCaught = (one: Routine): boolean => isUnderHandler || caught.has(one);
+    for (const statement of [...statements, ...executed]) this.follow(statement, isCaught(statement.routine));
     if (!this.isSharded(table)) {
       // A word in its body may only happen to be the name of a sharded table.
       const usage = this.usageOf();
@@ -70,11 +77,14 @@ export class TriggerReach {
       return;
     }
     const [named] = this.usageOf().call(trigger).homeTables;
-    const inserts = unread ? named && { table: named, why: unread } : homeInserts(statements, trigger, this.usageOf);
+    const inserts = unread
+      ? named && { table: named, why: unread }
+      : homeInserts(statements, trigger, isDeclared, this.usageOf);
     if (Array.isArray(inserts)) this.relayed.push(...inserts);
     if (isDeclared) return;
     if (inserts && !Array.isArray(inserts)) throw usesHomeTable(trigger, table, inserts);
-    const why = missedRows({ trigger, routine, table }, bodies, !!inserts?.length, this.schema, this.context.map);
+    const code = { bodies, executed, isCaught, addsHomeRows: !!inserts?.length };
+    const why = missedRows({ trigger, routine, table }, code, this.schema, this.context.map);
     if (why) throw usesOtherKeys(trigger, table, why);
   }
 
@@ -104,14 +114,14 @@ function usesHomeTable({ name }: Trigger, table: Relation, obstacle: Obstacle): 
   return new YardError(
     'PGYARD_TRIGGER_REACH',
     `${name}(), which is called for the rows of "${table.name}", may use "${obstacle.table}", which is only on the home shard, and ${obstacle.why}.`,
-    `let a row trigger only add rows to it, shard both tables by the same key, or make it a reference table. If it does no harm, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+    `let a row trigger only add rows to it, shard both tables by the same key, or make it a reference table. If it never reaches that SQL, or needs no outcome of a plain INSERT, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
   );
 }
 
 function usesOtherKeys({ name }: Trigger, table: Relation, why: string): YardError {
   return new YardError(
     'PGYARD_TRIGGER_REACH',
-    `${name}(), which is called for the rows of "${table.name}", ${why}, and would miss those on other shards.`,
+    `${name}(), which is called for the rows of "${table.name}", ${why}.`,
     `do that in a statement of its own, or write it in plain SQL with a condition on the shard key of NEW or OLD. If the rows are always on one shard, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
   );
 }

@@ -1,11 +1,11 @@
-import type { Node } from 'libpg-query';
+import type { A_Expr, Node } from 'libpg-query';
 import { bind } from '../bind/bind';
 import type { PlanContext } from '../placement/plan-context';
 import type { Program, Variable } from '../schema/program';
 import type { Relation, Routine, Trigger } from '../schema/schema';
 import { dottedName, type QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
-import { contains, parameter, rewrite, select, target, unwrap } from '../sql/tree';
+import { contains, nameList, parameter, rewrite, select, target, unwrap } from '../sql/tree';
 import { walk } from '../sql/walk';
 import type { BodyStatement } from './body-walk';
 import { argumentsOf } from './inline';
@@ -33,7 +33,8 @@ interface Body {
 
 /** One place that such a parameter may get its value from. */
 export type Origin =
-  | { readonly kind: 'field'; readonly name: string }
+  /** Of NEW or OLD. A BEFORE trigger may change or skip NEW, so that no constraint ever checks the value. */
+  | { readonly kind: 'field'; readonly name: string; readonly isChecked: boolean }
   | { readonly kind: 'expression'; readonly statement: TracedStatement; readonly node: Node }
   | { readonly kind: 'output'; readonly statement: TracedStatement; readonly column: number | string }
   | { readonly kind: 'unknown' };
@@ -45,6 +46,8 @@ interface Slot {
 }
 
 const UNKNOWN_ORIGIN: Origin = { kind: 'unknown' };
+/** A bit of `pg_trigger.tgtype`. */
+const BEFORE = 2;
 
 /** Traces the values in a trigger's statements, and in those of the functions that it calls, back to their origins. */
 export class TriggerValues {
@@ -97,8 +100,12 @@ export class TriggerValues {
   private assignedTo({ body, variable, field }: Slot): Origin[] {
     const { routine, program, context, names } = body;
     const isRow = routine === this.firing.routine && ['new', 'old'].some((n) => program.variables.get(n) === variable);
-    if (isRow) return [field === undefined ? UNKNOWN_ORIGIN : { kind: 'field', name: field }];
     const isSetAlone = field !== undefined && variable.setFields.includes(field);
+    if (isRow) {
+      const isPending = (this.firing.trigger.events & BEFORE) !== 0 && program.variables.get('new') === variable;
+      const isChecked = !isPending || !(isSetAlone || program.returnsNull);
+      return [field === undefined ? UNKNOWN_ORIGIN : { kind: 'field', name: field, isChecked }];
+    }
     if (isSetAlone || mayBeSetByCall(variable, context.schema)) return [UNKNOWN_ORIGIN];
     return variable.sources.flatMap((source): Origin[] => {
       if (source === undefined) return [UNKNOWN_ORIGIN];
@@ -143,22 +150,33 @@ export class TriggerValues {
   /** Pruning takes a parameter for a value, but not a subquery or a COALESCE, so each of those becomes one. */
   private traced(tree: Node, body: Body): TracedStatement {
     const { cteNames } = referencesOf(tree);
+    const standsAlone = (node: Node): boolean =>
+      !referencesOf(node).relations.some(({ name }) => cteNames.has(name)) && !usesOuterColumns(node, body.context);
     const operand = (node: Node): Node => {
       if ('List' in node) return { List: { items: node.List.items?.map(operand) } };
       if ('RowExpr' in node) return { RowExpr: { ...node.RowExpr, args: node.RowExpr.args?.map(operand) } };
-      const usesCte = referencesOf(node).relations.some(({ name }) => cteNames.has(name));
-      if (usesCte || usesOuterColumns(node, body.context)) return rewrite(node, comparison);
+      if (!standsAlone(node)) return rewrite(node, comparison);
       const origin = this.alone(node, body);
       if (!('ParamRef' in node)) this.statements.push(origin.statement);
       return parameter(this.values.push({ origins: [origin] }));
     };
     const comparison = (node: Node): Node | undefined => {
-      const { name, lexpr, rexpr } = unwrap(node, 'A_Expr') ?? {};
+      const test = unwrap(node, 'A_Expr') ?? inSetOperation(node, standsAlone);
+      const { name, lexpr, rexpr } = test ?? {};
       if (!lexpr || !rexpr || dottedName(name).name !== '=') return undefined;
-      return { A_Expr: { ...unwrap(node, 'A_Expr'), lexpr: operand(lexpr), rexpr: operand(rexpr) } };
+      return { A_Expr: { ...test, lexpr: operand(lexpr), rexpr: operand(rexpr) } };
     };
     return { tree: rewrite(tree, comparison), body };
   }
+}
+
+/** `x IN (… UNION …)` as `x = ANY (ARRAY(…))`, since pruning draws no facts from a set operation. */
+function inSetOperation(node: Node, standsAlone: (node: Node) => boolean): A_Expr | undefined {
+  const { subLinkType, testexpr, operName = nameList('='), subselect } = unwrap(node, 'SubLink') ?? {};
+  if (subLinkType !== 'ANY_SUBLINK' || !unwrap(subselect, 'SelectStmt')?.larg || unwrap(testexpr, 'RowExpr'))
+    return undefined;
+  const rexpr: Node = { SubLink: { subLinkType: 'ARRAY_SUBLINK', subselect } };
+  return standsAlone(rexpr) ? { kind: 'AEXPR_OP_ANY', name: operName, lexpr: testexpr, rexpr } : undefined;
 }
 
 function selectOf(expression: Node): Node {

@@ -1,7 +1,7 @@
 import { scanSync, type CreateFunctionStmt, type Node, type ScanToken, type TypeName } from 'libpg-query';
 import { dottedName, strings, type QualifiedName } from '../sql/names';
 import { treeOf } from '../sql/parse';
-import { builtInType, listItems, resTargets, select, target, unwrap, unwrapAll, visit } from '../sql/tree';
+import { builtInType, contains, listItems, resTargets, select, target, unwrap, unwrapAll, visit } from '../sql/tree';
 import { parsePlPgSql, statementsOf, treesOf, type Expression } from './plpgsql';
 import type { Routine } from './schema';
 
@@ -20,7 +20,9 @@ export interface Program {
   readonly onConflict: 'error' | 'column' | 'variable';
   readonly hasOutputs: boolean;
   readonly setsPath: boolean;
-  readonly catchesErrors: boolean;
+  /** The conditions of its exception handlers, in lower case. */
+  readonly catches: readonly string[];
+  readonly returnsNull: boolean;
 }
 
 export interface Parameter {
@@ -58,6 +60,8 @@ interface Step extends Expression {
   readonly PLpgSQL_stmt_fors?: { readonly var: Step; readonly query: Expression };
   readonly PLpgSQL_stmt_dynexecute?: { readonly query: Expression };
   readonly PLpgSQL_stmt_dynfors?: { readonly query: Expression };
+  readonly PLpgSQL_stmt_return?: { readonly expr?: Expression };
+  readonly PLpgSQL_condition?: { readonly condname?: string };
   readonly dynquery?: Expression;
   readonly PLpgSQL_recfield?: { readonly fieldname: string; readonly recparentno?: number };
   readonly PLpgSQL_diag_item?: { readonly target?: number };
@@ -107,11 +111,10 @@ function readProgram(definition: string): Program | undefined {
   if (!trees) return undefined;
   // The parser keeps no trace of an alias, which may hide a variable of the same name.
   words.forEach((word, at) => word === 'alias' && variables.get(words[at - 1] ?? '')?.sources.push(undefined));
-  let catchesErrors = false;
-  visit(compiled, (node) => !(catchesErrors ||= 'PLpgSQL_exception' in node));
   const settings = [...options.map(({ arg }) => arg), ...trees].map((node) => unwrap(node, 'VariableSetStmt')?.name);
   return {
-    ...{ name: dottedName(create.funcname).name, parameters, variables, catchesErrors, trees: trees.map(asQuery) },
+    ...{ name: dottedName(create.funcname).name, parameters, variables, trees: trees.map(asQuery) },
+    ...exitsOf(compiled),
     commands: commandsIn(compiled),
     onConflict:
       isSql || words.includes('use_column') ? 'column' : words.includes('use_variable') ? 'variable' : 'error',
@@ -212,6 +215,17 @@ function readSteps(
     }
   }
   return found.includes(undefined) ? undefined : trees;
+}
+
+function exitsOf(compiled: Compiled | undefined): Pick<Program, 'catches' | 'returnsNull'> {
+  const exits = { catches: [] as string[], returnsNull: false };
+  visit(compiled, (node) => {
+    const { PLpgSQL_condition: condition, PLpgSQL_stmt_return: exit } = node as Step;
+    if (condition) exits.catches.push(condition.condname?.toLowerCase() ?? 'others');
+    if (exit?.expr && contains(valueOf(exit.expr), (part) => unwrap(part, 'A_Const')?.isnull === true))
+      exits.returnsNull = true;
+  });
+  return exits;
 }
 
 function commandsIn(compiled: Compiled | undefined): (Node | undefined)[] {

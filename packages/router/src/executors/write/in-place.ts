@@ -27,7 +27,7 @@ export function explainRejection(error: unknown): unknown {
   if (!isRejectedRow(error)) return error;
   return new YardError(
     'PGYARD_KEY_CHANGE',
-    `this statement makes a row of "${error.table}" that belongs on another shard or whose shard key is NULL, where pgyard cannot move it: in MERGE, ON CONFLICT, WITH, a view, a function or a trigger.`,
+    `this statement makes a row of "${error.table}" that belongs on another shard (the home shard, if the table is unlisted or its shard key is NULL), where pgyard cannot move it: in MERGE, ON CONFLICT, WITH, a view, a function or a trigger.`,
     'write that row with a plain INSERT or UPDATE of the table (docs/sharding.md#what-is-refused).',
     { cause: error },
   );
