@@ -69,11 +69,12 @@ describe('under array_nulls = off', () => {
   });
 
   test('a setting is reset on every shard', async () => {
-    const client = await clients.pool.connect();
+    const { pool } = await servers.connect({ options: '-c array_nulls=off', max: 1 });
+    const client = await pool.connect();
     const read = `select distinct current_setting('work_mem') from o`;
     try {
       const { rows } = await client.query(read);
-      for (const text of [`set work_mem = '77MB'`, read, 'reset work_mem']) await client.query(text);
+      for (const text of [`set work_mem = '77MB'`, read, 'discard all']) await client.query(text);
       expect((await client.query(read)).rows).toEqual(rows);
     } finally {
       client.release();

@@ -58,7 +58,7 @@ const OWN = [
   ['insert into audit select n from doc where id = new.doc_id'],
   ['update org set n = n + 1 where id in (select org_id from added union select null)', '', BY_STATEMENT],
   [
-    'update org set n = s from (select o, sum(d) s from (select org_id o, 1 d from added union all select org_id, 2 from added) u group by o) x where id = o',
+    'update doc set n = s from (select o, sum(d) s from (select doc_id o, 1 d from added union all select doc_id, 2 from added) u group by o) x where id = o',
     '',
     BY_STATEMENT,
   ],
@@ -111,6 +111,7 @@ const OTHERS = [
   ['insert into audit select n from doc where id = new.any_doc'],
   ['update org set n = 1 where id in (select org_id from added union select peer from added)', '', BY_STATEMENT],
   ['update org set n = 1 from (select org_id from added union all select 7) u where id = org_id', '', BY_STATEMENT],
+  ['update doc set n = 1 from (select doc_id from added union all select any_doc from added) u where id = doc_id', '', BY_STATEMENT],
   ['update org set n = 1 from (values (new.org_id), (new.peer)) v (o) where id = o'],
   [caught('insert into doc values (100 + new.org_id, new.peer)')],
   [caught('perform add_doc(new.peer)', `sqlstate '23514'`)],
