@@ -107,7 +107,8 @@ const OTHERS = [
   ['for one in select id from org loop insert into doc values (10, one.id); end loop', 'one record;'],
   ['update org set n = (select count(*) from doc) where id = new.org_id'],
   [`if not exists (select from org where id = new.peer) then raise 'no such peer'; end if`],
-  [`perform pg_notify('docs', count(*)::text) from doc`],
+  [`if (select count(*) from doc) > 9 then raise 'full'; end if`],
+  [`perform pg_notify('docs', n::text) from doc where id = new.any_doc`],
   ['insert into audit select n from doc where id = new.any_doc'],
   ['update org set n = 1 where id in (select org_id from added union select peer from added)', '', BY_STATEMENT],
   ['update org set n = 1 from (select org_id from added union all select 7) u where id = org_id', '', BY_STATEMENT],
@@ -201,6 +202,11 @@ describe('in the newest format', () => {
   test.each(OWN.map(([body]) => body))('a trigger that keeps to its shard works: %s', (body) => expectSame(pool, body));
 
   test.each(OTHERS.map(([body]) => body))('one that may miss rows is refused: %s', (body) => expectRefused(pool, body));
+
+  test('a BEFORE trigger does not trust the foreign key of a row that ON CONFLICT may skip', async () => {
+    const text = `${insert('update doc set n = 3 where id = new.doc_id; return new')} on conflict do nothing`;
+    expect(await outcomeOf(pool, text)).toMatchObject({ code: 'PGYARD_TRIGGER_REACH' });
+  });
 
   test('a function is refused too, if its handler could hide a rejected row', async () => {
     expect(await outcomeOf(pool, 'select add_next(1)')).toMatchObject({ code: 'PGYARD_KEY_REQUIRED' });

@@ -46,9 +46,10 @@ export function missedRows(
   }
   const inserts = executed.filter(({ tree }) => tree && 'InsertStmt' in tree);
   const writes = bodies.statements.flatMap(({ tree, context }) => writesOf(tree, context.schema));
-  const changesRows = inserts.length > 0 || writes.some(({ table }) => isSharded(table));
+  const notifies = bodies.statements.some(({ routine }) => routine.body?.notifies);
+  const hasEffects = notifies || inserts.length > 0 || writes.some(({ table }) => isSharded(table));
   // A trigger that only reads, or any in format 1, may be right without a proof, and must then go on working.
-  const needsProof = code.addsHomeRows || (map.format >= 2 && changesRows);
+  const needsProof = code.addsHomeRows || (map.format >= 2 && hasEffects);
   const values = new TriggerValues(firing, bodies.statements);
   const rows = new OwnRows(firing.table, values, map, !needsProof);
   const queries = values.statements.filter(({ tree }) => queriesIn(tree)[0] === tree);

@@ -24,8 +24,8 @@ export class TriggerReach {
   /** The unlisted tables that triggers of sharded tables add rows to. */
   readonly relayed: RelayedTable[] = [];
   refusal: Error | undefined;
-  /** With whether it was last followed under an exception handler. */
-  private readonly seen = new Map<Trigger, boolean>();
+  /** With the ways in which it has been fired. */
+  private readonly seen = new Map<Trigger, readonly string[]>();
 
   constructor(
     tree: Node,
@@ -52,15 +52,16 @@ export class TriggerReach {
   private follow({ tree, context }: Pick<Executed, 'tree' | 'context'>, isCaught: boolean): void {
     for (const write of tree ? writesOf(tree, context.schema) : []) {
       for (const trigger of triggersOf(write)) {
-        if (this.seen.get(trigger) || (this.seen.has(trigger) && !isCaught)) continue;
-        this.seen.set(trigger, isCaught);
+        const [ways, way] = [this.seen.get(trigger) ?? [], `${isCaught} ${write.maySkip}`];
+        if (ways.includes(way)) continue;
+        this.seen.set(trigger, [...ways, way]);
         for (const routine of this.schema.routines(trigger))
           if (routine.body) this.attempt(() => this.fire(write, trigger, routine, isCaught));
       }
     }
   }
 
-  private fire({ table }: Write, trigger: Trigger, routine: Routine, isUnderHandler: boolean): void {
+  private fire({ table, maySkip = false }: Write, trigger: Trigger, routine: Routine, isUnderHandler: boolean): void {
     const isDeclared = this.usageOf().isDeclared(routine);
     const bodies = this.walk();
     bodies.enter(routine, []);
@@ -84,7 +85,7 @@ export class TriggerReach {
     if (isDeclared) return;
     if (inserts && !Array.isArray(inserts)) throw usesHomeTable(trigger, table, inserts);
     const code = { bodies, executed, isCaught, addsHomeRows: !!inserts?.length };
-    const why = missedRows({ trigger, routine, table }, code, this.schema, this.context.map);
+    const why = missedRows({ trigger, routine, table, maySkip }, code, this.schema, this.context.map);
     if (why) throw usesOtherKeys(trigger, table, why);
   }
 

@@ -15,6 +15,7 @@ export interface Firing {
   readonly trigger: Trigger;
   readonly routine: Routine;
   readonly table: Relation;
+  readonly maySkip: boolean;
 }
 
 /** A statement that a trigger may run, with a parameter for each variable and for each value that it compares with. */
@@ -33,7 +34,7 @@ interface Body {
 
 /** One place that such a parameter may get its value from. */
 export type Origin =
-  /** Of NEW or OLD. A BEFORE trigger may change or skip NEW, so that no constraint ever checks the value. */
+  /** Of NEW or OLD. After a BEFORE trigger NEW may be changed or skipped, so that no constraint ever checks the value. */
   | { readonly kind: 'field'; readonly name: string; readonly isChecked: boolean }
   | { readonly kind: 'expression'; readonly statement: TracedStatement; readonly node: Node }
   | { readonly kind: 'output'; readonly statement: TracedStatement; readonly column: number | string }
@@ -103,7 +104,7 @@ export class TriggerValues {
     const isSetAlone = field !== undefined && variable.setFields.includes(field);
     if (isRow) {
       const isPending = (this.firing.trigger.events & BEFORE) !== 0 && program.variables.get('new') === variable;
-      const isChecked = !isPending || !(isSetAlone || program.returnsNull);
+      const isChecked = !isPending || !(isSetAlone || program.returnsNull || this.firing.maySkip);
       return [field === undefined ? UNKNOWN_ORIGIN : { kind: 'field', name: field, isChecked }];
     }
     if (isSetAlone || mayBeSetByCall(variable, context.schema)) return [UNKNOWN_ORIGIN];

@@ -15,18 +15,20 @@ export interface Write {
   readonly events: number;
   /** The SQL names it or a view of it, as opposed to a table that it is part of or points to. */
   readonly isNamed: boolean;
+  /** ON CONFLICT may pass over a new row after its BEFORE triggers have run. */
+  readonly maySkip?: boolean;
 }
 
 /** With the tables behind views, and those of the partitions and cascades that have triggers. */
 export function writesOf(tree: Node, schema: Schema): Write[] {
   const writes: Write[] = [];
-  const add = (range: RangeVar | undefined, events: number, set?: Node[]): void => {
+  const add = (range: RangeVar | undefined, events: number, set?: Node[], maySkip = false): void => {
     const table = range && schema.relation(relationName(range));
-    if (table) writes.push(...writesTo(table, schema, events, set));
+    if (table) writes.push(...writesTo(table, schema, events, set).map((write) => ({ ...write, maySkip })));
   };
   walk(tree, {
-    InsertStmt: ({ relation, onConflictClause: { targetList } = {} }) =>
-      add(relation, targetList ? INSERT | UPDATE : INSERT, targetList),
+    InsertStmt: ({ relation, onConflictClause: conflict }) =>
+      add(relation, conflict?.targetList ? INSERT | UPDATE : INSERT, conflict?.targetList, conflict !== undefined),
     UpdateStmt: ({ relation, targetList }) => add(relation, UPDATE, targetList),
     DeleteStmt: ({ relation }) => add(relation, DELETE),
     MergeStmt: ({ relation }: MergeStmt) => add(relation, ANY_EVENT),
