@@ -1,6 +1,7 @@
 import type { DefElem, Node, TransactionStmt, VariableSetStmt } from 'libpg-query';
 import { readRoutineBody } from '../schema/routine-body';
 import type { RoutineBody } from '../schema/schema';
+import { textOf } from '../sql/literal';
 
 export interface TransactionModes {
   readonly readOnly?: boolean | undefined;
@@ -139,17 +140,4 @@ export function isOff(value: string): boolean {
 export function optionsOf(options: readonly Node[] | undefined): Map<string, string> {
   const elements = (options ?? []).flatMap((node): DefElem[] => ('DefElem' in node ? [node.DefElem] : []));
   return new Map(elements.map(({ defname = '', arg }) => [defname, textOf(arg) ?? '']));
-}
-
-/** A literal's value as text. */
-export function textOf(node: Node | undefined): string | undefined {
-  if (!node) return undefined;
-  if ('String' in node) return node.String.sval ?? '';
-  if ('Integer' in node) return String(node.Integer.ival ?? 0);
-  if ('Boolean' in node) return String(node.Boolean.boolval ?? false);
-  if (!('A_Const' in node)) return undefined;
-  const { sval, ival, boolval } = node.A_Const;
-  if (sval) return sval.sval ?? '';
-  if (ival) return String(ival.ival ?? 0);
-  return boolval ? String(boolval.boolval ?? false) : undefined;
 }

@@ -1,9 +1,9 @@
 import type { Node } from 'libpg-query';
 import { deparse } from '../sql/deparse';
 import { expressionOf } from '../sql/fragments';
+import { textOf } from '../sql/literal';
 import { dottedName } from '../sql/names';
 import { contains, rewrite, unwrap, withoutCasts } from '../sql/tree';
-import { textOf } from './action';
 
 // No server can list its custom settings. So a statement that computes their names is reworded to write them down.
 

@@ -1,10 +1,10 @@
 import type { InsertStmt, RangeVar } from 'libpg-query';
 import type { Column } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import { textOf } from '../sql/literal';
 import { dottedName, relationName, strings } from '../sql/names';
 import { contains, listItems, resTargets, withoutCasts } from '../sql/tree';
 import { walk } from '../sql/walk';
-import { textOf } from './action';
 import type { Statement } from './analysis';
 import type { HiddenCode } from './hidden-code';
 

@@ -1,6 +1,6 @@
-import { textOf } from '../analyse/action';
 import type { Column, Relation } from '../schema/schema';
 import { expressionOf } from '../sql/fragments';
+import { textOf } from '../sql/literal';
 import { dottedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 

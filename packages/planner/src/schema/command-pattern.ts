@@ -1,6 +1,6 @@
 import type { Node } from 'libpg-query';
+import { textOf } from '../sql/literal';
 import { dottedName } from '../sql/names';
-import { unwrap } from '../sql/tree';
 import { statementsOf } from './plpgsql';
 
 /** Stands for each part of a command that is filled in at run time. */
@@ -15,7 +15,7 @@ function pattern(node: Node | undefined): string {
   if (node && 'A_Expr' in node && dottedName(node.A_Expr.name).name === '||') {
     return pattern(node.A_Expr.lexpr) + pattern(node.A_Expr.rexpr);
   }
-  if (!node || !('FuncCall' in node)) return unwrap(node, 'A_Const')?.sval?.sval ?? STAND_IN;
+  if (!node || !('FuncCall' in node)) return textOf(node) ?? STAND_IN;
   const { name } = dottedName(node.FuncCall.funcname);
   if (name === 'quote_literal') return `'${STAND_IN}'`;
   if (name === 'concat') return (node.FuncCall.args ?? []).map(pattern).join('');
