@@ -5,11 +5,10 @@ import { isHarmless, runsSql } from '../analyse/built-ins';
 import type { PlanContext } from '../placement/plan-context';
 import type { Usage } from '../placement/usage';
 import type { Plan } from '../plan/plan';
-import { programOf } from '../schema/program';
+import { defaultsOf, programOf } from '../schema/program';
 import type { Routine, Schema } from '../schema/schema';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
-import { select, target } from '../sql/tree';
 import { blockStatements } from './block-statements';
 import { destinationOf } from './destination';
 import { ddlPlan } from './prepare-ddl';
@@ -91,12 +90,10 @@ function readsOnlyCatalogs(tree: Node, schema: Schema, entered = new Set<Routine
     if (entered.has(routine)) return true;
     entered.add(routine);
     const program = body?.dynamic ? undefined : programOf(routine);
-    const defaults = program?.parameters.flatMap(({ fallback }) => (fallback ? target(fallback) : []));
     // Under its own search_path, a name may be another table than it is here.
     if (!program || (program.setsPath && referencesOf(program.trees).relations.some((one) => !one.schema)))
       return false;
-    const trees = [...program.trees, { SelectStmt: select({ targetList: defaults ?? [] }) }];
-    return trees.every((one) => readsOnlyCatalogs(one, schema, entered));
+    return [...program.trees, defaultsOf(program)].every((one) => readsOnlyCatalogs(one, schema, entered));
   };
   return (
     'SelectStmt' in tree &&

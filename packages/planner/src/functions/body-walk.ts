@@ -1,10 +1,10 @@
 import type { FuncCall, Node } from 'libpg-query';
 import type { PlanContext } from '../placement/plan-context';
-import { programOf, type Program } from '../schema/program';
+import { defaultsOf, programOf, type Program } from '../schema/program';
 import type { Routine, Schema } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { dottedName } from '../sql/names';
-import { select, shapeOf, target } from '../sql/tree';
+import { shapeOf } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { argumentsOf, Inlining } from './inline';
 
@@ -77,9 +77,8 @@ export class BodyWalk {
     ];
     if (seen.has(shape)) return;
     this.seen.set(routine, seen.add(shape));
-    const defaults = program.parameters.flatMap(({ fallback }) => (fallback ? [target(fallback)] : []));
     const trees = new Inlining(program, given, context).trees;
-    for (const tree of [...trees, { SelectStmt: select({ targetList: defaults }) }]) {
+    for (const tree of [...trees, defaultsOf(program)]) {
       this.statements.push({ tree, routine, program, context });
       this.callsIn(tree, context, depth + 1);
     }

@@ -1,12 +1,11 @@
 import type { ShardMap } from '@pgyard/shard-map';
 import type { Node } from 'libpg-query';
-import { placementOf } from '../placement/placement';
+import { isSharded } from '../placement/placement';
 import { STAND_IN } from '../schema/command-pattern';
-import type { Relation, Schema } from '../schema/schema';
+import type { Schema } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
-import { relationName, type QualifiedName } from '../sql/names';
-import { referencesOf } from '../sql/references';
-import { walk } from '../sql/walk';
+import type { QualifiedName } from '../sql/names';
+import { referencesOf, relationsReadBy } from '../sql/references';
 import type { BodyWalk } from './body-walk';
 import type { Executed } from './executed';
 
@@ -24,21 +23,20 @@ export function hiddenUse(
   schema: SchemaSnapshot,
   map: ShardMap,
 ): string | undefined {
-  const isSharded = (table: Relation): boolean => placementOf(table, map).kind === 'sharded';
   const unread = new Set(skipped);
   const follow = (names: readonly QualifiedName[]): void => {
     for (const callee of names.flatMap((name) => schema.routines(name))) if (rules.enters(callee)) unread.add(callee);
   };
   for (const { tree, routine, context } of executed) {
     if (!tree || mayChange(tree)) return `may change rows through EXECUTE in ${routine.name}()`;
-    if (readsCount && mayRead(tree, context.schema, isSharded))
+    if (readsCount && mayRead(tree, context.schema, map))
       return `may read sharded rows through EXECUTE in ${routine.name}()`;
     follow(referencesOf(tree).functions);
   }
   for (const routine of unread) {
     const { names = [], targets = [], dynamic } = routine.body ?? {};
     const tables = (readsCount ? names : targets).flatMap((name) => schema.relations({ name }));
-    if (dynamic || tables.some(isSharded))
+    if (dynamic || tables.some((table) => isSharded(table, map)))
       return `may use rows in ${routine.name}() that pgyard cannot trace to a shard key`;
     follow(names.map((name) => ({ name })));
   }
@@ -55,11 +53,10 @@ function mayChange(tree: Node): boolean {
   return !HARMLESS.some((kind) => kind in tree) || targets.length > own || functions.some(isComputed);
 }
 
-function mayRead(tree: Node, schema: Schema, isSharded: (table: Relation) => boolean): boolean {
-  const read: QualifiedName[] = [];
-  if (!('LockStmt' in tree)) walk(tree, { RangeVar: (range) => read.push(relationName(range)) });
-  return read.some((name) => {
+function mayRead(tree: Node, schema: Schema, map: ShardMap): boolean {
+  if ('LockStmt' in tree) return false;
+  return relationsReadBy(tree).some((name) => {
     const table = schema.relation(name);
-    return table ? !table.system && (!!table.view || isSharded(table)) : isComputed(name);
+    return table ? !table.system && (!!table.view || isSharded(table, map)) : isComputed(name);
   });
 }

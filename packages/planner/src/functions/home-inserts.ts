@@ -3,10 +3,9 @@ import type { RelayedTable } from '../analyse/effects';
 import { placementOf } from '../placement/placement';
 import type { Usage } from '../placement/usage';
 import type { Relation, Trigger } from '../schema/schema';
-import { relationName, type QualifiedName } from '../sql/names';
-import { referencesOf } from '../sql/references';
+import { relationName } from '../sql/names';
+import { referencesOf, relationsReadBy } from '../sql/references';
 import { isStar, listItems, resTargets, unwrap } from '../sql/tree';
-import { walk } from '../sql/walk';
 import type { BodyStatement } from './body-walk';
 
 /** With these a function could tell that its row has not been stored yet. */
@@ -32,9 +31,7 @@ export function homeInserts(
     const table = insert && schema.relation(relationName(insert.relation ?? {}));
     const isHome = table?.kind === 'table' && placementOf(table, map).kind === 'home';
     const references = referencesOf(tree);
-    const read: QualifiedName[] = [];
-    walk(tree, { RangeVar: (range) => read.push(relationName(range)) });
-    const relations = [...read, ...references.targets.slice(isHome ? 1 : 0)];
+    const relations = [...relationsReadBy(tree), ...references.targets.slice(isHome ? 1 : 0)];
     const [other] = usageOf().references({ ...references, relations, functions: [] }, undefined, schema).homeTables;
     if (other !== undefined) return { table: other, why: 'it does more with it than a plain INSERT' };
     if (!isHome || !insert) continue;

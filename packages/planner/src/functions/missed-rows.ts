@@ -1,9 +1,9 @@
 import type { ShardMap } from '@pgyard/shard-map';
 import type { InsertStmt, MergeStmt, UpdateStmt } from 'libpg-query';
 import { innerQuery, type Bound, type Query, type RelationSource, type Source } from '../bind/bound';
-import { placementOf } from '../placement/placement';
+import { isSharded, placementOf } from '../placement/placement';
 import { keysOf } from '../prune/facts';
-import type { Relation, Routine } from '../schema/schema';
+import type { Routine } from '../schema/schema';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
 import { relationName } from '../sql/names';
 import { referencesOf } from '../sql/references';
@@ -38,16 +38,16 @@ export function missedRows(
   map: ShardMap,
 ): string | undefined {
   const { bodies, executed } = code;
-  const isSharded = (table: Relation | undefined): boolean => !!table && placementOf(table, map).kind === 'sharded';
   for (const { tree, context } of bodies.statements) {
     const ranges = unwrapAll(unwrap(tree, 'TruncateStmt')?.relations, 'RangeVar');
-    const emptied = ranges.map((range) => context.schema.relation(relationName(range))).find(isSharded);
+    const tables = ranges.flatMap((range) => context.schema.relation(relationName(range)) ?? []);
+    const emptied = tables.find((table) => isSharded(table, map));
     if (emptied) return `removes the rows of "${emptied.name}" for every shard key${MISSES}`;
   }
   const inserts = executed.filter(({ tree }) => tree && 'InsertStmt' in tree);
   const writes = bodies.statements.flatMap(({ tree, context }) => writesOf(tree, context.schema));
   const notifies = bodies.statements.some(({ routine }) => routine.body?.notifies);
-  const hasEffects = notifies || inserts.length > 0 || writes.some(({ table }) => isSharded(table));
+  const hasEffects = notifies || inserts.length > 0 || writes.some(({ table }) => isSharded(table, map));
   // A trigger that only reads, or any in format 1, may be right without a proof, and must then go on working.
   const needsProof = code.addsHomeRows || (map.format >= 2 && hasEffects);
   const values = new TriggerValues(firing, bodies.statements);

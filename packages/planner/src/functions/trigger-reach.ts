@@ -2,7 +2,7 @@ import { YardError } from '@pgyard/errors';
 import type { Node } from 'libpg-query';
 import type { RelayedTable } from '../analyse/effects';
 import { checkCalls, checkRules } from '../placement/check-triggers';
-import { placementOf } from '../placement/placement';
+import { isSharded } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';
 import type { Usage } from '../placement/usage';
 import type { Relation, Routine, Trigger } from '../schema/schema';
@@ -45,7 +45,7 @@ export class TriggerReach {
   }
 
   private checkTable(table: Relation, makesRows: boolean): void {
-    if (makesRows) checkCalls(table.name, this.isSharded(table), table.impliedCalls, this.usageOf);
+    if (makesRows) checkCalls(table.name, isSharded(table, this.context.map), table.impliedCalls, this.usageOf);
     checkRules(table, this.context.map);
   }
 
@@ -69,7 +69,7 @@ export class TriggerReach {
     const [executed, caught] = [executedBy(statements), underHandlers(statements)];
     const isCaught = (one: Routine): boolean => isUnderHandler || caught.has(one);
     for (const statement of [...statements, ...executed]) this.follow(statement, isCaught(statement.routine));
-    if (!this.isSharded(table)) {
+    if (!isSharded(table, this.context.map)) {
       // A word in its body may only happen to be the name of a sharded table.
       const usage = this.usageOf();
       for (const { tree, context } of statements)
@@ -95,10 +95,6 @@ export class TriggerReach {
         routine.body !== undefined && routine.kind !== 'aggregate' && !this.usageOf().isDeclared(routine),
       argumentsIn: () => () => UNKNOWN,
     });
-  }
-
-  private isSharded(table: Relation): boolean {
-    return placementOf(table, this.context.map).kind === 'sharded';
   }
 
   private attempt(check: () => void): void {

@@ -13,8 +13,6 @@ const ANY_EVENT = INSERT | DELETE | UPDATE;
 export interface Write {
   readonly table: Relation;
   readonly events: number;
-  /** The SQL names it or a view of it, as opposed to a table that it is part of or points to. */
-  readonly isNamed: boolean;
   /** ON CONFLICT may pass over a new row after its BEFORE triggers have run. */
   readonly maySkip?: boolean;
 }
@@ -47,13 +45,13 @@ export function writesTo(table: Relation, schema: Schema, events = ANY_EVENT, se
   const reached = table.reaches.flatMap((name) => {
     const other = schema.relation(name);
     const isPart = other?.ancestors.some((one) => one.schema === table.schema && one.name === table.name);
-    return other ? [{ table: other, events: isPart ? events | cascading : cascading, isNamed: false }] : [];
+    return other ? [{ table: other, events: isPart ? events | cascading : cascading }] : [];
   });
   // A row that changes partition is deleted and inserted.
-  const moves = events & UPDATE && table.isPartitioned ? [{ table, events: ANY_EVENT, isNamed: false }] : [];
+  const moves = events & UPDATE && table.isPartitioned ? [{ table, events: ANY_EVENT }] : [];
   return [
-    { table, events, isNamed: true },
-    ...(table.cascadedInto && cascading ? [{ table, events: cascading, isNamed: false }] : []),
+    { table, events },
+    ...(table.cascadedInto && cascading ? [{ table, events: cascading }] : []),
     ...moves,
     ...reached,
     ...bases

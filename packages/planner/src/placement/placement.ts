@@ -6,6 +6,10 @@ export function placementOf(relation: Relation, map: ShardMap): Placement {
   return entryOf(relation, map)?.placement ?? { kind: 'home' };
 }
 
+export function isSharded(relation: Relation, map: ShardMap): boolean {
+  return placementOf(relation, map).kind === 'sharded';
+}
+
 /** The map's entry that places the table, unless it lives on the home shard. */
 export function entryOf(relation: Relation, map: ShardMap): TableDefinition | undefined {
   for (const { schema, name } of [relation, ...relation.ancestors]) {

@@ -13,6 +13,7 @@ export interface ExplainPlan {
   /** An option without a value has the empty string. */
   readonly options: ReadonlyMap<string, string>;
   readonly analyze: boolean;
+  readonly isGeneric: boolean;
 }
 
 /** DECLARE of a read of several shards. The read runs first, and the home shard keeps a cursor over its rows. */

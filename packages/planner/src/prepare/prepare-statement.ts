@@ -17,7 +17,7 @@ import { relayOf } from '../functions/relay';
 import { TriggerReach } from '../functions/trigger-reach';
 import { MapBasis } from '../move/map-basis';
 import { checkCalls } from '../placement/check-triggers';
-import { placementOf } from '../placement/placement';
+import { isSharded, placementOf } from '../placement/placement';
 import type { PlanContext } from '../placement/plan-context';
 import { ownerOfRouteKey } from '../placement/route-key';
 import { Usage, type Declarations, type KeySpace } from '../placement/usage';
@@ -144,8 +144,7 @@ export function prepareSharded(
     if (!planning) {
       const altered =
         tree && 'AlterTableStmt' in tree && schema.relation(relationName(tree.AlterTableStmt.relation ?? {}));
-      if (altered)
-        checkCalls(altered.name, placementOf(altered, map).kind === 'sharded', referencesOf(tree).functions, usageOf);
+      if (altered) checkCalls(altered.name, isSharded(altered, map), referencesOf(tree).functions, usageOf);
     }
     if (usage.hidden && route.key === undefined) {
       if (block) throw keyRequired(usage.hidden, FOR_BLOCKS);

@@ -33,14 +33,15 @@ export function prepareExplain(
   }
   const planning = prepareQuery({ text, tree: query, offset: 0 }, referencesOf(query), context);
   const options = optionsOf(given);
+  const isGeneric = !isOff(options.get('generic_plan') ?? 'off');
   // Its keys may have no values, and each shard would plan it alike.
-  if (!isOff(options.get('generic_plan') ?? 'off') && insertsParameters(query))
+  if (isGeneric && insertsParameters(query))
     return always({ kind: 'single', shard: context.map.home, reason: 'every shard has the same generic plan' });
   return (values) => {
     const inner = planning(values);
     if (inner.kind !== 'scatter' && inner.kind !== 'write') return inner;
     if (inner.kind === 'write' && inner.asItIs) return inner.asItIs;
-    return { kind: 'explain', shards: inner.shards, reason: inner.reason, text, inner, options, analyze };
+    return { kind: 'explain', shards: inner.shards, reason: inner.reason, text, inner, options, analyze, isGeneric };
   };
 }
 

@@ -90,6 +90,13 @@ export function programOf(routine: Routine): Program | undefined {
   return programs.get(routine);
 }
 
+/** The defaults of its parameters, as one SELECT. A call may run them too. */
+export function defaultsOf({ parameters }: Program): Node {
+  return {
+    SelectStmt: select({ targetList: parameters.flatMap(({ fallback }) => (fallback ? [target(fallback)] : [])) }),
+  };
+}
+
 /** A CALL as the SELECT of its call, and a RETURN as that of its value. */
 export function asQuery(tree: Node): Node {
   const value = 'CallStmt' in tree ? { FuncCall: tree.CallStmt.funccall ?? {} } : unwrap(tree, 'ReturnStmt')?.returnval;

@@ -95,6 +95,13 @@ export function referencesOf(tree: Node | readonly Node[]): References {
   };
 }
 
+/** Like `relations`, but a table that a write changes counts only if it is named a second time. */
+export function relationsReadBy(tree: Node): QualifiedName[] {
+  const read: QualifiedName[] = [];
+  walk(tree, { RangeVar: (range) => read.push(relationName(range)) });
+  return read;
+}
+
 /** Every name in the references, without its schema. */
 export function bareNames(references: References): string[] {
   return [...references.relations, ...references.functions, ...references.operators].map(({ name }) => name);

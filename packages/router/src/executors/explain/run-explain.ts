@@ -8,7 +8,7 @@ import type { Attempt } from '../attempt/attempt';
 import type { Runner } from '../attempt/runner';
 import { FINISH, type SentStep } from '../scatter/scatter-run';
 import { ESTIMATES, figuresOf, MEASURES, textLines, toXml, toYaml, type PlanNode } from './plan-formats';
-import { isGeneric, stepsOf, type Steps } from './steps';
+import { stepsOf, type Steps } from './steps';
 
 /** The type of the result's column. */
 const FORMATS = new Map([
@@ -34,7 +34,7 @@ export async function runExplain(plan: ExplainPlan, attempt: Attempt, runner: Ru
   const format = plan.options.get('format') ?? 'text';
   const dataTypeID = FORMATS.get(format);
   if (!dataTypeID) throw serverError('22023', `unrecognized value for EXPLAIN option "format": "${format}"`);
-  if (plan.analyze && isGeneric(plan))
+  if (plan.analyze && plan.isGeneric)
     throw serverError('22023', 'EXPLAIN options ANALYZE and GENERIC_PLAN cannot be used together');
   const { steps, canRepeat, actual } = await stepsOf(plan, attempt, runner);
   const options = [...plan.options].filter(([name]) => canRepeat || !plan.analyze || !NEED_ANALYZE.includes(name));

@@ -1,4 +1,4 @@
-import { isOff, SqlBuilder, unsupported, type ExplainPlan, type ScatterPlan, type WritePlan } from '@pgyard/planner';
+import { SqlBuilder, unsupported, type ExplainPlan, type ScatterPlan, type WritePlan } from '@pgyard/planner';
 import type { ShardName } from '@pgyard/shard-map';
 import { TEXT_ROWS } from '../../driver/connection';
 import { prepareValue } from '../../driver/exchange';
@@ -28,15 +28,11 @@ export async function stepsOf(plan: ExplainPlan, attempt: Attempt, runner: Runne
   }
   if (analyze && !(route.scatter ?? attempt.session.options.scatter))
     throw unsupported('EXPLAIN ANALYZE would read several shards, and scatter is turned off.', 'leave out ANALYZE.');
-  if (isGeneric(plan) && inner.read.parameters > 0) throw needsValues();
+  if (plan.isGeneric && inner.read.parameters > 0) throw needsValues();
   const startedAt = performance.now();
   const { steps, rows } = await stepsOfRead(inner, request.values ?? [], attempt, !analyze);
   const actual = analyze ? { ms: performance.now() - startedAt, rows } : undefined;
   return { steps, canRepeat: !effects.writes && !inner.read.locks, actual };
-}
-
-export function isGeneric({ options }: ExplainPlan): boolean {
-  return !isOff(options.get('generic_plan') ?? 'off');
 }
 
 function needsValues(): Error {
@@ -80,7 +76,7 @@ async function stepsOfWrite(
   const steps: SentStep[] = [];
   for (const [index, pieces] of reads.entries()) {
     const { text: sql, values } = new SqlBuilder(request.values).add(pieces);
-    if (isGeneric(explain) && values.length > 0) throw needsValues();
+    if (explain.isGeneric && values.length > 0) throw needsValues();
     const { plan: read } = await runner.plan(attempt.session, { ...request, text: sql, values });
     const name = `read ${index + 1}`;
     if (read.kind === 'scatter') {
