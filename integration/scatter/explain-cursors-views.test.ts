@@ -134,6 +134,18 @@ describe('a cursor over several shards', () => {
     expect(outcomes[4].rows).toHaveLength(3);
   });
 
+  test('cannot take the name of a cursor that is open on another shard, but of one that has ended', async () => {
+    const declare = (where: string, hold = '') =>
+      `declare c cursor ${hold} for select id from t where ${where} order by id`;
+    const others = ['true', ...[1, 2, 3, 4, 5].map((k) => `k = ${k}`)];
+    const outcomes = await same([
+      ...others.flatMap((where) => ['begin', declare('k = 5'), declare(where), 'rollback']),
+      ...others.flatMap((where) => ['begin', declare(where), 'fetch c', 'commit']),
+      ...[declare('k = 5', 'with hold'), ...others.map((where) => declare(where, 'with hold')), 'fetch c', 'close c'],
+    ]);
+    expect(outcomes.filter(({ code }) => code === '42P03')).toHaveLength(2 * others.length);
+  });
+
   test('keeps its values under settings that print them inexactly, also in a read-only transaction', async () => {
     const query = 'select id::float8 / 7 as f, at from t order by id';
     const outcomes = await same([

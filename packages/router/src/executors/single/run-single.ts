@@ -4,6 +4,7 @@ import type { Lease } from '../../cluster/nodes/lease';
 import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import { pinnedClock, type Pin } from '../attempt/clock';
+import { checkCursorName } from './cursor-name';
 import { mayHedge, sendHedged } from './hedge';
 import { send } from './send';
 import { sendClaimed } from './send-claimed';
@@ -16,7 +17,10 @@ export function runSingle(shard: ShardName, attempt: Attempt): Promise<Answer> {
 }
 
 function sendOn(lease: Lease, attempt: Attempt): Promise<Answer> {
-  const { job } = attempt;
+  const { job, session } = attempt;
+  const { action } = job.statement;
+  if (action.kind === 'declare' && session.cursors.has(action.name))
+    return checkCursorName(session, action.name, lease).then(() => sendAndFollow(lease, attempt));
   const why = mustBeWatched(job);
   if (why === undefined || !job.basis) return sendAndFollow(lease, attempt);
   if (!job.request.submittable) return watchCall(lease, job.basis.map, why, () => sendAndFollow(lease, attempt));
