@@ -121,6 +121,32 @@ describe('a function of sharded tables', () => {
     expect(await outcomeOf(twins.pool(), text)).toMatchObject({ code: 'PGYARD_SCATTER_SYNTAX' });
   });
 
+  test('keeps to the key that it shows when it is declared local', async () => {
+    const pool = twins.pool({
+      functions: { total: 'local', raise_to: 'local', shadowed: 'local', with_setting: 'local' },
+    });
+    for (const text of [
+      'call raise_to($B, 7)',
+      'select total($B)',
+      'select total(k) from t order by k',
+      'table t order by k',
+    ])
+      expect(await outcome(pool, text)).toEqual(await outcome(twins.plain, text));
+    expect(await outcome(pool, 'select with_setting($B)')).toMatchObject({ rowCount: 1 });
+    for (const call of [
+      'total($B), total($C)',
+      'total(k), row_number() over () from t',
+      'shadowed(k), row_number() over () from t',
+    ]) {
+      const error = await pool.query(filled(`select ${call}`)).catch((error) => error);
+      expect([call, error.code, error.hint]).toEqual([
+        call,
+        'PGYARD_KEY_REQUIRED',
+        expect.not.stringContaining('local'),
+      ]);
+    }
+  });
+
   test('with its own search_path is not taken to mean the caller’s table', () => expectSame('select pathed($B)'));
 });
 
@@ -185,6 +211,65 @@ test('an INSERT in a temporary function that catches its duplicate goes to its s
 
 test('a new pool can lock a table whose definition it has yet to read', () =>
   expectSame('begin', 'lock table audit', 'select * from audit', 'commit'));
+
+describe('a setting that a statement over several shards changes', () => {
+  const SHOW = `select k, current_setting('app.x', true) from t order by k`;
+  const SETTERS = [
+    ...['1', '20', '300', '-1'].map((v) => `select set_config('app.x', k::text, $L) from t where v = ${v}`),
+    `select set_config('app.x', v::text, $L) from t order by v desc limit 1`,
+    `select set_config('app.x', v::text, $L) from t order by v`,
+    `select set_config('app.x', (select max(v)::text from t), $L)`,
+    `select set_config('app.x', '5', $L), count(*) from t`,
+    `select set_config('app.x', '5', $L) from t where v = 300`,
+    `select f(v, $L) from t order by v desc limit 1`,
+    `select v from t where case when v = 300 then f(v, $L) = '300' end`,
+    `insert into u select k, set_config('app.x', k::text, $L)::int from t where v = 20`,
+    `update t set v = v where v = 300 returning set_config('app.x', k::text, $L)`,
+  ];
+  beforeEach(async () => {
+    const sql = routine('f(n int, is_local bool) returns text', `return set_config('app.x', n::text, is_local)`);
+    await Promise.all([twins.onEachShard(sql), twins.plain.query(sql)]);
+  });
+
+  test.each(SETTERS)('follows the client: %s', (text) => {
+    const [lasting, local] = [text.replace('$L', 'false'), text.replace('$L', 'true')];
+    // One shard's row then sets the value that the setting already has.
+    const start = `set app.x = '300'`;
+    return expectSame(
+      ...[start, lasting, SHOW, start, local, SHOW],
+      ...['begin', local, SHOW, 'commit', SHOW],
+      ...['begin', lasting, SHOW, 'rollback', SHOW],
+      ...[`set app.x = '0'`, 'begin', lasting, SHOW, 'commit', SHOW],
+    );
+  });
+
+  test('keeps its last value when another shard may have changed it later', () => {
+    const set = (name, value, key) => `select set_config('${name}', '${value}', false) from t where k = ${key}`;
+    return expectSame(
+      ...['begin', set('app.x', 1, '$B'), set('app.x', 2, '$C'), set('app.y', 3, '$B'), 'commit', SHOW],
+      ...['begin', set('app.x', 4, '$B'), set('app.x', 5, '$C and v < 0'), 'commit', SHOW],
+      ...['begin', set('app.x', 6, '$B'), 'savepoint s', set('app.x', 7, '$C'), 'rollback to s', 'commit', SHOW],
+      ...['begin', set('app.x', 8, '$B'), set('app.x', 6, '$C'), 'commit', SHOW],
+      ...['begin', set('app.x', 9, '$B'), 'rollback', SHOW],
+    );
+  });
+
+  test('is refused where the rest of the statement may count on a value from its rows', async () => {
+    const text = `with s as (select set_config('app.x', k::text, true) from t where v = 20) select * from s, u`;
+    expect(await refusalOf(text)).toBe('PGYARD_UNSUPPORTED');
+    const view = `begin; create view s as select v, set_config('app.x', k::text, true) from t`;
+    expect(await outcome(twins.pool(), `${view}; rollback`)).toEqual({});
+    expect(await refusalOf(`${view}; select * from s where v = 20; rollback`)).toBe('PGYARD_UNSUPPORTED');
+  });
+
+  test('is refused if the shards change different settings', async () => {
+    const text = `select case v when 20 then set_config('app.x', 'b', false) when 300 then set_config('app.y', 'c', false) end from t`;
+    await withClient(twins.pool(), async (client) => {
+      expect((await outcome(client, text)).code).toBe('PGYARD_UNSUPPORTED');
+      expect((await client.query(`select from t where current_setting('app.x', true) = 'b'`)).rowCount).toBe(0);
+    });
+  });
+});
 
 test('settings whose names are computed follow the client', () => {
   const set = (local) =>
@@ -325,5 +410,17 @@ describe('rows that a trigger adds to an unlisted table', () => {
   ])('are refused where that would differ: %s, %s', async (when, body) => {
     await twins.pool().query(trigger('f', when, body));
     expect(await refusalOf('insert into logged values ($B)')).toBe('PGYARD_TRIGGER_REACH');
+  });
+
+  test.each([
+    ['for each row', 'perform from setting', ['reference table', 'never reaches']],
+    ['for each row', 'update setting set v = v + 1', ['only add rows', 'never reaches']],
+    ['for each statement', 'insert into setting values (1)', ['only add rows', 'never reaches']],
+    ['for each row', 'insert into setting values (1); assert found', ['only add rows', 'no outcome']],
+  ])('are refused with the way out that fits: %s, %s', async (level, body, ways) => {
+    const pool = twins.pool();
+    await pool.query(trigger('f', `insert on logged ${level}`, body));
+    const { hint } = await pool.query(filled('insert into logged values ($B)')).catch((error) => error);
+    expect(hint.match(/reference table|only add rows|never reaches|no outcome/g)).toEqual(ways);
   });
 });

@@ -22,7 +22,7 @@ import { UNKNOWN } from './variables';
 /** Where the rows are that a statement's functions use. */
 export type CallReach =
   /** Besides these shards, they may use that of a row whose shard key they are given. */
-  | { readonly kind: 'keyed'; readonly shards: ShardsReader; readonly context: PlanContext }
+  | { readonly kind: 'keyed'; readonly shards: ShardsReader; readonly context: PlanContext; readonly usesHome: boolean }
   /** Only running them can tell. */
   | { readonly kind: 'unread'; readonly why: string }
   | { readonly kind: 'unkeyed'; readonly why: string };
@@ -67,12 +67,15 @@ export function callReachOf(tree: Node, schema: SchemaSnapshot, outer: PlanConte
   const unread = bodies.unread ?? reach.unread;
   if (unread) return { kind: 'unread', why: unread };
   const why = reach.unkeyed ?? (reach.hasKey ? undefined : reach.unplaced);
-  return why ? { kind: 'unkeyed', why } : { kind: 'keyed', shards: uniteAll(reach.readers), context };
+  return why
+    ? { kind: 'unkeyed', why }
+    : { kind: 'keyed', shards: uniteAll(reach.readers), context, usesHome: reach.usesHome };
 }
 
 class Reach {
   readonly readers: ShardsReader[] = [];
   hasKey = false;
+  usesHome = false;
   unread: string | undefined;
   unkeyed: string | undefined;
   /** A new row whose key is not known. Its table's guard rejects it if the other keys lead to the wrong shard. */
@@ -106,6 +109,7 @@ class Reach {
         this.unkeyed ??= `${routine.name}() uses the sharded table "${scan.relation.name}" by no key that this call shows`;
     }
     this.readers.push(footprint.shards);
+    this.usesHome ||= footprint.whole.home !== undefined;
     const arrive = (node: InsertStmt, isInsert: boolean): void => {
       const table = schema.relation(relationName(node.relation ?? {}));
       if (table?.view) this.unread ??= `${routine.name}() writes through the view "${table.name}"`;
@@ -129,6 +133,7 @@ class Reach {
   ): void {
     const placement = placementOf(table, map);
     const home: readonly ShardName[] = [map.home];
+    this.usesHome ||= placement.kind !== 'sharded';
     if (placement.kind !== 'sharded') return void this.readers.push(() => home);
     const why = `${owner}() inserts into the sharded table "${table.name}" with no key that this call shows`;
     const keyType = keySpaceOf(table, map)?.type;

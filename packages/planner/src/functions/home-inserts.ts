@@ -15,6 +15,8 @@ const ASKS_FOR_OUTCOME = ['found', 'row_count', 'currval', 'lastval'];
 export interface Obstacle {
   readonly table: string;
   readonly why: string;
+  /** What else would serve: copying a table that is only read, or a declaration that the outcome is not needed. */
+  readonly remedy?: 'reference' | 'declare' | undefined;
 }
 
 /** The unlisted tables that a sharded table's trigger adds rows to, if that is all it does with any. */
@@ -33,10 +35,19 @@ export function homeInserts(
     const references = referencesOf(tree);
     const relations = [...relationsReadBy(tree), ...references.targets.slice(isHome ? 1 : 0)];
     const [other] = usageOf().references({ ...references, relations, functions: [] }, undefined, schema).homeTables;
-    if (other !== undefined) return { table: other, why: 'it does more with it than a plain INSERT' };
+    if (other !== undefined) {
+      const isWritten = statements.some((one) => referencesOf(one.tree).targets.some(({ name }) => name === other));
+      return {
+        table: other,
+        why: 'it does more with it than a plain INSERT',
+        remedy: isWritten ? undefined : 'reference',
+      };
+    }
     if (!isHome || !insert) continue;
-    const why = obstacleTo(insert, table, trigger, usageOf) ?? (isDeclared ? undefined : needsOutcome(statements));
+    const why = obstacleTo(insert, table, trigger, usageOf);
     if (why) return { table: table.name, why };
+    const outcome = isDeclared ? undefined : needsOutcome(statements);
+    if (outcome) return { table: table.name, why: outcome, remedy: 'declare' };
     found.push({
       ...{ schema: table.schema, name: table.name, ids: idsLeftOut(insert, table) },
       generated: table.columns.filter(({ generated }) => generated).map(({ name }) => name),

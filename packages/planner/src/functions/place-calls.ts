@@ -2,7 +2,7 @@ import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import type { Plan } from '../plan/plan';
 import type { ScatterRead, Strategy } from '../plan/read-plan';
-import type { Schema } from '../schema/schema';
+import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 
 /** The functions of a statement that use sharded tables. */
@@ -11,13 +11,16 @@ export interface Calls {
   readonly hidden: string;
   /** They change rows or notify, so a call too many would show. */
   readonly haveEffects: boolean;
-  readonly schema: Schema;
+  /** Whether a call would go wrong on the finishing server. */
+  readonly needsItsShard: (name: QualifiedName) => boolean;
 }
 
 const FOR_CALLS =
-  "call it in a statement of its own, with one shard key as a literal or a parameter. Or give the route { key } if it uses only that key's rows, or declare it with the pool option functions: { name: 'local' } (docs/functions.md).";
+  "call it in a statement of its own, with one shard key as a literal or a parameter. Or give the route { key } if it uses only that key's rows. If it is called for a sharded table's rows and uses only rows with their key, declare it with the pool option functions: { name: 'local' } (docs/functions.md).";
 export const FOR_BLOCKS =
   "send its SQL as statements of their own, or give the route { key } if it uses only that key's rows (docs/functions.md).";
+const FOR_KEYED =
+  'select the keys first, and call it for each in a statement of its own, with the key as a literal or a parameter (docs/functions.md).';
 const REASON = 'the rows that its functions use are there';
 
 /** The statement's own plan, narrowed to where its functions' rows are. Those of `needed` must all be on one shard. */
@@ -27,11 +30,13 @@ export function placeCalls(own: Plan, values: readonly unknown[], needed: readon
   if (another !== undefined)
     throw keyRequired(
       `${hidden}, and this call may need several shards, for their rows or for a lock or sequence of the home shard`,
+      FOR_KEYED,
     );
   if (own.kind === 'anywhere') return shard === undefined ? own : { kind: 'single', shard, reason: REASON };
   const plan = own.kind === 'scatter' ? { ...own, read: callingOnShards(own.read, calls) } : own;
   const shards = shardsThatCall(plan);
-  if (!shards) throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`);
+  if (!shards)
+    throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`, FOR_KEYED);
   if (plan.kind === 'scatter' && calls.haveEffects && !callsForEachRow(plan.read, values)) {
     throw new YardError(
       'PGYARD_KEY_REQUIRED',
@@ -40,19 +45,16 @@ export function placeCalls(own: Plan, values: readonly unknown[], needed: readon
     );
   }
   if (shard === undefined || shards.every((one) => one === shard)) return plan;
-  throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`);
+  throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`, FOR_KEYED);
 }
 
 const restricted = new WeakMap<ScatterRead, ScatterRead>();
 
 /** Leaves out the strategies in which the finishing server would make the calls. Types or settings may lead to those. */
-function callingOnShards(read: ScatterRead, { haveEffects, schema }: Calls): ScatterRead {
+function callingOnShards(read: ScatterRead, { haveEffects, needsItsShard }: Calls): ScatterRead {
   const isSafe = (strategy: Strategy): boolean =>
     strategy.kind === 'merge' ||
-    (!haveEffects &&
-      referencesOf({ SelectStmt: strategy.select }).functions.every((name) =>
-        schema.routines(name).every(({ body }) => !body),
-      ));
+    (!haveEffects && !referencesOf({ SelectStmt: strategy.select }).functions.some(needsItsShard));
   function* strategies(): Iterable<Strategy> {
     for (const strategy of read.strategies()) if (isSafe(strategy)) yield strategy;
   }

@@ -108,10 +108,15 @@ export class TriggerReach {
 }
 
 function usesHomeTable({ name }: Trigger, table: Relation, obstacle: Obstacle): YardError {
+  const other =
+    obstacle.remedy === 'reference'
+      ? 'make it a reference table'
+      : 'let a row trigger only add rows to it with a plain INSERT';
+  const isHarmless = obstacle.remedy === 'declare' ? 'needs no outcome of that INSERT' : 'never reaches that SQL';
   return new YardError(
     'PGYARD_TRIGGER_REACH',
     `${name}(), which is called for the rows of "${table.name}", may use "${obstacle.table}", which is only on the home shard, and ${obstacle.why}.`,
-    `let a row trigger only add rows to it, shard both tables by the same key, or make it a reference table. If it never reaches that SQL, or needs no outcome of a plain INSERT, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
+    `${other}, or shard both tables by the same key. If the function ${isHarmless}, declare functions: { ${name}: 'local' } (docs/functions.md#triggers).`,
   );
 }
 

@@ -57,6 +57,9 @@ export class Usage {
   writesReference: string | undefined;
   /** The reference tables that such functions may change. */
   readonly changedCopies: Relation[] = [];
+  changesSettings = false;
+  /** It calls a function that is declared `'local'`. */
+  trustsLocal = false;
   readonly homeTables: string[] = [];
   readonly shardedTables: string[] = [];
   private readonly seen = new Set<Relation | Routine>();
@@ -139,7 +142,9 @@ export class Usage {
     const declared = this.declarationOf(routine);
     if (declared === 'home') this.homeForRows ??= `${name}() is declared to run on the home shard`;
     if (isTemporarySchema(schema)) this.homeForRows ??= `${name}() is temporary`;
+    this.trustsLocal ||= declared === 'local';
     if (declared) return;
+    this.changesSettings ||= name === 'set_config' || !!body?.settings.length;
     if (body) this.body(body, `${name}()`);
     if (!builtIn || isHarmless(name) || SAME_EVERYWHERE.has(name)) return;
     if (runsSql(name)) this.hidden ??= `${name}() runs SQL`;

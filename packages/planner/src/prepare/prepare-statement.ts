@@ -12,6 +12,7 @@ import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
 import { changesSchema, keepsOffShards } from '../ddl/prepare-block';
 import { callReachOf } from '../functions/call-reach';
+import { prepareLocalCalls } from '../functions/local-calls';
 import { FOR_BLOCKS, keyRequired, placeCalls } from '../functions/place-calls';
 import { relayOf } from '../functions/relay';
 import { TriggerReach } from '../functions/trigger-reach';
@@ -26,7 +27,7 @@ import type { Plan, Planning } from '../plan/plan';
 import type { WritePlan } from '../plan/write-plan';
 import { Footprint } from '../prune/footprint';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
-import { relationName } from '../sql/names';
+import { relationName, type QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
 import { queriesIn } from '../sql/tree';
@@ -34,6 +35,7 @@ import { claimUseOf, type ClaimUse } from '../write/claim-use';
 import { once } from '../write/prepare-insert';
 import { referencePlan } from '../write/prepare-write';
 import { prepareAction } from './prepare-action';
+import { withSettingsAtHome } from './settings-at-home';
 import { checkSystemColumns } from './system-columns';
 import { withoutTemporaryViews } from './temporary-views';
 
@@ -115,6 +117,16 @@ export function prepareSharded(
   const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
   const recording = once(() => (tree && kind === 'query' ? withNamesRecorded(tree) : undefined));
   const footprints = once(() => queriesIn(tree).map((query) => withinStack(() => new Footprint(query, context))));
+  const placeLocalCalls = once(() =>
+    tree && isCall && usage.trustsLocal
+      ? withinStack(() => prepareLocalCalls(tree, schema, context, options.functions))
+      : undefined,
+  );
+  const planningSettings = once(() => {
+    const atHome = tree && kind === 'query' && withSettingsAtHome(tree, context, usageOf);
+    return atHome ? prepareAction(statement, atHome, usage, clock) : undefined;
+  });
+  const needsItsShard = (name: QualifiedName): boolean => schema.routines(name).some(({ body }) => body);
   const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
   let planningCalls: Planning | undefined;
@@ -150,26 +162,22 @@ export function prepareSharded(
       if (block) throw keyRequired(usage.hidden, FOR_BLOCKS);
       if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
       planningCalls ??= prepareAction(statement, calls.context, usage, clock);
-      const about = { hidden: usage.hidden, haveEffects: hidden.written.size > 0 || !!effects.relay, schema };
+      const about = { hidden: usage.hidden, haveEffects: hidden.written.size > 0 || !!effects.relay, needsItsShard };
       return checked(placeCalls(planningCalls(values), values, calls.shards(values), about), route);
     }
     planning ??= prepareAction(statement, context, usage, clock);
     byId ??= usesIds() ? rowsById(statement, effects, context, () => footprints()[0] as Footprint, planning) : NO_IDS;
     // Whether a route is obeyed or a read refused must not depend on what a pool remembers.
     const mayScatter = effects.writes || (route.scatter ?? options.scatter);
-    const guessed =
-      !withoutGuess &&
-      route.key === undefined &&
-      !route.partial &&
-      mayScatter &&
-      !recordsSettings(effects) &&
-      byId.plan?.(values);
+    const guessed = !withoutGuess && route.key === undefined && !route.partial && mayScatter && byId.plan?.(values);
     if (guessed) {
       checkAcrossShards('otherwise' in guessed.way && guessed.way.otherwise.tier > 1);
       return guessed;
     }
     const own = planning(values);
-    return checked(route.key === undefined ? own : narrow(own, route.key, values), route);
+    const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
+    const whole = (narrowed.kind === 'scatter' && usage.changesSettings && planningSettings()?.(values)) || narrowed;
+    return checked((route.key === undefined && placeLocalCalls()?.(whole, values)) || whole, route);
   };
 
   const checked = (narrowed: Plan, route: Route): Plan => {

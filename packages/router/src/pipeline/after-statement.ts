@@ -9,13 +9,14 @@ import type { Job } from '../session/job';
 import type { Transaction } from '../session/transaction';
 import { learnComputedNames } from './computed-settings';
 import { confirmClaims } from './confirm-claims';
+import { findSettingsSource, type SettingsBefore } from './settings-source';
 
 export interface Failure {
   readonly error: unknown;
 }
 
 /** Whatever must still succeed on the servers before an answer counts. */
-export async function confirmAnswer(attempt: Attempt): Promise<void> {
+export async function confirmAnswer(attempt: Attempt, settings?: SettingsBefore): Promise<void> {
   if (recordsSettings(attempt.job.effects) && !attempt.leases.some(hasFailed)) await learnComputedNames(attempt);
   const { job, transaction, leases } = attempt;
   if (job.basis && !job.request.submittable) {
@@ -23,7 +24,10 @@ export async function confirmAnswer(attempt: Attempt): Promise<void> {
     for (const lease of leases) if (attempt.doubtsAnswer(lease)) await attempt.topology.fence.recheck(lease, version);
   }
   const changesSettings = job.effects.settings.length > 0 || job.statement.action.kind === 'set';
-  if (changesSettings && leases[0] && !leases.some(hasFailed)) await transaction?.shareSettings(leases[0], job);
+  if (changesSettings && !leases.some(hasFailed)) {
+    const source = settings ? await findSettingsSource(attempt, settings) : leases[0];
+    if (source) await transaction?.shareSettings(source, job);
+  }
   const claiming = transaction && !leases.some(hasFailed) ? confirmClaims(attempt, transaction) : undefined;
   if (claiming) await claiming;
 }

@@ -18,8 +18,9 @@ export function needsOwnTransaction(job: Job): boolean {
   if (expectsClaims(job) && !isOneRow) return true;
   if (plan.kind === 'write') return needsTransaction(plan) || readsClockTwice(job, plan) || mayTrySeveralShards(plan);
   if (plan.kind === 'ddl') return isAtomic(plan);
-  if (plan.kind === 'explain') return plan.analyze && (effects.writes || statement.references.locksRows);
-  if (plan.kind === 'scatter') return effects.writes || statement.references.locksRows;
+  const leavesTraces = effects.writes || statement.references.locksRows || effects.settings.length > 0;
+  if (plan.kind === 'explain') return plan.analyze && leavesTraces;
+  if (plan.kind === 'scatter') return leavesTraces;
   return plan.kind === 'parts' || plan.kind === 'copy-in';
 }
 

@@ -37,6 +37,7 @@ import { withCancelRelayed } from './relay-cancel';
 import { withReplanning } from './replan';
 import { retry } from './retry';
 import { mustSplit, runScript } from './run-script';
+import { readSettingsBefore, setsOnSeveralShards } from './settings-source';
 import { hasCopyStream, withCopyStream } from './with-copy-stream';
 import type { EndContext } from '../commit/end-transaction';
 import { RelatedRows } from './related-rows';
@@ -229,8 +230,9 @@ export class Pipeline {
       let result: Answer;
       let failure: Failure | undefined;
       try {
+        const settings = setsOnSeveralShards(attempt.job) ? await readSettingsBefore(attempt) : undefined;
         result = await runPlan(attempt, this.runner);
-        await confirmAnswer(attempt);
+        await confirmAnswer(attempt, settings);
       } catch (error) {
         failure = { error };
       }

@@ -40,6 +40,7 @@ interface Doubts {
 export class StateTracker {
   hasTemporaryObjects = false;
   private readonly doubts = new Map<Lease, Doubts>();
+  private expected = new Map<string, string | null>();
   private readonly pinnedForGood = new WeakSet<NodeConnection>();
 
   constructor(private readonly leases: Leases) {}
@@ -68,6 +69,14 @@ export class StateTracker {
     this.doubts.set(lease, doubts);
   }
 
+  /**
+   * The values that a transaction has ended with. Only the shard that set one keeps it, so a connection that has such a
+   * value has the last word on it, even if another may have changed it later.
+   */
+  expect(values: SettingValues): void {
+    this.expected = new Map(values);
+  }
+
   forget(lease: Lease): void {
     this.doubts.delete(lease);
   }
@@ -76,25 +85,32 @@ export class StateTracker {
   async resolve(): Promise<void> {
     const doubts = [...this.doubts];
     this.doubts.clear();
+    const confirmed = new Set<string>();
     for (const [lease, { settings, pins }] of doubts) {
       const { connection, kept } = lease;
       lease.kept = true;
       try {
         // A new session user drops the role.
         if (settings.has('session_authorization')) settings.add('role');
-        if (settings.size > 0) await despiteTimeout(() => this.learnSettings(connection, [...settings]));
+        if (settings.size > 0) await despiteTimeout(() => this.learnSettings(connection, [...settings], confirmed));
         if (pins && !lease.onReplica) await despiteTimeout(() => this.learnPins(lease));
       } catch (error) {
         connection.destroy(asError(error));
       }
       lease.kept = kept || connection.pinned;
     }
+    this.expected.clear();
   }
 
-  private async learnSettings(connection: NodeConnection, names: readonly string[]): Promise<void> {
+  private async learnSettings(
+    connection: NodeConnection,
+    names: readonly string[],
+    confirmed: Set<string>,
+  ): Promise<void> {
     const changes = await readSettings(connection, names);
     connection.settings = connection.settings.with(changes);
-    this.leases.settings = this.leases.settings.with(changes);
+    this.leases.settings = this.leases.settings.with(changes.filter(([name]) => !confirmed.has(name)));
+    for (const [name, value] of new Map(changes)) if (value === this.expected.get(name)) confirmed.add(name);
   }
 
   private async learnPins({ connection, shard }: Lease): Promise<void> {

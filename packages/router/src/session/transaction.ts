@@ -9,6 +9,7 @@ import { located } from '../cluster/nodes/failures';
 import type { Lease } from '../cluster/nodes/lease';
 import type { Node } from '../cluster/nodes/node';
 import type { Shard } from '../cluster/nodes/shard';
+import type { SettingValues } from '../config/settings';
 import { isConnectionFailure } from '../driver/connection';
 import type { Job } from './job';
 import type { Leases } from './leases';
@@ -42,6 +43,8 @@ interface Step {
   readonly isMode?: boolean;
   /** What statement_timeout is from here on. */
   readonly timeout?: string | undefined;
+  /** Values that it sets locally, and which may outlast the transaction on the shard that they came from. */
+  readonly lasting?: SettingValues;
 }
 
 interface Part {
@@ -258,6 +261,7 @@ export class Transaction {
   /** Before its commit or rollback. */
   startEnding(): void {
     this.moveTo('ending');
+    if (this.changedSettings) this.tracker.expect(this.steps.flatMap(({ lasting }) => lasting ?? []));
   }
 
   /** After a statement that changed settings on `source`: gives them to the other nodes, now and to come. */
@@ -281,6 +285,7 @@ export class Transaction {
         return `pg_catalog.set_config(${pg.escapeLiteral(name)}, ${value === null ? 'null' : pg.escapeLiteral(value)}, true)`;
       });
       sql = `select ${calls.join(', ')}`;
+      if (lasting.length > 0) this.steps.push({ sql: '', lasting: values });
     }
     this.record(sql);
     for (const lease of this.participants) {
