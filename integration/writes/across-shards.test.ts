@@ -14,6 +14,7 @@ const twins = useTwins(
    create table u (k int, id int, v int, name text, primary key (k, id));
    create domain positive as int check (value > 0);
    create table typed (id int, v positive);
+   create table counted (k int, v positive);
    create table heap (k int, v int);
    create table part (k int, id int, v int) partition by range (id);
    create table part_low partition of part for values from (0) to (7);
@@ -34,7 +35,7 @@ const twins = useTwins(
    create view some_t as select * from t where id > 2;
    do $$ begin create role clerk; exception when duplicate_object then end $$;
    grant all on own to clerk; grant select on t, u to clerk; grant select (k, v), update (v) on heap to clerk`,
-  [...['t', 'u', 'heap', 'part', 'loud', 'own', 'job'].map((name) => sharded(name, 'k')), reference('r')],
+  [...['t', 'u', 'heap', 'part', 'loud', 'own', 'job', 'counted'].map((name) => sharded(name, 'k')), reference('r')],
 );
 
 const TABLES = ['t', 'u', 'heap', 'part', 'loud', 'own', 'r', 'h'];
@@ -122,10 +123,36 @@ test.each<Statement[]>(
     ['set role clerk', 'delete from own where v < (select v from u where u.id = own.id + 1) returning id'],
     [`update heap set v = nextval('counter') * 0 + v where k > 1`, `select nextval('counter')`],
     [`update t set n = 0 where id < 9 returning id, pg_notify('c', name), n + 1`],
+    [`update part set v = 0 returning id, tableoid::regclass, pg_notify('c', '')`],
+    ['update part p set id = 13 - id, v = (select v from u where u.id = p.id + 1) returning *, tableoid::regclass'],
+    [`insert into t (k, id, name) values (1, 40, 'b') returning pg_notify('c', name), name < 'C'`],
+    [
+      [
+        `insert into u values (1, 1), (2, 40), (5, $1) on conflict (k, id) do update set v = 0
+       returning *, xmax = 0, nextval('counter') + $1 /* ORDER BY */`,
+        41,
+      ],
+    ],
+    [`insert into part select k, v from heap returning id, tableoid::regclass, pg_notify('c', '')`],
+    [`insert into counted values (1, 1), (2, 2), (5, 3) returning pg_typeof(v), pg_notify('c', '')`],
 
     ['delete from heap where ctid in (select ctid from heap order by v desc limit 5) returning v'],
     [['update heap h set v = 0 where h.ctid = any(array(select ctid from heap where v > $1 order by v limit $1))', 3]],
     ['delete from heap where ctid = (select x.ctid from heap x order by v limit 1 for update skip locked) returning v'],
+    [
+      'delete from part where (tableoid, ctid) in (select tableoid, ctid from part order by v limit 7) returning id, tableoid::regclass',
+    ],
+    [
+      'with b as (select v, ctid from heap order by v limit 5) update heap set v = 0 where ctid in (select ctid from b)',
+    ],
+    [
+      `with b as (select tableoid, ctid, * from part order by v limit 8 for update)
+     update part p set v = -b.v from b where p.ctid = b.ctid and p.tableoid = b.tableoid`,
+    ],
+    [
+      `with gone as (delete from heap where ctid in (select ctid from heap order by v limit 5) returning *)
+     insert into u select v, 50 from gone`,
+    ],
 
     [
       'create temp table incoming as select g % 7 as k, g as id, g * 2 as n from generate_series(9, 20) g',
@@ -212,6 +239,13 @@ test.each([
   [`update some_t t set n = ${OF_U}`, 'PGYARD_WRITE_SPREAD', 'view'],
   [`update t set n = ${OF_U} where ctid = '(0,1)'`, 'PGYARD_WRITE_SPREAD', 'system column'],
   [`update t set n = 0 returning ${OF_U}`, 'PGYARD_WRITE_SPREAD', 'RETURNING'],
+  [`update t set n = ${OF_U} returning xmax`, 'PGYARD_WRITE_SPREAD', 'RETURNING has a system column'],
+  [
+    'with b as (select tableoid as rel, ctid from heap limit 1) delete from heap using b where heap.ctid = b.ctid returning rel',
+    'PGYARD_WRITE_SPREAD',
+    'system column',
+  ],
+  [`insert into u values (1, 60), (5, 60) returning currval('counter')`, 'PGYARD_UNSUPPORTED', 'needs the home shard'],
   [`update own set v = nextval('counter')`, 'PGYARD_WRITE_SPREAD', 'row security'],
   ['with i as (insert into u values (1, 60), (5, 60)) update u set v = 0', 'PGYARD_WRITE_SPREAD', 'WITH'],
   [`select nextval('counter') from t order by id limit 1 for update`, 'PGYARD_SCATTER_LOCK', 'volatile'],
@@ -219,6 +253,39 @@ test.each([
 ])('%s is refused with its reason', (text, code, reason) =>
   expect(pool.query(text)).rejects.toMatchObject({ code, message: expect.stringContaining(reason) }),
 );
+
+test.each([
+  [
+    'LIMIT or OFFSET outside',
+    'with j as (select id from t order by id for update skip locked) select * from j limit 2',
+    'with j as (select id from t order by id limit 2 for update skip locked) select * from j',
+  ],
+  [
+    'subquery that has the ORDER BY and the LIMIT',
+    'select id from t where pg_try_advisory_xact_lock(id) order by id limit 2 for update skip locked',
+    'select * from (select id from t order by id limit 2 for update skip locked) j where pg_try_advisory_xact_lock(id)',
+  ],
+  [
+    'uses columns of the query around it',
+    'select j.id from h, lateral (select id from t where r_id = h.id order by id limit 2 for update) j',
+    'select id from t where r_id = 1 order by id limit 2 for update',
+  ],
+  [
+    'reads a query of the WITH around it',
+    'with c as (select id from u), j as (select id from t where id in (table c) order by id limit 2 for update) table j',
+    'with j as (with c as (select id from u) select id from t where id in (table c) order by id limit 2 for update) table j',
+  ],
+  [
+    'could lose its collation',
+    'select * from (select upper(name) from t order by id limit 2 for update) j',
+    'select upper(name) from (select name from t order by id limit 2 for update) j',
+  ],
+  ['nothing reads', 'with j as (select from t limit 1 for update) select count(*) from t', 'select count(*) from t'],
+])('a locking read is refused with "%s", and its way out works', async (words, refused, wayOut) => {
+  const { code, message, hint } = await pool.query(refused).catch((error) => error);
+  expect([code, `${message} ${hint}`]).toEqual(['PGYARD_SCATTER_LOCK', expect.stringContaining(words)]);
+  await expectSame([wayOut]);
+});
 
 test('a joined table is read only as far as its conditions go', async () => {
   const strict = twins.pool({ gatherLimit: { rows: 4 } });

@@ -18,6 +18,7 @@ test('writes by row and locking reads leave alone the rows that a shard holds bu
   for (const text of [
     'begin',
     'select id from t ORDER BY id limit 5 for update skip locked',
+    'select id from t ORDER BY id for share',
     'update t set v = 100 + (select count(*) from t other where other.id < t.id) returning *',
     'merge into t using t s on t.id = s.id + 1 when matched then update set v = s.v when not matched by source then delete',
     'merge into t using t s on t.id = s.id + 1 and t.v <> -(select count(*) from t x where x.id < t.id) when not matched by source then update set v = 50',

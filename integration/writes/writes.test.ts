@@ -1,3 +1,4 @@
+import type { Pool } from '@pgyard/router';
 import { waitFor } from '@pgyard/sandbox';
 import pg from 'pg';
 import { REFERENCE_LOCK } from '../../packages/router/src/commit/reference-lock';
@@ -328,6 +329,76 @@ test('reference copies stay identical under clocks, random values, triggers and 
     expect(home.length).toBeGreaterThan(5);
     expect(others).toEqual([home, home]);
   }
+});
+
+describe('a statement that waits for a row holds the locks that it would on one server', () => {
+  const isWaiting = async (): Promise<boolean> =>
+    (await twins.onEachShard('select from pg_locks where not granted')).flat().length > 0;
+
+  /** Another transaction has row 9 and changes rows after it. It then goes on to row 12, in the same order. */
+  async function whileWaiting(db: pg.Pool, table: string, text: string) {
+    const [holder, waiter] = [await db.connect(), await db.connect()];
+    try {
+      await holder.query(`begin; update ${table} set amt = 0 where id in (9, 11)`);
+      await waiter.query('begin');
+      const answer = outcomeOf(waiter, text);
+      await waitFor(isWaiting, 'the statement to wait');
+      const free = await db.query(`select id from ${table} order by id for update skip locked`);
+      const later = await outcomeOf(holder, `select id from ${table} where id = 12 for update nowait`);
+      await holder.query('commit');
+      return { free: free.rows, later, answer: await answer };
+    } finally {
+      await holder.query('rollback');
+      await waiter.query('rollback');
+      holder.release();
+      waiter.release();
+    }
+  }
+
+  test.each([
+    ['o', 'select id, amt from o where id in (9, 10, 11, 12) order by id for update'],
+    ['o', 'select id, amt from o where amt > 0 order by id for share'],
+    ['archive', 'select id, amt from archive where tenant in (2, 5, 6) order by id for update'],
+    ['archive', 'select id from archive order by id limit 200 for update'],
+    ['o', 'select o.id from o join archive a on a.id = o.id order by 1 for update'],
+    ['archive', 'select o.id from archive a join o on a.id = o.id order by 1 for update of o, a'],
+    ['o', 'update o set name = null where (tenant, id) in (select tenant, id from o order by id for update)'],
+    ['o', 'insert into archive select * from o order by id for update'],
+  ])('%s: %s', async (table, text) => {
+    const pool = await seeded();
+    // Stored in another order than that of their ids.
+    const copy = 'insert into archive (id, tenant) select g, g % 7 from generate_series(150, 1, -1) g';
+    await Promise.all([pool.query(copy), twins.plain.query(copy)]);
+    expect(await whileWaiting(pool, table, text)).toEqual(await whileWaiting(twins.plain, table, text));
+  });
+
+  test('and gives up as NOWAIT or lock_timeout say', async () => {
+    const pool = await seeded();
+    const text = 'select id from o order by id for update';
+    await withClient(pool, async (holder) => {
+      await holder.query('begin; select from o where id = 9 for update');
+      await expect(pool.query(`${text} nowait`)).rejects.toMatchObject({ code: '55P03' });
+      await expect(pool.query(`set local lock_timeout = 20; ${text}`)).rejects.toThrow('lock timeout');
+      expect((await pool.query(`${text} skip locked`)).rowCount).toBe(29);
+      await holder.query('rollback');
+    });
+  });
+});
+
+test('the RETURNING of an INSERT notifies for the rows of every shard, in their order', async () => {
+  const heard = (db: pg.Pool): Promise<unknown[]> =>
+    withClient(db as Pool, async (client) => {
+      const payloads: unknown[] = [];
+      client.on('notification', ({ payload }) => payloads.push(payload));
+      await client.query('listen made');
+      const { command, oid, rows } = await client.query(
+        `insert into o (id, tenant) values (1, 1), (2, 2), (3, 5), (4, 1) returning id, pg_notify('made', to_json(o)::text)`,
+      );
+      await waitFor(() => payloads.length === 4, 'the notifications');
+      await client.query('unlisten made');
+      return [command, oid, rows, payloads];
+    });
+  expect(await heard(twins.pool())).toEqual(await heard(twins.plain));
 });
 
 test('a commit of reference rows holds no later shard while it waits for an earlier one', async () => {

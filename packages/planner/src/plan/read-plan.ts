@@ -1,6 +1,7 @@
 import type { ShardName } from '@pgyard/shard-map';
 import type { SelectStmt } from 'libpg-query';
 import type { ShardsReader } from '../prune/shards-of';
+import type { OrderedLocks } from './write-plan';
 
 export interface ScatterPlan {
   readonly kind: 'scatter';
@@ -9,6 +10,7 @@ export interface ScatterPlan {
   readonly reason: string;
   readonly steps: readonly ScatterStep[];
   readonly read: ScatterRead;
+  readonly orderedLocks?: OrderedLocks;
 }
 
 export interface ScatterStep {

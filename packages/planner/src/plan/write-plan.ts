@@ -104,6 +104,7 @@ export interface StagedRead {
 
 /** Locks rows of one table on one shard, and gives their ids as they then are. */
 export interface RowLock {
+  /** Ends with its locking clause. */
   readonly sql: string;
   readonly isSharded: boolean;
   /** It takes a JSON array of primary keys. Otherwise it takes an array of ctids and one of ids. */
@@ -140,6 +141,13 @@ export interface LockingRead {
   /** Gives LIMIT and OFFSET, where `window` cannot. */
   readonly readWindow: Pieces;
   readonly firstSlot: number;
+}
+
+/** For a read that shards could lock by themselves, but not in the order of its ORDER BY. */
+export interface OrderedLocks {
+  /** The statement with NOWAIT, to try first. Missing if it cannot be run twice. */
+  readonly noWaitSql: string | undefined;
+  readonly inSteps: WritePlan;
 }
 
 /** An UPDATE that may give rows to another shard. */

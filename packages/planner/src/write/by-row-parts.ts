@@ -9,6 +9,7 @@ import { singleAssignments } from './assignments';
 import { withoutStars, type Table } from './exposed-rows';
 import { hasSideEffects, NewValues, type Guard } from './new-values';
 import { Obstacle } from './obstacle';
+import { isOwnReturned } from './returned-system-columns';
 import { aliasOf, FOUND, hasIdSql, lastName, onShardsSql } from './row-id';
 
 /** The parts that the statements of a write by row have in common. */
@@ -72,6 +73,7 @@ export class ByRowParts {
       const term = spelt.get(node) ?? termOf(bound, node);
       if (reference && reference.query !== bound.root) return undefined;
       if (term) return isOthers(term) ? this.values.leaf(node, term) : undefined;
+      if (isOwnReturned(node, table)) return undefined;
       if (own.includes(strings(node.ColumnRef.fields).at(lastName(node) ? -2 : -1) ?? lastName(node))) return undefined;
       if (reference?.kind === 'unknown') return this.values.shipped(node);
       throw new Obstacle('its RETURNING has the whole row of another table', 'name the columns');

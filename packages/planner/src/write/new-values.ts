@@ -2,6 +2,7 @@ import type { Node } from 'libpg-query';
 import { isHarmless } from '../analyse/built-ins';
 import { termOf, type Bound, type Term } from '../bind/bound';
 import { survey } from '../prune/survey';
+import type { Column } from '../schema/schema';
 import { expressionOf } from '../sql/fragments';
 import { dottedName } from '../sql/names';
 import { column, contains, rewrite, target, unwrap } from '../sql/tree';
@@ -53,7 +54,7 @@ export class NewValues {
 
   /** A column that an expression goes on to use, and so must keep its collation. */
   leaf(reference: Node, term: Term | undefined): Node {
-    return collated(this.shipped(reference), term);
+    return collated(this.shipped(reference), term?.column);
   }
 
   shipped(expression: Node): Node {
@@ -63,8 +64,8 @@ export class NewValues {
   }
 }
 
-export function collated(arg: Node, term: Term | undefined): Node {
-  const sql = term?.column?.collationSql;
+export function collated(arg: Node, origin: Column | undefined): Node {
+  const sql = origin?.collationSql;
   const clause = sql === undefined ? undefined : unwrap(expressionOf(`null COLLATE ${sql}`), 'CollateClause');
   return clause ? { CollateClause: { ...clause, arg } } : arg;
 }

@@ -10,6 +10,7 @@ import { ByRowParts } from './by-row-parts';
 import { ExposedRows, isTable, usesSystemColumn, type Table } from './exposed-rows';
 import { mergeByRow, type RowSteps } from './merge-by-row';
 import { Obstacle, piecesOf } from './obstacle';
+import { withoutOwnReturned } from './returned-system-columns';
 import { FOUND, rowLock } from './row-id';
 
 /** Any UPDATE, DELETE or MERGE as a read of its rows with their new values, and then writes of just those rows. */
@@ -60,21 +61,35 @@ function changeByRow(tree: Node, parts: ByRowParts): RowSteps {
 function targetOf({ root }: Bound, tree: Node): Table {
   const { target: table, ctes } = root;
   if (root.kind !== 'write' || ctes.some(({ node }) => !unwrap(node.ctequery, 'SelectStmt'))) {
+    if (usesSystemColumn(ctes.flatMap(({ node }) => unwrap(node.ctequery, 'SelectStmt') ?? [])))
+      throw new Obstacle(
+        'it has a write in its WITH, and another query there uses a system column',
+        'use the primary key, or put that query in the WHERE of the write: ctid IN (SELECT ctid FROM the same table …)',
+      );
     throw new Obstacle(
-      'a write in its WITH cannot run first: the rest could meet its changes by a write, a lock, a function, a view or a whole row, or it has rules, recursion or a collated expression',
+      'a write in its WITH cannot run first: the rest could meet its changes by a write, a lock, a function, a view or a whole row, or it has rules, recursion, a collated expression or a system column',
       'run the parts as statements of their own, in one transaction',
     );
   }
   if (contains(tree, (node) => unwrap(node, 'RangeSubselect')?.alias?.aliasname === FOUND))
-    throw new Obstacle('its RETURNING reads rows of other shards', 'read those in a statement of their own');
+    throw new Obstacle(
+      'its RETURNING needs the rows or functions of another shard',
+      'return plain columns, and do the rest in a statement of its own',
+    );
   if (!isTable(table) || table.relation.hasRules)
     throw new Obstacle('it writes through a view or a rule, or to a foreign table', 'write to the table itself');
   if (referencesOf(tree).currentOf !== undefined)
     throw new Obstacle('it has WHERE CURRENT OF', 'name the row by its primary key');
-  if (usesSystemColumn(tree))
+  const { returningClause, ...rest } = withoutOwnReturned(tree, table);
+  if (usesSystemColumn(rest))
     throw new Obstacle(
       'it uses a system column, which means another row on each shard',
       'use the primary key, or WHERE ctid IN (SELECT ctid FROM the same table …)',
+    );
+  if (usesSystemColumn(returningClause))
+    throw new Obstacle(
+      'its RETURNING has a system column other than the tableoid, ctid or xmin of the changed row',
+      'leave that column out',
     );
   // A write that reads no column is not subject to the policies for SELECT, which our read would be.
   if (table.relation.rowSecurity && !table.wholeRow && table.columns.every(({ term }) => term.uses === 0))

@@ -196,7 +196,7 @@ export function once<T>(make: () => T): () => T {
 
 export function tailElsewhere(): Error {
   return unsupported(
-    'the ON CONFLICT or RETURNING of this INSERT uses rows or sequences that are not on the shard of each new row.',
-    'read those in a statement of their own.',
+    'the ON CONFLICT or RETURNING of this INSERT cannot run on the shard of each new row: it reads rows of another shard, or calls a function that needs the home shard.',
+    'return plain columns, and do the rest in a statement of its own. Pass ON CONFLICT such values as parameters.',
   );
 }

@@ -8,6 +8,7 @@ import type { Column } from '../schema/schema';
 import { referencesOf } from '../sql/references';
 import { contains } from '../sql/tree';
 import { writesInWith, type InsertTarget } from './insert-target';
+import { waitsInOrder } from './ordered-locks';
 
 /**
  * An INSERT … SELECT that copies each row's shard key can run whole on each shard. Gives those shards, or undefined if
@@ -19,9 +20,11 @@ export function prepareLocalInsert(
   const { insert, context } = target;
   if (!copiesKeys(target) || !isSameEverywhere(insert, context)) return () => undefined;
   const shardsFor = preparePruning({ InsertStmt: insert }, context);
+  const locksInOrder = contains(insert, waitsInOrder);
   return (values) => {
     const needed = shardsFor(values);
-    return needed.kind === 'local' ? needed.shards : needed.kind === 'single' ? [needed.shard] : undefined;
+    if (needed.kind === 'local') return locksInOrder ? undefined : needed.shards;
+    return needed.kind === 'single' ? [needed.shard] : undefined;
   };
 }
 

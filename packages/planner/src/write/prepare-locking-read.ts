@@ -1,11 +1,12 @@
 import { YardError } from '@pgyard/errors';
 import type { LockClauseStrength, Node } from 'libpg-query';
-import { isLimited, leavesOf, type Bound, type Source } from '../bind/bound';
+import { isLimited, leavesOf, type Bound, type Query, type Source } from '../bind/bound';
 import type { PlanContext } from '../placement/plan-context';
 import type { Plan, Planning } from '../plan/plan';
-import type { LockingRead, StagedWrite } from '../plan/write-plan';
+import type { LockingRead, StagedWrite, WritePlan } from '../plan/write-plan';
 import { Footprint } from '../prune/footprint';
 import { inMapOrder } from '../prune/shards-of';
+import { survey } from '../prune/survey';
 import { prepareRead } from '../read/prepare-read';
 import { refusal } from '../read/refusal';
 import { nameOf } from '../read/select-list';
@@ -16,6 +17,7 @@ import { builtInType, cast, contains, NULL, parameter, select, target, unwrapAll
 import { ExposedRows, isTable, usesSystemColumn, withoutStars } from './exposed-rows';
 import { hasSideEffects } from './new-values';
 import { Obstacle, orObstacle, piecesOf } from './obstacle';
+import { hasOrderedLocks, withoutWaits } from './ordered-locks';
 import { once } from './prepare-insert';
 import { rowLock } from './row-id';
 import { inputOf, stage, type Input } from './stage';
@@ -38,18 +40,31 @@ export function prepareLockingRead(statement: ParsedStatement, context: PlanCont
   const inSteps = once(() =>
     orObstacle(() => stageLocks(footprint().bound, tree) ?? lockingRead(footprint().bound, tree)),
   );
+  const planOf = (write: StagedWrite | LockingRead, values: readonly unknown[]): WritePlan => {
+    const reason = 'its rows are picked from all its shards first, and then locked';
+    return { kind: 'write', shards: inMapOrder(context.map, footprint().shards(values)), reason, write };
+  };
+  const isOrdered = once(() => hasOrderedLocks(footprint().bound, tree) && !hasColumnGrants(footprint()));
+  const noWaitSql = once(() => (hasSideEffects(footprint().bound, tree) ? undefined : withoutWaits(tree)));
   return (values): Plan => {
     try {
-      return usual(values);
+      const plan = usual(values);
+      const write = plan.kind === 'scatter' && isOrdered() ? inSteps() : undefined;
+      if (plan.kind !== 'scatter' || !write || write instanceof Obstacle) return plan;
+      return { ...plan, orderedLocks: { noWaitSql: noWaitSql(), inSteps: planOf(write, values) } };
     } catch (error) {
       if (!(error instanceof YardError) || error.code !== 'PGYARD_SCATTER_LOCK') throw error;
     }
     const write = inSteps();
     if (write instanceof Obstacle)
       throw refusal('locking', `its rows cannot be picked first and then locked, since ${write.message}`, write.wayOut);
-    const reason = 'its rows are picked from all its shards first, and then locked';
-    return { kind: 'write', shards: inMapOrder(context.map, footprint().shards(values)), reason, write };
+    return planOf(write, values);
   };
+}
+
+/** Row ids take SELECT on the whole table, which a role with rights to some columns may lack. */
+function hasColumnGrants({ whole }: Footprint): boolean {
+  return whole.relations.some(({ relation }) => relation?.columns.some(({ hasGrants }) => hasGrants));
 }
 
 /** A subquery with a limit of its own takes its locks as a step before the rest. */
@@ -58,13 +73,37 @@ function stageLocks(bound: Bound, tree: Node): StagedWrite | undefined {
   visit(tree, (node) => {
     const level = 'SelectStmt' in node && node !== tree ? bound.queries.get(node.SelectStmt) : undefined;
     if (!level?.select.lockingClause) return true;
-    const isRead = !bound.root.ctes.some((cte) => cte.query === level && cte.references === 0);
-    const input = isRead && (isLimited(level) || !isLimited(bound.root)) && inputOf(bound, node);
-    if (!input || usesSystemColumn(node))
-      throw new Obstacle('a subquery that depends on the rest locks rows', 'lock them in a statement of their own');
-    return !inputs.push(input);
+    return !inputs.push(lockingInput(bound, level, node));
   });
   return inputs.length > 0 ? stage(tree, inputs) : undefined;
+}
+
+function lockingInput(bound: Bound, level: Query, node: Node): Input {
+  if (bound.root.ctes.some((cte) => cte.query === level && cte.references === 0))
+    throw new Obstacle('nothing reads the query of its WITH that locks rows', 'leave that query out, or read it');
+  if (survey(bound, node).outerReferences.length > 0)
+    throw new Obstacle(
+      'a subquery that locks rows uses columns of the query around it',
+      'read the values of those columns first, and lock the rows in a statement that takes them as parameters',
+    );
+  if (isLimited(bound.root) && !isLimited(level))
+    throw new Obstacle(
+      'a LIMIT or OFFSET outside the subquery that locks rows decides how many it locks',
+      'put the LIMIT in that subquery, beside its locking clause',
+    );
+  if (usesSystemColumn(node))
+    throw new Obstacle('a subquery that locks rows uses a system column', 'use the primary key');
+  const input = inputOf(bound, node);
+  if (input) return input;
+  if (survey(bound, node).outerCtes.length > 0)
+    throw new Obstacle(
+      'a subquery that locks rows reads a query of the WITH around it',
+      'move that query into a WITH of the subquery itself',
+    );
+  throw new Obstacle(
+    'a subquery that locks rows gives an expression, which could lose its collation',
+    'let it give plain columns, and work the expression out outside it',
+  );
 }
 
 function lockingRead(bound: Bound, tree: Node): LockingRead {
@@ -74,7 +113,7 @@ function lockingRead(bound: Bound, tree: Node): LockingRead {
   if (hasSideEffects(bound, tree))
     throw new Obstacle(
       'it calls a volatile function, which would run for other rows too',
-      'lock the rows in a subquery, and call it outside',
+      'lock the rows in a subquery that has the ORDER BY and the LIMIT, and call it outside. A condition there may leave fewer rows than the LIMIT',
     );
   if (usesSystemColumn([rest.fromClause, rest.whereClause, rest.withClause]))
     throw new Obstacle('it picks rows by a system column', 'use the primary key');

@@ -1,4 +1,4 @@
-import type { Node } from 'libpg-query';
+import type { Node, UpdateStmt } from 'libpg-query';
 import { bind } from '../bind/bind';
 import { leavesOf, termOf, type Bound, type Query } from '../bind/bound';
 import { withinStack } from '../bind/too-complex';
@@ -7,10 +7,11 @@ import type { StagedWrite } from '../plan/write-plan';
 import { survey } from '../prune/survey';
 import { seesDomains } from '../read/sees-domains';
 import { referencesOf } from '../sql/references';
-import { contains, select, visit } from '../sql/tree';
+import { contains, rewrite, select, visit } from '../sql/tree';
 import { isTable, usesSystemColumn } from './exposed-rows';
 import { Obstacle, orObstacle } from './obstacle';
 import { prepareByRow } from './prepare-by-row';
+import { withoutOwnReturned } from './returned-system-columns';
 import { lastName } from './row-id';
 import { copyOf, filtersOf, inputOf, stage, type Input } from './stage';
 import { stageCtids } from './stage-ctids';
@@ -24,14 +25,23 @@ import { inputsAround } from './stage-with';
 export function prepareStages(tree: Node, context: PlanContext): StagedWrite | undefined {
   const bound = withinStack(() => bind(tree, context));
   const staged = orObstacle(() => {
-    if (usesSystemColumn(tree)) return stageCtids(bound, tree);
     const cte = bound.root.ctes.map(({ node }) => node.ctequery).find((query) => query && !('SelectStmt' in query));
+    if (passesSystemColumn(bound, tree, cte)) return stageCtids(bound, tree);
     if ((!cte && bound.root.kind !== 'write') || passesDomain(bound, tree, cte)) return undefined;
     const inputs = cte ? inputsAround(cte, bound, tree) : inputsOf(bound, tree);
     if (inputs.length > 0) return stage(tree, inputs);
     return cte ? undefined : stageReturning(bound, tree);
   });
   return staged instanceof Obstacle ? undefined : staged;
+}
+
+/** Whether a system column could pass from one step to another, and there mean another row. */
+function passesSystemColumn({ root }: Bound, tree: Node, write: Node | undefined): boolean {
+  const whole = isTable(root.target) ? withoutOwnReturned(tree, root.target) : tree;
+  // A write in WITH is a step of its own, and is planned again by itself.
+  const [{ returningClause } = {}] = Object.values(write ?? {}) as UpdateStmt[];
+  const rest = rewrite(whole, (node) => (node === write ? { SelectStmt: select({}) } : undefined));
+  return usesSystemColumn([rest, returningClause]);
 }
 
 /** A value that is read first comes back as its base type, which could choose another overload. */

@@ -14,17 +14,19 @@ import { relationName } from '../sql/names';
 import type { ParsedStatement } from '../sql/parse';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
-import { conjuncts, unwrap, unwrapAll } from '../sql/tree';
+import { conjuncts, contains, unwrap, unwrapAll } from '../sql/tree';
 import { walk } from '../sql/walk';
 import { mayConflictElsewhere } from './claim-use';
 import { insertTarget } from './insert-target';
 import { mayInsertElsewhere } from './merge-keys';
 import { Obstacle, orObstacle } from './obstacle';
+import { hasOrderedLocks, waitsInOrder } from './ordered-locks';
 import { prepareByRow } from './prepare-by-row';
 import { lacksIds, once, prepareInsert, prepareOwners } from './prepare-insert';
 import { newKeyIn, planRowMove } from './prepare-key-change';
 import { prepareStages } from './prepare-stages';
 import { shardsParameter } from './row-id';
+import { withReturningAtHome } from './stage-returning';
 
 /** Plans an INSERT, UPDATE, DELETE or MERGE, or a SELECT with one in its WITH clause. */
 export function prepareWrite(statement: ParsedStatement, context: PlanContext): Planning {
@@ -47,7 +49,8 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
 
   const target = insertTarget(insert, destination, context);
   const placed = once(() => prepareInsert(statement, target));
-  if (destination.isSharded && destination.shards.some((shard) => shard !== map.home)) return placed();
+  if (destination.isSharded && destination.shards.some((shard) => shard !== map.home))
+    return withReturningAtHome(placed(), insert, context);
   // All its new rows go to the home shard, so it runs there as it is unless it reads rows of other shards.
   const shardsFor = preparePruning(tree, context);
   const home: Plan = { kind: 'single', shard: map.home, reason: `"${destination.table.name}" is on the home shard` };
@@ -81,6 +84,7 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
   };
   const everyShard = map.shards.map(({ name }) => name);
   const footprint = once(() => new Footprint(tree, context));
+  const locksInOrder = once(() => contains(tree, waitsInOrder) && hasOrderedLocks(footprint().bound, tree));
   const needsIds = 'SelectStmt' in tree && arrivals.length === 1 && arrivals.every(({ lacksIds }) => lacksIds);
   const staged = (why: string, values: readonly unknown[]): Plan => {
     const first = stages();
@@ -100,6 +104,8 @@ function prepareGeneral(statement: ParsedStatement, context: PlanContext, copies
       return staged('its ON CONFLICT may find a row on another shard', values);
     const read = shardsFor(values);
     if (read.kind === 'spread') return staged(read.why, values);
+    if (read.kind === 'local' && locksInOrder() && stages())
+      return staged('it locks rows of several shards in order', values);
     const shards = new Set(read.kind === 'anywhere' ? [] : read.kind === 'single' ? [read.shard] : read.shards);
     const owners = arrivals.map((arrival) => arrival.owners(values));
     if (moved && arrivals.length === 1 && !(read.kind === 'single' && owners[0]?.[0] === read.shard)) {

@@ -46,10 +46,18 @@ function printSetting({ name, local }) {
   return `sets ${typeof name === 'number' ? `$${name}` : name || 'a computed name'}${local ? ' locally' : ''}`;
 }
 
+function printOrderedLocks({ noWaitSql, inSteps }) {
+  return [`first without waiting: ${noWaitSql ?? 'no'}`, ...printWrite(inSteps.write).map((line) => `or else ${line}`)];
+}
+
 function details({ statement, plan, values }) {
   switch (plan.kind) {
     case 'scatter':
-      return [...printScatter(plan, statement.text, values), ...(plan.copy ? printCopyOut(plan.copy) : [])];
+      return [
+        ...printScatter(plan, statement.text, values),
+        ...(plan.copy ? printCopyOut(plan.copy) : []),
+        ...(plan.orderedLocks ? printOrderedLocks(plan.orderedLocks) : []),
+      ];
     case 'write':
       return [...printWrite(plan.write), plan.asItIs && `as it is, for a cursor: on ${plan.asItIs.shard}`];
     case 'by-id':

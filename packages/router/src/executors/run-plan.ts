@@ -10,13 +10,18 @@ import { runExplain } from './explain/run-explain';
 import { runDeclare } from './run-declare';
 import { runScatter } from './scatter/run-scatter';
 import { handiestShard, runSingle } from './single/run-single';
+import { runOrderedLocks } from './write/run-ordered-locks';
 import { runParts } from './write/run-parts';
 
 /** Carries out a plan once. Inside a transaction it is watched for deadlocks across shards. */
 export function runPlan(attempt: Attempt, runner: Runner): Promise<Answer> {
+  const { plan, request } = attempt.job;
+  // Its steps are jobs of their own, and each is watched. A stream would lose its constant memory to them.
+  if (plan.kind === 'scatter' && plan.orderedLocks && !('copy' in plan) && !request.submittable)
+    return runOrderedLocks(plan.orderedLocks, attempt, runner);
   const running = runByKind(attempt, runner);
   if (!attempt.transaction) return running;
-  const mayGrow = attempt.isWaiting || attempt.job.plan.kind !== 'single';
+  const mayGrow = attempt.isWaiting || plan.kind !== 'single';
   return watchForDeadlock(attempt.topology, attempt.session.leases, running, mayGrow);
 }
 

@@ -1,17 +1,16 @@
-import type { LockingRead, RowLock, RowWindow } from '@pgyard/planner';
+import type { LockingRead, RowWindow } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { parsedResult } from '../../driver/results';
 import { serverError } from '../../driver/server-error';
-import { keptChanging, lockRows, nameShards, shardOf, type RowVersion } from './row-locks';
+import { lockCandidates } from './lock-candidates';
+import { keptChanging, nameShards, type RowVersion } from './row-locks';
 import { templatesOf, type Fill } from './templates';
 import type { WriteRun } from './write-run';
 
 const MAX_READS = 1000;
 /** Candidates beyond those that are wanted, for the rows that others have locked. */
 const SPARE_ROWS = 32;
-/** Locks that may wait are taken in the statement's order, as one server takes them, unless there are more than this. */
-const MAX_IN_ORDER = 100;
 
 interface Candidate {
   /** The same in each read, for as long as its rows do not change. */
@@ -38,8 +37,8 @@ export async function readLocked(run: WriteRun, read: LockingRead): Promise<pg.Q
     let isStale = false;
     while (taken.length < wanted && untried.length > 0 && !isStale) {
       const batch = untried.splice(0, wanted - taken.length);
-      for (const { name } of batch) tried.add(name);
-      const locked = await lockAll(run, read, batch);
+      const { locked, tried: reached } = await lockCandidates(run, read, batch);
+      for (const { name } of reached) tried.add(name);
       taken = taken.concat(locked);
       // With SKIP LOCKED, a row that has changed was locked a moment ago. Otherwise it may still come next.
       isStale = locked.length < batch.length && read.whenLocked !== 'skip';
@@ -68,32 +67,6 @@ function candidatesOf(rows: TextRows, width: number): Candidate[] {
     counts.set(ids, count);
     return { name: `${ids} ${count}`, row: row.slice(0, width), versions };
   });
-}
-
-/** Gives those whose rows are all locked, in the versions that were read. */
-async function lockAll(run: WriteRun, { locks, whenLocked }: LockingRead, batch: Candidate[]): Promise<Candidate[]> {
-  const waits = whenLocked === 'wait';
-  let left = batch;
-  for (const [index, lock] of locks.entries()) {
-    const versions = left.flatMap((candidate) => candidate.versions[index] ?? []);
-    const held = new Set<string>();
-    for (const rows of waits && versions.length <= MAX_IN_ORDER ? byShardInOrder(run, lock, versions) : [versions])
-      for (const id of await lockRows(run, lock, rows, waits)) held.add(id);
-    left = left.filter((candidate) => held.has(candidate.versions[index]?.id ?? ''));
-  }
-  return left;
-}
-
-function byShardInOrder(run: WriteRun, lock: RowLock, versions: readonly RowVersion[]): RowVersion[][] {
-  const groups: RowVersion[][] = [];
-  let last: string | undefined;
-  for (const version of versions) {
-    const shard = shardOf(run, lock, version.id);
-    if (shard !== last) groups.push([]);
-    groups.at(-1)?.push(version);
-    last = shard;
-  }
-  return groups;
 }
 
 async function readWindow(run: WriteRun, read: LockingRead, fill: Fill): Promise<RowWindow> {

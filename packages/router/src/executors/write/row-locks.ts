@@ -47,6 +47,12 @@ export async function lockRows(
   return parts.length > 0 ? (await run.ask(parts, inTurn)).map(([id]) => id ?? '') : [];
 }
 
+/** Gives those of the ids that are still current, and locks nothing. */
+export function peekRows(run: WriteRun, lock: RowLock, ids: readonly string[]): Promise<string[]> {
+  const rows = ids.map((id) => ({ id, key: '' }));
+  return lockRows(run, { ...lock, sql: lock.peekSql, byKey: false }, rows, false);
+}
+
 export function keptChanging(detail: string): Error {
   return serverError(
     '40001',

@@ -13,7 +13,8 @@ export async function runStages(run: WriteRun, staged: StagedWrite): Promise<pg.
   for (const { sql, isAtHome, collations } of staged.reads)
     slots.push(rowsSlot(await readInput(run, fill, sql, isAtHome), collations));
   const result = await run.instead(fill(staged.write, ...slots));
-  return Object.assign(result, { command: staged.command ?? result.command });
+  const { command } = staged;
+  return command ? Object.assign(result, { command, oid: command === 'INSERT' ? 0 : null }) : result;
 }
 
 /** A scatter keeps to the limit by itself. Any other read needs `isLimited`. */

@@ -2,7 +2,7 @@ import type { WriteByRow } from '@pgyard/planner';
 import type pg from 'pg';
 import type { TextRows } from '../../driver/connection';
 import { commandResult } from '../../driver/results';
-import { keptChanging, lockRows, nameShards, shardOf } from './row-locks';
+import { keptChanging, lockRows, nameShards, peekRows, shardOf } from './row-locks';
 import { readInput } from './run-stages';
 import { rowsSlot, templatesOf, type Fill } from './templates';
 import type { TypedRows, WriteRun } from './write-run';
@@ -69,16 +69,8 @@ async function confirmUnlocked(
   unlocked: readonly string[],
   { rowCount }: pg.QueryResult,
 ): Promise<void> {
-  const peek = { ...lock, sql: lock.peekSql, byKey: false };
   const ids = new Set(rows.flatMap(([id]) => id ?? []));
-  const left = new Set(
-    await lockRows(
-      run,
-      peek,
-      [...ids].map((id) => ({ id, key: '' })),
-      false,
-    ),
-  );
+  const left = new Set(await peekRows(run, lock, [...ids]));
   if (unlocked.some((id) => ids.has(id) && !left.has(id)) && (rowCount ?? 0) < ids.size - left.size)
     throw keptChanging('row security lets this role delete a row, but not lock it');
 }
