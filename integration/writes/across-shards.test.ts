@@ -125,7 +125,7 @@ test.each<Statement[]>(
     [`update t set n = 0 where id < 9 returning id, pg_notify('c', name), n + 1`],
     [`update part set v = 0 returning id, tableoid::regclass, pg_notify('c', '')`],
     ['update part p set id = 13 - id, v = (select v from u where u.id = p.id + 1) returning *, tableoid::regclass'],
-    [`insert into t (k, id, name) values (1, 40, 'b') returning pg_notify('c', name), name < 'C'`],
+    [`insert into t (k, id, name) values (5, 40, 'b') returning pg_notify('c', name), name < 'C'`],
     [
       [
         `insert into u values (1, 1), (2, 40), (5, $1) on conflict (k, id) do update set v = 0

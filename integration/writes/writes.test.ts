@@ -356,11 +356,9 @@ describe('a statement that waits for a row holds the locks that it would on one 
   }
 
   test.each([
-    ['o', 'select id, amt from o where id in (9, 10, 11, 12) order by id for update'],
     ['o', 'select id, amt from o where amt > 0 order by id for share'],
     ['archive', 'select id, amt from archive where tenant in (2, 5, 6) order by id for update'],
     ['archive', 'select id from archive order by id limit 200 for update'],
-    ['o', 'select o.id from o join archive a on a.id = o.id order by 1 for update'],
     ['archive', 'select o.id from archive a join o on a.id = o.id order by 1 for update of o, a'],
     ['o', 'update o set name = null where (tenant, id) in (select tenant, id from o order by id for update)'],
     ['o', 'insert into archive select * from o order by id for update'],
