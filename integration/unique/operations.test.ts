@@ -90,6 +90,25 @@ test('claims go with their rows, also after a rollback', async () => {
   expect(await count('pgyard.claim')).toBe(0);
 });
 
+test('the removal of claims holds no table while it waits for another, and so cannot deadlock with DDL', async () => {
+  const schema = `${SCHEMA}; create table team (tenant int not null, name text unique)`;
+  const pool = await create({ schema, tables: { ...TABLES, team: { key: 'tenant' } } });
+  await pool.query(`insert into member (tenant, email) values (${B}, 'e'); insert into team values (${B}, 'n')`);
+  await pool.end();
+  await site.on('b', 'delete from member; delete from team');
+  await withClient(site.plain('b') as never, async (ddl) => {
+    await ddl.query('begin; lock team in share row exclusive mode');
+    try {
+      await site.pool().query('select 1');
+      await waitFor(async () => (await count('pg_locks where not granted', ['b'])) > 0, 'a router to wait for team');
+      await ddl.query('lock member in share row exclusive mode nowait');
+    } finally {
+      await ddl.query('rollback');
+    }
+  });
+  await waitFor(async () => (await count('pgyard.claim')) === 0, 'the claims to go');
+});
+
 test('values that were written past the pool are respected, and verify finds a duplicate among them', async () => {
   await create();
   await fill(site.plain('b'), B);

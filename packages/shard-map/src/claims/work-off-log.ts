@@ -52,8 +52,12 @@ export async function workOffLog(
     });
     const areReleases = rows[0]?.released === 'true';
     if (areReleases) {
-      for (const same of groupBy(logged, ({ index }) => index.id).values())
+      await db.query('SAVEPOINT unlocked');
+      for (const same of groupBy(logged, ({ index }) => index.id).values()) {
         await release(db, map, shard, swap, same[0].index, same);
+        // The search has locked its table. To wait for the next with that lock could deadlock with DDL on both.
+        await db.query('ROLLBACK TO unlocked');
+      }
     } else {
       const adding = ({ index, hash, holder }: Logged): Edit => {
         const own = settledHolder(holder);
