@@ -104,6 +104,27 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
     expect(await stored(id)).toEqual([]);
   });
 
+  test.each([
+    ['commit', 'PGYARD_OUTCOME_UNKNOWN', 1],
+    ['rollback', 'PGYARD_CONNECTION_LOST', 0],
+  ])('that drops its connection after a %s in the same text fails with %s', async (end, code, rowCount) => {
+    const { pool, connection } = await warm({ max: 1 });
+    const id = yard.nextId++;
+    const row = (id, name) => `insert into o (id, tenant, name) values (${id}, ${yard.tenant}, ${name})`;
+    const sleeping = `from pg_stat_activity where pid = ${connection.processID} and wait_event = 'PgSleep'`;
+    const client = await pool.connect();
+    await client.query('begin');
+    const outcome = client
+      .query(`${row(id, 'null')}; ${end}; ${row(-id, 'pg_sleep(60)::text')}`)
+      .catch((error) => error.code);
+    await waitFor(async () => (await yard.primary.query(`select ${sleeping}`)).rowCount === 1, 'the last statement');
+    connection.connection.stream.destroy();
+    expect(await outcome).toBe(code);
+    await yard.primary.query(`select pg_terminate_backend(pid) ${sleeping}`);
+    client.release();
+    expect(await stored(id)).toHaveLength(rowCount);
+  });
+
   test('is run once, and refused, in a session that is read-only by default', async () => {
     const { pool, texts } = await warm({ max: 1 });
     await withClient(pool, async (client) => {

@@ -256,7 +256,11 @@ describe.each(MODES)('a checked-out client, with %s', (mode) => {
       (await one(client, yard.read(', pg_backend_pid() pid'))).pid,
     ]);
     await waitFor(() => pool.status().nodes.every(({ inFlight }) => inFlight === 0), 'the slot to be freed');
-    await expect(client.query('commit')).rejects.toThrow('not queryable');
+    await expect(client.query('commit')).rejects.toMatchObject({
+      message: 'Client has encountered a connection error and is not queryable',
+      code: 'PGYARD_CONNECTION_LOST',
+      cause: { code: '57P01' },
+    });
     await client.query('rollback');
     client.release();
     expect(await yard.find(pool, id)).toMatchObject({ found: false });

@@ -1,4 +1,4 @@
-import { asError } from '@pgyard/errors';
+import { asError, YardError } from '@pgyard/errors';
 import { NO_ROUTE, type Statement } from '@pgyard/planner';
 import type { RowMemory } from '../cluster/rows/row-memory';
 import type { IdBlocks } from '../cluster/schema/id-blocks';
@@ -253,7 +253,10 @@ function afterSuccess(attempt: Attempt, result: Answer): Answer | Promise<Answer
 function answerBroken(cause: Error, { action }: Statement): Promise<Answer> {
   // Nothing is left to roll back, and an error here would hide the one that the caller is handling.
   if (action.kind === 'rollback') return Promise.resolve(commandResult('ROLLBACK'));
-  return Promise.reject(new Error('Client has encountered a connection error and is not queryable', { cause }));
+  // The message is pg's, which programs match on. The code is that of a loss in mid-statement.
+  const message = 'Client has encountered a connection error and is not queryable';
+  const hint = 'any open transaction was rolled back. Release the client and take another.';
+  return Promise.reject(new YardError('PGYARD_CONNECTION_LOST', message, hint, { cause }));
 }
 
 /** What one server would have run is missing from the transaction, so that must not commit. */

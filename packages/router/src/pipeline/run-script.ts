@@ -1,3 +1,4 @@
+import { YardError } from '@pgyard/errors';
 import type { Action, Statement } from '@pgyard/planner';
 import type pg from 'pg';
 import { endTransaction, type EndContext } from '../commit/end-transaction';
@@ -8,6 +9,9 @@ import type { Transaction } from '../session/transaction';
 import type { Call } from './call';
 
 type RunStatement = (request: Request, statement: Statement) => Promise<Answer>;
+
+/** These tell the caller that a failed connection has left nothing changed. */
+const NOTHING_CHANGED_CODES = ['PGYARD_CONNECTION_LOST', 'PGYARD_NODE_SILENT'];
 
 /** Otherwise a text of several statements goes to one server whole. */
 export function mustSplit({ session, request, statement }: Call): boolean {
@@ -26,6 +30,10 @@ export async function runScript(context: EndContext, call: Call, run: RunStateme
   if (request.submittable) throw notInSubmittable('several statements');
   const results: pg.QueryResult[] = [];
   let implicit: Transaction | undefined;
+  let hasCommitted = false;
+  const fail = (error: unknown): never => {
+    throw hasCommitted ? afterCommit(error) : error;
+  };
   for (const part of script.parts) {
     const { action } = part;
     if (!session.transaction && !['begin', 'commit', 'rollback'].includes(action.kind))
@@ -39,14 +47,26 @@ export async function runScript(context: EndContext, call: Call, run: RunStateme
           ? commandResult(action.command)
           : await run({ ...request, text: part.text, route }, part);
       if (result) results.push(result);
+      hasCommitted ||= result?.command === 'COMMIT';
     } catch (error) {
       if (implicit && session.transaction === implicit) await endTransaction(context, call, implicit, 'rollback');
-      throw withPositionIn(script, part, error);
+      fail(withPositionIn(script, part, error));
     }
     if (action.kind === 'begin') implicit = undefined;
   }
-  if (implicit && session.transaction === implicit) await endTransaction(context, call, implicit, 'commit');
+  if (implicit && session.transaction === implicit) await endTransaction(context, call, implicit, 'commit').catch(fail);
   return scriptResult(results);
+}
+
+/** Sent again, the text would repeat what it has committed. */
+function afterCommit(error: unknown): unknown {
+  if (!(error instanceof YardError) || !NOTHING_CHANGED_CODES.includes(error.code)) return error;
+  return new YardError(
+    'PGYARD_OUTCOME_UNKNOWN',
+    'a connection failed after a COMMIT in this text had succeeded, so part of the text has taken effect.',
+    'look how far it got, and send only the rest.',
+    { cause: error },
+  );
 }
 
 /** Behind a pooler a connection outlives a switchover. Sent whole, a text that asks for READ WRITE could commit there. */
