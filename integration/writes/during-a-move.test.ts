@@ -3,6 +3,7 @@ import { outcomeOf, ShardsAndOne } from '../scatter/shards-and-one';
 const rows = Array.from({ length: 12 }, (_, id) => ({ k: id, id, v: id }));
 let servers: ShardsAndOne;
 beforeAll(async () => (servers = await ShardsAndOne.start({}, true)));
+afterEach(() => servers.disconnect());
 afterAll(() => servers?.stop());
 
 test('writes by row and locking reads leave alone the rows that a shard holds but does not own', async () => {
@@ -37,4 +38,35 @@ test('writes by row and locking reads leave alone the rows that a shard holds bu
   client.release(true);
   expect(ours).toEqual(theirs);
   expect(counts).toEqual([unowned('a'), unowned('b')]);
+});
+
+test('settings and functions declared local see only the rows that a shard owns', async () => {
+  const sql = [
+    'create table t (k int, id int, v int, primary key (k, id))',
+    `create function total(a int) returns bigint language sql stable as 'select sum(v) from t where k = a'`,
+    `create function bump(a int) returns void language sql as 'update t set v = v + 100 where k = a'`,
+    `create function tally(n int) returns text language plpgsql
+       as $$ begin return set_config('app.x', current_setting('app.x') || n, false); end $$`,
+  ];
+  await servers.load({ sql, tables: { t: { key: 'k' } }, rows: { t: rows } }, { inMidMove: true });
+  const { pool, one } = await servers.connect({ functions: { total: 'local', bump: 'local' } });
+  const client = await pool.connect();
+  const [ours, theirs] = [[], []];
+  const show = `select id, current_setting('app.x') from t ORDER BY id`;
+  for (const text of [
+    `set app.x = ''`,
+    ...rows.flatMap(({ v }) => [`select set_config('app.x', k::text, false) from t where v = ${v}`, show]),
+    `select set_config('app.x', count(*)::text, false) from t`,
+    show,
+    'begin',
+    ...rows.flatMap(({ k, v }) => [`select tally(v) from t where v = ${v}`, `select bump(${k})`, `select total(${k})`]),
+    show,
+    'select sum(total(k)), count(*) from t',
+    'table t',
+  ]) {
+    ours.push([text, await outcomeOf(client, { text })]);
+    theirs.push([text, await outcomeOf(one, { text })]);
+  }
+  client.release(true);
+  expect(ours).toEqual(theirs);
 });
