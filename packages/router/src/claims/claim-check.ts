@@ -15,7 +15,7 @@ import type { Topology } from '../cluster/map/topology';
 import type { Lease } from '../cluster/nodes/lease';
 import type { IdHolds } from '../cluster/schema/id-holds';
 import { millisecondsOf } from '../config/settings';
-import { serverError } from '../driver/server-error';
+import { LOCK_NOT_AVAILABLE, serverError } from '../driver/server-error';
 import { watchForDeadlock } from '../session/deadlock-watch';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
@@ -211,7 +211,8 @@ export class ClaimCheck {
     const since = (this.waitingSince ??= performance.now());
     const deadline = since + limitMs;
     for (let isWriting = true; isWriting && bid.holders.includes(holder);) {
-      if (performance.now() > deadline) throw serverError('55P03', 'canceling statement due to lock timeout');
+      if (performance.now() > deadline)
+        throw serverError(LOCK_NOT_AVAILABLE, 'canceling statement due to lock timeout');
       // Two that have both withdrawn must not both come back at once.
       const firstMs = WAIT_SLICE_MS * (0.2 + Math.random());
       // A server looks for a deadlock only in a wait that lasts.

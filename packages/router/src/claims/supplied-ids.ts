@@ -8,7 +8,7 @@ import type { Shard } from '../cluster/nodes/shard';
 import { idBytes } from '../cluster/schema/id-blocks';
 import { millisecondsOf } from '../config/settings';
 import type { TextRows } from '../driver/connection';
-import { serverError } from '../driver/server-error';
+import { LOCK_NOT_AVAILABLE, serverError } from '../driver/server-error';
 import type { Session } from '../session/session';
 import type { Transaction } from '../session/transaction';
 import type { ClaimContext } from './claim-check';
@@ -115,7 +115,7 @@ async function checkWait(
 ): Promise<void> {
   if (waitedMs < USUAL_WAIT_MS) return;
   if (waitedMs > (millisecondsOf((await search.ownLockTimeout(true)) ?? '0') || Infinity))
-    throw serverError('55P03', 'canceling statement due to lock timeout');
+    throw serverError(LOCK_NOT_AVAILABLE, 'canceling statement due to lock timeout');
   const what = `another transaction ${rivals ? `may have drawn the id ${rivals[0]?.[1][0]} from` : 'is using'} the sequence ${sequence}`;
   // No server sees this wait, and the drawer may itself be waiting for the supplier's row.
   if (rivals && (leases.givesWay || waitedMs > YIELD_AFTER_MS)) {

@@ -1,6 +1,7 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import type { Lease } from '../cluster/nodes/lease';
 import { MAX_TIMER_MS } from '../config/options';
+import { LOCK_NOT_AVAILABLE } from '../driver/server-error';
 
 /**
  * An advisory lock, "pgyardrf" in ASCII. A transaction that changed a reference table holds it shared from before its
@@ -11,7 +12,6 @@ export const REFERENCE_LOCK = 0x7067_7961_7264_7266n;
 
 /** Outlasts the search for deadlocks. Three times the default `nodeWaitMs` outlasts the recovery of a frozen router. */
 const MIN_WAIT_MS = 5000;
-const LOCK_TIMEOUT = '55P03';
 
 /** Waits for the commits that hold the lock, and then runs `next` in the same round trip. */
 export function awaitReferenceCommits(lease: Lease, nodeWaitMs: number, next: string): Promise<void> {
@@ -35,7 +35,7 @@ async function withDeadline({ connection, shard }: Lease, nodeWaitMs: number, sq
       ${sql};
       select pg_catalog.set_config('lock_timeout', pg_catalog.current_setting('pgyard.lock_timeout'), true); ${next}`);
   } catch (cause) {
-    if (sqlStateOf(cause) !== LOCK_TIMEOUT || performance.now() - startedAt < limitMs) throw cause;
+    if (sqlStateOf(cause) !== LOCK_NOT_AVAILABLE || performance.now() - startedAt < limitMs) throw cause;
     throw new YardError(
       'PGYARD_REFERENCE_LOCKED',
       `the advisory lock that orders writes to reference tables was held on shard "${shard.name}" for over ${limitMs} ms.`,

@@ -1,5 +1,6 @@
 import pg from 'pg';
 
+export const LOCK_NOT_AVAILABLE = '55P03';
 export const QUERY_CANCELED = '57014';
 export const READ_ONLY_TRANSACTION = '25006';
 

@@ -6,7 +6,7 @@ import { readSettings, settingNames } from '../session/state-tracker';
 
 // Of a statement's several shards, only those that had a row may have changed a setting. So each is asked twice.
 
-type Values = ReadonlyMap<string, string>;
+type Values = ReadonlyMap<string, string | null>;
 export type SettingsBefore = ReadonlyMap<Lease, Values>;
 
 export function setsOnSeveralShards({ plan, effects }: Job): boolean {
@@ -29,6 +29,7 @@ export async function findSettingsSource({ job, leases }: Attempt, before: Setti
     const was = before.get(lease) ?? before.values().next().value;
     const now = await valuesOn(lease, job);
     const names = new Set([...now.keys(), ...(was?.keys() ?? [])]);
+    // A custom setting that was never set reads as NULL, and as empty once it has been reset.
     changes.set(
       lease,
       [...names].filter((name) => (now.get(name) ?? '') !== (was?.get(name) ?? '')),
@@ -45,8 +46,6 @@ export async function findSettingsSource({ job, leases }: Attempt, before: Setti
   return whole.find(({ shard }) => shard.isHome) ?? whole[0];
 }
 
-/** A custom setting that was never set reads as NULL, and as empty once it has been reset. */
 async function valuesOn({ connection }: Lease, { effects, request }: Job): Promise<Values> {
-  const values = await readSettings(connection, settingNames(effects.settings, request.values));
-  return new Map(values.map(([name, value]) => [name, value ?? '']));
+  return new Map(await readSettings(connection, settingNames(effects.settings, request.values)));
 }

@@ -1,6 +1,7 @@
 import { sqlStateOf, within, YardError } from '@pgyard/errors';
 import { SCHEMA_TRUST_MS } from '@pgyard/shard-map/internal';
 import type { TextRows } from '../../driver/connection';
+import { LOCK_NOT_AVAILABLE } from '../../driver/server-error';
 import type { Topology } from '../map/topology';
 import { askAgainIfLost } from '../nodes/control';
 import type { Node } from '../nodes/node';
@@ -14,7 +15,6 @@ import { SchemaChanges } from './schema-changes';
 /** While statements come, DDL from elsewhere is looked for this often. */
 const CHECK_EVERY_MS = 1000;
 const CHECK_WAIT_MS = 1000;
-const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_WAIT_MS = 60_000;
 
 export interface SearchPath {

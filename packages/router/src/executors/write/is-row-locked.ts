@@ -1,7 +1,6 @@
 import { sqlStateOf } from '@pgyard/errors';
 import type pg from 'pg';
-
-const LOCK_NOT_AVAILABLE = '55P03';
+import { LOCK_NOT_AVAILABLE } from '../../driver/server-error';
 
 /** Whether NOWAIT has met a locked row. The caller's own lock_timeout has the same code, and must reach the caller. */
 export function isRowLocked(error: unknown): error is pg.DatabaseError {
