@@ -258,6 +258,43 @@ describe('a failed shard', () => {
     }
   });
 
+  test.each([
+    ['is tried again', 'select 1', { rows: [{ n: JOBS.length }] }],
+    ['fails its transaction', 'begin', { code: 'PGYARD_CONNECTION_LOST' }],
+  ])('that drops its connection while it describes a statement %s', async (_name, first, expected) => {
+    const opened = [];
+    class Client extends pg.Client {
+      connect(...args) {
+        opened.push(this);
+        return super.connect(...args);
+      }
+    }
+    const { pool } = await servers.connect({ Client });
+    const home = servers.cluster.node('a');
+    const blocker = new pg.Client(home.options);
+    await blocker.connect();
+    try {
+      await withClient(async (client) => {
+        await pool.query('select count(*) from job');
+        await client.query(first);
+        await blocker.query('begin; lock job');
+        const outcome = (first === 'begin' ? client : pool).query('select count(id)::int n from job').catch((e) => e);
+        const waiting = async () =>
+          (await home.query(`select pid from pg_stat_activity where wait_event_type = 'Lock' and query ~ 'int n'`))
+            .rows[0]?.pid;
+        await waitFor(async () => (await waiting()) !== undefined, 'a to wait');
+        const pid = await waiting();
+        opened
+          .find(({ port, processID }) => port === home.options.port && processID === pid)
+          .connection.stream.destroy();
+        await blocker.query('commit');
+        expect(await outcome).toMatchObject(expected);
+      }, pool);
+    } finally {
+      await blocker.end();
+    }
+  });
+
   test('leaves a savepoint to go back to', async () => {
     await withClient(async (client) => {
       await client.query('begin; savepoint before');

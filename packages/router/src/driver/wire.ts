@@ -211,7 +211,9 @@ export class Wire {
       if (this.request) this.request.reply.parameterTypes = dataTypeIDs;
     };
     const onReady = (): void => this.handleReady();
-    const onEnd = (): void => this.handleError(new Error('Connection terminated unexpectedly'));
+    // pg has reported the end already, and only that error counts as a connection failure further up.
+    const onEnd = (): void =>
+      this.handleError(this.connection.failure ?? new Error('Connection terminated unexpectedly'));
     protocol.on('parameterDescription', onParameters).on('readyForQuery', onReady).on('end', onEnd);
     this.stopListening = () => {
       protocol.off('parameterDescription', onParameters).off('readyForQuery', onReady).off('end', onEnd);
