@@ -105,9 +105,10 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
   });
 
   test.each([
-    ['commit', 'PGYARD_OUTCOME_UNKNOWN', 1],
-    ['rollback', 'PGYARD_CONNECTION_LOST', 0],
-  ])('that drops its connection after a %s in the same text fails with %s', async (end, code, rowCount) => {
+    ['dropped', 'commit', 'PGYARD_OUTCOME_UNKNOWN', 1],
+    ['terminated', 'commit', 'PGYARD_OUTCOME_UNKNOWN', 1],
+    ['dropped', 'rollback', 'PGYARD_CONNECTION_LOST', 0],
+  ])('whose connection is %s after a %s in the same text fails with %s', async (loss, end, code, rowCount) => {
     const { pool, connection } = await warm({ max: 1 });
     const id = yard.nextId++;
     const row = (id, name) => `insert into o (id, tenant, name) values (${id}, ${yard.tenant}, ${name})`;
@@ -118,9 +119,9 @@ describe.each(MODES)("a transaction's first statement, with %s", (mode) => {
       .query(`${row(id, 'null')}; ${end}; ${row(-id, 'pg_sleep(60)::text')}`)
       .catch((error) => error.code);
     await waitFor(async () => (await yard.primary.query(`select ${sleeping}`)).rowCount === 1, 'the last statement');
-    connection.connection.stream.destroy();
-    expect(await outcome).toBe(code);
+    if (loss === 'dropped') connection.connection.stream.destroy();
     await yard.primary.query(`select pg_terminate_backend(pid) ${sleeping}`);
+    expect(await outcome).toBe(code);
     client.release();
     expect(await stored(id)).toHaveLength(rowCount);
   });

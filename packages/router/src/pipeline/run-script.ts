@@ -2,6 +2,7 @@ import { YardError } from '@pgyard/errors';
 import type { Action, Statement } from '@pgyard/planner';
 import type pg from 'pg';
 import { endTransaction, type EndContext } from '../commit/end-transaction';
+import { isConnectionFailure } from '../driver/connection';
 import { commandResult, scriptResult } from '../driver/results';
 import { serverError } from '../driver/server-error';
 import { notInSubmittable, usesExtendedProtocol, type Answer, type Request } from '../session/request';
@@ -9,9 +10,6 @@ import type { Transaction } from '../session/transaction';
 import type { Call } from './call';
 
 type RunStatement = (request: Request, statement: Statement) => Promise<Answer>;
-
-/** These tell the caller that a failed connection has left nothing changed. */
-const NOTHING_CHANGED_CODES = ['PGYARD_CONNECTION_LOST', 'PGYARD_NODE_SILENT'];
 
 /** Otherwise a text of several statements goes to one server whole. */
 export function mustSplit({ session, request, statement }: Call): boolean {
@@ -58,9 +56,10 @@ export async function runScript(context: EndContext, call: Call, run: RunStateme
   return scriptResult(results);
 }
 
-/** Sent again, the text would repeat what it has committed. */
+/** A caller may send a statement again after a lost connection, and this text would repeat what it has committed. */
 function afterCommit(error: unknown): unknown {
-  if (!(error instanceof YardError) || !NOTHING_CHANGED_CODES.includes(error.code)) return error;
+  const isLost = isConnectionFailure(error) || (error instanceof YardError && error.code === 'PGYARD_CONNECTION_LOST');
+  if (!isLost) return error;
   return new YardError(
     'PGYARD_OUTCOME_UNKNOWN',
     'a connection failed after a COMMIT in this text had succeeded, so part of the text has taken effect.',
