@@ -296,10 +296,10 @@ const someoneWaits = () =>
   waitFor(async () => (await twins.onEachShard('select from pg_locks where not granted')).flat().length > 0, 'a wait');
 
 /** Runs `text` while another transaction has run `first`, which commits once `text` waits for it. */
-function afterWaitingFor(first: string, text: string) {
+function afterWaitingFor(first: string, text: string, db: Pick<pg.Pool, 'query'> = pool) {
   return withClient(pool, async (other) => {
     await other.query(`begin; ${first}`);
-    const outcome = pool.query(text).catch((error) => error);
+    const outcome = db.query(text).catch((error) => error);
     await someoneWaits();
     await other.query('commit');
     return outcome;
@@ -344,6 +344,32 @@ describe('a row that changes while a statement waits for it', () => {
       { id: 3, n: '3.0' },
     ]);
   });
+
+  test('is let go by a locking read if it now comes after the rows that are wanted', () =>
+    withClient(pool, async (client) => {
+      await client.query('begin');
+      const text = 'select id from t order by n limit 1 for update';
+      const { rows } = await afterWaitingFor('update t set n = 100 where id = 1', text, client);
+      const free = await pool.query('select id from t where id < 4 order by id for update skip locked');
+      await client.query('rollback');
+      expect([rows, free.rows]).toEqual([[{ id: 2 }], [{ id: 1 }, { id: 3 }]]);
+    }));
+
+  test('is let go by a locking read that must then wait for a new row before it', () =>
+    withClient(pool, (first) =>
+      withClient(pool, async (last) => {
+        await first.query('begin; update t set n = 0 where id = 2');
+        const answer = pool.query('select id from t where id < 4 order by id for update');
+        await someoneWaits();
+        await pool.query('insert into t (k, id) values (1, 0)');
+        await last.query('begin; select from t where id = 0 for update');
+        const next = last.query('select from t where id = 1 for update');
+        await first.query('commit');
+        await next;
+        await last.query('commit');
+        expect((await answer).rows.map(({ id }) => id)).toEqual([0, 1, 2, 3]);
+      }),
+    ));
 });
 
 test('writers of the same rows lose no update and do not deadlock', async () => {

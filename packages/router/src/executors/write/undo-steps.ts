@@ -21,6 +21,11 @@ export async function undoneIfTurnedAway<T>(run: WriteRun, steps: () => Promise<
   return result;
 }
 
+/** Within `undoneIfTurnedAway`: takes back the steps so far, and their locks. */
+export async function undoSteps(run: WriteRun): Promise<void> {
+  await run.control('rollback to pgyard_steps');
+}
+
 /** A write that is sent in steps cannot be planned again after the first, so it joins the source before that. */
 export async function joinSourceEarly({ session, job, plan: { shards, write }, topology }: WriteRun): Promise<void> {
   const move = job.basis?.map.document.move;
