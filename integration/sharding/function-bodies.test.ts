@@ -147,6 +147,20 @@ describe('a function of sharded tables', () => {
     }
   });
 
+  test('that has side effects is not called for rows that the answer leaves out', async () => {
+    const pool = twins.pool({ functions: { put: 'local' } });
+    for (const [text, code] of [
+      ['select put(k, 1) from t order by k limit 1', 'PGYARD_KEY_REQUIRED'],
+      ['select exists (select put(k, 1) from t)', 'PGYARD_KEY_REQUIRED'],
+      ['begin; declare c cursor for select put(k, 1) from t order by k; fetch c; commit', 'PGYARD_UNSUPPORTED'],
+    ]) {
+      const refused = await withClient(pool, (client) => outcome(client, text).finally(() => client.query('rollback')));
+      expect([text, refused.code]).toEqual([text, code]);
+    }
+    expect(await outcome(pool, 'select put(k, 1) from t order by k')).toMatchObject({ rowCount: 3 });
+    expect((await pool.query('table u')).rowCount).toBe(3);
+  });
+
   test('with its own search_path is not taken to mean the caller’s table', () => expectSame('select pathed($B)'));
 });
 
@@ -260,6 +274,43 @@ describe('a setting that a statement over several shards changes', () => {
     const view = `begin; create view s as select v, set_config('app.x', k::text, true) from t`;
     expect(await outcome(twins.pool(), `${view}; rollback`)).toEqual({});
     expect(await refusalOf(`${view}; select * from s where v = 20; rollback`)).toBe('PGYARD_UNSUPPORTED');
+  });
+
+  const SET = `set_config('app.x', '20', true)`;
+  const READ = `current_setting('app.x')::int`;
+
+  test.each([
+    `with s as (select ${SET}) select k from s, t where v = ${READ} order by k`,
+    `select k from t where (select ${SET}) is not null and v = ${READ} order by k`,
+    `select k from t where case when ${SET} is not null then v = ${READ} end order by k`,
+    `select ${SET}, (select sum(k) from t where v = ${READ})`,
+    `select set_config('app.x', v::text, true), ${READ} from t where v = 300`,
+  ])('is seen by the rest of the statement: %s', (text) =>
+    expectSame(`set app.x = '1'`, text, 'begin', text, SHOW, 'rollback'),
+  );
+
+  test.each([
+    `with s as (select ${SET}) select distinct v from s, t`,
+    `select ${SET}, (select min(v) from t)`,
+    `with own as (select v from t) select ${SET}, (select min(v) from own)`,
+    `with s as (select set_config('timezone', 'Asia/Tokyo', true)) select k from s, u where to_timestamp(v)::text > '1'`,
+    `insert into u values ($B, ${SET}::int), ($C, default)`,
+    `insert into u (k) select set_config('app.x', k::text, true)::int from logged`,
+    `declare c cursor for select set_config('app.x', v::text, true) from u`,
+  ])('is refused where a policy, a default or a cast would miss it, or it would come too soon: %s', (text) =>
+    withClient(twins.pool(), async (client) => {
+      await client.query(`begin; set local app.x = '1'; alter table u alter v set default ${READ};
+        alter table t enable row level security; create policy own on t using (v = ${READ})`);
+      const { code } = await outcome(client, text);
+      await client.query('rollback');
+      expect(code).toBe('PGYARD_UNSUPPORTED');
+    }),
+  );
+
+  test('is not taken from a row that the LIMIT leaves out, by a function of that row', async () => {
+    const sql = `create function adopt(a int) returns text language sql as $$ select set_config('app.x', v::text, false) from t where k = a $$`;
+    await twins.onEachShard(sql);
+    expect(await refusalOf('select adopt(k) from t order by k limit 1')).toBe('PGYARD_KEY_REQUIRED');
   });
 
   test('is refused if the shards change different settings', async () => {

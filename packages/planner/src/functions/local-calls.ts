@@ -3,9 +3,13 @@ import type { PlanContext } from '../placement/plan-context';
 import { Usage, type Declarations } from '../placement/usage';
 import type { Plan } from '../plan/plan';
 import type { SchemaSnapshot } from '../schema/schema-snapshot';
+import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
+import { contains, unwrap } from '../sql/tree';
 import { callReachOf } from './call-reach';
-import { placeCalls, type Calls } from './place-calls';
+import { extraCalls, placeCalls, type Calls } from './place-calls';
+
+const STOP_AT_A_MATCH = ['EXISTS_SUBLINK', 'ANY_SUBLINK', 'ALL_SUBLINK'];
 
 export type PlaceLocalCalls = (own: Plan, values: readonly unknown[]) => Plan;
 
@@ -18,6 +22,7 @@ export function prepareLocalCalls(
   schema: SchemaSnapshot,
   context: PlanContext,
   declared: Declarations,
+  haveEffects: boolean,
 ): PlaceLocalCalls {
   const others = new Map([...declared].filter(([, place]) => place !== 'local'));
   const usageOf = (): Usage => new Usage(schema, context.map, others);
@@ -29,7 +34,9 @@ export function prepareLocalCalls(
     haveEffects: false,
     needsItsShard: (name) => usageOf().call(name).shardedTables.length > 0,
   };
+  const callsTooOften = haveEffects && mayStopEarly(tree, calls.needsItsShard);
   return (own, values) => {
+    if (own.kind === 'scatter' && callsTooOften) throw extraCalls(hidden);
     if (own.kind !== 'anywhere' && own.kind !== 'single' && own.kind !== 'scatter') return own;
     // It may have been declared because it never reaches its SQL for an unlisted table.
     const needed = reach.kind === 'keyed' && !reach.usesHome ? reach.shards(values) : [];
@@ -37,4 +44,13 @@ export function prepareLocalCalls(
     const isFree = 'CallStmt' in tree && needed.length > 0;
     return placeCalls(isFree ? { kind: 'anywhere', reason: own.reason } : own, values, needed, calls);
   };
+}
+
+/** Whether such a call is in a query that one server would not read to its end. */
+function mayStopEarly(tree: Node, isCounted: (name: QualifiedName) => boolean): boolean {
+  return contains(tree, (node) => {
+    const { subLinkType } = unwrap(node, 'SubLink') ?? {};
+    const stops = unwrap(node, 'SelectStmt')?.limitCount ?? STOP_AT_A_MATCH.includes(subLinkType ?? '');
+    return !!stops && referencesOf(node).functions.some(isCounted);
+  });
 }

@@ -1,7 +1,8 @@
 import { YardError } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
+import { onlyStrategies } from '../plan/only-strategies';
 import type { Plan } from '../plan/plan';
-import type { ScatterRead, Strategy } from '../plan/read-plan';
+import type { ScatterRead } from '../plan/read-plan';
 import type { QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 
@@ -9,7 +10,7 @@ import { referencesOf } from '../sql/references';
 export interface Calls {
   /** Names one of them, and a table that it uses. */
   readonly hidden: string;
-  /** They change rows or notify, so a call too many would show. */
+  /** They change rows or settings, or notify, so a call too many would show. */
   readonly haveEffects: boolean;
   /** Whether a call would go wrong on the finishing server. */
   readonly needsItsShard: (name: QualifiedName) => boolean;
@@ -37,29 +38,19 @@ export function placeCalls(own: Plan, values: readonly unknown[], needed: readon
   const shards = shardsThatCall(plan);
   if (!shards)
     throw keyRequired(`${hidden}, and this statement would call it away from the shard of its rows`, FOR_KEYED);
-  if (plan.kind === 'scatter' && calls.haveEffects && !callsForEachRow(plan.read, values)) {
-    throw new YardError(
-      'PGYARD_KEY_REQUIRED',
-      `${hidden} and change rows, and each shard would call it for rows that the LIMIT then leaves out.`,
-      'select the keys first, and call it for each of them.',
-    );
-  }
+  if (plan.kind === 'scatter' && calls.haveEffects && !callsForEachRow(plan.read, values)) throw extraCalls(hidden);
   if (shard === undefined || shards.every((one) => one === shard)) return plan;
   throw keyRequired(`${hidden} on shard "${shard}", while the statement's own rows are elsewhere`, FOR_KEYED);
 }
 
-const restricted = new WeakMap<ScatterRead, ScatterRead>();
-
 /** Leaves out the strategies in which the finishing server would make the calls. Types or settings may lead to those. */
 function callingOnShards(read: ScatterRead, { haveEffects, needsItsShard }: Calls): ScatterRead {
-  const isSafe = (strategy: Strategy): boolean =>
-    strategy.kind === 'merge' ||
-    (!haveEffects && !referencesOf({ SelectStmt: strategy.select }).functions.some(needsItsShard));
-  function* strategies(): Iterable<Strategy> {
-    for (const strategy of read.strategies()) if (isSafe(strategy)) yield strategy;
-  }
-  if (!restricted.has(read)) restricted.set(read, { ...read, strategies });
-  return restricted.get(read) ?? read;
+  return onlyStrategies(
+    read,
+    (strategy) =>
+      strategy.kind === 'merge' ||
+      (!haveEffects && !referencesOf({ SelectStmt: strategy.select }).functions.some(needsItsShard)),
+  );
 }
 
 function callsForEachRow(read: ScatterRead, values: readonly unknown[]): boolean {
@@ -78,6 +69,14 @@ function shardsThatCall(plan: Plan): readonly ShardName[] | undefined {
   const { write, shards } = plan;
   const staysThere = write.kind === 'values' ? !write.conflictsElsewhere : write.kind === 'each' && !write.otherwise;
   return staysThere ? shards : undefined;
+}
+
+export function extraCalls(hidden: string): YardError {
+  return new YardError(
+    'PGYARD_KEY_REQUIRED',
+    `${hidden} and has side effects, and each shard would call it for rows that the answer leaves out, as under a LIMIT.`,
+    'select the keys first, and call it for each of them.',
+  );
 }
 
 export function keyRequired(why: string, hint = FOR_CALLS): YardError {

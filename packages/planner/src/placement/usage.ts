@@ -58,6 +58,7 @@ export class Usage {
   /** The reference tables that such functions may change. */
   readonly changedCopies: Relation[] = [];
   changesSettings = false;
+  readsSettings = false;
   /** It calls a function that is declared `'local'`. */
   trustsLocal = false;
   readonly homeTables: string[] = [];
@@ -145,6 +146,7 @@ export class Usage {
     this.trustsLocal ||= declared === 'local';
     if (declared) return;
     this.changesSettings ||= name === 'set_config' || !!body?.settings.length;
+    this.readsSettings ||= name === 'current_setting';
     if (body) this.body(body, `${name}()`);
     if (!builtIn || isHarmless(name) || SAME_EVERYWHERE.has(name)) return;
     if (runsSql(name)) this.hidden ??= `${name}() runs SQL`;

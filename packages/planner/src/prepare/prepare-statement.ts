@@ -34,8 +34,8 @@ import { queriesIn } from '../sql/tree';
 import { claimUseOf, type ClaimUse } from '../write/claim-use';
 import { once } from '../write/prepare-insert';
 import { referencePlan } from '../write/prepare-write';
+import { prepareSettings } from './place-settings';
 import { prepareAction } from './prepare-action';
-import { withSettingsAtHome } from './settings-at-home';
 import { checkSystemColumns } from './system-columns';
 import { withoutTemporaryViews } from './temporary-views';
 
@@ -117,15 +117,17 @@ export function prepareSharded(
   const reworded = once(() => (tree && usesTemporaryView ? withoutTemporaryViews(tree, context) : undefined));
   const recording = once(() => (tree && kind === 'query' ? withNamesRecorded(tree) : undefined));
   const footprints = once(() => queriesIn(tree).map((query) => withinStack(() => new Footprint(query, context))));
+  const haveEffects = hidden.written.size > 0 || !!effects.relay || effects.settings.length > 0;
   const placeLocalCalls = once(() =>
     tree && isCall && usage.trustsLocal
-      ? withinStack(() => prepareLocalCalls(tree, schema, context, options.functions))
+      ? withinStack(() => prepareLocalCalls(tree, schema, context, options.functions, haveEffects))
       : undefined,
   );
-  const planningSettings = once(() => {
-    const atHome = tree && kind === 'query' && withSettingsAtHome(tree, context, usageOf);
-    return atHome ? prepareAction(statement, atHome, usage, clock) : undefined;
-  });
+  const planIn = (other: PlanContext): Planning => prepareAction(statement, other, usage, clock);
+  const placeSettings =
+    tree && kind === 'query' && usage.changesSettings
+      ? prepareSettings({ tree, context, effects, hidden, usageOf, planIn })
+      : undefined;
   const needsItsShard = (name: QualifiedName): boolean => schema.routines(name).some(({ body }) => body);
   const checkedAs = new Set<boolean>();
   let planning: Planning | undefined;
@@ -161,11 +163,11 @@ export function prepareSharded(
     if (usage.hidden && route.key === undefined) {
       if (block) throw keyRequired(usage.hidden, FOR_BLOCKS);
       if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
-      planningCalls ??= prepareAction(statement, calls.context, usage, clock);
-      const about = { hidden: usage.hidden, haveEffects: hidden.written.size > 0 || !!effects.relay, needsItsShard };
+      planningCalls ??= planIn(calls.context);
+      const about = { hidden: usage.hidden, haveEffects, needsItsShard };
       return checked(placeCalls(planningCalls(values), values, calls.shards(values), about), route);
     }
-    planning ??= prepareAction(statement, context, usage, clock);
+    planning ??= planIn(context);
     byId ??= usesIds() ? rowsById(statement, effects, context, () => footprints()[0] as Footprint, planning) : NO_IDS;
     // Whether a route is obeyed or a read refused must not depend on what a pool remembers.
     const mayScatter = effects.writes || (route.scatter ?? options.scatter);
@@ -176,7 +178,7 @@ export function prepareSharded(
     }
     const own = planning(values);
     const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
-    const whole = (narrowed.kind === 'scatter' && usage.changesSettings && planningSettings()?.(values)) || narrowed;
+    const whole = placeSettings?.(narrowed, values) ?? narrowed;
     return checked((route.key === undefined && placeLocalCalls()?.(whole, values)) || whole, route);
   };
 
@@ -185,6 +187,7 @@ export function prepareSharded(
       throw computedOnShards();
     if (endsTransaction && effects.relay && narrowed.kind === 'single' && narrowed.shard !== map.home)
       throw relayAcrossCommit();
+    if (narrowed.kind === 'declare' && haveEffects) throw cursorWithEffects();
     if (narrowed.kind === 'scatter' && !(route.scatter ?? options.scatter)) throw scatterForbidden(narrowed.reason);
     if (narrowed.kind === 'scatter' || (narrowed.kind === 'write' && isOnEachShard(narrowed))) {
       checkAcrossShards(narrowed.kind === 'scatter' && narrowed.tier > 1);
@@ -262,6 +265,13 @@ function relayAcrossCommit(): YardError {
   return unsupported(
     'this procedure ends its transaction, and may notify or add rows to an unlisted table, which pgyard must repeat on the home shard before that.',
     'leave COMMIT and ROLLBACK to the caller.',
+  );
+}
+
+function cursorWithEffects(): YardError {
+  return unsupported(
+    'this cursor reads several shards, and would change rows or settings for all its rows at once rather than as they are fetched.',
+    'make those calls in a statement of their own, or declare one cursor for each shard key.',
   );
 }
 
