@@ -7,7 +7,7 @@ import { onlyStrategies } from '../plan/only-strategies';
 import type { Plan, Planning } from '../plan/plan';
 import type { ScatterPlan } from '../plan/read-plan';
 import type { Write } from '../plan/write-plan';
-import { treeOf } from '../sql/parse';
+import { expressionOf } from '../sql/fragments';
 import { dottedName, type QualifiedName } from '../sql/names';
 import { referencesOf } from '../sql/references';
 import { unsupported } from '../sql/refusals';
@@ -34,22 +34,34 @@ export interface SettingStatement {
 
 export type PlaceSettings = (own: Plan, values: readonly unknown[]) => Plan;
 
+type IsSetter = (name: QualifiedName) => boolean;
+
+/** Where a write changes a setting: in an INSERT's source, from that source's rows, or from the rows that it updates. */
+interface RowSetters {
+  readonly inSource: boolean;
+  readonly fromSource: boolean;
+  readonly fromChanged: boolean;
+}
+
 /** Gives a plan in which each setting is changed and then read in one session, or refuses. */
 export function prepareSettings(statement: SettingStatement): PlaceSettings {
-  const placeRead = once(() => prepareRead(statement));
+  const isSetter: IsSetter = (name) => statement.usageOf().call(name).changesSettings;
+  const placeRead = once(() => prepareRead(statement, isSetter));
+  const setters = once(() => rowSettersOf(statement.tree, isSetter));
   const writeReads = once(() => mayReadWhileWriting(statement));
   return (own, values) => {
     if (own.kind === 'scatter') return placeRead()(own, values);
-    if (own.kind === 'write' && setsForEachRow(statement, own.write) && writeReads()) throw readElsewhere();
+    if (own.kind === 'write' && setsForEachRow(setters(), own.write) && writeReads()) throw readElsewhere();
     return own;
   };
 }
 
-function prepareRead(statement: SettingStatement): (own: ScatterPlan, values: readonly unknown[]) => Plan {
+function prepareRead(
+  statement: SettingStatement,
+  isSetter: IsSetter,
+): (own: ScatterPlan, values: readonly unknown[]) => Plan {
   const { tree, context, usageOf, planIn } = statement;
   const { targetList = [], ...rest } = unwrap(tree, 'SelectStmt') ?? {};
-  const usageIn = (part: readonly Node[]): Usage => usageOf().references(referencesOf(part));
-  const isSetter = (name: QualifiedName): boolean => usageOf().call(name).changesSettings;
   // The rest of the statement may count on the new value, which its shards would not have yet.
   if (setsFromRows([rest, viewsUsedBy(tree, context)], ({ name }) => name === 'set_config')) {
     throw unsupported(
@@ -59,17 +71,17 @@ function prepareRead(statement: SettingStatement): (own: ScatterPlan, values: re
   }
 
   // One server works out the select list last, so only that list can count on a change that it makes.
-  const setsEarly = usageIn([{ SelectStmt: rest }]).changesSettings;
-  const ctes = contains(targetList, 'SubLink') ? (unwrap(tree, 'SelectStmt')?.withClause?.ctes ?? []) : [];
-  const later = setsEarly ? [tree] : [...targetList, ...ctes];
+  const setsEarly = usageOf().references(referencesOf({ SelectStmt: rest })).changesSettings;
+  const ctes = contains(targetList, 'SubLink') ? (rest.withClause?.ctes ?? []) : [];
+  const later = referencesOf(setsEarly ? tree : [...targetList, ...ctes]);
   const computes = resTargets(targetList).some(({ val }) => {
     const call = unwrap(val, 'FuncCall');
     return !unwrap(val, 'ColumnRef') && !(call && isSetter(dottedName(call.funcname)));
   });
   const isReadOnShards =
-    usageOf().references({ ...referencesOf(later), functions: [] }).readsSettings ||
+    usageOf().references({ ...later, functions: [] }).readsSettings ||
     (isReadImplicitly(statement) && (setsEarly || computes));
-  const isRead = isReadOnShards || usageIn(later).readsSettings;
+  const isRead = isReadOnShards || usageOf().references(later).readsSettings;
   // Each shard would keep its own last row's value, even that of a row which LIMIT leaves out.
   const needsHome = setsFromRows(targetList, isSetter);
 
@@ -88,14 +100,20 @@ function prepareRead(statement: SettingStatement): (own: ScatterPlan, values: re
   };
 }
 
-/** Its rows' values are worked out apart from their defaults, triggers and policies, or from each other. */
-function setsForEachRow({ tree, usageOf }: SettingStatement, write: Write): boolean {
-  const isSetter = (name: QualifiedName): boolean => usageOf().call(name).changesSettings;
-  const rows = unwrap(tree, 'InsertStmt')?.selectStmt;
-  if (write.kind === 'values') return write.rows.length > 1 && !!rows && referencesOf(rows).functions.some(isSetter);
-  if (write.kind === 'select') return setsFromRows(rows, isSetter);
+function rowSettersOf(tree: Node, isSetter: IsSetter): RowSetters {
+  const source = unwrap(tree, 'InsertStmt')?.selectStmt;
   const changes = [unwrap(tree, 'UpdateStmt')?.targetList, unwrap(tree, 'MergeStmt')?.mergeWhenClauses];
-  return write.kind === 'by-row' && setsFromRows(changes, isSetter);
+  return {
+    inSource: !!source && referencesOf(source).functions.some(isSetter),
+    fromSource: setsFromRows(source, isSetter),
+    fromChanged: setsFromRows(changes, isSetter),
+  };
+}
+
+/** Its rows' values are worked out apart from their defaults, triggers and policies, or from each other. */
+function setsForEachRow({ inSource, fromSource, fromChanged }: RowSetters, write: Write): boolean {
+  if (write.kind === 'values') return write.rows.length > 1 && inSource;
+  return write.kind === 'select' ? fromSource : write.kind === 'by-row' && fromChanged;
 }
 
 function mayReadWhileWriting(statement: SettingStatement): boolean {
@@ -103,7 +121,7 @@ function mayReadWhileWriting(statement: SettingStatement): boolean {
   const defaults = referencesOf(tree)
     .targets.flatMap((name) => context.schema.relation(name)?.columns ?? [])
     .flatMap(({ defaultSql, domainDefaultSql }) => defaultSql ?? domainDefaultSql ?? [])
-    .flatMap((sql) => treeOf(`select ${sql}`) ?? []);
+    .flatMap((sql) => expressionOf(sql) ?? []);
   const { functions } = referencesOf(defaults);
   return (
     isReadImplicitly(statement) ||
@@ -118,7 +136,7 @@ function isReadImplicitly({ effects }: SettingStatement): boolean {
   return effects.settings.some(({ name }) => typeof name === 'number' || READ_IMPLICITLY.has(name));
 }
 
-function setsFromRows(part: unknown, sets: (name: QualifiedName) => boolean): boolean {
+function setsFromRows(part: unknown, sets: IsSetter): boolean {
   return contains(part, (node) => {
     const call = unwrap(node, 'FuncCall');
     return !!call && contains(call.args, 'ColumnRef') && sets(dottedName(call.funcname));

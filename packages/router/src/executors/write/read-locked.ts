@@ -75,6 +75,7 @@ export async function readLocked(run: WriteRun, read: LockingRead): Promise<pg.Q
 
 /** Whether the rows that may be locked are ahead of all others. Unless the list `isWhole`, one that it lacks may follow it. */
 function comeFirst(held: ReadonlySet<string>, candidates: readonly Candidate[], isWhole: boolean): boolean {
+  if (held.size === 0) return true;
   const order = [...new Set(candidates.map(({ identity }) => identity))];
   const listed = order.filter((identity) => held.has(identity));
   return listed.every((identity, at) => order[at] === identity) && (isWhole || listed.length === held.size);
