@@ -114,6 +114,25 @@ test('stale copies do not become the children of a new parent that has the same 
   expect(await column(pool, 'SELECT page_id FROM line')).toEqual([ON_B, ON_B]);
 });
 
+test.each([[[]], [['id', 'slug']]])(
+  'rows that change shards take the place of their stale copies (assumeUnique %j)',
+  async (assumeUnique) => {
+    await site.close();
+    const doc = { ...LAYOUT.tables.doc, ...(assumeUnique.length > 0 && { assumeUnique }) };
+    site = await Site.create(cluster, { ...LAYOUT, tables: { ...LAYOUT.tables, doc } });
+    pool = site.pool();
+    await pool.query(`${ROWS}; INSERT INTO tag SELECT id, 'kept' FROM doc`);
+    await moveWith({
+      async clean() {
+        await pool.query(`UPDATE doc SET org = ${ON_B} WHERE id = ${STAYS}`);
+        await pool.query(`UPDATE doc SET org = ${STAYS} WHERE id = ${MOVES}`);
+      },
+    });
+    expect(await column(site.plain('a'), 'SELECT doc_id FROM tag ORDER BY 1')).toEqual(sorted(MOVES, ALSO));
+    expect(await column(site.plain('b'), 'SELECT doc_id FROM tag ORDER BY 1')).toEqual(sorted(STAYS, ON_B));
+  },
+);
+
 test('stale copies make way from the moment of the cutover', async () => {
   // The lock keeps the mover from going on, with its subscription still there.
   const holder = await site.plain('a').connect();

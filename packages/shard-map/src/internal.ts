@@ -53,7 +53,7 @@ export {
 
 export { claimStateSql, type ClaimState } from './support/claim-state';
 
-export { checkedIndexes, type CheckedIndex } from './claims/checked-index';
+export { checkedIndexes, indexesSharedWithCopies, type CheckedIndex } from './claims/checked-index';
 export * from './claims/claim';
 export * from './claims/claim-triggers';
 export * from './claims/swap-claims';

@@ -1,7 +1,7 @@
 import { groupBy } from '@pgyard/errors';
 import type { ShardName } from '@pgyard/shard-map';
 import {
-  checkedIndexes,
+  indexesSharedWithCopies,
   INSERTING_SETTING,
   INSERTING_SQL,
   MATCH_SQL,
@@ -25,7 +25,7 @@ export async function guardUniqueValues(run: BatchRun, shard: ShardName): Promis
   if (move.cargo.kind === 'references') return;
   const server = await cluster.primary(shard);
   const moved = tablesMovedBy(move, await readListed(server, cluster.map));
-  const indexes = await checkedIndexes(server, cluster.map);
+  const indexes = await indexesSharedWithCopies(server, cluster.map);
   for (const [tableName, own] of groupBy(indexes, (index) => index.tableName)) {
     const { oid } = await server.row<{ oid: number }>('SELECT $1::regclass::oid::int8::float8 AS oid', [tableName]);
     const table = moved.find((one) => one.oid === oid);

@@ -9,7 +9,15 @@ import { claimHashSql, PLACE_MARK_SQL } from '../support/claim-note-sql';
 import { ID_LENGTH } from '../support/claim-state';
 import { claimTableName, tagOf, type About, type Timing } from './claim';
 import { columnRewriter, type RewriteColumns } from './rewrite-columns';
-import { canBeChecked, hasLookup, isWaived, uniqueIndexes, type IndexKey, type UniqueIndex } from './unique-indexes';
+import {
+  canBeChecked,
+  hasLookup,
+  indexesWithoutKey,
+  isWaived,
+  uniqueIndexes,
+  type IndexKey,
+  type UniqueIndex,
+} from './unique-indexes';
 import type { ShardedPlacement } from '../map/map-document';
 
 type Row = 'NEW' | 'OLD';
@@ -29,6 +37,13 @@ export async function checkedIndexes(
     if (!byId.has(checked.id)) byId.set(checked.id, checked);
   }
   return [...byId.values()];
+}
+
+/** The indexes in which a shard's own row can meet a copy that a move has left there, be they checked or not. */
+export async function indexesSharedWithCopies(db: Queryable, map: ShardMap): Promise<CheckedIndex[]> {
+  if (map.format < 2) return [];
+  const indexes = (await indexesWithoutKey(db, map)).filter(({ readsWholeRow }) => !readsWholeRow);
+  return Promise.all(indexes.map(async (index) => new CheckedIndex(index, await columnRewriter(index))));
 }
 
 /** The SQL by which a row's value under a unique index becomes a claim. */

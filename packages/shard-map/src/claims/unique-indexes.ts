@@ -28,7 +28,7 @@ export interface IndexKey {
   readonly isDrawn: boolean;
 }
 
-/** A unique index of a sharded table whose equal values could be on different shards. */
+/** A unique index of a sharded table that does not hold its shard key. */
 export interface UniqueIndex {
   readonly oid: number;
   readonly schema: string;
@@ -109,11 +109,23 @@ const INDEXES_SQL = `${LISTED_SQL}
 
 type Found = Omit<UniqueIndex, 'entry' | 'placement' | 'keyType'> & { entry: number; keyColumn: ColumnType | null };
 
-/** Reads one shard's schema. `names` limits it to the tables of those names and their descendants. */
+/**
+ * The indexes whose equal values could be on different shards, by one shard's schema. `names` limits it to the tables of
+ * those names and their descendants.
+ */
 export async function uniqueIndexes(db: Queryable, map: ShardMap, names?: readonly string[]): Promise<UniqueIndex[]> {
+  const all = await indexesWithoutKey(db, map, names);
+  const links = all.length > 0 && map.format >= 2 ? groundedLinks(await foreignKeys(db, map)) : [];
+  return all.filter((index) => hasLookup(index) || !links.some((link) => holdsLink(index, link)));
+}
+
+export async function indexesWithoutKey(
+  db: Queryable,
+  map: ShardMap,
+  names?: readonly string[],
+): Promise<UniqueIndex[]> {
   const keys = map.tables.map(({ placement }) => (placement.kind === 'sharded' ? placement.key : null));
   const all = await queryJson<Found>(db, INDEXES_SQL, [...listedValues(map), names ?? null, keys]);
-  const links = all.length > 0 && map.format >= 2 ? groundedLinks(await foreignKeys(db, map)) : [];
   return all.flatMap(({ keyColumn, ...found }) => {
     const entry = map.tables[found.entry];
     if (entry?.placement.kind !== 'sharded') return [];
@@ -123,8 +135,7 @@ export async function uniqueIndexes(db: Queryable, map: ShardMap, names?: readon
     const holdsKey = found.keys.some(
       ({ column, equality }) => column === placement.key && !(keyType === 'text' && equality === 'hash'),
     );
-    const index = { ...found, entry, placement, keyType };
-    return holdsKey || (!hasLookup(index) && links.some((link) => holdsLink(index, link))) ? [] : [index];
+    return holdsKey ? [] : [{ ...found, entry, placement, keyType }];
   });
 }
 
