@@ -90,6 +90,12 @@ test('no row can point at a copy, and a row without a key is not taken for one',
     async copy() {
       expect(await codeOf('b', `INSERT INTO line VALUES (${STAYS})`)).toBe('23503');
       expect(await codeOf('b', `INSERT INTO line VALUES (${ON_B}, ${MOVES})`)).toBe('23503');
+      // The row has a newer version by the time that it is checked.
+      const touched = `CREATE FUNCTION pg_temp.touch() RETURNS trigger LANGUAGE plpgsql
+          AS 'BEGIN UPDATE line SET image = 1 WHERE ctid = NEW.ctid; RETURN NULL; END';
+        CREATE TRIGGER touch AFTER INSERT ON line FOR EACH ROW EXECUTE FUNCTION pg_temp.touch();
+        INSERT INTO line VALUES (${STAYS})`;
+      expect(await codeOf('b', touched)).toBe('23503');
     },
     async clean() {
       expect(await codeOf('a', `INSERT INTO line VALUES (${MOVES})`)).toBe('23503');
@@ -98,6 +104,14 @@ test('no row can point at a copy, and a row without a key is not taken for one',
     },
   });
   expect(await column(pool, `SELECT id FROM doc WHERE slug = 'shared'`)).toEqual([900]);
+});
+
+test('one statement gives several rows to a parent of which their shard has a copy', async () => {
+  const give = async (from, to) =>
+    expect((await pool.query(`UPDATE line SET page_id = ${to} WHERE page_id = ${from}`)).rowCount).toBe(2);
+  await moveWith({ copy: () => give(ON_B, STAYS), clean: () => give(ALSO, MOVES) });
+  expect(await column(site.plain('a'), 'SELECT page_id FROM line')).toEqual(Array(4).fill(STAYS));
+  expect(await column(site.plain('b'), 'SELECT page_id FROM line')).toEqual(Array(4).fill(MOVES));
 });
 
 test('stale copies do not become the children of a new parent that has the same id', async () => {

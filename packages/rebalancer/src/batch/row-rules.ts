@@ -14,7 +14,7 @@ import type { Listed } from '../cluster/row-key';
 import { tablesMovedBy, movedRowsSql, ownedSql, type Table } from '../cluster/tables';
 import { isMatchedByValues } from '../replication/replica-identity';
 import { waitWhileBlocked, type BatchRun } from '../run/batch-run';
-import { isCopySql, isWrittenSql, ownsRowSql } from './copies-sql';
+import { isCopySql, ownsRowSql } from './copies-sql';
 import type { Replication } from './replication';
 import type { Guard, Logged } from './write-log';
 
@@ -39,6 +39,8 @@ const WRITERS_SQL = `SELECT own.transactionid::text AS xid FROM pg_locks own
   WHERE locktype = 'transactionid' AND mode = 'ExclusiveLock' AND virtualtransaction IN (
     SELECT virtualtransaction FROM pg_locks WHERE relation = $1::regclass AND ${HERE_SQL} AND mode = 'RowExclusiveLock')`;
 const RUNNING_SQL = `SELECT FROM pg_locks WHERE transactionid::text = ANY ($1) AND mode = 'ExclusiveLock' LIMIT 1`;
+/** In a trigger: `c` is the row NEW, in its latest version. */
+const IS_NEW_ROW = `c.tableoid = TG_RELID AND c.ctid = (SELECT currtid2(TG_RELID::regclass::text, NEW.ctid))`;
 
 export async function rowRules(run: BatchRun, replication: Replication): Promise<RowRule[]> {
   const { source, tables } = replication;
@@ -68,10 +70,11 @@ export async function copyGuards(run: BatchRun, shard: ShardName): Promise<Guard
     const { name, kind, child, parent } = key;
     if (!child.table || !parent.table || !isMoved(run, parent) || !(kind === 'parent' || isAtRisk(run, key))) return [];
     const message = `insert or update on table "${child.table.name}" violates foreign key constraint "${name}"`;
-    // A row that has been given to another shard is no longer here, and is checked there.
+    // A row that has been given to another shard is no longer here, and is checked there. Others of its statement may
+    // be about to follow it.
     const isHere =
       kind === 'parent'
-        ? `EXISTS (SELECT FROM ${child.rows} c WHERE ${matchSql(key, 'c', child.columns)} AND ${isWrittenSql('c')})`
+        ? `EXISTS (SELECT FROM ${child.rows} c WHERE ${IS_NEW_ROW} AND ${matchSql(key, 'c', child.columns)})`
         : ownsRowSql(child.table, 'NEW', isHome);
     const sql = `IF EXISTS (SELECT FROM ${parent.rows} p WHERE ${matchSql(key, 'NEW', child.columns)}
         AND CASE WHEN ${isCopySql(parent.table, 'p', isHome)} THEN ${isHere} ELSE false END) THEN
