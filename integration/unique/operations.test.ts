@@ -198,6 +198,35 @@ test('a value that a moving row gives up is free at once, and ON CONFLICT finds 
   await verify(site.options());
 });
 
+test('a statement that waits for a first copy does not hold that copy back with its rows on the source', async () => {
+  const pool = await create();
+  let moves = A;
+  while (around(moves).virtualShards[0] === around(A).virtualShards[0]) moves = tenantOn(await site.map(), 'a', moves);
+  await fill(pool, moves);
+  const allowCopies = async (workers) => {
+    await site.on('b', `alter system set max_sync_workers_per_subscription = ${workers}`);
+    await site.on('b', 'select pg_reload_conf()');
+  };
+  const copy = async () => {
+    // A first copy waits for the transactions that have written on the source.
+    const blocker = await site.plain('a').connect();
+    await blocker.query('begin; select pg_current_xact_id()');
+    await allowCopies(3);
+    const begun = `pg_subscription_rel where srrelid = 'member'::regclass and srsubstate = 'd'`;
+    await waitFor(async () => (await count(begun, ['b'])) > 0, 'the copy to begin');
+    await pool.query(`delete from member where email = 'e30'`);
+    const insert = pool.query(`insert into member (tenant, email) values (${A}, 'new'), (${B}, 'e30')`);
+    await waitFor(async () => (await count('pgyard.beacon', ['a'])) > 2, 'the pool to wait for the copy');
+    await blocker.query('rollback').finally(() => blocker.release());
+    expect((await insert).rowCount).toBe(2);
+  };
+  await move(around(moves), 'b', site.options({ announce: () => allowCopies(0), copy })).finally(() =>
+    allowCopies('default'),
+  );
+  expect(await count('member')).toBe(31);
+  await verify(site.options());
+});
+
 describe('roles', () => {
   const POLICY = `alter table member owner to app; alter table member enable row level security, force row level security;
     create policy own on member using (tenant = current_setting('app.tenant')::int)`;

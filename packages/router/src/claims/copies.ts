@@ -28,6 +28,9 @@ export class CopyBehind extends YardError {
   }
 }
 
+/** The statement's own transaction must end before it waits, since it may be what holds the copy back. */
+export class CopyAwaited extends CopyBehind {}
+
 /** The move whose rows are being copied, if there is one. */
 export function copyUnderWay(map: ShardMap | undefined): MoveState | undefined {
   const move = map?.document.move;

@@ -1,5 +1,6 @@
 import { sqlStateOf } from '@pgyard/errors';
 import { hasRemote, isAtomic, type WritePlan } from '@pgyard/planner';
+import { awaitCopies, CopyAwaited } from '../claims/copies';
 import { expectsClaims } from '../claims/expect-claims';
 import { endTransaction, type EndContext } from '../commit/end-transaction';
 import { needsTransaction } from '../executors/write/run-write';
@@ -37,7 +38,7 @@ function readsClockTwice({ clock }: Job, { write }: WritePlan): boolean {
 /**
  * Gives one statement the transaction that it would have to itself on one server. A row that waits for its claim has its
  * place in a shard's index already, which can close a cycle of waits that one server would not have. Such a statement
- * is run again.
+ * is run again. So is one that must wait for a move's copy, which in turn waits for transactions on the source.
  */
 export async function withinOwnTransaction<T>(
   context: EndContext,
@@ -45,14 +46,19 @@ export async function withinOwnTransaction<T>(
   job: Job,
   work: () => Promise<T>,
 ): Promise<T> {
-  const { leases } = session;
+  const { leases, running, options } = session;
   for (let attempt = 1; ; attempt++) {
     const makesClaims = expectsClaims(job) || (job.plan.kind === 'write' && mayTrySeveralShards(job.plan));
     leases.givesWay = makesClaims && job.statement.action.kind === 'query' && attempt < MAX_ATTEMPTS;
     try {
       return await runInTransaction(context, session, job, work);
     } catch (error) {
-      if (!leases.givesWay || sqlStateOf(error) !== DEADLOCK || job.request.state !== 'waiting') throw error;
+      if (!leases.givesWay || job.request.state !== 'waiting') throw error;
+      const mayPass =
+        error instanceof CopyAwaited
+          ? await awaitCopies(context.topology, running, error.table, options.nodeWaitMs, false)
+          : sqlStateOf(error) === DEADLOCK;
+      if (!mayPass) throw error;
     } finally {
       leases.givesWay = false;
     }

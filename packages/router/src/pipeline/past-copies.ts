@@ -1,6 +1,6 @@
 import { claimTableName, COPY_CONFLICT } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
-import { awaitCopies, CopyBehind, copyUnderWay } from '../claims/copies';
+import { awaitCopies, CopyAwaited, CopyBehind, copyUnderWay } from '../claims/copies';
 import { isLocalDuplicate } from '../claims/duplicate';
 import { expectsClaims } from '../claims/expect-claims';
 import type { Topology } from '../cluster/map/topology';
@@ -30,7 +30,7 @@ export async function pastCopies(
   runner: Runner,
   send: () => Promise<Answer>,
 ): Promise<Answer> {
-  const { transaction, running, options } = session;
+  const { transaction, running, options, leases } = session;
   const control = controlOf(session, job, runner);
 
   for (let [attempt, isCurrent] = [1, false]; ; attempt++) {
@@ -47,6 +47,7 @@ export async function pastCopies(
       if (isFinal && !isBehind && error.column === COPY_CONFLICT && (await hasReleased(topology, session, job)))
         throw new CopyBehind(table);
       if (isFinal) throw error;
+      if (isBehind && leases.givesWay) throw new CopyAwaited(table);
       isCurrent = await awaitCopies(topology, running, table, options.nodeWaitMs, !isBehind);
       if (!isCurrent) throw new CopyBehind(table);
     } catch (failure) {

@@ -25,7 +25,7 @@ const nothing = (): void => undefined;
 /** The connections that one client has, each with the client's settings. */
 export class Leases {
   settings = Settings.NONE;
-  /** Its statement will be run again if it loses a deadlock, so it is the one to lose. */
+  /** Its statement can be run again in a new transaction, so it is the one to lose a deadlock. */
   givesWay = false;
   /** Replaced rather than changed, so that it can be walked while leases end. */
   private active = NONE;
