@@ -52,6 +52,14 @@ const unchecked = (shard, sql) =>
     `BEGIN; SET LOCAL session_replication_role = replica; SET LOCAL pgyard.claims = outside; ${sql}; COMMIT`,
   );
 
+/** Replaces the site by one without rows, whose table `doc` has these options too. */
+async function startEmptyWith(options) {
+  await site.close();
+  const doc = { ...LAYOUT.tables.doc, ...options };
+  site = await Site.create(cluster, { ...LAYOUT, tables: { ...LAYOUT.tables, doc } });
+  pool = site.pool();
+}
+
 /** Moves a tenant to b. `copy` runs while b follows a, and `clean` once it does not, with all copies still there. */
 async function moveWith({ copy = undefined, clean = undefined }) {
   await move(TENANT, 'b', site.options({ 'cut-over': copy, clean }));
@@ -128,13 +136,10 @@ test('stale copies do not become the children of a new parent that has the same 
   expect(await column(pool, 'SELECT page_id FROM line')).toEqual([ON_B, ON_B]);
 });
 
-test.each([[[]], [['id', 'slug']]])(
-  'rows that change shards take the place of their stale copies (assumeUnique %j)',
-  async (assumeUnique) => {
-    await site.close();
-    const doc = { ...LAYOUT.tables.doc, ...(assumeUnique.length > 0 && { assumeUnique }) };
-    site = await Site.create(cluster, { ...LAYOUT, tables: { ...LAYOUT.tables, doc } });
-    pool = site.pool();
+test.each([{}, { assumeUnique: ['id', 'slug'] }])(
+  'rows that change shards take the place of their stale copies (%j)',
+  async (options) => {
+    await startEmptyWith(options);
     await pool.query(`${ROWS}; INSERT INTO tag SELECT id, 'kept' FROM doc`);
     await moveWith({
       async clean() {
@@ -207,10 +212,7 @@ test('during the copy rows may change parents, unless they would meet their own 
 });
 
 test('a parent whose id is not checked can neither meet copies of its children, nor overtake them', async () => {
-  await site.close();
-  const doc = { ...LAYOUT.tables.doc, assumeUnique: ['id', 'slug'] };
-  site = await Site.create(cluster, { ...LAYOUT, tables: { ...LAYOUT.tables, doc } });
-  pool = site.pool();
+  await startEmptyWith({ assumeUnique: ['id', 'slug'] });
   await pool.query(`INSERT INTO doc VALUES (900, ${STAYS}), (901, ${STAYS}); INSERT INTO note VALUES (901)`);
   const overtake = async () => {
     const meeting = pool.query(`UPDATE doc SET org = ${ON_B} WHERE id = 901`);

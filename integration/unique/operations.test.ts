@@ -25,6 +25,14 @@ async function create(more = {}) {
   return site.pool();
 }
 
+/** A tenant on shard a that can move without A. */
+async function tenantApartFromA() {
+  const map = await site.map();
+  let tenant = A;
+  while (around(tenant).virtualShards[0] === around(A).virtualShards[0]) tenant = tenantOn(map, 'a', tenant);
+  return tenant;
+}
+
 function init(tables, names = ['a', 'b']) {
   const shards = Object.fromEntries(names.map((name) => [name, { primary: site.url(name) }]));
   return initCluster(parseConfig(JSON.stringify({ virtualShards: 16, shards, tables }), 'the test', {}));
@@ -162,11 +170,7 @@ test('a lookup is built, and a waiver lifted, while a pool writes', async () => 
 
 test('a value that a moving row gives up is free at once, and ON CONFLICT finds a moving row', async () => {
   const pool = await create();
-  const tenants = { stays: A, target: B, moves: 0 };
-  for (let other = A; !tenants.moves;) {
-    other = tenantOn(await site.map(), 'a', other);
-    if (around(other).virtualShards[0] !== around(A).virtualShards[0]) tenants.moves = other;
-  }
+  const tenants = { stays: A, target: B, moves: await tenantApartFromA() };
   await fill(pool, tenants.moves);
   let n = 0;
   const check = (tenant) => async () => {
@@ -200,8 +204,7 @@ test('a value that a moving row gives up is free at once, and ON CONFLICT finds 
 
 test('a statement that waits for a first copy does not hold that copy back with its rows on the source', async () => {
   const pool = await create();
-  let moves = A;
-  while (around(moves).virtualShards[0] === around(A).virtualShards[0]) moves = tenantOn(await site.map(), 'a', moves);
+  const moves = await tenantApartFromA();
   await fill(pool, moves);
   const allowCopies = async (workers) => {
     await site.on('b', `alter system set max_sync_workers_per_subscription = ${workers}`);
