@@ -12,9 +12,10 @@ const packages = {
   router: ['errors', 'shard-map', 'replica-health', 'planner'],
   knex: ['errors', 'router'],
   telemetry: ['errors', 'router'],
+  gateway: ['errors', 'planner', 'router'],
   admin: ['errors', 'connection', 'shard-map', 'replica-health', 'router'],
   rebalancer: ['errors', 'connection', 'shard-map', 'replica-health', 'admin'],
-  cli: ['errors', 'shard-map', 'replica-health', 'router', 'admin', 'rebalancer', 'sandbox'],
+  cli: ['errors', 'shard-map', 'replica-health', 'router', 'gateway', 'admin', 'rebalancer', 'sandbox'],
 };
 
 /** By package, or by a folder in its `src`. */
@@ -26,6 +27,7 @@ const folders = {
   router: 'config driver cluster session claims commit executors pipeline pool',
   'router/cluster': 'nodes freshness map claims rows schema events',
   'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl explain .',
+  gateway: '. protocol values session server',
   admin: '. nodes config cluster claims crossing init plan migrate watch dashboard doctor',
   rebalancer: '. cluster constraints plan replication check run fence batch commands',
   cli: 'io demo flags commands .',

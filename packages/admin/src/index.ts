@@ -8,7 +8,7 @@ export { CHECK_NAMES, diagnose, type CheckName } from './doctor/doctor';
 export { SEVERITIES, type Severity } from './doctor/examination';
 export { eventually } from './eventually';
 export { failoverShards, type FailoverShard } from './cluster/failover-shards';
-export { findHome, type ClusterSource } from './cluster/find-home';
+export { findHome, type ClusterSource, type Home } from './cluster/find-home';
 export { ChecksFailedError, Findings } from './findings';
 export { BYTE_UNITS, formatBytes } from './format-bytes';
 export { checkParentKeys } from './init/check-parent-keys';
@@ -26,7 +26,7 @@ export { formatTableName, tableSql } from './table-name';
 export { ClusterWatch } from './watch/cluster-watch';
 export { describeMove } from './watch/describe-move';
 export type { Snapshot } from './watch/snapshot';
-export { withClusterPool } from './cluster/with-pool';
+export { clusterPoolConfig, withClusterPool } from './cluster/with-pool';
 export { IS_FENCED_SQL } from './nodes/fenced';
 
 export { buildClaims } from './claims/build-claims';

@@ -15,6 +15,8 @@ import { addPlan } from './commands/plan';
 import { addRebalance } from './commands/rebalance';
 import { addRecover } from './commands/recover';
 import { addRejoin } from './commands/rejoin';
+import { addRun } from './commands/run';
+import { addServe } from './commands/serve';
 import { addShardCommands } from './commands/shard';
 import { addStatus } from './commands/status';
 import { addSwitchover } from './commands/switchover';
@@ -48,6 +50,8 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     addDoctor,
     addExplain,
     addMigrate,
+    addRun,
+    addServe,
     addShardCommands,
     addRebalance,
     addMove,
@@ -64,7 +68,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
     return 0;
   } catch (thrown) {
     if (thrown instanceof CommanderError && thrown.exitCode === 0) return 0;
-    if (thrown instanceof ReportedFailure) return 1;
+    if (thrown instanceof ReportedFailure) return thrown.status;
     const error = thrown instanceof CommanderError ? usageError(thrown) : thrown;
     output.failure(error);
     return error instanceof UsageError ? 2 : 1;

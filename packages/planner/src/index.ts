@@ -18,7 +18,7 @@ export { MapBasis, type OwnedOnly } from './move/map-basis';
 export { placementOf } from './placement/placement';
 export { keySpaceOf, type KeySpace } from './placement/usage';
 export * from './plan/by-id-plan';
-export { isChosen, type CopyOptions } from './plan/copy-options';
+export { copyOptionsOf, isChosen, type CopyOptions } from './plan/copy-options';
 export type { CopyInPlan, CopyOutPlan, SplitLoad } from './plan/copy-plan';
 export type { DdlPlan } from './plan/ddl-plan';
 export type { RoutedDefault } from './plan/defaults';

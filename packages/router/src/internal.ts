@@ -1,2 +1,11 @@
 // For pgyard's other packages. It is not published, so these names may change.
 export { PlanPreview, type Outcome, type OutcomeOf } from './pool/plan-preview';
+export { optionsFromEnvironment } from './config/environment';
+export { CopySource } from './driver/copy-source';
+export { serverError } from './driver/server-error';
+export type { RawRow } from './driver/wire';
+export type { Description } from './pipeline/describe';
+export { checkNeedsNoBlock, withPositionIn } from './pipeline/run-script';
+export { openRawClient } from './pool/pool';
+export type { RawCall, RawClient, RawResult } from './pool/raw-client';
+export type { RowOutlet } from './session/row-outlet';

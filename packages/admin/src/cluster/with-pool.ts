@@ -1,6 +1,6 @@
 import { Pool, type PoolConfig } from '@pgyard/router';
 
-import { findHome, type ClusterSource } from './find-home';
+import { findHome, type ClusterSource, type Home } from './find-home';
 import { connectionString } from '../nodes/node-address';
 import { CONNECT_TIMEOUT_MS } from '../nodes/connect-to-node';
 
@@ -16,15 +16,19 @@ export async function withClusterPool<T>(
   work: (pool: Pool) => T | Promise<T>,
   { catalog, pool }: ClusterPoolOptions = {},
 ): Promise<T> {
-  const { address, map } = await findHome(source, catalog);
+  return withPool({ ...pool, ...clusterPoolConfig(source, await findHome(source, catalog)) }, work);
+}
+
+/** The addresses and logins with which a pool reaches the whole cluster. */
+export function clusterPoolConfig(source: ClusterSource, { address, map }: Home): PoolConfig {
   const listed = source.kind === 'config' ? source.config.shards : [];
-  const home = { ...pool, connectionString: connectionString(address) };
+  const home = { connectionString: connectionString(address) };
   if (map) {
     const credentials = listed.map(({ name, primary: { user, password } }) => [name, { user, password }] as const);
-    return withPool({ ...home, sharding: true, shards: Object.fromEntries(credentials) }, work);
+    return { ...home, sharding: true, shards: Object.fromEntries(credentials) };
   }
   const others = listed.flatMap(({ primary, replicas }) => [primary, ...replicas]).filter((node) => node !== address);
-  return withPool({ ...home, routing: true, replicas: others.map(connectionString) }, work);
+  return { ...home, routing: true, replicas: others.map(connectionString) };
 }
 
 export async function withPool<T>(options: PoolConfig, work: (pool: Pool) => T | Promise<T>): Promise<T> {

@@ -25,8 +25,12 @@ export class UsageError extends YardError {
   }
 }
 
-/** Exit status 1, from a command whose own output has said why. */
-export class ReportedFailure extends Error {}
+/** From a command whose own output has said why it failed. */
+export class ReportedFailure extends Error {
+  constructor(readonly status = 1) {
+    super();
+  }
+}
 
 /** What is given on the command line comes before what is found: --url, --config, DATABASE_URL, ./pgyard.json. */
 export async function findCluster({ url, config }: SourceOptions, { env }: Terminal): Promise<ClusterSource> {

@@ -3,6 +3,7 @@ import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/error
 import pg from 'pg';
 import { Exchange, type ExchangeCallback, type ExchangeExtras, type RowFormat } from './exchange';
 import type { Stored } from './messages';
+import { OverflowingExchange, type Overflow } from './overflow';
 import { onlyShapesRows, type QueryOptions } from './query-options';
 
 /** Whoever has a connection at the moment. */
@@ -10,6 +11,7 @@ export interface ConnectionOwner {
   lost(error: Error): void;
   notice?(message: unknown): void;
   notification?(message: pg.Notification): void;
+  parameter?(name: string, value: string): void;
   /** The node has stopped answering probes, though it may yet come back. */
   suspect?: (() => void) | undefined;
 }
@@ -58,13 +60,15 @@ export class Connection {
   hasCompleted = false;
 
   /** May change a result's description before pg reads it. */
-  translation: { apply(fields: pg.FieldDef[]): void } | undefined;
+  translation: { readonly unknown: unknown; apply(fields: pg.FieldDef[]): void } | undefined;
   /** pg reads and writes all text as UTF-8, whatever client_encoding is. */
   speaksUtf8 = true;
   private readonly client: Driver;
   /** Ends the wait for the statement in flight. */
   private wake: (() => void) | undefined;
   private isCorked = false;
+  /** While it is set, the socket is not read. */
+  private awaitedRoom: Promise<void> | undefined;
   private isStandby = false;
   private isReadOnlyByDefault = false;
 
@@ -86,6 +90,7 @@ export class Connection {
       if (parameterName === 'client_encoding') this.speaksUtf8 = parameterValue === 'UTF8';
       if (parameterName === 'in_hot_standby') this.isStandby = parameterValue === 'on';
       if (parameterName === 'default_transaction_read_only') this.isReadOnlyByDefault = parameterValue === 'on';
+      this.owner?.parameter?.(parameterName, parameterValue);
     });
     // A statement that pg refuses to send gets no answer from the server.
     this.client.on('drain', () => this.settle());
@@ -210,6 +215,19 @@ export class Connection {
     return this.ask((done) => this.client.query(new Exchange(text, values, format, done, { stored })));
   }
 
+  /** Like `exchange`, but the rows of a large answer go to `overflow`. */
+  exchangeOverflowing(
+    overflow: Overflow,
+    text: string,
+    values: unknown[] | undefined,
+    format?: RowFormat,
+  ): Promise<pg.QueryResult> {
+    const pausing = this.pausingFor(overflow);
+    return this.ask((done) =>
+      this.client.query(new OverflowingExchange(text, values, format, done, undefined, pausing)),
+    );
+  }
+
   /** Runs a statement at once, but commits it only on approval. If that is refused, it undoes it and rejects likewise. */
   exchangeIf(approval: Promise<void>, text: string, values: unknown[], format?: RowFormat): Promise<pg.QueryResult> {
     const sent = this.ask((done) => this.client.query(new Exchange(text, values, format, done, { approval })));
@@ -223,8 +241,29 @@ export class Connection {
     format: RowFormat | undefined,
     done: ExchangeCallback,
     extras?: ExchangeExtras,
+    overflow?: Overflow,
   ): void {
-    this.send((answered) => this.client.query(new Exchange(text, values, format, answered, extras)), done);
+    const exchange = (answered: ExchangeCallback): Exchange =>
+      overflow
+        ? new OverflowingExchange(text, values, format, answered, extras, this.pausingFor(overflow))
+        : new Exchange(text, values, format, answered, extras);
+    this.send((answered) => this.client.query(exchange(answered)), done);
+  }
+
+  /** The server is held back for as long as the rows have nowhere to go. */
+  private pausingFor(overflow: Overflow): Overflow {
+    return (fields, rows) => {
+      const room = overflow(fields, rows);
+      if (!room) return undefined;
+      this.awaitedRoom = room;
+      this.protocol.stream.pause();
+      return room.then(() => void (this.awaitedRoom === room && this.readOn()));
+    };
+  }
+
+  private readOn(): void {
+    this.awaitedRoom = undefined;
+    this.protocol.stream.resume();
   }
 
   private ask(submit: (answered: ExchangeCallback) => void): Promise<pg.QueryResult> {
@@ -365,6 +404,7 @@ export class Connection {
   private settle(): void {
     const { wake } = this;
     this.wake = undefined;
+    if (this.awaitedRoom) this.readOn();
     wake?.();
   }
 }

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { noteTag } from './command-tag';
 import { encodeStatement, encodeUnsynced, SYNC, type Parameter, type Stored } from './messages';
 import { addFields, copyField, Result, type ResultBuilder } from './result-shape';
 
@@ -33,7 +34,8 @@ interface QueryInternals {
   _results: unknown;
   _accumulateRows: boolean;
   _checkForMultirow(): void;
-  handleCommandComplete(message: unknown, connection: pg.Connection): void;
+  handleDataRow(message: { length: number }): void;
+  handleCommandComplete(message: { text: string }, connection: pg.Connection): void;
   handleReadyForQuery(connection: unknown): void;
 }
 
@@ -96,9 +98,10 @@ export class Exchange extends Query {
     this.describe(fields);
   }
 
-  override handleCommandComplete(message: unknown, connection: pg.Connection): void {
-    if (this.opening && this.opening.done < this.opening.statements.length) this.opening.done++;
-    else super.handleCommandComplete(message, connection);
+  override handleCommandComplete(message: { text: string }, connection: pg.Connection): void {
+    if (this.opening && this.opening.done < this.opening.statements.length) return void this.opening.done++;
+    super.handleCommandComplete(message, connection);
+    noteTag(this._result, message.text);
   }
 
   /** pg calls this only if the server found no fault. */

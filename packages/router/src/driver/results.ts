@@ -1,11 +1,14 @@
 import type pg from 'pg';
+import { noteTag } from './command-tag';
 import type { TextRows } from './connection';
 import type { RowFormat } from './exchange';
 import { Result } from './result-shape';
 
-/** What pg gives for a statement that returns no rows. */
-export function commandResult(command: string, rowCount: number | null = null): pg.QueryResult {
-  return Object.assign(new Result(), { command, rowCount });
+/** What pg gives for a statement that returns no rows. `tag` is the server's, without the count. */
+export function commandResult(tag: string, rowCount: number | null = null): pg.QueryResult {
+  const result = Object.assign(new Result(), { command: tag.split(' ', 1)[0] ?? '', rowCount });
+  noteTag(result, tag);
+  return result;
 }
 
 /** What pg makes of rows that a server sent as text. */

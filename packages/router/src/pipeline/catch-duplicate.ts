@@ -31,7 +31,7 @@ export function catchDuplicate(call: Call, map: ShardMap | undefined, runner: Ru
     if (result?.rows.length === 0) result = await run(caught.caughtSql, [null]);
     await run('release pgyard_insert');
     const selected = Object.assign(result as pg.QueryResult, { command: 'SELECT', oid: null });
-    return scriptResult([commandResult('CREATE'), selected, commandResult('DROP')]);
+    return scriptResult([commandResult('CREATE FUNCTION'), selected, commandResult('DROP FUNCTION')]);
   };
   return answer();
 }

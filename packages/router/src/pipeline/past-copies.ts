@@ -16,7 +16,7 @@ const MAX_ATTEMPTS = 20;
 export function mayMeetCopies(job: Job): boolean {
   const { plan, basis, request } = job;
   const target = copyUnderWay(basis?.map)?.to;
-  if (target === undefined || request.submittable || !expectsClaims(job)) return false;
+  if (target === undefined || request.submittable || request.copy || !expectsClaims(job)) return false;
   return plan.kind === 'parts'
     ? plan.parts.some(({ shard }) => shard === target)
     : plan.kind === 'single' && plan.shard === target;

@@ -87,6 +87,15 @@ export class Pipeline {
     });
   }
 
+  statementOf(session: Session, request: Request): Statement {
+    return this.jobs.statementOf(session, request);
+  }
+
+  /** What a query would be run as. */
+  async planOf(session: Session, request: Request): Promise<Job> {
+    return this.jobs.make(callOf(session, request, this.statementOf(session, request)));
+  }
+
   /** 1. Analyse: from a text to what it says. */
   private analyse(session: Session, request: Request): Step {
     if (!this.plans.isReady) {
@@ -142,6 +151,7 @@ export class Pipeline {
     const { plan, effects, request, route } = job;
     if (plan.kind === 'reworded') return this.analyse(session, Object.assign(withText(request, plan.text), { route }));
     session.trace?.planned(job);
+    if (session.outlet && request === session.outlet.request) session.outlet.job = job;
     if (effects.sequences.sets) this.ids.forget();
     if (mustAnswerInFull(job)) return answerInFull(session, job, this.runner);
     return effects.cancelsBackend ? withCancelRelayed(session, job, () => this.execute(session, job)) : job;

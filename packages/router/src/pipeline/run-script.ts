@@ -73,7 +73,8 @@ function mayPassFence({ parts }: Statement, request: Request): boolean {
   return !request.submittable && parts.some(({ action }) => 'modes' in action && action.modes.readOnly === false);
 }
 
-function checkNeedsNoBlock(action: Action): void {
+/** For a statement in an implicit transaction. */
+export function checkNeedsNoBlock(action: Action): void {
   const command = { savepoint: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', 'rollback-to': 'ROLLBACK TO SAVEPOINT' }[
     action.kind as string
   ];
@@ -82,7 +83,7 @@ function checkNeedsNoBlock(action: Action): void {
 }
 
 /** The server counts characters from the start of the text that it got. */
-function withPositionIn(script: Statement, part: Statement, error: unknown): unknown {
+export function withPositionIn(script: Statement, part: Statement, error: unknown): unknown {
   const failure = error as Partial<pg.DatabaseError>;
   if (failure.position === undefined) return error;
   const before = Buffer.from(script.text).toString('utf8', 0, part.parsed?.offset);

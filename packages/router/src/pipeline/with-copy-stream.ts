@@ -1,7 +1,7 @@
 import { asError } from '@pgyard/errors';
 import { unsupported, type Statement } from '@pgyard/planner';
 import { CopySink, type CopyToStream } from '../driver/copy-sink';
-import { CopySource, type CopyFromStream } from '../driver/copy-source';
+import { StreamCopySource, type CopyFromStream } from '../driver/stream-copy-source';
 import { isCopyStream } from '../driver/submittables';
 import { markSubmitted, type Answer, type Request } from '../session/request';
 
@@ -23,7 +23,7 @@ export async function withCopyStream(request: Request, statement: Statement, run
       `make it with the ${isFrom ? 'from' : 'to'}() of pg-copy-streams.`,
     );
   }
-  const copy = isFrom ? new CopySource(stream as CopyFromStream) : new CopySink(stream as CopyToStream);
+  const copy = isFrom ? new StreamCopySource(stream as CopyFromStream) : new CopySink(stream as CopyToStream);
   request.copy = copy;
   let rowCount: number;
   try {

@@ -12,6 +12,7 @@ import { checkDriver } from '../driver/check-driver';
 import { AmbientStore } from './ambient';
 import { explain, type Explanation } from './explain';
 import { readQueryCall } from './query-call';
+import { RawClient } from './raw-client';
 import { answers, checkNeed, problemsOf, type Readiness, type ReadinessOptions } from './readiness';
 import { addReplica, drainReplica, removeReplica } from './replica-admin';
 import { RoutedPool } from './routed-pool';
@@ -43,6 +44,12 @@ const routings = new WeakMap<Pool, RoutedPool>();
 /** For the packages that build on the pool. Undefined for a pool that does not route. */
 export function routingOf(pool: Pool): RoutedPool | undefined {
   return routings.get(pool);
+}
+
+/** For the gateway. The pool must be one that routes. Its clients do not count against the pool's own. */
+export async function openRawClient(pool: Pool): Promise<RawClient> {
+  await pool.ready();
+  return RawClient.open((routings.get(pool) as RoutedPool).router);
 }
 
 type Listener<Name extends keyof PoolEvents> = (event: PoolEvents[Name]) => unknown;

@@ -142,8 +142,7 @@ export class RoutedClient extends ClientBase {
   }
 
   getTransactionStatus(): 'I' | 'T' | 'E' {
-    const state = this.#session.transaction?.state;
-    return state === undefined ? 'I' : state === 'failed' ? 'E' : 'T';
+    return this.#session.transactionStatus;
   }
 
   /** Asks the servers to cancel the running statement, wherever it is. One that is still waiting is never sent. */
@@ -210,9 +209,7 @@ export class RoutedClient extends ClientBase {
   readonly #settle: Recipient = (error, result) => {
     const task = this.#current as Task;
     const session = this.#session;
-    const failure = error && session.causeOf(session.running.explain(error));
-    const cancelling = session.running.end();
-    session.endCall(failure);
+    const { failure, cancelling } = session.endCall(error);
     this.#current = session.trace = undefined;
     task.endCursor?.();
     if (this.#inbox.isEmpty) return this.#answer(task, failure, result, cancelling);

@@ -22,6 +22,8 @@ const PATH_SETTINGS = ['search_path', ...IDENTITY_SETTINGS];
  * what a name means, and only its own connections can tell.
  */
 export class SessionSchema {
+  /** Counts the client's statements that may have changed what a name means. */
+  changes = 0;
   private own: SchemaCache | undefined;
   private path: { value: SearchPath; version: number } | undefined;
   private pathChanged = false;
@@ -63,7 +65,10 @@ export class SessionSchema {
 
   /** After each statement. */
   note(effects: Effects, values: readonly unknown[] | undefined): void {
-    if (effects.changesSchema || effects.pins) this.own = this.path = undefined;
+    if (effects.changesSchema || effects.pins) {
+      this.own = this.path = undefined;
+      this.changes++;
+    }
     if (effects.settings.length === 0) return;
     if (settingNames(effects.settings, values).some((name) => name === ANY_LISTED || PATH_SETTINGS.includes(name))) {
       this.pathChanged = true;

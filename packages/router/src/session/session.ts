@@ -14,8 +14,10 @@ import type { Options } from '../config/options';
 import { millisecondsOf } from '../config/settings';
 import { connectionLost, isConnectionFailure } from '../driver/connection';
 import { HeldIds } from './held-ids';
+import type { Job } from './job';
 import { Leases } from './leases';
 import type { Request } from './request';
+import type { RowOutlet } from './row-outlet';
 import { RunningStatement } from './running-statement';
 import { SequenceState } from './sequence-state';
 import { SessionSchema } from './session-schema';
@@ -50,6 +52,8 @@ export class Session {
   readonly schema: SessionSchema;
   /** Of the running statement, if anyone listens. */
   trace: StatementTrace | undefined;
+  /** Of the running statement, if its caller takes rows as they come. `job` is set once it has been planned. */
+  outlet: { readonly request: Request; readonly rows: RowOutlet; job: Job | undefined } | undefined;
   /** Why it takes no more statements. */
   failure: Error | undefined;
   /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */
@@ -57,6 +61,8 @@ export class Session {
   readonly prepared = new Map<string, Statement>();
   /** How many statements have been sent for the caller. */
   sends = 0;
+  /** How often it has written to a shard. */
+  writeCount = 0;
   readonly sequences: SequenceState;
   readonly heldIds: HeldIds;
   readonly running: RunningStatement;
@@ -80,6 +86,7 @@ export class Session {
       claim: (lease, note) => this.block?.claims.add(lease, note),
       work: (lease) => this.block?.work.logs.add(lease),
       notification: (message) => events.notification(message),
+      parameter: events.parameter,
     };
     this.running = new RunningStatement({
       timeoutMs: () => this.timeoutMs,
@@ -95,6 +102,11 @@ export class Session {
 
   get transaction(): Transaction | undefined {
     return this.block;
+  }
+
+  /** As ReadyForQuery has it. */
+  get transactionStatus(): 'I' | 'T' | 'E' {
+    return this.block === undefined ? 'I' : this.block.state === 'failed' ? 'E' : 'T';
   }
 
   private get timeoutMs(): number {
@@ -129,6 +141,7 @@ export class Session {
   /** Must come before the caller hears of the write, also when it failed: it may have been committed all the same. */
   markWrite({ name }: Shard, { ambient }: Request): void {
     const now = performance.now();
+    this.writeCount++;
     this.shared.writes.mark(name, now);
     this.writes.mark(name, now);
     ambient.scope?.mark(name, now);
@@ -142,8 +155,15 @@ export class Session {
     return undefined;
   }
 
-  /** After each of the client's calls. */
-  endCall(error: Error | undefined): void {
+  /** After each of the client's calls. Gives the caller's error, and what its next call must wait for. */
+  endCall(error: Error | undefined): { failure: Error | undefined; cancelling: Promise<unknown> | undefined } {
+    const failure = error && this.causeOf(this.running.explain(error));
+    const cancelling = this.running.end();
+    this.releaseIds(failure);
+    return { failure, cancelling };
+  }
+
+  private releaseIds(error: Error | undefined): void {
     if (error && (this.failure || mayCommitLater(error))) this.heldIds.isInDoubt = true;
     this.heldIds.releaseUnless(this.failure || this.block?.isDoomed ? undefined : this.block);
   }
@@ -159,11 +179,11 @@ export class Session {
   async close(reason: Error): Promise<void> {
     this.failure ??= reason;
     await this.leases.close(reason);
-    if (!this.running.isActive) this.endCall(undefined);
+    if (!this.running.isActive) this.releaseIds(undefined);
   }
 
   /** The loss of one connection closes the client's others, and a statement on those knows no more than that. */
-  causeOf(error: Error): Error {
+  private causeOf(error: Error): Error {
     return this.failure && isConnectionFailure(this.failure) && isConnectionFailure(error) ? this.failure : error;
   }
 
@@ -176,7 +196,7 @@ export class Session {
     this.failure = failure;
     // Ending the other connections in mid-commit would turn a known outcome into an unknown one.
     if (this.transaction?.state !== 'ending') void this.leases.close(failure);
-    if (!this.running.isActive) this.endCall(undefined);
+    if (!this.running.isActive) this.releaseIds(undefined);
     this.events.broken(failure, isPinned);
   }
 }

@@ -13,6 +13,7 @@ export interface LeaseEvents {
   /** A trigger has left work for the router in the shard's log. */
   work(lease: Lease): void;
   notification(message: pg.Notification): void;
+  parameter?: ((name: string, value: string) => void) | undefined;
 }
 
 /** A client's use of one connection. */
@@ -49,5 +50,9 @@ export class Lease implements ConnectionOwner {
 
   notification(message: pg.Notification): void {
     this.events.notification(message);
+  }
+
+  parameter(name: string, value: string): void {
+    this.events.parameter?.(name, value);
   }
 }

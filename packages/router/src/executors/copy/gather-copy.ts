@@ -43,8 +43,8 @@ export async function gatherCopy(plan: CopyOutPlan, attempt: Attempt, sink: Copy
     const names = rows.fields.map(({ name }) => name);
     const print = rowPrinter(options, names);
     for (let batch = await rows.next(); batch; batch = await rows.next()) {
-      const text = batch.map(print).join('');
-      sink.write(encoding === 'UTF8' ? Buffer.from(text) : await encodeOnServer(lease, text, encoding));
+      if (encoding === 'UTF8') for (const row of batch) sink.write(Buffer.from(print(row)));
+      else sink.write(await encodeOnServer(lease, batch.map(print).join(''), encoding));
       rowCount += batch.length;
       if (sink.isFull) await once(sink, 'drain', { signal }).catch(() => undefined);
       failed.signal.throwIfAborted();

@@ -46,7 +46,7 @@ export async function buildIndex(
   if (run.plan.map.format < 2) checkUniqueness(run, statement, table);
 
   const earlier = found.get(home) ?? [];
-  let result = commandResult('CREATE');
+  let result = commandResult('CREATE INDEX');
   let index = earlier.find(({ name }) => name === statement.idxname);
   if (!index?.valid) {
     if (index) await drop(home, index);

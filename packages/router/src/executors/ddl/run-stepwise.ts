@@ -30,7 +30,7 @@ export async function runStepwise(run: DdlRun): Promise<pg.QueryResult> {
 
   if ('DropStmt' in tree) {
     let result = subject || tree.DropStmt.missing_ok ? await runAtHome(run) : undefined;
-    for (const site of others) if (await repeatDdl(run, site, atHome, false)) result ??= commandResult('DROP');
+    for (const site of others) if (await repeatDdl(run, site, atHome, false)) result ??= commandResult('DROP INDEX');
     return result ?? runAtHome(run);
   }
   const result = await runAtHome(run);

@@ -5,6 +5,8 @@ import { addFields, Result } from '../../driver/result-shape';
 import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import type { ShardAccess } from '../attempt/shard-access';
+import { outletOf } from '../attempt/outlet';
+import { overflowScatter } from './overflow-scatter';
 import { openScatter } from './scatter-rows';
 import type { ScatterRequest } from './scatter-run';
 import { streamScatter } from './stream-scatter';
@@ -12,6 +14,8 @@ import { streamScatter } from './stream-scatter';
 /** Answers a read of several shards, whole or through the caller's cursor or stream. */
 export function runScatter(plan: ScatterPlan, attempt: Attempt): Promise<Answer> {
   const request = scatterRequest(attempt);
+  const outlet = outletOf(attempt);
+  if (outlet) return overflowScatter(plan, request, attempt, outlet);
   return request.streaming ? streamScatter(plan, request, attempt) : readWhole(plan, request, attempt);
 }
 

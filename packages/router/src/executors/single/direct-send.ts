@@ -9,6 +9,7 @@ import type { Job } from '../../session/job';
 import type { Recipient } from '../../session/request';
 import type { Session } from '../../session/session';
 import type { Attempt } from '../attempt/attempt';
+import { overflowOf } from '../attempt/outlet';
 import { leaseToOpen, mustOpenAgain } from './begin-with-statement';
 import { mayHedge } from './hedge';
 import { needsFollowUp } from './needs-follow-up';
@@ -70,7 +71,7 @@ export class DirectSend {
     const { session, job } = this.attempt;
     const { connection, inTransaction } = lease;
     const { text, values, options } = job.request;
-    const isHedged = mayHedge(job, lease);
+    const isHedged = mayHedge(this.attempt, lease);
     // It must be watched for a deadlock across shards, or for a replica that is too slow.
     if (inTransaction ? session.leases.all.length > 1 : isHedged && session.options.hedgeAfterMs !== undefined)
       return this.giveUp();
@@ -88,7 +89,7 @@ export class DirectSend {
       if (opening) this.opened(lease, opening, error, result);
       else this.answered(lease, error, result);
     };
-    connection.start(text, values, options, answered, opening && { opening });
+    connection.start(text, values, options, answered, opening && { opening }, overflowOf(this.attempt, lease));
   }
 
   private opened(lease: Lease, opening: Opening, error: Error | null, result: pg.QueryResult): void {

@@ -1,14 +1,16 @@
 import type { Lease } from '../../cluster/nodes/lease';
-import type { Job } from '../../session/job';
 import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
+import { outletOf } from '../attempt/outlet';
 import { send } from './send';
 
 const nothing = (): void => undefined;
 const noOther = (): Promise<Lease> => Promise.reject(new Error('a hedge is tried once'));
 
-export function mayHedge({ effects, request }: Job, { onReplica, inTransaction }: Lease): boolean {
-  return onReplica && !inTransaction && effects.need === 'replica' && !request.submittable;
+/** Not if its rows are handed on as they come, since two nodes would then both give theirs. */
+export function mayHedge(attempt: Attempt, { onReplica, inTransaction }: Lease): boolean {
+  const { effects, request } = attempt.job;
+  return onReplica && !inTransaction && effects.need === 'replica' && !request.submittable && !outletOf(attempt);
 }
 
 /**

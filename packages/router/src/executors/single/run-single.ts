@@ -34,7 +34,7 @@ function sendAndFollow(lease: Lease, attempt: Attempt): Promise<Answer> {
   const { job } = attempt;
   if (job.foreseen) return sendClaimed(attempt, lease, job.foreseen);
   const sendPinned = (pin: Pin): Promise<Answer> => send(attempt, lease, pin(job.request, lease));
-  const sent = mayHedge(job, lease)
+  const sent = mayHedge(attempt, lease)
     ? sendHedged(attempt, lease)
     : (attempt.sent ?? pinnedClock(attempt)?.then(sendPinned) ?? send(attempt, lease, job.request));
   if (job.statement.action.kind === 'query') return sent;

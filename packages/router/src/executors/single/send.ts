@@ -2,6 +2,7 @@ import { queryWithExactOutput, restoringSettings, unsupported, type OutputSettin
 import type { Lease } from '../../cluster/nodes/lease';
 import { markSubmitted, withText, type Answer, type Request } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
+import { overflowOf } from '../attempt/outlet';
 import { runPrepared } from '../prepared/run-prepared';
 import { OidTranslation } from './oid-translation';
 
@@ -34,7 +35,8 @@ async function sendExactly(
   return result;
 }
 
-function sendAsItIs(attempt: Attempt, { connection }: Lease, request: Request): Promise<Answer> {
+function sendAsItIs(attempt: Attempt, lease: Lease, request: Request): Promise<Answer> {
+  const { connection } = lease;
   const { session, stats } = attempt;
   const { text, values, options, submittable, approval } = request;
   connection.useTypes(session.types);
@@ -45,6 +47,8 @@ function sendAsItIs(attempt: Attempt, { connection }: Lease, request: Request): 
     markSubmitted(request);
     return connection.submit(submittable, () => attempt.recordWrites()).then(() => undefined);
   }
+  const overflow = overflowOf(attempt, lease);
+  if (overflow) return connection.exchangeOverflowing(overflow, text, values, options);
   // Behind a pooler the next statement may reach another backend.
   if (stats?.statement.text === text && !connection.isPooled) return runPrepared(connection, request, stats);
   return connection.query(text, values, options);
