@@ -25,7 +25,8 @@ export class ExtendedQuery {
     if (!parse.name) statements.delete('');
     const prepared = new PreparedStatement(connection.client, parse);
     this.checkTaken(prepared);
-    if (parse.name || connection.reader.peek()?.kind !== 'bind') await this.described(prepared);
+    const canWait = !parse.name && prepared.statement.parsed && connection.reader.peek()?.kind === 'bind';
+    if (!canWait) await this.described(prepared);
     statements.add(prepared);
     connection.writer.signal('parse-complete');
   }

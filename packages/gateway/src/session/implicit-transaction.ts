@@ -21,7 +21,10 @@ export class ImplicitTransaction {
   meet({ action }: Statement): string | undefined {
     if (!this.isOpen) return undefined;
     checkNeedsNoBlock(action);
-    if (action.kind === 'commit' || action.kind === 'rollback') this.isOpen = false;
+    if (action.kind === 'commit' || action.kind === 'rollback') {
+      this.isOpen = false;
+      this.client.emit('notice', { severity: 'WARNING', code: '25P01', message: 'there is no transaction in progress' });
+    }
     if (action.kind !== 'begin') return undefined;
     this.isOpen = false;
     if (action.modes.readOnly !== undefined || action.modes.isolation) return undefined;

@@ -68,8 +68,7 @@ export class PreparedStatement {
 
   /** Whether it can run with these values, and have its columns read off its answer, with no server asked first. */
   runsUndescribed({ parameterFormats, resultFormats, values }: Bind): boolean {
-    const { action, references } = this.statement;
-    if (this.description || action.kind === 'unparsed' || values.length !== references.parameters) return false;
+    if (this.description || values.length !== this.statement.references.parameters) return false;
     return !this.declared.some(Boolean) && !parameterFormats.includes(true) && !resultFormats.includes(true);
   }
 
