@@ -183,7 +183,8 @@ describe('the extended protocol gets the messages that one server sends', () => 
     ],
   ])('%s', (_name, ...steps) => expectSame(talk(...steps)));
 
-  const insert = (k, id) => Buffer.concat([parse('insert into t (k, id) values ($1, $2)'), bind([`${k}`, `${id}`]), execute()]);
+  const insert = (k, id) =>
+    Buffer.concat([parse('insert into t (k, id) values ($1, $2)'), bind([`${k}`, `${id}`]), execute()]);
   test.each<[string, ...Step[]]>([
     ['commit together', [insert(1, 9), insert(5, 9), insert(3, 9), SYNC]],
     ['fail together', [insert(1, 9), insert(5, 9), insert(3, 1), insert(4, 9), SYNC]],

@@ -1,18 +1,7 @@
-import { Gateway, RoleLogins, type Limits } from '@pgyard/gateway';
-import type { PoolConfig } from '@pgyard/router';
-import type { SandboxNode } from '@pgyard/sandbox';
 import type pg from 'pg';
+import { startGateway } from '../support/gateway';
 import { useTwins } from '../support/twins';
 import { RawConnection } from './raw-connection';
-
-/** As `pgyard serve` makes it. `options` are those of a client that signs in as the node's superuser. */
-export async function startGateway(home: SandboxNode, pool: PoolConfig = { sharding: true }, limits?: Partial<Limits>) {
-  const { host, port, database } = home.options;
-  const servers: [string] = [`postgres://${host}:${port}/${database}`];
-  const logins = new RoleLogins({ servers, pool, maxClients: 100, isLocal: true });
-  const gateway = await Gateway.listen({ host: '127.0.0.1', port: 0, logins, limits });
-  return Object.assign(gateway, { options: { ...home.options, host: '127.0.0.1', port: gateway.port } });
-}
 
 /** Three shards behind a gateway, and as the oracle one plain database. */
 export function useGateway(...setUp: Parameters<typeof useTwins>) {

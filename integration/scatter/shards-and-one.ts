@@ -1,9 +1,10 @@
-import { Pool, type PoolConfig } from '@pgyard/router';
+import type { Pool, PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
 import { canonicalKey, ShardMap, type DistributionDefinition } from '@pgyard/shard-map';
 import { createCatalog, keyTypeOf, writeIdentity } from '@pgyard/shard-map/internal';
 import pg from 'pg';
 import { startDatabases } from '../support/databases';
+import { poolOnShards } from '../support/gateway';
 import { MULTIPLEX } from '../support/yard';
 import type { Features } from './generate-from-item';
 
@@ -102,7 +103,7 @@ export class ShardsAndOne {
 
   /** The caller ends it. */
   newPool(config: PoolConfig = {}): Pool {
-    const pool = new Pool({ ...this.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...config });
+    const pool = poolOnShards({ ...this.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...config });
     return pool.on('error', () => undefined);
   }
 

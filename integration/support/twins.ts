@@ -1,8 +1,9 @@
-import { Pool, type PoolConfig } from '@pgyard/router';
+import type { Pool, PoolConfig } from '@pgyard/router';
 import { startCluster, type Cluster, type ClusterOptions } from '@pgyard/sandbox';
 import type { DistributionDefinition, ShardMap, TableDefinition } from '@pgyard/shard-map';
 import pg from 'pg';
 import { startDatabases } from './databases';
+import { poolOnShards } from './gateway';
 import { MULTIPLEX, writeCatalog } from './yard';
 
 /** Three shards, and as the oracle one plain database with the same schema. */
@@ -21,7 +22,7 @@ export function useTwins(
     map: undefined as unknown as ShardMap,
     plain: undefined as unknown as pg.Pool,
     pool(more: PoolConfig = {}) {
-      pools.push(new Pool({ ...twins.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...more }));
+      pools.push(poolOnShards({ ...twins.cluster.node('a').options, sharding: true, multiplex: MULTIPLEX, ...more }));
       return pools.at(-1) as Pool;
     },
     onEachShard: (sql: string) =>
