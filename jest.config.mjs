@@ -80,13 +80,13 @@ export default {
     ...(onContainers ? ['<rootDir>/integration/(docs|lint)/'] : ['<rootDir>/integration/containers/']),
     ...(process.env.PGYARD_SKIP_ANSWERS ? ['<rootDir>/packages/', ...ONLY_ANSWERS] : []),
     ...(onContainers || onlySlow ? [] : SLOW),
-    // These need Chromium and promtool.
+    // These need other projects' programs, which docs/testing.md lists.
     ...(process.env.PGYARD_TOOLS ? [] : ['<rootDir>/integration/tools/']),
     ...(hasPgBouncer ? [] : ['<rootDir>/integration/pool/pgbouncer.test.ts']),
     ...(canRewind ? [] : ['<rootDir>/integration/failover/rejoin.test.ts']),
     ...(hasTwoVersions ? [] : ['<rootDir>/integration/sharding/mixed-versions.test.ts']),
   ],
-  modulePathIgnorePatterns: ['<rootDir>/dist'],
+  modulePathIgnorePatterns: ['<rootDir>/dist', '<rootDir>/integration/tools/programs/node_modules'],
   // The examples import the package by its published names.
   moduleNameMapper: { '^pgyard$': '@pgyard/router', '^pgyard/knex$': '@pgyard/knex' },
   transform: {

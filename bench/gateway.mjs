@@ -48,7 +48,10 @@ async function start(prepare, { asNobody = true, more = {} } = {}) {
   children.push(spawn(program, args, { env: { ...env, ...more }, stdio: 'ignore', ...account }));
   const answers = async () => {
     const client = new pg.Client({ ...primary.options, port }).on('error', () => undefined);
-    return client.connect().then(() => client.end().then(() => true), () => false);
+    return client.connect().then(
+      () => client.end().then(() => true),
+      () => false,
+    );
   };
   await waitFor(answers, `${program} to take clients`);
   return port;
@@ -75,14 +78,31 @@ const pgpool = (nodes) =>
     for (const [at, { options }] of nodes.entries()) {
       // As the gateway does, it sends all reads to the replica if there is one.
       const weight = Number(at === nodes.length - 1);
-      Object.assign(settings, { [`backend_hostname${at}`]: HOST, [`backend_port${at}`]: options.port, [`backend_weight${at}`]: weight });
+      Object.assign(settings, {
+        [`backend_hostname${at}`]: HOST,
+        [`backend_port${at}`]: options.port,
+        [`backend_weight${at}`]: weight,
+      });
     }
-    const lines = Object.entries(settings).map(([name, value]) => `${name} = ${typeof value === 'number' ? value : `'${value}'`}`);
+    const lines = Object.entries(settings).map(
+      ([name, value]) => `${name} = ${typeof value === 'number' ? value : `'${value}'`}`,
+    );
     return ['pgpool', '-n', '-f', write('pgpool.conf', lines), '-F', write('pcp.conf', [])];
   });
 
 const gateway = (more) =>
-  start((port) => [process.execPath, join(import.meta.dirname, '../dist/cli/main.js'), 'serve', '--url', primary.url, '--port', port], { asNobody: false, more });
+  start(
+    (port) => [
+      process.execPath,
+      join(import.meta.dirname, '../dist/cli/main.js'),
+      'serve',
+      '--url',
+      primary.url,
+      '--port',
+      port,
+    ],
+    { asNobody: false, more },
+  );
 
 async function rate(port, mode, seconds) {
   const { stdout } = await pgbench(port, '-n', '-S', '-M', mode, '-c', CLIENTS, '-T', seconds);
@@ -109,7 +129,8 @@ try {
     for (let round = 0; round < ROUNDS; round++)
       for (const [name, taken] of rates) taken.push(await rate(ports[name], mode, SECONDS));
     const median = (name) => rates.get(name).sort((a, b) => a - b)[ROUNDS >> 1];
-    for (const name of rates.keys()) table[name][mode] = `${Math.round(median(name))} (${(median(name) / median('direct')).toFixed(2)})`;
+    for (const name of rates.keys())
+      table[name][mode] = `${Math.round(median(name))} (${(median(name) / median('direct')).toFixed(2)})`;
   }
   console.log(`Statements a second with ${CLIENTS} clients, and their ratio to a direct connection:`);
   console.table(table);

@@ -101,7 +101,9 @@ async function expectEnd(seed: number, connection: RawConnection, messages: Buff
   connection.socket.end(Buffer.concat(messages));
   const heard = await unlessHung(connection.sendUntil('none', []));
   expect({ seed, heard }).toEqual({ seed, heard: expect.arrayContaining(['end']) });
-  expect({ seed, heard }).not.toEqual({ seed, heard: expect.arrayContaining([expect.stringContaining('XX000')]) });
+  // A server says that much itself of a type that it lacks.
+  const internal = (heard as string[]).filter((line) => /XX000 (?!cache lookup failed for type)/.test(line));
+  expect({ seed, internal }).toEqual({ seed, internal: [] });
   return heard as string[];
 }
 

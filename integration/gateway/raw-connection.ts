@@ -118,7 +118,10 @@ function shown(type: string, body: Buffer): string {
         .split('\0')
         .map((field) => [field[0], field.slice(1)]),
     );
-    const own = type === 'N' || /^PGYARD/.test(fields.get('M')) || fields.get('C') === 'XX000' ? fields.get('M') : fields.get('P');
+    const own =
+      type === 'N' || /^PGYARD/.test(fields.get('M')) || fields.get('C') === 'XX000'
+        ? fields.get('M')
+        : fields.get('P');
     return [fields.get('S'), fields.get('C'), own ?? []].flat().join(' ');
   }
   if (type === 't') return items((at) => [String(oid(at)), at + 4]);
