@@ -1,9 +1,14 @@
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+
 import { asError, sqlStateOf, YardError } from '@pgyard/errors';
 import type { PoolClient } from '@pgyard/router';
+import { from as copyFrom } from 'pg-copy-streams';
 
 import type { History, HistoryEntry } from './history';
-import { checksumOf, type Migration } from './read-migrations';
+import { checksumOf, piecesOf, type Migration } from './read-migrations';
 import type { FileStatement, Step } from './split-steps';
+import type { ToolHistory } from './tool-history';
 
 export interface PendingMigration extends Migration {
   readonly steps: readonly Step[];
@@ -15,22 +20,28 @@ export interface PendingMigration extends Migration {
 const ALREADY_DONE = ['42P07', '42704', '42P04', '3D000'];
 
 export function checksumOfSteps(steps: readonly Step[]): string {
-  return checksumOf(steps.flatMap(({ statements }) => statements.map(({ sql }) => sql.trim())).join(';'));
+  const textOf = ({ sql, data }: FileStatement): string => sql.trim() + (data === undefined ? '' : checksumOf(data));
+  return checksumOf(steps.flatMap(({ statements }) => statements.map(textOf)).join(';'));
 }
 
 /** Runs the steps that are left. One in a transaction commits together with its record. */
-export async function applyMigration(client: PoolClient, history: History, migration: PendingMigration): Promise<void> {
+export async function applyMigration(client: PoolClient, history: History, tool: ToolHistory | undefined, migration: PendingMigration): Promise<void> {
   const { name, text, steps, progress } = migration;
   const entry = (done: number, state: HistoryEntry['state'] = 'partial'): HistoryEntry =>
     done === steps.length
       ? { name, state: 'applied', steps: done, checksum: checksumOf(text) }
       : { name, state, steps: done, checksum: checksumOfSteps(steps.slice(0, done)) };
   const run = async (statements: readonly FileStatement[], harmless: readonly string[] = []): Promise<void> => {
-    for (const { sql, line } of statements) {
-      await client.query(sql).catch((error: unknown) => {
+    for (const { sql, line, data } of statements) {
+      const sent = data === undefined ? client.query(sql) : pipeline(Readable.from(bytesOf(data)), client.query(copyFrom(sql)));
+      await sent.catch((error: unknown) => {
         if (!harmless.includes(sqlStateOf(error) ?? '')) throw failure(`${name}:${line}`, error);
       });
     }
+  };
+  const recordDone = async (done: number): Promise<void> => {
+    await history.record(entry(done));
+    if (done === steps.length) await tool?.record(migration);
   };
 
   for (const [at, { begin, statements }] of steps.entries()) {
@@ -44,16 +55,25 @@ export async function applyMigration(client: PoolClient, history: History, migra
         await history.record(entry(at)).catch(() => undefined);
         throw error;
       }
-      await history.record(entry(at + 1));
+      await recordDone(at + 1);
     } else {
       await client.query(begin);
-      // First, because the file may change to a role that cannot write it.
-      await history.record(entry(at + 1));
-      await run(statements);
+      const rest = statements.filter(({ isMode }) => !isMode);
+      const firstWork = rest.findIndex(({ isPreamble }) => !isPreamble);
+      const preamble = rest.splice(0, firstWork < 0 ? rest.length : firstWork);
+      // The record takes the transaction's snapshot, which must come after its mode and its first locks.
+      await run([...statements.filter(({ isMode }) => isMode), ...preamble]);
+      // Before the rest, because the file may change to a role that cannot write it.
+      await recordDone(at + 1);
+      await run(rest);
       await client.query('COMMIT').catch((error: unknown) => Promise.reject(failure(name, error)));
     }
   }
-  await client.query('RESET ROLE; RESET ALL');
+  await client.query('RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL');
+}
+
+function* bytesOf(text: string): Generator<Buffer> {
+  for (const piece of piecesOf(text)) yield Buffer.from(piece);
 }
 
 function failure(where: string, cause: unknown): YardError {

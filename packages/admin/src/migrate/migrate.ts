@@ -7,8 +7,10 @@ import { Findings } from '../findings';
 import { withClusterPool } from '../cluster/with-pool';
 import { applyMigration, checksumOfSteps, type PendingMigration } from './apply-migration';
 import { History, type HistoryEntry } from './history';
+import { listFiles } from './list-files';
 import { checksumOf, readMigrations, type Migration } from './read-migrations';
 import { splitSteps } from './split-steps';
+import { ToolHistory } from './tool-history';
 
 export const MIGRATE_TIMEOUT_MS = 3_600_000;
 // "pgyardmi" in ASCII.
@@ -18,6 +20,7 @@ export interface MigrateReport {
   /** By this run. */
   readonly applied: readonly string[];
   readonly pending: readonly string[];
+  /** By an earlier run, or by Prisma or Drizzle. */
   readonly alreadyApplied: readonly string[];
 }
 
@@ -25,6 +28,7 @@ export interface MigrateOptions {
   /** Asked if there are files to apply. False leaves everything as it is. */
   readonly approve?: (pending: readonly string[]) => boolean | Promise<boolean>;
   readonly onApplied?: (name: string) => void;
+  readonly onWarning?: (message: string) => void;
   /** Called once, if another run has the lock. */
   readonly onWait?: () => void;
   /** For each statement, and for the wait for another run. */
@@ -39,7 +43,9 @@ export async function migrate(
   options: MigrateOptions = {},
 ): Promise<MigrateReport> {
   const { timeoutMs = MIGRATE_TIMEOUT_MS, unenforcedConstraints } = options;
-  const migrations = await readMigrations(directory);
+  const listing = await listFiles(directory);
+  for (const warning of listing.warnings) options.onWarning?.(warning);
+  const migrations = await readMigrations(directory, listing);
   const work = async (pool: Pool): Promise<MigrateReport> => {
     const client = await pool.connect();
     // A lost connection also fails the next statement, which is where it is reported.
@@ -48,7 +54,7 @@ export async function migrate(
       await lock(client, timeoutMs, options.onWait);
       // A run that was killed in mid-commit still holds locks on the other shards.
       await pool.recover();
-      return await applyPending(client, migrations, options);
+      return await applyPending(client, migrations, listing.leftOut, options);
     } finally {
       // Closing it rolls back and unlocks.
       client.release(true);
@@ -77,33 +83,42 @@ async function lock(client: PoolClient, timeoutMs: number, onWait: (() => void) 
 async function applyPending(
   client: PoolClient,
   migrations: readonly Migration[],
-  { approve = () => true, onApplied }: MigrateOptions,
+  leftOut: readonly string[],
+  { approve = () => true, onApplied, onWarning }: MigrateOptions,
 ): Promise<MigrateReport> {
   const history = await History.open(client);
-  const pending = pendingAmong(migrations, await history.entries());
+  const tool = await ToolHistory.open(client, migrations);
+  const findings = new Findings();
+  // A file that ran while its directory was read as a flat one is not missing.
+  const entries = (await history.entries()).filter(({ name }) => !leftOut.some((one) => one.normalize() === name));
+  const unrecorded = migrations.filter(({ name }) => !entries.some((one) => one.name === name && one.state === 'applied'));
+  const byTool = (await tool?.appliedAmong(migrations, unrecorded, findings)) ?? [];
+  const isOurs = ({ name }: { name: string }): boolean => !byTool.includes(name);
+  const pending = pendingAmong(migrations.filter(isOurs), entries.filter(isOurs), findings);
+  findings.stopIfRefused();
+  for (const warning of findings.warnings) onWarning?.(warning);
   const names = pending.map(({ name }) => name);
   const alreadyApplied = migrations.map(({ name }) => name).filter((name) => !names.includes(name));
   if (names.length === 0 || !(await approve(names))) return { applied: [], pending: names, alreadyApplied };
   await history.create();
   for (const migration of pending) {
-    await applyMigration(client, history, migration);
+    await applyMigration(client, history, tool, migration);
     onApplied?.(migration.name);
   }
   return { applied: names, pending: [], alreadyApplied };
 }
 
-function pendingAmong(migrations: readonly Migration[], entries: readonly HistoryEntry[]): PendingMigration[] {
-  const findings = new Findings();
+function pendingAmong(migrations: readonly Migration[], entries: readonly HistoryEntry[], findings: Findings): PendingMigration[] {
   for (const { name, steps } of entries) {
     if (steps === 0 || migrations.some((migration) => migration.name === name)) continue;
     const hint = 'check the directory and put the file back, or delete its row from pgyard_migrations.';
     findings.refuse('PGYARD_MIGRATION_MISSING', `${name} has been applied, but is not in the directory.`, hint);
   }
-  const pending = migrations.flatMap((migration): PendingMigration[] => {
+  return migrations.flatMap((migration): PendingMigration[] => {
     const { name, text } = migration;
     const progress = entries.find((entry) => entry.name === name);
     const isApplied = progress?.state === 'applied';
-    const steps = isApplied ? [] : splitSteps(name, text);
+    const steps = isApplied ? [] : splitSteps(migration);
     const checksum = isApplied ? checksumOf(text) : checksumOfSteps(steps.slice(0, progress?.steps));
     if (progress && progress.checksum !== checksum) {
       const message = `${name} has changed since ${isApplied ? 'it' : 'its first part'} was applied.`;
@@ -114,6 +129,4 @@ function pendingAmong(migrations: readonly Migration[], entries: readonly Histor
     const rest = isCutShort ? [{ begin: 'BEGIN', statements: [] }] : [];
     return isApplied ? [] : [{ ...migration, steps: [...steps, ...rest], progress }];
   });
-  findings.stopIfRefused();
-  return pending;
 }

@@ -1,13 +1,16 @@
-import { YardError } from '@pgyard/errors';
-import { hasSqlDetails, parseSync, type Node, type RawStmt } from 'libpg-query';
+import type { Node } from 'libpg-query';
 
-import { lineAt } from '../config/config-problem';
+import { invalidMigration } from './file-errors';
+import { parseScript, type ScriptStatement } from './parse-script';
+import type { Migration } from './read-migrations';
 
-export interface FileStatement {
-  readonly sql: string;
-  readonly line: number;
+export interface FileStatement extends Omit<ScriptStatement, 'tree'> {
   /** It changes a setting for the rest of the file. */
   readonly isSetting: boolean;
+  /** It sets the mode of its transaction, which no query may come before. */
+  readonly isMode: boolean;
+  /** It takes no snapshot, and leaves the role as it is. */
+  readonly isPreamble: boolean;
 }
 
 /** A part of a file that commits by itself. Most files are one step. */
@@ -19,10 +22,11 @@ export interface Step {
 
 const NO_TRANSACTION = ['VacuumStmt', 'ReindexStmt', 'ClusterStmt', 'CreatedbStmt', 'DropdbStmt'];
 const SAVEPOINTS = ['TRANS_STMT_SAVEPOINT', 'TRANS_STMT_RELEASE', 'TRANS_STMT_ROLLBACK_TO'];
+const MODES = ['TRANSACTION', 'TRANSACTION SNAPSHOT', 'transaction_isolation', 'transaction_deferrable'];
+const ROLES = ['role', 'session_authorization'];
 
 /** Cuts a file at each COMMIT, and around each statement that can run in no transaction. The parser must be loaded. */
-export function splitSteps(file: string, text: string): Step[] {
-  const bytes = Buffer.from(text);
+export function splitSteps(migration: Migration): Step[] {
   const steps: Step[] = [];
   let begin = 'BEGIN';
   let statements: FileStatement[] = [];
@@ -30,19 +34,14 @@ export function splitSteps(file: string, text: string): Step[] {
     if (statements.length > 0) steps.push({ begin, statements });
     [begin, statements] = ['BEGIN', []];
   };
-  let [line, counted] = [1, 0];
-  for (const { stmt: tree, stmt_location: start = 0, stmt_len: length } of parsed(file, text)) {
-    if (!tree) continue;
-    const passed = bytes.toString('utf8', counted, start);
-    [line, counted] = [line + lineAt(passed, passed.length) - 1, start];
-    const sql = bytes.toString('utf8', start, length ? start + length : undefined);
-    const statement = { sql, line, isSetting: 'VariableSetStmt' in tree && !tree.VariableSetStmt.is_local };
+  for (const { tree, ...written } of parseScript(migration)) {
+    const statement = { ...written, ...traitsOf(tree) };
     const control = 'TransactionStmt' in tree ? tree.TransactionStmt.kind : undefined;
     if (control === 'TRANS_STMT_COMMIT') endStep();
-    else if (control === 'TRANS_STMT_BEGIN' || control === 'TRANS_STMT_START') begin = sql;
+    else if (control === 'TRANS_STMT_BEGIN' || control === 'TRANS_STMT_START') begin = written.sql;
     else if (control !== undefined && !SAVEPOINTS.includes(control)) {
       throw invalidMigration(
-        `${file}:${line}`,
+        `${migration.name}:${written.line}`,
         'a migration cannot roll back or prepare its transaction.',
         'take that statement out.',
       );
@@ -56,19 +55,22 @@ export function splitSteps(file: string, text: string): Step[] {
   return steps.length > 0 ? steps : [{ begin, statements }];
 }
 
-export function invalidMigration(where: string, problem: string, hint: string, cause?: unknown): YardError {
-  return new YardError('PGYARD_MIGRATION_INVALID', `${where}: ${problem}`, hint, { cause });
+function traitsOf(tree: Node): Pick<FileStatement, 'isSetting' | 'isMode' | 'isPreamble'> {
+  if (!('VariableSetStmt' in tree))
+    return { isSetting: callsSetConfig(tree), isMode: false, isPreamble: 'LockStmt' in tree };
+  const { name = '', is_local: isLocal } = tree.VariableSetStmt;
+  const isMode = MODES.includes(name);
+  return { isSetting: !isLocal && !isMode, isMode, isPreamble: !ROLES.includes(name) };
 }
 
-function parsed(file: string, text: string): RawStmt[] {
-  try {
-    return text.trim() === '' ? [] : (parseSync(text).stmts ?? []);
-  } catch (error) {
-    if (!hasSqlDetails(error)) throw invalidMigration(file, 'the SQL nests too deeply.', 'simplify it.', error);
-    const before = [...text].slice(0, error.sqlDetails?.cursorPosition).join('');
-    const hint = "correct it. A migration is plain SQL, without psql's backslash commands or COPY data.";
-    throw invalidMigration(`${file}:${lineAt(before, before.length)}`, `${error.message}.`, hint, error);
-  }
+/** With constants, which is how pg_dump sets the search_path. */
+function callsSetConfig(tree: Node): boolean {
+  if (!('SelectStmt' in tree) || tree.SelectStmt.fromClause) return false;
+  const [target, another] = tree.SelectStmt.targetList ?? [];
+  const value = target && !another && 'ResTarget' in target ? target.ResTarget.val : undefined;
+  const { funcname = [], args = [] } = value && 'FuncCall' in value ? value.FuncCall : {};
+  const name = funcname.at(-1);
+  return !!name && 'String' in name && name.String.sval === 'set_config' && args.every((one) => 'A_Const' in one);
 }
 
 function allowsTransaction(tree: Node): boolean {

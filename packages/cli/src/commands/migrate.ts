@@ -15,7 +15,7 @@ export function addMigrate(program: Command, context: Context): void {
   program
     .command('migrate')
     .description('apply the SQL files of a directory to every shard, in order and once')
-    .argument('<dir>', 'the directory of .sql files')
+    .argument('<dir>', "a directory of .sql files, or Prisma's or Drizzle's migrations")
     .option('--dry-run', 'show the files that would be applied')
     .option('-y, --yes', 'do not ask')
     .option('--timeout <seconds>', 'the longest that one statement may take', seconds, MIGRATE_TIMEOUT_MS / 1000)
@@ -43,6 +43,7 @@ async function applyFiles(directory: string, options: MigrateOptions, context: C
         );
       return true;
     },
+    onWarning: (message) => output.aside(`warning: ${message}`),
     onWait: () => output.aside('Waiting for another "pgyard migrate" to end.'),
     onApplied: (name) => output.lines(`Applied ${name}`),
   });
