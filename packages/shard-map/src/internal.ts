@@ -35,6 +35,7 @@ export { installSupport, writeOwnership } from './support/install-support';
 export { installTriggers, REFERENCE_TRIGGER, tablesWithWrongTriggers } from './support/install-triggers';
 export { installTriggersAndSequences } from './support/install-triggers-and-sequences';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';
+export { describeUnplaced, unplacedAmong } from './support/unplaced-tables';
 export { REFERENCE_MODE } from './support/reference-sql';
 export { followSequences, isInIdSlices, slicedIds } from './support/slice-sequences';
 export { supportFaults } from './support/support-faults';
