@@ -1,4 +1,4 @@
-import { listedTables, tablesWithWrongTriggers, unenforceableConstraints } from '@pgyard/shard-map/internal';
+import { describeUnplaced, listedTables, tablesWithWrongTriggers, unenforceableConstraints, unplacedAmong } from '@pgyard/shard-map/internal';
 
 import { crossingFaults } from '../crossing/crossing-faults';
 import { parentKeyFaults } from '../init/check-parent-keys';
@@ -120,6 +120,9 @@ export async function checkGuards(examination: Examination): Promise<void> {
         'run "pgyard init" again, as the owner of the table.',
       );
     }
+    const tables = shard === map.home ? await readOnly(session, () => listedTables(session, map)) : [];
+    for (const table of await readOnly(session, () => unplacedAmong(session, map, tables)))
+      report('warning', describeUnplaced(table), 'apply the migration that adds it, or correct pgyard.json.');
     for (const fault of await readOnly(session, () => parentKeyFaults(session, map))) report('error', ...fault);
     for (const fault of await readOnly(session, () => crossingFaults(session, map, shard))) report('error', ...fault);
   });

@@ -40,8 +40,8 @@ export function keyTypeIn(facts: TableFacts, placement: ShardedPlacement): KeyTy
   return keyTypeOfColumn(facts.columns.find(({ name }) => name === placement.key));
 }
 
-/** Checks a table's definition on the shards that have it. */
-export function checkTable(table: FoundTable, map: ShardMap, encoding: string, findings: Findings): void {
+/** Checks a table's definition on the shards that have it. One that `wasListed` before it was made may lack its key. */
+export function checkTable(table: FoundTable, map: ShardMap, encoding: string, findings: Findings, wasListed = false): void {
   const name = formatTableName(table);
   const [first, ...others] = table.copies;
   const { placement } = table;
@@ -67,7 +67,10 @@ export function checkTable(table: FoundTable, map: ShardMap, encoding: string, f
     findings.refuse('PGYARD_TABLE_UNSUPPORTED', message, 'list the parent table, with the same key.');
   }
   for (const other of others) checkSameColumns(name, first, other, findings);
-  if (placement.kind === 'sharded' && !placement.parent) checkKey(name, first.facts, placement, map, findings);
+  if (placement.kind !== 'sharded' || placement.parent) return;
+  if (wasListed && !keyTypeIn(first.facts, placement))
+    findings.warn(`"${name}" has no shard key "${placement.key}" yet, so its new rows go to the home shard.`);
+  else checkKey(name, first.facts, placement, map, findings);
 }
 
 // An unlisted table silently stays on the home shard, so a misspelled name must not pass as "created later".

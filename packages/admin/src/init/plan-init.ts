@@ -43,7 +43,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   const unlisted = placedAnew.filter(({ placement }) => placement.kind === 'home');
   const tables = await findTables(shards, [...wanted.tables, ...unlisted]);
   for (const table of tables.filter(({ placement }) => placement.kind !== 'home')) {
-    checkTable(table, wanted, encoding, findings);
+    checkTable(table, wanted, encoding, findings, !placedAnew.some((other) => sameTable(table, other)));
     const lacking = shards.filter((shard) => !table.copies.some((copy) => copy.shard === shard));
     if (lacking.length > 0 && table.copies.length > 0) {
       const names = lacking.map((shard) => shard.name).join(', ');
@@ -53,7 +53,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   findings.stopIfRefused();
 
   for (const { primary } of shards) {
-    await checkParentKeys(primary, wanted, findings);
+    await checkParentKeys(primary, wanted, placedAnew, findings);
     findings.stopIfRefused();
   }
   await checkCrossingNames(shards[0].primary, wanted, tables, findings);
