@@ -11,6 +11,7 @@ import { listFiles } from './list-files';
 import { checksumOf, readMigrations, type Migration } from './read-migrations';
 import { splitSteps } from './split-steps';
 import { ToolHistory } from './tool-history';
+import { unplacedWarnings } from './unplaced-warnings';
 
 export const MIGRATE_TIMEOUT_MS = 3_600_000;
 // "pgyardmi" in ASCII.
@@ -60,10 +61,12 @@ export async function migrate(
       client.release(true);
     }
   };
-  return withClusterPool(source, work, {
+  const report = await withClusterPool(source, work, {
     catalog: 'optional',
     pool: { readFrom: 'primary', statement_timeout: timeoutMs, unenforcedConstraints },
   });
+  if (report.applied.length > 0) for (const warning of await unplacedWarnings(source)) options.onWarning?.(warning);
+  return report;
 }
 
 // The connection that holds the lock also commits the records, so a run that has lost the lock can commit nothing. The

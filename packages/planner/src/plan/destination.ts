@@ -9,7 +9,7 @@ import { ancestryOf, type Ancestry } from '../placement/parents';
 
 const NO_DEFAULTS: ReadonlyMap<Column, RoutedDefault> = new Map();
 
-/** A table as a place for new rows. Those of a table that is not sharded all go to the home shard. */
+/** A table as a place for new rows. Those of a table that is not sharded, or lacks its key so far, all go to the home shard. */
 export class Destination {
   readonly key: Column | undefined;
   readonly space: KeySpace | undefined;
@@ -32,28 +32,23 @@ export class Destination {
     const placement = placementOf(table, map);
     this.isReference = placement.kind === 'reference';
     this.space = keySpaceOf(table, map);
-    this.key = placement.kind === 'sharded' ? table.columns.find(({ name }) => name === placement.key) : undefined;
+    this.key = table.columns.find(({ name }) => name === this.space?.placement.key);
     this.ancestry = ancestryOf(table, schema, map);
     this.isSharded = placement.kind === 'sharded';
     this.takesNulls = placement.kind === 'sharded' && (placement.nulls ?? placement.parent) !== undefined;
-    if (placement.kind === 'sharded' && placement.parent && !this.ancestry) {
-      throw new YardError(
-        'PGYARD_KEY_COLUMN',
-        `"${table.name}" lives with its parent "${placement.parent.name}", but it or a table above it lacks the one validated foreign key that says how.`,
-        'add or validate that foreign key. If there are several, name it with "via" in pgyard.json. Then run "pgyard init".',
-      );
-    }
-    if (placement.kind === 'sharded' && !placement.parent && !this.space) {
+    const isPlaced = placement.kind === 'sharded' && (this.space ?? this.ancestry) !== undefined;
+    // Reads ask only the shards that own a part of the table.
+    if (placement.kind === 'sharded' && !isPlaced && !map.ownersOf(placement).includes(map.home)) {
       throw new YardError(
         'PGYARD_KEY_TYPE',
-        `"${table.name}" has no column "${placement.key}" of a type that can be a shard key.`,
-        'use a column of a key type (docs/configuration.md#key-types), or correct the key in pgyard.json.',
+        `"${table.name}" has no column "${placement.key}" of a type that can be a shard key, and its rows cannot wait for one on the home shard, which owns no key of its distribution.`,
+        'add a column of a key type (docs/configuration.md#key-types), or correct the key in pgyard.json.',
       );
     }
     const names = this.ancestry?.steps[0].key.columns ?? [this.key?.name];
     this.placing = names.flatMap((name) => table.columns.find((column) => column.name === name) ?? []);
     this.defaults = this.isSharded ? routedDefaults(table, this.placing) : NO_DEFAULTS;
-    this.shards = placement.kind === 'sharded' ? map.ownersOf(placement) : [map.home];
+    this.shards = isPlaced ? map.ownersOf(placement) : [map.home];
   }
 
   /** For a key as the server prints it. */

@@ -15,7 +15,8 @@ export async function withAllRows<T>(sites: readonly Site[], table: string, work
   return result;
 }
 
+/** The condition may call the row `c`. */
 export async function hasRows(site: Site, table: string, condition = 'true'): Promise<boolean> {
-  const rows = await withAllRows([site], table, () => site.rows(`select from ${table} where ${condition} limit 1`));
+  const rows = await withAllRows([site], table, () => site.rows(`select from ${table} c where ${condition} limit 1`));
   return rows.length > 0;
 }

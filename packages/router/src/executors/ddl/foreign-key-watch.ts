@@ -6,13 +6,16 @@ import {
   crossingChanges,
   foreignKeyKind,
   foreignKeys,
+  leadingToParent,
   namesForeignKey,
   type ForeignKey,
+  type ForeignKeyKind,
 } from '@pgyard/shard-map/internal';
 import type { Constraint, RangeVar } from 'libpg-query';
 import pg from 'pg';
+import { hasRows } from './all-rows';
 import type { DdlRun } from './ddl-run';
-import type { NameResolver } from './resolve-names';
+import { quoted, type NameResolver } from './resolve-names';
 import type { Site } from './site';
 import type { TableWatch } from './table-watch';
 import { refuseParentsElsewhere, requireParents } from './validate-key';
@@ -33,6 +36,8 @@ export class ForeignKeyWatch {
   /** Those that the statement validates, by name or by a change of their columns' types. */
   private revalidated: { readonly key: ForeignKey; readonly isNamed: boolean }[] = [];
   private added: Constraint[] = [];
+  /** The new key that places its table, while it counts as validated without having been. */
+  private assumed: ForeignKey | undefined;
 
   private constructor(
     private readonly run: DdlRun,
@@ -57,6 +62,17 @@ export class ForeignKeyWatch {
     for (const { key, isNamed } of this.revalidated) await site.rows(MARK_SQL, [key.child.sql, key.name, isNamed]);
   }
 
+  /** A key that places its table can be validated only after the rows have gone to their parents, which takes a valid key. */
+  async assumePlacing(sites: readonly Site[]): Promise<void> {
+    if (this.added.length === 0) return;
+    const after = await foreignKeys(this.run.home.db, this.run.plan.map);
+    this.assumed = after.find((key) => {
+      const leading = key.child.entry ? leadingToParent(key.child.entry, after) : [];
+      return leading.length === 1 && leading[0] === key && this.isPostponed(key);
+    });
+    if (this.assumed) for (const site of sites) await site.rows(MARK_SQL, [this.assumed.child.sql, this.assumed.name, true]);
+  }
+
   /** Once the statement has run on these shards. */
   async finish(sites: readonly Site[]): Promise<void> {
     const { home, plan } = this.run;
@@ -66,7 +82,9 @@ export class ForeignKeyWatch {
       if (placing && isRival(key, placing, after)) throw secondParentKey(key, placing);
       if (key.kind === 'local' && !key.isValidated) await refuseParentsElsewhere(this.run, sites, key);
     }
-    for (const key of after.filter((one) => this.isPostponed(one))) {
+    for (const key of after.filter((one) => one.oid === this.assumed?.oid || this.isPostponed(one))) {
+      if (key.oid === this.assumed?.oid)
+        for (const site of sites) await site.rows(MARK_SQL, [key.child.sql, key.name, false]);
       if (key.kind !== 'crossing') {
         const sql = `alter table ${key.child.sql} validate constraint ${pg.escapeIdentifier(key.name)}`;
         for (const site of sites) await site.repeat(sql);
@@ -86,7 +104,12 @@ export class ForeignKeyWatch {
       commands.filter((command) => command.subtype === subtype).map(({ name }) => name);
     const [validated, retyped] = [subjects('AT_ValidateConstraint'), subjects('AT_AlterColumnType')];
     const adding = commands.flatMap(({ def }) => unwrap(def, 'Constraint') ?? []);
-    const added = adding.filter((one) => one.contype === 'CONSTR_FOREIGN' && mayCross(one, table, plan, atHome));
+    const added: Constraint[] = [];
+    for (const key of adding.filter(({ contype }) => contype === 'CONSTR_FOREIGN')) {
+      const kind = likelyKind(key, table, plan, atHome);
+      const hasWaitingRows = kind === 'parent' && (await hasRows(home, quoted(relationName(table))));
+      if (kind === 'crossing' || kind === 'local' || hasWaitingRows) added.push(key);
+    }
     if (validated.length + retyped.length + added.length === 0) return;
 
     this.revalidated = (this.before ?? []).flatMap((key) => {
@@ -133,8 +156,8 @@ export class ForeignKeyWatch {
   }
 }
 
-/** It errs towards true, since the catalogs do not have the key yet. */
-function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: NameResolver): boolean {
+/** It errs towards `local` and `crossing`, since the catalogs do not have the key yet. */
+function likelyKind(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: NameResolver): ForeignKeyKind {
   const entryOf = (range: RangeVar): TableDefinition | undefined =>
     map.tables.find(({ placement }) => placement === atHome(relationName(range))?.placement);
   const child = { entry: entryOf(table), columns: strings(key.fk_attrs), keyType: undefined };
@@ -145,8 +168,7 @@ function mayCross(key: Constraint, table: RangeVar, { map }: DdlPlan, atHome: Na
     wanted !== undefined &&
     map.entryOf(wanted.schema, wanted.name) === parent.entry &&
     (wanted.via === undefined || namesForeignKey(wanted.via, conname, child.columns));
-  const kind = foreignKeyKind(conname, child, parent, places);
-  return kind === 'crossing' || kind === 'local';
+  return foreignKeyKind(conname, child, parent, places);
 }
 
 /** Whether a new key leaves it open which one places the table. One on the same columns is about to replace the old. */

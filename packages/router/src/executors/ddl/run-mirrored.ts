@@ -41,6 +41,8 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
     if (await repeatDdl(run, site, atHome, required, keys?.sql)) changed.push(site);
   }
   await watch.checkRows(changed);
+  await keys?.assumePlacing([home, ...changed]);
+  await watch.placeRows(changed);
   // At home, only listed tables have anything of ours.
   if (watch.isNeeded) await installTriggersOn(run, home, watch.affected);
   if (names.reshapes !== 'none') for (const site of changed) await installTriggersOn(run, site, watch.affected);

@@ -1,15 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
-import { YardError } from '@pgyard/errors';
-import { alterCommands, relationName, unsupported } from '@pgyard/planner';
-import type { ShardMap } from '@pgyard/shard-map';
+import { alterCommands, relationName, unsupported, unwrap } from '@pgyard/planner';
 import {
+  describeUnplaced,
   followSequences,
   GUARD_TRIGGER,
   keyTypeOfColumn,
   listedTables,
-  needsFormat2,
   REFERENCE_TRIGGER,
   unenforceableConstraints,
+  unplacedAmong,
   type ListedColumn,
   type ListedTable,
   type UnenforceableConstraint,
@@ -18,16 +17,19 @@ import pg from 'pg';
 import { alignCopies, renumberRows } from './align-rows';
 import { hasRows, withAllRows } from './all-rows';
 import type { DdlRun } from './ddl-run';
+import { placeRows } from './place-rows';
 import { reportConstraints } from './report-constraints';
 import { isListed, quoted, type NameResolver } from './resolve-names';
 import type { Site, Sites } from './site';
+import { keyOf, problemWith, refuseLostKey } from './table-problems';
 
 interface Survey {
   readonly tables: readonly ListedTable[];
+  readonly unplaced: readonly ListedTable[];
   readonly constraints: readonly UnenforceableConstraint[];
 }
 
-const NOTHING: Survey = { tables: [], constraints: [] };
+const NOTHING: Survey = { tables: [], unplaced: [], constraints: [] };
 const OUR_TRIGGERS_SQL = `
   select pg_catalog.format('drop trigger %I on %s', tgname, tgrelid::pg_catalog.regclass) from pg_catalog.pg_trigger
   where tgrelid = any(array(select pg_catalog.to_regclass(name) from pg_catalog.unnest($1::pg_catalog.text[]) name))
@@ -41,7 +43,7 @@ export class TableWatch {
   private before = NOTHING;
   private after = NOTHING;
   /** Undefined stands for all tables. */
-  private readonly names: readonly string[] | undefined;
+  private names: readonly string[] | undefined;
 
   constructor(private readonly run: DdlRun) {
     const { reshapes, all } = run.plan.names;
@@ -62,6 +64,36 @@ export class TableWatch {
     const namesListed = names.all.some((one) => isListed(atHome(one)) || map.tables.some((t) => t.name === one.name));
     this.isNeeded = names.reshapes === 'any' || (names.reshapes === 'named' && namesListed);
     this.before = await this.survey();
+    if (!this.names || !this.mayChangePlacement()) return;
+    // That also changes the tables below it, and which foreign keys and unique indexes of others cross shards.
+    this.names = undefined;
+    this.before = await this.survey();
+  }
+
+  private mayChangePlacement(): boolean {
+    const { tree, block, map } = this.run.plan;
+    const trees = block?.trees ?? [tree];
+    const sharded = this.before.tables.flatMap(({ placement }) => (placement.kind === 'sharded' ? [placement] : []));
+    const isKey = (name: string | undefined): boolean => sharded.some(({ key }) => key === name);
+    const hasParent = sharded.some(({ parent }) => parent);
+    const renames = trees.some((one) => {
+      if ('AlterObjectSchemaStmt' in one) return true;
+      const { renameType, subname, newname } = unwrap(one, 'RenameStmt') ?? {};
+      if (renameType === 'OBJECT_TABLE') return map.tables.some(({ name }) => name === newname);
+      return renameType === 'OBJECT_TABCONSTRAINT' ? hasParent : isKey(subname) || isKey(newname);
+    });
+    return (
+      renames ||
+      trees.flatMap(alterCommands).some(({ subtype, name, def }) => {
+        const column = unwrap(def, 'ColumnDef');
+        const constraints = [def, ...(column?.constraints ?? [])].map((one) => unwrap(one, 'Constraint'));
+        const addsKey = constraints.some((one) => one?.contype === 'CONSTR_FOREIGN');
+        const drops = subtype === 'AT_DropColumn' || subtype === 'AT_DropConstraint';
+        if (hasParent && (drops || subtype === 'AT_ValidateConstraint')) return true;
+        if (hasParent && addsKey && this.before.unplaced.length > 0) return true;
+        return (drops || column !== undefined) && isKey(name ?? column?.colname);
+      })
+    );
   }
 
   /**
@@ -100,6 +132,8 @@ export class TableWatch {
       const earlier = this.earlier(table);
       if (problem && !(earlier && problemWith(earlier, before.tables, run.plan.map))) throw problem;
     }
+    for (const table of this.after.unplaced.filter((one) => !this.wasUnplaced(one)))
+      run.home.lease.notice({ name: 'notice', severity: 'NOTICE', code: '00000', message: describeUnplaced(table) });
     // Changing a column's type makes its constraints anew, and renaming keeps their OIDs.
     const isNew = ({ oid, table, name }: UnenforceableConstraint): boolean =>
       !before.constraints.some((old) => old.oid === oid || (old.table === table && old.name === name));
@@ -119,8 +153,40 @@ export class TableWatch {
       const earlier = this.earlier(table);
       if (earlier && isDeepStrictEqual(earlier.placement, table.placement))
         await this.checkColumns(table, earlier, others);
-      else await refuseRows(sites, table.sql);
+      else await refuseRows(!earlier && this.mayWaitAtHome(table) ? others : sites, table.sql);
     }
+  }
+
+  /** Once the foreign keys that place tables count as validated. */
+  async placeRows(others: readonly Site[]): Promise<void> {
+    const { home, plan } = this.run;
+    const placed = this.after.tables.filter(({ placement, lineage }) => placement.kind === 'sharded' && lineage.length === 1);
+    const arrived = placed.filter((table) => this.isArriving(table));
+    const isBelow = (table: ListedTable): boolean => {
+      const { parent } = table.placement.kind === 'sharded' ? table.placement : {};
+      const above = parent && placed.find(({ placement }) => placement === plan.map.placementOf(parent.schema, parent.name));
+      return above !== undefined && (arrived.includes(above) || isBelow(above));
+    };
+    const tables = placed.filter((table) => arrived.includes(table) || isBelow(table));
+    const unplaced = await unplacedAmong(home.db, plan.map, tables);
+    await placeRows(this.run, [home, ...others], tables.filter((table) => !unplaced.includes(table)));
+  }
+
+  /** Its rows were not placed by the key that it may have now. */
+  private isArriving(table: ListedTable): boolean {
+    const earlier = this.earlier(table);
+    if (!earlier) return !this.run.plan.names.creates || this.run.plan.block !== undefined;
+    return this.wasUnplaced(table) || keyOf(table)?.number !== keyOf(earlier)?.number;
+  }
+
+  private wasUnplaced({ oid }: ListedTable): boolean {
+    return this.before.unplaced.some((table) => table.oid === oid);
+  }
+
+  /** Whether a table that gets a listed name may bring rows. Reads must look on the home shard for those without a key. */
+  private mayWaitAtHome({ placement, lineage }: ListedTable): boolean {
+    const { map } = this.run.plan;
+    return placement.kind === 'sharded' && lineage.length === 1 && map.ownersOf(placement).includes(map.home);
   }
 
   private async checkColumns(table: ListedTable, earlier: ListedTable, others: readonly Site[]): Promise<void> {
@@ -139,9 +205,10 @@ export class TableWatch {
       return;
     }
     for (const column of filled) await withAllRows(sites, table.sql, () => renumberRows(sites, table, column));
-    const key = table.columns.find(({ name }) => name === placement.key);
+    const key = keyOf(table);
     const type = keyTypeOfColumn(key);
-    if (!key || !type || (old(key)?.name === key.name && !isRetyped(key))) return;
+    if (!type && !placement.parent && !this.wasUnplaced(table)) await refuseLostKey(sites, table, placement.key);
+    if (!key || !type || this.isArriving(table) || !isRetyped(key)) return;
     for (const site of sites) {
       const owned = plan.map.ownershipSql(placement, type, site.shard, pg.escapeIdentifier(key.name));
       if (!(await hasRows(site, table.sql, `not ${owned}`))) continue;
@@ -174,8 +241,10 @@ export class TableWatch {
   private async survey(): Promise<Survey> {
     if (!this.isNeeded) return NOTHING;
     const { home, plan } = this.run;
+    const tables = await listedTables(home.db, plan.map, this.names);
     return {
-      tables: await listedTables(home.db, plan.map, this.names),
+      tables,
+      unplaced: await unplacedAmong(home.db, plan.map, tables),
       constraints: await unenforceableConstraints(home.db, plan.map, this.names),
     };
   }
@@ -192,39 +261,3 @@ async function refuseRows(sites: readonly Site[], table: string): Promise<void> 
   }
 }
 
-function problemWith(table: ListedTable, all: readonly ListedTable[], map: ShardMap): YardError | undefined {
-  const { name, placement, oid } = table;
-  if (!table.isTable) {
-    const hint = 'give it another name, or take it out of pgyard.json and run "pgyard init".';
-    return new YardError('PGYARD_TABLE_UNSUPPORTED', `"${name}" is listed in the map, so it must be a table.`, hint);
-  }
-  if (table.hasUnlistedParent || all.some((one) => one.oid === oid && !isDeepStrictEqual(one.placement, placement))) {
-    const message = `"${name}" would be part of a table that is placed differently.`;
-    return new YardError('PGYARD_TABLE_UNSUPPORTED', message, 'list the parent table, with the same key.');
-  }
-  if (placement.kind !== 'sharded' || placement.parent) return undefined;
-  const column = table.columns.find((candidate) => candidate.name === placement.key);
-  if (!column) {
-    const hint = 'keep that column in the table, or change the key in pgyard.json and run "pgyard init".';
-    return new YardError(
-      'PGYARD_KEY_COLUMN',
-      `"${name}" would have no column "${placement.key}", its shard key.`,
-      hint,
-    );
-  }
-  const type = keyTypeOfColumn(column);
-  if (type && needsFormat2(type) && map.format < 2) {
-    return new YardError(
-      'PGYARD_KEY_TYPE',
-      `the column "${column.name}" of "${name}", of type ${column.typeSql}, cannot be a shard key in catalog format ${map.format}.`,
-      'update every router, then run "pgyard upgrade".',
-    );
-  }
-  const wanted = map.document.distributions.find((one) => one.name === placement.distribution)?.keyType;
-  if (type && column.deterministic && !column.generated && (wanted ?? type) === type) return undefined;
-  return new YardError(
-    'PGYARD_KEY_TYPE',
-    `the column "${column.name}" of "${name}", of type ${column.typeSql}, cannot be its shard key.`,
-    `use ${wanted ? `the type of its distribution, ${wanted}` : 'smallint, integer, bigint, text, varchar, citext, uuid, date, timestamp or timestamptz'}, not generated and with a deterministic collation.`,
-  );
-}
