@@ -1,9 +1,12 @@
 // Pieces of the queries that read PostgreSQL's catalogs.
 
+// As a join, this would be planned as a scan of all types for each column.
+const BASE_OF_CHAIN = '(SELECT typbasetype FROM pg_type WHERE pg_type.oid = chain.oid)';
+
 /** The type that a domain is finally based on, or the type itself. */
 export const baseTypeSql = (type: string): string => `(
-  WITH RECURSIVE chain(oid) AS (SELECT ${type} UNION ALL SELECT typbasetype FROM chain JOIN pg_type USING (oid) WHERE typbasetype <> 0)
-  SELECT oid FROM chain JOIN pg_type USING (oid) WHERE typbasetype = 0)`;
+  WITH RECURSIVE chain(oid) AS (SELECT ${type} UNION ALL SELECT ${BASE_OF_CHAIN} FROM chain WHERE ${BASE_OF_CHAIN} <> 0)
+  SELECT oid FROM chain WHERE ${BASE_OF_CHAIN} = 0)`;
 
 /** The names of a table's columns with these numbers, in that order. */
 export const columnNamesSql = (table: string, numbers: string): string => `ARRAY(

@@ -19,10 +19,14 @@ export function claimArguments(index: string, { id, drawnColumn, isBuilt }: Clai
   return [index, id, drawnColumn, isBuilt ? 'built' : 'building', about];
 }
 
-/** SQL for a trigger's arguments, as an array. A zero byte ends each, and no text can hold one. */
+/**
+ * SQL for a trigger's arguments, as an array. A zero byte ends each, and no text can hold one. Once backslashes are
+ * written in octal too, only that byte reads as a backslash and 000. A regular expression is too slow for long arguments.
+ */
 export const TRIGGER_ARGUMENTS_SQL = `ARRAY(
-  SELECT convert_from(decode(hex[1], 'hex'), current_setting('server_encoding'))
-  FROM regexp_matches(encode(tgargs, 'hex'), '((?:[1-9a-f].|0[1-9a-f])*)00', 'g') hex)`;
+  SELECT convert_from(decode(escaped, 'escape'), current_setting('server_encoding'))
+  FROM unnest((string_to_array(replace(encode(tgargs, 'escape'), repeat(chr(92), 2), concat(chr(92), '134')),
+    concat(chr(92), '000')))[1:tgnargs]) escaped)`;
 
 /** SQL for the `ClaimState` of an index as JSON, or NULL if it is not checked. A partition has its parent's. */
 export function claimStateSql(tableOid: string, indexOid: string): string {
