@@ -60,7 +60,7 @@ export * from './claims/claim-triggers';
 export * from './claims/swap-claims';
 export { canBeLookedUp, uniqueIndexes } from './claims/unique-indexes';
 export { CATALOG_FORMAT } from './map/map-document';
-export { withCatalogPath } from './support/catalog-path';
+export { withCatalogPath, type Recalling } from './support/catalog-path';
 export {
   CLAIM_NOTICE,
   CLAIMS_SETTING,

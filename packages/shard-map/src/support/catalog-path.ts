@@ -14,8 +14,15 @@ export async function withCatalogPath<T>(db: Queryable, work: () => Promise<T>):
   return result;
 }
 
+/** A connection that may answer a read of the catalogs from memory. */
+export interface Recalling extends Queryable {
+  recall?(key: string, read: (db: Queryable) => Promise<unknown[]>): Promise<unknown[]>;
+}
+
 /** The JSON in the column `found` of each row. As text it reads the same whatever the connection's type parsers are. */
-export async function queryJson<T>(db: Queryable, sql: string, values: unknown[] = []): Promise<T[]> {
-  const { rows } = await withCatalogPath(db, () => db.query(sql, values));
+export async function queryJson<T>(db: Recalling, sql: string, values: unknown[] = []): Promise<T[]> {
+  const read = async (on: Queryable): Promise<unknown[]> =>
+    (await withCatalogPath(on, () => on.query(sql, values))).rows;
+  const rows = await (db.recall?.(sql + JSON.stringify(values), read) ?? read(db));
   return rows.map((row) => JSON.parse((row as { found: string }).found) as T);
 }

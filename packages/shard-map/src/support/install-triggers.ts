@@ -166,7 +166,8 @@ function guardFor(table: Table, placement: ShardedPlacement, family: Family, isH
   }
   const type = keyTypeOfColumn(table.baseTypes?.[key]);
   // Until a table has what places it, its new rows go to the home shard.
-  if (!type) return isHome ? undefined : trigger(table, GUARD_TRIGGER, 'INSERT', 'reject_row', [key, distribution, 'unplaced']);
+  if (!type)
+    return isHome ? undefined : trigger(table, GUARD_TRIGGER, 'INSERT', 'reject_row', [key, distribution, 'unplaced']);
   const column = escapeIdentifier(key);
   const when = `${nulls && isHome ? `NEW.${column} IS NOT NULL AND ` : ''}NOT ${ownsSql(distribution, type, `NEW.${column}`)}`;
   if (!nulls && !family.hasChildren)
