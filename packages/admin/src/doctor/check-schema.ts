@@ -1,4 +1,10 @@
-import { describeUnplaced, listedTables, tablesWithWrongTriggers, unenforceableConstraints, unplacedAmong } from '@pgyard/shard-map/internal';
+import {
+  describeUnplaced,
+  listedTables,
+  tablesWithWrongTriggers,
+  unenforceableConstraints,
+  unplacedAmong,
+} from '@pgyard/shard-map/internal';
 
 import { crossingFaults } from '../crossing/crossing-faults';
 import { parentKeyFaults } from '../init/check-parent-keys';

@@ -9,7 +9,12 @@ import { sameTable } from './table-facts';
 type Problem = [message: string, hint: string];
 
 /** Refuses a table with a new `parent` that has no one foreign key to place its rows on this node. Others may get it later. */
-export async function checkParentKeys(node: AdminConnection, map: ShardMap, placedAnew: readonly TableDefinition[], findings: Findings): Promise<void> {
+export async function checkParentKeys(
+  node: AdminConnection,
+  map: ShardMap,
+  findings: Findings,
+  placedAnew: readonly TableDefinition[] = map.tables,
+): Promise<void> {
   const isNew = (entry: TableDefinition): boolean => placedAnew.some((other) => sameTable(entry, other));
   for (const problem of await node.transaction(() => parentKeyFaults(node, map, isNew)))
     findings.refuse('PGYARD_KEY_COLUMN', ...problem);
@@ -18,8 +23,14 @@ export async function checkParentKeys(node: AdminConnection, map: ShardMap, plac
 }
 
 /** Within a transaction. Tables that do not exist yet have no faults. */
-export async function parentKeyFaults(node: AdminConnection, map: ShardMap, isAsked: (entry: TableDefinition) => boolean = () => true): Promise<Problem[]> {
-  const children = map.tables.filter(({ placement }) => placement.kind === 'sharded' && placement.parent).filter(isAsked);
+export async function parentKeyFaults(
+  node: AdminConnection,
+  map: ShardMap,
+  isAsked: (entry: TableDefinition) => boolean = () => true,
+): Promise<Problem[]> {
+  const children = map.tables
+    .filter(({ placement }) => placement.kind === 'sharded' && placement.parent)
+    .filter(isAsked);
   if (children.length === 0) return [];
   const [keys, tables] = [await foreignKeys(node, map), await listedTables(node, map)];
   return children.flatMap((entry): Problem[] => {

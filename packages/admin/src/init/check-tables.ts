@@ -41,7 +41,13 @@ export function keyTypeIn(facts: TableFacts, placement: ShardedPlacement): KeyTy
 }
 
 /** Checks a table's definition on the shards that have it. One that `wasListed` before it was made may lack its key. */
-export function checkTable(table: FoundTable, map: ShardMap, encoding: string, findings: Findings, wasListed = false): void {
+export function checkTable(
+  table: FoundTable,
+  map: ShardMap,
+  encoding: string,
+  findings: Findings,
+  wasListed = false,
+): void {
   const name = formatTableName(table);
   const [first, ...others] = table.copies;
   const { placement } = table;

@@ -53,7 +53,7 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   findings.stopIfRefused();
 
   for (const { primary } of shards) {
-    await checkParentKeys(primary, wanted, placedAnew, findings);
+    await checkParentKeys(primary, wanted, findings, placedAnew);
     findings.stopIfRefused();
   }
   await checkCrossingNames(shards[0].primary, wanted, tables, findings);

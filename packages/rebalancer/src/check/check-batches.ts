@@ -6,7 +6,13 @@ import { hasParent } from '../cluster/row-key';
 import { tablesMovedBy, readTablesAndClaims, type Table } from '../cluster/tables';
 import { checkCrossingKeys } from './check-crossing-keys';
 import { checkServers } from './check-servers';
-import { checkForeignKeys, checkNoUnownedRows, checkOwnTables, checkSourceTables } from './check-tables';
+import {
+  checkForeignKeys,
+  checkKeysGiven,
+  checkNoUnownedRows,
+  checkOwnTables,
+  checkSourceTables,
+} from './check-tables';
 import { checkMaterializedViews } from './check-views';
 import { checkSchemaDrift } from './schema-drift';
 
@@ -33,6 +39,12 @@ export async function checkBatches(cluster: Cluster, batches: readonly Batch[], 
     await checkForeignKeys(source, map, between, findings);
     await checkMaterializedViews(source, given, findings);
     await checkMaterializedViews(target, taken, findings);
+    findings.stopIfRefused();
+    for (const [server, tables] of [
+      [source, given],
+      [target, taken],
+    ] as const)
+      await checkKeysGiven(server, tables, findings);
     findings.stopIfRefused();
     await checkNoUnownedRows(source, from, given.filter(hasParent), map, findings);
     await checkNoUnownedRows(target, to, taken, map, findings);

@@ -87,6 +87,23 @@ export async function checkForeignKeys(
   }
 }
 
+/** Refuses rows from before their table had its key that still lack one. A move would hide them. */
+export async function checkKeysGiven(
+  server: MoverConnection,
+  tables: readonly Table[],
+  findings: Findings,
+): Promise<void> {
+  for (const { sql, key, notNull } of tables) {
+    if (!key || key.placement.nulls || notNull.includes(key.placement.key)) continue;
+    if ((await server.rows(`SELECT FROM ONLY ${sql} WHERE ${key.sql} IS NULL LIMIT 1`)).length === 0) continue;
+    findings.refuse(
+      'PGYARD_STRAY_ROWS',
+      `${sql} on ${server.label} has rows whose shard key is NULL.`,
+      'give each a key, or add "nulls": "home" to the table in pgyard.json and run "pgyard init".',
+    );
+  }
+}
+
 /** Refuses unowned rows, which the move would mistake for its own copies and delete. */
 export async function checkNoUnownedRows(
   server: MoverConnection,
