@@ -167,9 +167,9 @@ describe('a schema change', () => {
     await migrate('alter table note drop constraint by_place, alter place type int');
   });
 
-  it('may take away the key that places a table, which can be written again once that is back', async () => {
+  it('may take away the key that places a table, whose new rows go to their parents once that is back', async () => {
     await migrate('alter table star drop constraint star_note_id_fkey', 'select count(*) from star');
-    expect(await codeOf(office.pool(), 'insert into star values (2)')).toBe('PGYARD_KEY_COLUMN');
+    expect(await migrate('insert into star values (2)')).toBe('done');
     const add = 'alter table star add foreign key (note_id) references note on update cascade on delete cascade';
     expect(await migrate(add, 'insert into star values (2)')).toBe('done');
   });

@@ -82,6 +82,8 @@ function planIn(
       'copy into the sharded table itself.',
     );
   }
+  if (!key && !destination.ancestry)
+    return { kind: 'single', shard: map.home, reason: `"${table.name}" is not placed yet` };
   if (key && !columns.includes(key) && !defaults.has(key) && !destination.takesNulls)
     throw destination.keyMissing('gives no value');
   if (usage.home !== undefined && destination.shards.some((shard) => shard !== map.home)) {
