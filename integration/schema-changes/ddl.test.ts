@@ -276,11 +276,11 @@ describe('DDL that carries rows', () => {
     expect(await each(`select tgenabled::text from pg_trigger where tgname = 't'`)).toEqual(['O', 'D', 'D']);
   });
 
-  it('lets a table change its placement only while it is empty', async () => {
+  it('lets a sharded table change its placement only while it is empty', async () => {
     await orders();
     await pool.query('create table h (tenant int); create schema if not exists s; insert into h values (1)');
     await on('a', 'delete from o');
-    for (const sql of ['alter table o rename to p', 'alter table o set schema s', 'alter table h rename to line']) {
+    for (const sql of ['alter table o rename to p', 'alter table o set schema s']) {
       await refused(sql);
     }
     await refused('alter schema public rename to old');
@@ -305,7 +305,7 @@ describe('DDL that carries rows', () => {
     await expect(on('b', `insert into o values (9, ${tenants[0]})`)).rejects.toMatchObject({ code: '23514' });
     await refused(`alter table o alter tenant type bigint using ${tenants[0]}`);
     await refused('alter table o alter tenant type numeric', 'PGYARD_KEY_TYPE');
-    for (const sql of ['alter table o drop tenant', 'alter table o rename tenant to t', 'create table line (id int)']) {
+    for (const sql of ['alter table o drop tenant', 'alter table o rename tenant to t']) {
       await refused(sql, 'PGYARD_KEY_COLUMN');
     }
     await refused('create view line as select 1 tenant', 'PGYARD_TABLE_UNSUPPORTED');

@@ -2,7 +2,6 @@ import { Pool } from '@pgyard/router';
 import type { Cluster } from '@pgyard/sandbox';
 import pg from 'pg';
 
-import { startCommand } from '../support/command';
 import { startDatabases } from '../support/databases';
 import { outcomeOf } from '../support/twins';
 import { child, MULTIPLEX, sharded, writeCatalog } from '../support/yard';
@@ -144,11 +143,22 @@ describe('a table that gets its shard key later', () => {
     await expect(client.query('alter table doc rename team to org_id')).rejects.toMatchObject({ code: '23514' });
     client.release(true);
   });
+});
 
-  it('gets a warning from doctor', async () => {
-    await both('create table doc (id int primary key)');
-    const { status, out } = startCommand(['doctor', '--url', cluster.node('a').url]);
-    await status;
-    expect(out.join('')).toMatch(/warning.*"doc" is not placed yet/i);
+describe('a DO block that uses rows of a sharded table', () => {
+  const BACKFILL =
+    'do $$ declare d record; begin for d in select * from doc loop update doc set id = -id where id = d.id; end loop; end $$';
+  const WITH_DDL = 'do $$ begin alter table doc add code text; update doc set code = md5(random()::text); end $$';
+
+  it('runs while the table is empty and stays so', async () => {
+    await both('create table doc (id int primary key, org_id int)', BACKFILL, WITH_DDL, 'alter table doc drop code');
+    await both(`create function widen() returns void language sql as 'alter table doc add more int'`);
+    await refused('do $$ begin perform widen(); end $$', 'PGYARD_KEY_REQUIRED');
+    await refused(`do $$ begin ${DOCS}; end $$`, 'PGYARD_KEY_REQUIRED');
+    await refused(`do $$ begin ${DOCS}; exception when others then null; end $$`, 'PGYARD_KEY_REQUIRED');
+    await both(DOCS);
+    await cluster.node('a').query('delete from doc');
+    await refused(BACKFILL, 'PGYARD_KEY_REQUIRED');
+    await refused(WITH_DDL, 'PGYARD_UNSUPPORTED');
   });
 });

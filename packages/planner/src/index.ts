@@ -20,7 +20,7 @@ export { keySpaceOf, type KeySpace } from './placement/usage';
 export * from './plan/by-id-plan';
 export { isChosen, type CopyOptions } from './plan/copy-options';
 export type { CopyInPlan, CopyOutPlan, SplitLoad } from './plan/copy-plan';
-export type { DdlPlan } from './plan/ddl-plan';
+export type { DdlPlan, EmptyTables } from './plan/ddl-plan';
 export type { RoutedDefault } from './plan/defaults';
 export { Destination } from './plan/destination';
 export { parentLookup } from './plan/parent-lookup';

@@ -10,6 +10,8 @@ export interface BlockStatements {
   readonly dynamic: boolean;
   /** It has something that could not be read, or that ends the transaction. */
   readonly opaque: boolean;
+  /** It has an exception handler. */
+  readonly catches: boolean;
 }
 
 const OPAQUE = ['commit', 'rollback', 'dynfors', 'open'].map((kind) => `PLpgSQL_stmt_${kind}`);
@@ -18,7 +20,7 @@ const OPAQUE = ['commit', 'rollback', 'dynfors', 'open'].map((kind) => `PLpgSQL_
 export function blockStatements(sql: string): BlockStatements | undefined {
   const block = parsePlPgSql(sql);
   if (!block) return undefined;
-  const found = { trees: [] as Node[], dynamic: false, opaque: false };
+  const found = { trees: [] as Node[], dynamic: false, opaque: false, catches: false };
   const add = (trees: Node[] | undefined): void => {
     if (trees) found.trees.push(...trees);
     else found.opaque = true;
@@ -26,6 +28,7 @@ export function blockStatements(sql: string): BlockStatements | undefined {
   visit(block, (visited) => {
     const node = visited as Expression & { PLpgSQL_stmt_dynexecute?: { query: Expression } };
     if (OPAQUE.some((kind) => kind in node)) found.opaque = true;
+    if ('PLpgSQL_exception' in node) found.catches = true;
     if (node.PLpgSQL_expr) add(treesOf(node));
     if (!node.PLpgSQL_stmt_dynexecute) return;
     found.dynamic = true;

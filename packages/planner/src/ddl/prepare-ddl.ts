@@ -8,6 +8,7 @@ import { destinationOf } from './destination';
 import { isTemporary, listedObjects, namesOf } from './statement-parts';
 
 const REASONS: Readonly<Record<DdlWay, string>> = {
+  block: 'the sharded tables that it uses must be empty on every shard',
   claims: 'its index is checked across shards',
   mirror: 'every shard has the schema',
   stepwise: 'it runs shard by shard',

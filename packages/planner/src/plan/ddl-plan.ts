@@ -1,3 +1,4 @@
+import type { YardError } from '@pgyard/errors';
 import type { ShardMap, ShardName } from '@pgyard/shard-map';
 import type { Node } from 'libpg-query';
 import type { QualifiedName } from '../sql/names';
@@ -9,9 +10,10 @@ import type { QualifiedName } from '../sql/names';
  * - `servers`: once on each server, in one transaction.
  * - `database`: on each shard for its own database, if it names the home shard's.
  * - `refresh`: fills a materialized view on the home shard, new or not, with rows from wherever they are.
+ * - `block`: a DO block that changes no schema, on the home shard, while the sharded tables that it uses are empty.
  * - `claims`: no text of the caller's. It brings the checks across shards in line with an index that was built or dropped.
  */
-export type DdlWay = 'claims' | 'mirror' | 'stepwise' | 'lock' | 'servers' | 'database' | 'refresh';
+export type DdlWay = 'block' | 'claims' | 'mirror' | 'stepwise' | 'lock' | 'servers' | 'database' | 'refresh';
 
 /** The relations in a statement's text. */
 export interface DdlNames {
@@ -22,6 +24,12 @@ export interface DdlNames {
   readonly creates: boolean;
   /** Which tables may have other columns, constraints, triggers or names afterwards. */
   readonly reshapes: 'none' | 'named' | 'any';
+}
+
+/** The tables whose rows a DO block uses. It runs only if they have none. */
+export interface EmptyTables {
+  readonly tables: readonly QualifiedName[];
+  readonly refusal: () => YardError;
 }
 
 export interface DdlPlan {
@@ -39,6 +47,7 @@ export interface DdlPlan {
   readonly fillSql?: string;
   /** Of `claims`: the index whose rows are to be claimed, now that it has its triggers. */
   readonly indexToFill?: string;
+  readonly whileEmpty?: EmptyTables;
   /** Of a DO block: the statements in it, and whether it builds any of them at run time. */
   readonly block?: { readonly trees: readonly Node[]; readonly dynamic: boolean; readonly changesRoles: boolean };
 }

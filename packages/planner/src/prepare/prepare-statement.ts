@@ -10,7 +10,7 @@ import { withinStack } from '../bind/too-complex';
 import { idColumnsOf, pointerColumnsOf } from '../by-id/id-columns';
 import { NO_IDS, rowsById, type RowsById } from '../by-id/rows-by-id';
 import { ClockUse } from '../clock/clock-use';
-import { changesSchema, keepsOffShards } from '../ddl/prepare-block';
+import { changesSchema, keepsOffShards, planRowsBlock } from '../ddl/prepare-block';
 import { callReachOf } from '../functions/call-reach';
 import { prepareLocalCalls } from '../functions/local-calls';
 import { FOR_BLOCKS, keyRequired, placeCalls } from '../functions/place-calls';
@@ -161,7 +161,7 @@ export function prepareSharded(
       if (altered) checkCalls(altered.name, isSharded(altered, map), referencesOf(tree).functions, usageOf);
     }
     if (usage.hidden && route.key === undefined) {
-      if (block) throw keyRequired(usage.hidden, FOR_BLOCKS);
+      if (block) return planBlockWhileEmpty(usage.hidden);
       if (calls?.kind !== 'keyed') throw keyRequired(calls?.why ?? usage.hidden);
       planningCalls ??= planIn(calls.context);
       const about = { hidden: usage.hidden, haveEffects, needsItsShard };
@@ -180,6 +180,13 @@ export function prepareSharded(
     const narrowed = route.key === undefined ? own : narrow(own, route.key, values);
     const whole = placeSettings?.(narrowed, values) ?? narrowed;
     return checked((route.key === undefined && placeLocalCalls()?.(whole, values)) || whole, route);
+  };
+
+  const planBlockWhileEmpty = (why: string): Plan => {
+    const refusal = (): YardError => keyRequired(why, FOR_BLOCKS);
+    const whileEmpty = planRowsBlock(statement, { schema, map }, { usage, hidden }, refusal);
+    if (!whileEmpty) throw refusal();
+    return whileEmpty;
   };
 
   const checked = (narrowed: Plan, route: Route): Plan => {

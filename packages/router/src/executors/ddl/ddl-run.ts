@@ -2,6 +2,7 @@ import type { DdlPlan } from '@pgyard/planner';
 import type pg from 'pg';
 import type { Attempt } from '../attempt/attempt';
 import { send } from '../single/send';
+import { forgetReads } from './catalog-reads';
 import type { Site } from './site';
 
 /** One DDL statement on its way through the shards. */
@@ -13,6 +14,7 @@ export interface DdlRun {
 
 /** Sends the caller's own statement to the home shard, whose result and notices the caller gets. */
 export async function runAtHome({ attempt, home }: DdlRun, text = attempt.job.request.text): Promise<pg.QueryResult> {
+  forgetReads(attempt, home.shard);
   const request = { ...attempt.job.request, text };
   return (await send(attempt, home.lease, request)) as pg.QueryResult;
 }

@@ -70,7 +70,8 @@ export class ForeignKeyWatch {
       const leading = key.child.entry ? leadingToParent(key.child.entry, after) : [];
       return leading.length === 1 && leading[0] === key && this.isPostponed(key);
     });
-    if (this.assumed) for (const site of sites) await site.rows(MARK_SQL, [this.assumed.child.sql, this.assumed.name, true]);
+    if (this.assumed)
+      for (const site of sites) await site.rows(MARK_SQL, [this.assumed.child.sql, this.assumed.name, true]);
   }
 
   /** Once the statement has run on these shards. */

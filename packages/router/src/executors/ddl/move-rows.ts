@@ -46,7 +46,12 @@ export async function moveRows(
   for (const [site, sql] of restores) await site.repeat(sql);
 }
 
-async function moveFrom(source: Site, sites: Sites, table: ListedTable, belongs: (site: Site) => string): Promise<void> {
+async function moveFrom(
+  source: Site,
+  sites: Sites,
+  table: ListedTable,
+  belongs: (site: Site) => string,
+): Promise<void> {
   const columns = table.columns.flatMap(({ name, generated }) => (generated ? [] : pg.escapeIdentifier(name))).join();
   const insertSql = (site: Site): string => `insert into ${table.sql} (${columns}) overriding system value
     select ${columns} from (

@@ -40,11 +40,11 @@ export async function placeRows(run: DdlRun, sites: Sites, tables: readonly List
     await withAllRows(sites, table.sql, () =>
       withAllRows(sites, placing?.parent.sql ?? table.sql, async () => {
         const sources: Site[] = [];
-        for (const site of sites)
-          if (await hasRows(site, table.sql, `not ${belongs(site)}`)) sources.push(site);
+        for (const site of sites) if (await hasRows(site, table.sql, `not ${belongs(site)}`)) sources.push(site);
         if (sources.length === 0) return;
         if (map.document.move) throw moveUnderWay(`the rows of "${table.name}" cannot be placed`);
-        if (map.format < 2) throw cannotMove(table, 'the catalog is in format 1', `run "pgyard upgrade", or ${COPY_THEM}`);
+        if (map.format < 2)
+          throw cannotMove(table, 'the catalog is in format 1', `run "pgyard upgrade", or ${COPY_THEM}`);
         for (const site of sites) await site.repeat(`lock table ${table.sql} in access exclusive mode`);
         if (placing) await requireParents(run, sites, placing);
         for (const key of await keysInTheWay(sites, table, keys)) suspended.add(key);

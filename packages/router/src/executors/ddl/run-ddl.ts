@@ -13,6 +13,7 @@ import { runLock } from './run-lock';
 import { runMirrored } from './run-mirrored';
 import { runStepwise } from './run-stepwise';
 import { Site } from './site';
+import { whileEmpty } from './while-empty';
 
 /** Carries out DDL or another utility statement. */
 export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): Promise<pg.QueryResult> {
@@ -25,7 +26,14 @@ export async function runDdl(plan: DdlPlan, attempt: Attempt, runner: Runner): P
   // Another sequence may come to have the name of one that goes.
   if ('DropStmt' in plan.tree) attempt.session.sequences.forget();
   const run: DdlRun = { plan, attempt, home: await Site.open(attempt, attempt.home) };
+  return plan.whileEmpty ? whileEmpty(run, plan.whileEmpty, () => carryOut(run, runner)) : carryOut(run, runner);
+}
+
+async function carryOut(run: DdlRun, runner: Runner): Promise<pg.QueryResult> {
+  const { plan } = run;
   switch (plan.way) {
+    case 'block':
+      return runAtHome(run);
     case 'mirror':
       if (plan.block?.changesRoles && (await otherServers(run)).length < plan.shards.length - 1) {
         throw unsupported(

@@ -2,6 +2,7 @@ import { sqlStateOf, YardError } from '@pgyard/errors';
 import { unwrap } from '@pgyard/planner';
 import { catchNotifications, installTriggersAndSequences, RELAY_SETTING } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
+import { withCatalogReadsKept } from './catalog-reads';
 import { ClaimWatch } from './claim-watch';
 import { runAtHome, type DdlRun } from './ddl-run';
 import { isForHomeOnly, repeatDdl } from './repeat-ddl';
@@ -13,7 +14,11 @@ import { ForeignKeyWatch } from './foreign-key-watch';
 const UNDEFINED_FUNCTION = '42883';
 
 /** Changes the schema on each shard in turn, inside a transaction. Home goes first, so that rivals queue up there. */
-export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
+export function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
+  return withCatalogReadsKept(run.attempt, () => mirror(run));
+}
+
+async function mirror(run: DdlRun): Promise<pg.QueryResult> {
   const { plan, attempt, home } = run;
   const { map, names, block } = plan;
   const atHome = await resolveNames(home, map, names.all);

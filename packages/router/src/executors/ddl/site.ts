@@ -1,10 +1,12 @@
 import { sqlStateOf } from '@pgyard/errors';
-import type { Queryable, ShardName } from '@pgyard/shard-map';
+import type { ShardName } from '@pgyard/shard-map';
+import type { Recalling } from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { queryable } from '../../cluster/nodes/control';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { ConnectionOwner, TextRows } from '../../driver/connection';
 import type { Attempt } from '../attempt/attempt';
+import { forgetReads, recallRead } from './catalog-reads';
 
 /** Undefined table, object, function, column and schema. */
 const MISSING = ['42P01', '42704', '42883', '42703', '3F000'];
@@ -12,20 +14,29 @@ const ROLE_LOOKUPS = ['get_role_oid', 'get_rolespec_tuple'];
 
 /** A DDL statement's connection to one shard. */
 export class Site {
-  readonly db: Queryable;
+  readonly db: Recalling;
 
   private constructor(
+    private readonly attempt: Attempt,
     readonly shard: ShardName,
     readonly lease: Lease,
   ) {
-    this.db = queryable(lease.connection);
+    const db = queryable(lease.connection);
+    this.db = {
+      query: (sql, values) => {
+        forgetReads(attempt, shard);
+        return db.query(sql, values);
+      },
+      recall: (key, read) => recallRead(attempt, shard, key, () => read(db)),
+    };
   }
 
   static async open(attempt: Attempt, shard: ShardName): Promise<Site> {
-    return new Site(shard, await attempt.lease(shard));
+    return new Site(attempt, shard, await attempt.lease(shard));
   }
 
   rows(sql: string, values?: unknown[]): Promise<TextRows> {
+    forgetReads(this.attempt, this.shard);
     return this.lease.connection.rows(sql, values);
   }
 
@@ -35,6 +46,7 @@ export class Site {
 
   /** Runs what the home shard has run, or will, without giving the client the same notices again. */
   async repeat(sql: string, values?: unknown[]): Promise<pg.QueryResult> {
+    forgetReads(this.attempt, this.shard);
     const { lease } = this;
     const { connection } = lease;
     const { owner } = connection;

@@ -160,16 +160,23 @@ export class TableWatch {
   /** Once the foreign keys that place tables count as validated. */
   async placeRows(others: readonly Site[]): Promise<void> {
     const { home, plan } = this.run;
-    const placed = this.after.tables.filter(({ placement, lineage }) => placement.kind === 'sharded' && lineage.length === 1);
+    const placed = this.after.tables.filter(
+      ({ placement, lineage }) => placement.kind === 'sharded' && lineage.length === 1,
+    );
     const arrived = placed.filter((table) => this.isArriving(table));
     const isBelow = (table: ListedTable): boolean => {
       const { parent } = table.placement.kind === 'sharded' ? table.placement : {};
-      const above = parent && placed.find(({ placement }) => placement === plan.map.placementOf(parent.schema, parent.name));
+      const above =
+        parent && placed.find(({ placement }) => placement === plan.map.placementOf(parent.schema, parent.name));
       return above !== undefined && (arrived.includes(above) || isBelow(above));
     };
     const tables = placed.filter((table) => arrived.includes(table) || isBelow(table));
     const unplaced = await unplacedAmong(home.db, plan.map, tables);
-    await placeRows(this.run, [home, ...others], tables.filter((table) => !unplaced.includes(table)));
+    await placeRows(
+      this.run,
+      [home, ...others],
+      tables.filter((table) => !unplaced.includes(table)),
+    );
   }
 
   /** Its rows were not placed by the key that it may have now. */
@@ -260,4 +267,3 @@ async function refuseRows(sites: readonly Site[], table: string): Promise<void> 
     );
   }
 }
-
