@@ -1,12 +1,9 @@
-import { Readable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
-
 import { asError, sqlStateOf, YardError } from '@pgyard/errors';
 import type { PoolClient } from '@pgyard/router';
-import { from as copyFrom } from 'pg-copy-streams';
 
 import type { History, HistoryEntry } from './history';
-import { checksumOf, piecesOf, type Migration } from './read-migrations';
+import { checksumOf, type Migration } from './read-migrations';
+import { sendStatement } from './send-statement';
 import type { FileStatement, Step } from './split-steps';
 import type { ToolHistory } from './tool-history';
 
@@ -25,17 +22,21 @@ export function checksumOfSteps(steps: readonly Step[]): string {
 }
 
 /** Runs the steps that are left. One in a transaction commits together with its record. */
-export async function applyMigration(client: PoolClient, history: History, tool: ToolHistory | undefined, migration: PendingMigration): Promise<void> {
+export async function applyMigration(
+  client: PoolClient,
+  history: History,
+  tool: ToolHistory | undefined,
+  migration: PendingMigration,
+): Promise<void> {
   const { name, text, steps, progress } = migration;
   const entry = (done: number, state: HistoryEntry['state'] = 'partial'): HistoryEntry =>
     done === steps.length
       ? { name, state: 'applied', steps: done, checksum: checksumOf(text) }
       : { name, state, steps: done, checksum: checksumOfSteps(steps.slice(0, done)) };
   const run = async (statements: readonly FileStatement[], harmless: readonly string[] = []): Promise<void> => {
-    for (const { sql, line, data } of statements) {
-      const sent = data === undefined ? client.query(sql) : pipeline(Readable.from(bytesOf(data)), client.query(copyFrom(sql)));
-      await sent.catch((error: unknown) => {
-        if (!harmless.includes(sqlStateOf(error) ?? '')) throw failure(`${name}:${line}`, error);
+    for (const statement of statements) {
+      await sendStatement(client, statement).catch((error: unknown) => {
+        if (!harmless.includes(sqlStateOf(error) ?? '')) throw failure(`${name}:${statement.line}`, error);
       });
     }
   };
@@ -70,10 +71,6 @@ export async function applyMigration(client: PoolClient, history: History, tool:
     }
   }
   await client.query('RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL');
-}
-
-function* bytesOf(text: string): Generator<Buffer> {
-  for (const piece of piecesOf(text)) yield Buffer.from(piece);
 }
 
 function failure(where: string, cause: unknown): YardError {

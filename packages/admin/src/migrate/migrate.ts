@@ -94,7 +94,9 @@ async function applyPending(
   const findings = new Findings();
   // A file that ran while its directory was read as a flat one is not missing.
   const entries = (await history.entries()).filter(({ name }) => !leftOut.some((one) => one.normalize() === name));
-  const unrecorded = migrations.filter(({ name }) => !entries.some((one) => one.name === name && one.state === 'applied'));
+  const unrecorded = migrations.filter(
+    ({ name }) => !entries.some((one) => one.name === name && one.state === 'applied'),
+  );
   const byTool = (await tool?.appliedAmong(migrations, unrecorded, findings)) ?? [];
   const isOurs = ({ name }: { name: string }): boolean => !byTool.includes(name);
   const pending = pendingAmong(migrations.filter(isOurs), entries.filter(isOurs), findings);
@@ -111,7 +113,11 @@ async function applyPending(
   return { applied: names, pending: [], alreadyApplied };
 }
 
-function pendingAmong(migrations: readonly Migration[], entries: readonly HistoryEntry[], findings: Findings): PendingMigration[] {
+function pendingAmong(
+  migrations: readonly Migration[],
+  entries: readonly HistoryEntry[],
+  findings: Findings,
+): PendingMigration[] {
   for (const { name, steps } of entries) {
     if (steps === 0 || migrations.some((migration) => migration.name === name)) continue;
     const hint = 'check the directory and put the file back, or delete its row from pgyard_migrations.';

@@ -79,7 +79,7 @@ class ScriptReader {
   private parse(start: number, end: number): RawStmt[] | Stop {
     const sql = this.text.slice(start, end);
     if (sql.length > MAX_SQL_MEBIBYTES * 1024 * 1024) {
-      const hint = "split it, or give the rows as COPY data, as pg_dump does without --inserts.";
+      const hint = 'split it, or give the rows as COPY data, as pg_dump does without --inserts.';
       throw invalidMigration(this.name, `it has more than ${MAX_SQL_MEBIBYTES} MiB of SQL.`, hint);
     }
     try {

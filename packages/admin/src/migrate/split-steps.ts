@@ -1,4 +1,4 @@
-import type { Node } from 'libpg-query';
+import type { Node, UpdateStmt } from 'libpg-query';
 
 import { invalidMigration } from './file-errors';
 import { parseScript, type ScriptStatement } from './parse-script';
@@ -11,6 +11,8 @@ export interface FileStatement extends Omit<ScriptStatement, 'tree'> {
   readonly isMode: boolean;
   /** It takes no snapshot, and leaves the role as it is. */
   readonly isPreamble: boolean;
+  /** Set for a query or a write that may use rows of several shards: whether it returns any. */
+  readonly query: 'rows' | 'no rows' | undefined;
 }
 
 /** A part of a file that commits by itself. Most files are one step. */
@@ -23,6 +25,7 @@ export interface Step {
 const NO_TRANSACTION = ['VacuumStmt', 'ReindexStmt', 'ClusterStmt', 'CreatedbStmt', 'DropdbStmt'];
 const SAVEPOINTS = ['TRANS_STMT_SAVEPOINT', 'TRANS_STMT_RELEASE', 'TRANS_STMT_ROLLBACK_TO'];
 const MODES = ['TRANSACTION', 'TRANSACTION SNAPSHOT', 'transaction_isolation', 'transaction_deferrable'];
+const WRITES = ['InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt'];
 const ROLES = ['role', 'session_authorization'];
 
 /** Cuts a file at each COMMIT, and around each statement that can run in no transaction. The parser must be loaded. */
@@ -35,7 +38,8 @@ export function splitSteps(migration: Migration): Step[] {
     [begin, statements] = ['BEGIN', []];
   };
   for (const { tree, ...written } of parseScript(migration)) {
-    const statement = { ...written, ...traitsOf(tree) };
+    const traits = traitsOf(tree);
+    const statement = { ...written, ...traits, query: traits.isSetting ? undefined : queryOf(tree) };
     const control = 'TransactionStmt' in tree ? tree.TransactionStmt.kind : undefined;
     if (control === 'TRANS_STMT_COMMIT') endStep();
     else if (control === 'TRANS_STMT_BEGIN' || control === 'TRANS_STMT_START') begin = written.sql;
@@ -61,6 +65,14 @@ function traitsOf(tree: Node): Pick<FileStatement, 'isSetting' | 'isMode' | 'isP
   const { name = '', is_local: isLocal } = tree.VariableSetStmt;
   const isMode = MODES.includes(name);
   return { isSetting: !isLocal && !isMode, isMode, isPreamble: !ROLES.includes(name) };
+}
+
+function queryOf(tree: Node): FileStatement['query'] {
+  if ('SelectStmt' in tree) return tree.SelectStmt.intoClause ? undefined : 'rows';
+  const { selectStmt: source, withClause } = 'InsertStmt' in tree ? tree.InsertStmt : {};
+  if (source && 'SelectStmt' in source && source.SelectStmt.valuesLists && !withClause) return undefined;
+  if (!WRITES.some((type) => type in tree)) return undefined;
+  return (Object.values(tree)[0] as UpdateStmt).returningClause ? 'rows' : 'no rows';
 }
 
 /** With constants, which is how pg_dump sets the search_path. */

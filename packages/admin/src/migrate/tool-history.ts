@@ -52,7 +52,11 @@ export class ToolHistory {
   }
 
   /** The names of those of `unrecorded` that the tool has applied. Refuses the files of which that is not certain. */
-  async appliedAmong(all: readonly Migration[], unrecorded: readonly Migration[], findings: Findings): Promise<string[]> {
+  async appliedAmong(
+    all: readonly Migration[],
+    unrecorded: readonly Migration[],
+    findings: Findings,
+  ): Promise<string[]> {
     const entries = await this.entries();
     // A file that was renamed, or given another time, is known by its contents.
     const spare = entries.filter((entry) => !all.some((migration) => isEntryOf(entry, migration)));
