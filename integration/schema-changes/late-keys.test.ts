@@ -121,6 +121,23 @@ describe('a table that gets its shard key later', () => {
     await both('select * from star order by 1', 'select * from pin order by 1');
   });
 
+  it('finds the rows that it has on other shards while the foreign key to its parent is gone', async () => {
+    await both(
+      'create table doc (id int primary key, org_id int)',
+      'create table note (id int primary key, doc_id int unique references doc, n int)',
+      DOCS,
+      'insert into note select id, id, 0 from doc',
+      'create table star (note_id int references note)',
+      'alter table note drop constraint note_doc_id_fkey',
+      'update note set n = 1',
+      'insert into note select id + 10, null, 2 from doc',
+      'select * from note order by id',
+    );
+    for (const id of [1, 2]) await refused(`insert into note values (30, ${id}, 0)`, '23505');
+    await refused('insert into note values (1, 1, 1) on conflict do nothing', 'PGYARD_KEY_COLUMN');
+    await refused('insert into star values (1)', 'PGYARD_KEY_COLUMN');
+  });
+
   it('refuses a key that would part rows which a foreign key keeps together', async () => {
     await both('create table doc (id int primary key, team int, copy_of int references doc on delete cascade)', DOCS);
     await both('update doc set copy_of = 1');

@@ -9,7 +9,7 @@ import { from as copyFrom } from 'pg-copy-streams';
 import { piecesOf } from './read-migrations';
 import type { FileStatement } from './split-steps';
 
-const CANNOT_SPREAD = ['PGYARD_WRITE_SPREAD', 'PGYARD_KEY_REQUIRED'];
+const CANNOT_SPREAD = ['PGYARD_WRITE_SPREAD', 'PGYARD_KEY_REQUIRED', 'PGYARD_KEY_COLUMN'];
 
 export async function sendStatement(client: PoolClient, { sql, data, query }: FileStatement): Promise<void> {
   if (data !== undefined) await pipeline(Readable.from(bytesOf(data)), client.query(copyFrom(sql)));

@@ -82,6 +82,7 @@ function planIn(
       'copy into the sharded table itself.',
     );
   }
+  destination.checkNewRows(false);
   if (!key && !destination.ancestry)
     return { kind: 'single', shard: map.home, reason: `"${table.name}" is not placed yet` };
   if (key && !columns.includes(key) && !defaults.has(key) && !destination.takesNulls)

@@ -33,3 +33,13 @@ export function ancestryOf(table: Relation, schema: Schema, map: ShardMap): Ance
   const type = keyTypeOfColumn(parent.columns.find(({ name }) => name === placement.key));
   return type && { steps: [{ key, parent }], placement, type };
 }
+
+/** Whether the table or one above it lacks the foreign key to its parent. It may have had one, and rows on any shard. */
+export function lacksParentKey(table: Relation, schema: Schema, map: ShardMap): boolean {
+  const own = placementOf(table, map);
+  if (own.kind !== 'sharded' || !own.parent) return false;
+  const key = table.foreignKeys.find(({ name, isValidated }) => name === table.placedBy && isValidated);
+  const isToParent = key?.parent.schema === own.parent.schema && key.parent.name === own.parent.name;
+  const parent = isToParent ? schema.relation(key.parent) : undefined;
+  return !parent || lacksParentKey(parent, schema, map);
+}

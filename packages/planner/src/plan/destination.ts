@@ -5,7 +5,7 @@ import { placementOf } from '../placement/placement';
 import { keySpaceOf, type KeySpace } from '../placement/usage';
 import type { Column, Relation, Schema } from '../schema/schema';
 import { routedDefaults, type RoutedDefault } from './defaults';
-import { ancestryOf, type Ancestry } from '../placement/parents';
+import { ancestryOf, lacksParentKey, type Ancestry } from '../placement/parents';
 
 const NO_DEFAULTS: ReadonlyMap<Column, RoutedDefault> = new Map();
 
@@ -23,6 +23,7 @@ export class Destination {
   readonly isReference: boolean;
   readonly defaults: ReadonlyMap<Column, RoutedDefault>;
   readonly shards: readonly ShardName[];
+  private readonly lacksParentKey: boolean;
 
   constructor(
     readonly table: Relation,
@@ -34,6 +35,7 @@ export class Destination {
     this.space = keySpaceOf(table, map);
     this.key = table.columns.find(({ name }) => name === this.space?.placement.key);
     this.ancestry = ancestryOf(table, schema, map);
+    this.lacksParentKey = !this.ancestry && lacksParentKey(table, schema, map);
     this.isSharded = placement.kind === 'sharded';
     this.takesNulls = placement.kind === 'sharded' && (placement.nulls ?? placement.parent) !== undefined;
     const isPlaced = placement.kind === 'sharded' && (this.space ?? this.ancestry) !== undefined;
@@ -49,6 +51,16 @@ export class Destination {
     this.placing = names.flatMap((name) => table.columns.find((column) => column.name === name) ?? []);
     this.defaults = this.isSharded ? routedDefaults(table, this.placing) : NO_DEFAULTS;
     this.shards = isPlaced ? map.ownersOf(placement) : [map.home];
+  }
+
+  /** Refuses new rows that would wait on the home shard, although their parents or their conflicts may be on others. */
+  checkNewRows(mayConflictElsewhere: boolean): void {
+    if (!this.lacksParentKey || !(mayConflictElsewhere || this.table.placedBy)) return;
+    throw new YardError(
+      'PGYARD_KEY_COLUMN',
+      `"${this.table.name}" lives with its parent, but it or a table above it lacks the one validated foreign key that says how.`,
+      'add or validate that foreign key first. If there are several, name it with "via" in pgyard.json and run "pgyard init".',
+    );
   }
 
   /** For a key as the server prints it. */

@@ -45,7 +45,7 @@ export function prepareWrite(statement: ParsedStatement, context: PlanContext): 
   const insert = 'InsertStmt' in tree ? tree.InsertStmt : undefined;
   const destination = insert && destinationOf(insert.relation, context);
   if (!insert || !destination || destination.table.view) return general();
-  checkUpsert(insert, destination);
+  checkInsert(insert, destination);
 
   const target = insertTarget(insert, destination, context);
   const placed = once(() => prepareInsert(statement, target));
@@ -187,7 +187,7 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
     InsertStmt: (node) => {
       const destination = destinationOf(node.relation, context);
       if (!destination || destination.table.view) return unseen(node);
-      checkUpsert(node, destination);
+      checkInsert(node, destination);
       const target = insertTarget(node, destination, context);
       const conflictsElsewhere = mayConflictElsewhere(node, destination.table);
       arrivals.push({
@@ -221,7 +221,10 @@ function arrivalsIn(tree: Node, context: PlanContext): Arrival[] {
   return arrivals;
 }
 
-function checkUpsert({ onConflictClause, relation }: InsertStmt, { key, table }: Destination): void {
+function checkInsert(insert: InsertStmt, destination: Destination): void {
+  const { onConflictClause, relation } = insert;
+  const { key, table } = destination;
+  destination.checkNewRows(mayConflictElsewhere(insert, table));
   const sameAs = ['excluded', relation?.alias?.aliasname ?? table.name];
   if (key && newKeyIn(onConflictClause?.targetList, key.name, sameAs)) requireGuards([table]);
 }
