@@ -35,6 +35,7 @@ export { installSupport, writeOwnership } from './support/install-support';
 export { installTriggers, REFERENCE_TRIGGER, tablesWithWrongTriggers } from './support/install-triggers';
 export { installTriggersAndSequences } from './support/install-triggers-and-sequences';
 export { listedTables, type ListedColumn, type ListedTable } from './support/listed-tables';
+export { describeUnplaced, unplacedAmong } from './support/unplaced-tables';
 export { REFERENCE_MODE } from './support/reference-sql';
 export { followSequences, isInIdSlices, slicedIds } from './support/slice-sequences';
 export { supportFaults } from './support/support-faults';
@@ -59,7 +60,7 @@ export * from './claims/claim-triggers';
 export * from './claims/swap-claims';
 export { canBeLookedUp, uniqueIndexes } from './claims/unique-indexes';
 export { CATALOG_FORMAT } from './map/map-document';
-export { withCatalogPath } from './support/catalog-path';
+export { withCatalogPath, type Recalling } from './support/catalog-path';
 export {
   CLAIM_NOTICE,
   CLAIMS_SETTING,
