@@ -44,7 +44,7 @@ jobs:
     timeout-minutes: 20
     steps:
       - uses: actions/checkout@v4
-      - run: bash .ci/apt-install chromium prometheus
+      - run: bash .ci/apt-install chromium postgresql prometheus python3-asyncpg python3-psycopg
       - run: npm run test:tools
 
   containers:

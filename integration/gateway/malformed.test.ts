@@ -74,6 +74,8 @@ function messageOf(random: Random) {
   return random.one(
     () => query(random.pick(SQL)),
     () => Buffer.concat([parse(random.pick(SQL)), bind([], { portal: 'p' }), execute('p', random.between(0, 2))]),
+    () => Buffer.concat([SYNC, parse(random.pick(SQL)), bind([value()]), describePortal(), execute(), SYNC]),
+    () => Buffer.concat([SYNC, query('rollback')]),
     ...[parsed, parsed, bound, bound, () => SYNC, () => SYNC, () => FLUSH, () => COPY_DONE, () => copyFail('no')],
     () => execute(name(), random.between(-1, 2)),
     () => random.pick([describePortal, describeStatement, closePortal, closeStatement])(name()),

@@ -13,12 +13,14 @@ const PROGRAMS = join(__dirname, 'programs');
 const SHARDS = ['a', 'b', 'c'];
 
 let cluster, site: Site, folder: string;
+const children = [];
 beforeAll(async () => void (cluster = await startCluster({ shards: { a: {}, b: {}, c: {} } })));
 beforeEach(() => {
   folder = mkdtempSync(join(tmpdir(), 'pgyard-tools-'));
   symlinkSync(join(PROGRAMS, 'node_modules'), join(folder, 'node_modules'));
 });
 afterEach(async () => {
+  for (const child of children.splice(0)) child.kill();
   await site?.close();
   rmSync(folder, { recursive: true });
 });
@@ -42,6 +44,7 @@ function start([program, ...args]: string[], more = {}) {
     ...more,
   };
   const child = spawn(program, args, { cwd: folder, env });
+  children.push(child);
   const said = { out: '', err: '' };
   child.stdout.on('data', (text) => (said.out += text));
   child.stderr.on('data', (text) => (said.err += text));
@@ -84,10 +87,13 @@ describe('psql', () => {
   test('cancels on every shard at Ctrl-C, and goes on', async () => {
     await psql('insert into note select n, 1 from generate_series(1, 60) n');
     // `script` gives it a terminal.
-    const { child, said, ended } = start(['script', '-qefc', '"$NODE" "$CLI" run -- psql -XAtn', '/dev/null'], {
-      NODE: process.execPath,
-      CLI,
-    });
+    const { child, said, ended } = start(
+      ['script', '-qefc', 'exec "$NODE" "$CLI" run -- psql -XAtn -P pager=off', '/dev/null'],
+      {
+        NODE: process.execPath,
+        CLI,
+      },
+    );
     const sleepers = async () =>
       sum(await onEach(`select count(*) from pg_stat_activity where wait_event = 'PgSleep'`));
     child.stdin.write('update note set body = pg_sleep(50)::text;\n');
