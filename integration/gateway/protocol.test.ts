@@ -1,3 +1,4 @@
+import { Random } from '../scatter/random';
 import { reference, sharded } from '../support/yard';
 import {
   bind,
@@ -283,6 +284,24 @@ describe('binary results are those of one server', () => {
     for (const before of ['select', settings]) await same(`select ${list} from t where id = 1 order by k`, [1], before);
   });
 
+  test('for seeded numbers and times', () => {
+    const random = new Random(Number(process.env.PGYARD_SEED ?? 1));
+    const digits = (most) => random.several(1, most, () => random.pick([0, 0, 0, 0, 1, 9])).join('');
+    const rows = random.several(300, 300, () => {
+      const days = random.between(-2_400_000, random.pick([10_000, 100_000_000]));
+      return `(${random.pick(['', '-'])}${digits(14)}.${digits(14)}, date '2000-01-01' + ${days}, ${random.fraction()})`;
+    });
+    const at = `d + part * interval '1 day'`;
+    const list = `n, trunc(n), n::float8, d, ${at}, (${at})::timestamptz`;
+    return same(`select ${list} from (values ${rows}) v (n, d, part)`, [1], `set timezone = 'America/St_Johns'`);
+  });
+  test('of a type of the open transaction', () =>
+    expectSame(
+      talk(
+        [query(`begin; create type fresh as enum ('a')`)],
+        [run(`select 'a'::fresh from t where k = 5`, [], { results: [1] }), SYNC],
+      ),
+    ));
   test('in some columns only', () => same('select k, id, v from t order by k, id', [1, 0, 1]));
   test('of a write', () => same('update t set v = 1 where k = 5 and id = 1 returning k, array[id]'));
   test('of many rows', () => same('select n, array[n] from t, generate_series(1, 2000) n order by n'));

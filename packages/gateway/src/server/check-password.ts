@@ -1,18 +1,11 @@
 import { asError, describeError, sqlStateOf, within } from '@pgyard/errors';
 import pg from 'pg';
-import { parseIntoClientConfig } from 'pg-connection-string';
 import { FatalError } from '../protocol/errors';
 
 const CONNECT_MS = 5000;
 const GOODBYE_MS = 1000;
 /** The server is starting or stopping. */
 const NOT_NOW = '57P03';
-
-/** A server's URL without a login, as options. */
-export function serverOptions(url: string): pg.ClientConfig {
-  const { user: _user, password: _password, ...options } = parseIntoClientConfig(url);
-  return options;
-}
 
 /**
  * Has the first of these servers that answers judge a login. Rejects with its refusal. Otherwise it gives the server, and

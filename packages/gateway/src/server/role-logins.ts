@@ -1,7 +1,8 @@
 import type { Pool, PoolConfig } from '@pgyard/router';
 import type pg from 'pg';
+import { parseIntoClientConfig } from 'pg-connection-string';
 import { FatalError } from '../protocol/errors';
-import { checkPassword, serverOptions } from './check-password';
+import { checkPassword } from './check-password';
 import { gatewayPool } from './gateway-pool';
 import type { Admission, Logins } from './logins';
 
@@ -34,7 +35,7 @@ export class RoleLogins implements Logins {
   private isClosed = false;
 
   constructor(private readonly options: RoleLoginOptions) {
-    this.servers = options.servers.map(serverOptions);
+    this.servers = options.servers.map((url) => parseIntoClientConfig(url));
     this.database = this.servers[0]?.database ?? '';
   }
 

@@ -5,7 +5,7 @@ import pg from 'pg';
 import type { Execute } from '../protocol/client-messages';
 import { FatalError } from '../protocol/errors';
 import type { Portal } from './portals';
-import { checkNotFailed, haveSameTypes, resultTypeChanged } from './prepared-statement';
+import { checkNotFailed, isAsDescribed, resultTypeChanged } from './prepared-statement';
 import { complete, givesRows, isSelect } from './results';
 import { RowSender } from './row-sender';
 import type { RowStream } from './row-stream';
@@ -48,7 +48,7 @@ export async function fetch(state: SessionState, name: string, maxRows: number, 
   const rows = new RowSender(connection, state.stream({ text }), portal?.binary);
   if (portal?.binary?.needsServer) await rows.stream.hold(portals.room);
   await rows.start();
-  if (portal?.fields && !haveSameTypes(portal.fields, rows.stream.fields)) throw resultTypeChanged();
+  if (portal?.fields && !isAsDescribed(rows.stream.fields, portal.fields)) throw resultTypeChanged();
   const count = await rows.send(Infinity);
   if (count === maxRows) connection.writer.signal('portal-suspended');
   else connection.writer.commandComplete(`SELECT ${count}`);
@@ -84,7 +84,7 @@ async function start(state: SessionState, portal: Portal, execution: Execution):
   try {
     if (portal.binary?.needsServer) await stream.hold(state.portals.room);
     await rows.start();
-    if (portal.fields && !haveSameTypes(portal.fields, stream.fields)) throw resultTypeChanged();
+    if (portal.fields && !isAsDescribed(stream.fields, portal.fields)) throw resultTypeChanged();
     if (execution.owesDescription) describeResult(state, stream, statement);
     await sendRows(state, portal, rows, execution.maxRows);
   } catch (error) {

@@ -1,4 +1,4 @@
-import type { Statement } from '@pgyard/planner';
+import { FIRST_USER_OID, type Statement } from '@pgyard/planner';
 import { serverError, type Description, type RawCall, type RawClient } from '@pgyard/router/internal';
 import type pg from 'pg';
 import { textOf } from '../protocol/body';
@@ -103,8 +103,15 @@ export class PreparedStatement {
   }
 }
 
-export function haveSameTypes(left: readonly pg.FieldDef[], right: readonly pg.FieldDef[]): boolean {
-  const isSame = ({ dataTypeID }: pg.FieldDef, at: number): boolean => dataTypeID === right[at]?.dataTypeID;
+/** For a result, which has its own shard's OID for a type that is not committed yet. */
+export function isAsDescribed(result: readonly pg.FieldDef[], described: readonly pg.FieldDef[]): boolean {
+  return haveSameTypes(result, described, FIRST_USER_OID);
+}
+
+/** OIDs from `alikeFrom` on count as equal. */
+function haveSameTypes(left: readonly pg.FieldDef[], right: readonly pg.FieldDef[], alikeFrom = Infinity): boolean {
+  const isSame = ({ dataTypeID }: pg.FieldDef, at: number): boolean =>
+    Math.min(dataTypeID, alikeFrom) === Math.min(right[at]?.dataTypeID ?? 0, alikeFrom);
   return left.length === right.length && left.every(isSame);
 }
 

@@ -1,5 +1,6 @@
 import type { Statement } from '@pgyard/planner';
 import type { RawCall } from '@pgyard/router/internal';
+import { FatalError } from '../protocol/errors';
 import type { Connection } from './connection';
 import { clientCopyOf, runCopy } from './copy';
 import { ImplicitTransaction } from './implicit-transaction';
@@ -47,6 +48,11 @@ export class SessionState {
 
   /** After a statement has succeeded. No promise if there is nothing to do, as is usual. */
   follow(statement: Statement | undefined): Promise<void> | undefined {
+    if (
+      statement?.action.kind === 'unparsed' &&
+      this.portals.latest?.results.some(({ tag }) => tag?.startsWith('COPY'))
+    )
+      throw new FatalError('0A000', 'this text has run, but the data of its COPY was not sent', 'Send that by itself.');
     if (statement) this.statements.follow(statement);
     return this.settings.follow(statement);
   }

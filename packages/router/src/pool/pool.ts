@@ -48,8 +48,10 @@ export function routingOf(pool: Pool): RoutedPool | undefined {
 
 /** For the gateway. The pool must be one that routes. Its clients do not count against the pool's own. */
 export async function openRawClient(pool: Pool): Promise<RawClient> {
-  await pool.ready();
-  return RawClient.open((routings.get(pool) as RoutedPool).router);
+  const { router } = routings.get(pool) as RoutedPool;
+  // Only once, since it waits for the probes of nodes that are down too.
+  if (!router.plans.isReady) await pool.ready();
+  return new RawClient(router);
 }
 
 type Listener<Name extends keyof PoolEvents> = (event: PoolEvents[Name]) => unknown;

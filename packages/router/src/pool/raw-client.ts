@@ -59,9 +59,10 @@ export class RawClient extends EventEmitter<RawEvents> {
   /** The context in which its settings were last found to print exactly. */
   private exactIn: string | undefined;
 
-  private constructor(private readonly router: Router) {
+  /** The router's plans must be ready. */
+  constructor(private readonly router: Router) {
     super();
-    this.inbox = new Inbox(this as EventEmitter, router.notifications);
+    this.inbox = new Inbox(this, router.notifications);
     this.session = router.openSession(AS_TEXT, {
       notice: (message) => this.emit('notice', message as object),
       notification: (message) => this.inbox.add(message),
@@ -73,11 +74,6 @@ export class RawClient extends EventEmitter<RawEvents> {
     const look = (): void => void (this.current?.state === 'waiting' && !this.current.copy && watch.look());
     this.watching = setInterval(look, Math.min(router.options.nodeTimeoutMs / 2, MAX_TIMER_MS)).unref();
     liveSessions.add(this.session);
-  }
-
-  static async open(router: Router): Promise<RawClient> {
-    await router.plans.makeReady(performance.now());
-    return new RawClient(router);
   }
 
   get transactionStatus(): 'I' | 'T' | 'E' {
