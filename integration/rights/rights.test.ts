@@ -453,7 +453,9 @@ describe('schema pgyard', () => {
     function reaches_listed(name,boolean):
     function read_claim_log(integer,boolean) as owner: PUBLIC EXECUTE
     function record_change() as owner: PUBLIC EXECUTE
+    function refuse_ddl(): PUBLIC EXECUTE
     function refuse_hidden(regclass,name):
+    function refuse_write(): PUBLIC EXECUTE
     function reject_row(): PUBLIC EXECUTE
     function relay_notification(text,text): PUBLIC EXECUTE
     function relay_row(oid,anyelement): PUBLIC EXECUTE

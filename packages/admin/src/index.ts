@@ -15,6 +15,7 @@ export { checkParentKeys } from './init/check-parent-keys';
 export { checkNodes } from './init/check-nodes';
 export { DEFAULT_TIMEOUT_MS, initCluster, MAP_LOCK, type InitReport } from './init/init-cluster';
 export { describePlacement } from './init/map-changes';
+export { checkRoutersOnlyRights } from './init/routers-only';
 export { migrate, MIGRATE_TIMEOUT_MS, type MigrateReport } from './migrate/migrate';
 export { connectionString, parseAddress, parsePeer, type Environment, type NodeAddress } from './nodes/node-address';
 export { connectToNode } from './nodes/connect-to-node';

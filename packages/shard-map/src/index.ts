@@ -11,6 +11,7 @@ export type {
   MoveState,
   Placement,
   RangeDefinition,
+  RoutersOnly,
   ShardDefinition,
   ShardedPlacement,
   ShardName,

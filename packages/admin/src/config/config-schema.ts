@@ -75,6 +75,9 @@ const config = fields(
     $schema: z.string('give a string.').optional(),
     virtualShards: z.number('give a power of two, such as 1024, with no quotes.').optional(),
     home: shardName.optional(),
+    routersOnly: z
+      .array(z.enum(['ddl', 'writes'], 'give "ddl" or "writes".'), 'give a list, as in ["ddl", "writes"].')
+      .optional(),
     shards: z.record(z.string(), shard, 'name each shard, as in { "a": { "primary": "postgres://app@db-a/shop" } }.'),
     distributions: z.record(z.string(), distribution, 'give an object, with a name for each.').optional(),
     tables: z.record(z.string(), table, 'name each table, as in { "invoice": { "key": "customer_id" } }.').optional(),

@@ -96,6 +96,7 @@ function toCluster(
     })),
     distributions: Object.entries(fields.distributions ?? {}).map(([name, value]) => toDistribution(name, value)),
     tables: toTables(fields.tables ?? {}),
+    routersOnly: fields.routersOnly,
   });
   // The map has refused an empty list.
   return { map, shards: shards as [ShardAddresses, ...ShardAddresses[]] };

@@ -3,6 +3,7 @@ import { listedTables, tablesWithWrongTriggers, unenforceableConstraints } from 
 import { crossingFaults } from '../crossing/crossing-faults';
 import { parentKeyFaults } from '../init/check-parent-keys';
 import { checkRights } from './check-rights';
+import { checkRoutersOnly } from './check-routers-only';
 import { readOnly, type Examination } from './examination';
 import { persistent } from './persistent';
 
@@ -112,6 +113,7 @@ export async function checkGuards(examination: Examination): Promise<void> {
   const { map, primaries, onEach, report } = examination;
   if (!map) return;
   await checkRights(examination);
+  await checkRoutersOnly(examination);
   await onEach(primaries, async (session, { shard }) => {
     for (const table of await readOnly(session, () => tablesWithWrongTriggers(session, map, shard))) {
       report(

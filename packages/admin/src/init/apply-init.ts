@@ -1,5 +1,7 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 import { updateMap } from '@pgyard/shard-map';
-import { createCatalog, writeIdentity } from '@pgyard/shard-map/internal';
+import { createCatalog, SCHEMA_TRUST_MS, writeIdentity } from '@pgyard/shard-map/internal';
 
 import { eventually } from '../eventually';
 import type { Findings } from '../findings';
@@ -7,6 +9,7 @@ import { claimSchema } from '../nodes/schema-owner';
 import { installOnShards } from './install-on-shards';
 import type { InitPlan } from './plan-init';
 import { copyReferenceTables } from './reference-tables';
+import { applyRoutersOnly } from './routers-only';
 import type { ClusterSessions } from './shard-sessions';
 import { identityOf, UNFINISHED_MARK } from './stored-state';
 
@@ -40,6 +43,7 @@ export async function applyInit(
   });
   await installOnShards(shards, plan.map, findings);
   if (plan.action === 'create') await claim();
+  await applyRoutersOnly(shards, plan.map, 'removals');
   await home.transaction(async () => {
     if (plan.action === 'update') return updateMap(home, plan.map);
     await createCatalog(home, plan.map);
@@ -47,6 +51,9 @@ export async function applyInit(
   });
   // Routers must have the map by which the claims are made.
   if (plan.action === 'update') await claim();
+  // Routers mark their connections once they have read this map, and one behind a pooler cannot be asked if it has.
+  if (plan.refusesMore) await sleep(SCHEMA_TRUST_MS);
+  await applyRoutersOnly(shards, plan.map);
 }
 
 // Servers cloned from one image look alike, so only the identity that a replica replays shows whom it follows.

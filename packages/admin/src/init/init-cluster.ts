@@ -10,6 +10,7 @@ import { reconcileCrossingKeys } from '../crossing/reconcile-crossing-keys';
 import { applyInit } from './apply-init';
 import { installOnShards } from './install-on-shards';
 import { planInit, type InitPlan } from './plan-init';
+import { applyRoutersOnly } from './routers-only';
 import { sitesOf, withSessions } from './shard-sessions';
 
 export const DEFAULT_TIMEOUT_MS = 600_000;
@@ -60,6 +61,7 @@ export async function initCluster(config: Config, options: InitOptions = {}): Pr
       if (action === 'none') {
         await installOnShards(shards, map, findings);
         await claim();
+        await applyRoutersOnly(shards, map);
         return report;
       }
       if (!(await approve(report))) return report;

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 
 import type { DistributionDefinition, ShardMap, TableDefinition } from '@pgyard/shard-map';
+import { isRoutersOnly } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName, type TableName } from '../table-name';
@@ -61,7 +62,17 @@ export function describeChanges(stored: ShardMap, wanted: ShardMap): string[] {
       changes.push(`set the ${field} of "${formatTableName(table)}" to ${JSON.stringify(table[field] ?? [])}`);
     }
   }
-  return changes;
+  return [...changes, ...describeRoutersOnly(stored, wanted)];
+}
+
+/** One line for each kind of statement that the shards will begin or cease to refuse. */
+export function describeRoutersOnly(stored: ShardMap | undefined, wanted: ShardMap): string[] {
+  return (['ddl', 'writes'] as const).flatMap((kind) => {
+    const isWanted = isRoutersOnly(wanted, kind);
+    if (isWanted === (stored !== undefined && isRoutersOnly(stored, kind))) return [];
+    const what = kind === 'ddl' ? 'DDL' : 'writes of listed tables';
+    return `have the shards ${isWanted ? 'refuse' : 'accept'} ${what} from connections that are not a router's`;
+  });
 }
 
 export function describePlacement({ placement }: TableDefinition): string {

@@ -1,5 +1,5 @@
 import { ShardMap } from '@pgyard/shard-map';
-import { moveUnderWay, needsFormat2 } from '@pgyard/shard-map/internal';
+import { isRoutersOnly, moveUnderWay, needsFormat2 } from '@pgyard/shard-map/internal';
 
 import type { Findings } from '../findings';
 import { formatTableName } from '../table-name';
@@ -11,8 +11,9 @@ import { checkTable, findTables, keyTypeIn, type FoundTable } from './check-tabl
 import { formatChange, requireNewRouters } from '../claims/routers';
 import { checkUniqueColumns } from './check-unique-columns';
 import { checkWrites } from './check-writes';
-import { checkSameLayout, describeChanges, tablesPlacedAnew } from './map-changes';
+import { checkSameLayout, describeChanges, describeRoutersOnly, tablesPlacedAnew } from './map-changes';
 import { checkReferenceTable, type PendingCopy } from './reference-tables';
+import { checkRoutersOnlyRights } from './routers-only';
 import type { ClusterSessions } from './shard-sessions';
 import { checkIdentities, checkOwners, readStoredState } from './stored-state';
 import { sameTable } from './table-facts';
@@ -24,7 +25,11 @@ export interface InitPlan {
   /** What is to be done to the map, in words. */
   readonly changes: readonly string[];
   readonly copies: readonly PendingCopy[];
+  /** It adds to the `routersOnly` of a cluster that may be in use. */
+  readonly refusesMore: boolean;
 }
+
+type MapPlan = Pick<InitPlan, 'action' | 'map' | 'changes'>;
 
 /** Runs every check and decides what to write. Changes nothing. */
 export async function planInit(shards: ClusterSessions, wanted: ShardMap, findings: Findings): Promise<InitPlan> {
@@ -62,6 +67,8 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   const clusterId = state.kind === 'none' ? wanted.clusterId : state.clusterId;
   const plan = stored ? planUpdate(stored, wanted, tables) : await planCreation(wanted, clusterId, tables);
   if (stored && plan.map.format > stored.format) await requireNewRouters(shards[0].primary, plan.map.format);
+  for (const { primary } of shards) await checkRoutersOnlyRights(primary, plan.map, findings);
+  findings.stopIfRefused();
   // Only the rows of tables placed anew are read: the others are in use, and routers keep them right.
   const copies: PendingCopy[] = [];
   for (const table of tables.filter((found) => placedAnew.some((other) => sameTable(found, other)))) {
@@ -77,14 +84,11 @@ export async function planInit(shards: ClusterSessions, wanted: ShardMap, findin
   await checkRelatedRows(shards, plan.map, placedAnew, findings);
   findings.stopIfRefused();
   await checkWrites(shards, plan.map, findings);
-  return { ...plan, copies };
+  const refusesMore = plan.map.document.routersOnly?.some((kind) => stored && !isRoutersOnly(stored, kind)) ?? false;
+  return { ...plan, copies, refusesMore };
 }
 
-async function planCreation(
-  wanted: ShardMap,
-  clusterId: string,
-  tables: readonly FoundTable[],
-): Promise<Omit<InitPlan, 'copies'>> {
+async function planCreation(wanted: ShardMap, clusterId: string, tables: readonly FoundTable[]): Promise<MapPlan> {
   let { assignment } = wanted.document;
   let placing = `spread ${wanted.virtualShards} virtual shards over the shards by weight`;
   for (const table of tables) {
@@ -98,7 +102,7 @@ async function planCreation(
   return {
     action: 'create',
     map: new ShardMap(1, { ...wanted.document, clusterId, assignment }),
-    changes: [`create the catalog on shard ${wanted.home}`, placing],
+    changes: [`create the catalog on shard ${wanted.home}`, placing, ...describeRoutersOnly(undefined, wanted)],
   };
 }
 
@@ -113,10 +117,11 @@ function formatNeededBy({ document }: ShardMap, tables: readonly FoundTable[]): 
   ];
   const usesNewField = ({ lookup, crossing, placement }: FoundTable): boolean =>
     !!(lookup ?? crossing ?? (placement.kind === 'sharded' && (placement.parent ?? placement.nulls)));
-  return tables.some(usesNewField) || keyTypes.some(needsFormat2) ? 2 : 1;
+  // The shards would refuse the first release's commands, and its routers behind a pooler.
+  return document.routersOnly || tables.some(usesNewField) || keyTypes.some(needsFormat2) ? 2 : 1;
 }
 
-function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTable[]): Omit<InitPlan, 'copies'> {
+function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTable[]): MapPlan {
   const format = Math.max(stored.format, formatNeededBy(wanted, tables));
   const changes = [...(format > stored.format ? [formatChange(format)] : []), ...describeChanges(stored, wanted)];
   if (changes.length === 0) return { action: 'none', map: stored, changes };
@@ -136,6 +141,7 @@ function planUpdate(stored: ShardMap, wanted: ShardMap, tables: readonly FoundTa
       ...table,
     })),
     distributions: wanted.document.distributions,
+    routersOnly: wanted.document.routersOnly,
   });
   return { action: 'update', map, changes };
 }

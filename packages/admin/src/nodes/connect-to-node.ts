@@ -1,5 +1,6 @@
 import { AdminConnection, type ConnectionPolicy } from '@pgyard/connection';
 import { YardError } from '@pgyard/errors';
+import { ROUTERS_ONLY_SETTING } from '@pgyard/shard-map/internal';
 import { DatabaseError } from 'pg';
 
 import { connectionString, type NodeAddress } from './node-address';
@@ -12,7 +13,7 @@ const SILENCE_MARGIN_MS = 2000;
 // Rows print alike on every server, and row security raises an error instead of hiding rows from a check. No other
 // role's function or operator can stand in for a built-in one.
 const SETTINGS = `
-  SET LOCAL search_path = pg_catalog, pg_temp;
+  SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL ${ROUTERS_ONLY_SETTING} = off;
   SET LOCAL row_security = off; SET LOCAL lock_timeout = ${LOCK_TIMEOUT_MS};
   SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO, YMD';
   SET LOCAL IntervalStyle = 'postgres'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex'`;

@@ -4,7 +4,7 @@ const WIDTH = 110;
 
 /** The plan as a pgyard.json. `primary` is the database's URL, or a variable that holds it. */
 export function configText(report: PlanReport, primary: string, replicas: readonly string[] = []): string {
-  const { tenant, shard, tables, warnings } = report;
+  const { tenant, shard, tables, routersOnly, warnings } = report;
   const section = (title: string, kinds: readonly PlannedTable['placed'][]): string[] => {
     const listed = tables.filter(({ placed }) => kinds.includes(placed));
     return listed.length === 0 ? [] : ['', `    // ${title}`, '', ...listed.flatMap((one) => entryLines(one, report))];
@@ -17,6 +17,8 @@ export function configText(report: PlanReport, primary: string, replicas: readon
     '    // The database as it is today. Bring in others with "pgyard shard add", and then list them here.',
     `    ${json(shard)}: ${fieldsText({ primary, ...(replicas.length > 0 && { replicas }) })},`,
     '  },',
+    ...comment('  ', routersOnly.reason),
+    ...(routersOnly.kinds.length > 0 ? [`  "routersOnly": ${json(routersOnly.kinds)},`] : []),
     '  "tables": {',
     ...section('SHARDED: the rows of one tenant are on one shard.', ['key', 'parent']).slice(1),
     ...section('COPIED to every shard. A write to one of these changes all shards.', ['reference']),

@@ -13,6 +13,7 @@ import { choosePlacements } from './choose-placements';
 import { findTenant } from './find-tenant';
 import { LargestTenants } from './largest-tenants';
 import { namedColumns } from './named-columns';
+import { proposeRoutersOnly } from './propose-routers-only';
 import { proposedMap } from './proposed-map';
 import { readModel } from './read-model';
 import { readRecordedStatements, readStatementFile, type Statements } from './read-statements';
@@ -99,6 +100,7 @@ async function plan(db: AdminConnection, options: PlanOptions, given?: Statement
     uniqueIndexes: indexes.map(describeIndex),
     largestTenants: { isEstimate: sizes.isEstimate, tenants: sizes.largest },
     workload: statements ? await judgeWorkload(statements, outcomeOf, eachOf) : null,
+    routersOnly: await proposeRoutersOnly(db),
     warnings: await findWarnings(db, outcomeOf, proposal, map, keys),
   };
 }

@@ -4,6 +4,7 @@ import type { TableFields } from '../config/config-schema';
 import type { Choice } from './choice';
 import type { TenantComparison } from './compare-tenants';
 import type { TenantSize } from './largest-tenants';
+import type { RoutersOnlyProposal } from './propose-routers-only';
 import type { Workload } from './workload';
 
 export interface PlannedTable {
@@ -47,6 +48,7 @@ export interface PlanReport {
   readonly largestTenants: { readonly isEstimate: boolean; readonly tenants: readonly TenantSize[] };
   /** Null without a file of statements or pg_stat_statements. */
   readonly workload: Workload | null;
+  readonly routersOnly: RoutersOnlyProposal;
   readonly warnings: readonly string[];
 }
 

@@ -59,7 +59,13 @@ async function plan(flags: PlanFlags, context: Context): Promise<void> {
   });
   const { output } = context;
   output.result({ file: out, ...report });
-  output.lines(...planLines(report), '', `Wrote ${out}. Nothing in the database has changed.`);
+  output.lines(
+    ...planLines(report),
+    '',
+    report.routersOnly.reason,
+    '',
+    `Wrote ${out}. Nothing in the database has changed.`,
+  );
   output.aside(...report.warnings.map((warning) => `warning: ${warning}`));
 }
 

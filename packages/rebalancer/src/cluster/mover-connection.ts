@@ -1,6 +1,7 @@
 import { connectToNode, type NodeAddress } from '@pgyard/admin';
 import type { AdminConnection, ConnectionPolicy } from '@pgyard/connection';
 import { sqlStateOf, YardError } from '@pgyard/errors';
+import { ROUTERS_ONLY_SETTING } from '@pgyard/shard-map/internal';
 import { escapeLiteral } from 'pg';
 
 // Rows and definitions print alike on every server, and row security raises an error instead of hiding rows.
@@ -8,7 +9,8 @@ const SETTINGS = `
   SET search_path = pg_catalog; SET row_security = off; SET default_transaction_isolation = 'read committed';
   SET default_transaction_read_only = off; SET idle_in_transaction_session_timeout = 0; SET idle_session_timeout = 0;
   SET lock_timeout = 0; SET TimeZone = 'UTC'; SET DateStyle = 'ISO, YMD'; SET IntervalStyle = 'postgres';
-  SET extra_float_digits = 3; SET bytea_output = 'hex'; SET lc_monetary = 'C'; SET jit = off; SET synchronous_commit = on`;
+  SET extra_float_digits = 3; SET bytea_output = 'hex'; SET lc_monetary = 'C'; SET jit = off; SET synchronous_commit = on;
+  SET ${ROUTERS_ONLY_SETTING} = off`;
 
 interface Facts {
   readonly major: number;

@@ -1,6 +1,7 @@
 import {
   catalogOwner,
   checkNodes,
+  checkRoutersOnlyRights,
   checkSchemaIsOurs,
   claimSchema,
   parseAddress,
@@ -15,6 +16,7 @@ import {
   installSupport,
   installTriggersAndSequences,
   readIdentity,
+  routersOnlyChanges,
   writeIdentity,
 } from '@pgyard/shard-map/internal';
 
@@ -81,6 +83,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
   findings.stopIfRefused();
   await checkServers(cluster, batch, findings);
   await checkPreparedTransactions([home, target], map, findings);
+  await checkRoutersOnlyRights(target.forInitChecks, map, findings);
   const references = tablesMovedBy(batch, await readTables(home, map));
   await checkSourceTables(home, references, findings);
   checkOwnTables(home, references, findings);
@@ -104,6 +107,7 @@ async function propose(cluster: Cluster, shard: NewShard, findings: Findings): P
           findings.stopIfRefused();
         }
         await installTriggersAndSequences(server, joined, name);
+        for (const { sql } of await routersOnlyChanges(server, joined)) await server.query(sql);
         await checkReferenceKeys(server, joined, findings);
         const changes = (await canRelax(server)) ? await crossingChanges(server, joined, name) : [];
         for (const change of changes) await change.apply(server);

@@ -11,9 +11,9 @@ const FORMAT = 1;
 const MIN_TIMEOUT_MS = 3000;
 
 // The lock keeps monitors that start together from creating the table twice. Default privileges could let
-// other roles write it.
+// other roles write it. The witness may be a shard of some cluster that has `routersOnly`.
 const SET_UP_SQL = `set synchronous_commit = on; set default_transaction_isolation = 'read committed';
-  set application_name = 'pgyard monitor';
+  set application_name = 'pgyard monitor'; set pgyard.routers_only = off;
   do $$ declare other text; begin
     if to_regclass('pgyard_witness.shard') is not null then return; end if;
     perform pg_advisory_xact_lock(hashtext('pgyard_witness'));

@@ -320,6 +320,7 @@ export class Leases {
       throw error;
     }
     connection.settings = wanted;
+    connection.doubtMark();
     return lease;
   }
 }

@@ -109,6 +109,7 @@ export class StateTracker {
   ): Promise<void> {
     const changes = await readSettings(connection, names);
     connection.settings = connection.settings.with(changes);
+    connection.doubtMark();
     this.leases.settings = this.leases.settings.with(changes.filter(([name]) => !confirmed.has(name)));
     for (const [name, value] of new Map(changes)) if (value === this.expected.get(name)) confirmed.add(name);
   }

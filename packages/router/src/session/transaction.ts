@@ -6,6 +6,7 @@ import pg from 'pg';
 import { catchUp, isFresh } from '../cluster/freshness/choose-replica';
 import type { Requirement } from '../cluster/freshness/requirement';
 import { located } from '../cluster/nodes/failures';
+import { TRANSACTION_MARK_SQL } from '../cluster/map/router-mark';
 import type { Lease } from '../cluster/nodes/lease';
 import type { Node } from '../cluster/nodes/node';
 import type { Shard } from '../cluster/nodes/shard';
@@ -380,6 +381,7 @@ export class Transaction {
   private async begin(lease: Lease): Promise<Part | undefined> {
     const steps = this.steps.map(({ sql }) => sql);
     if (this.hearsClaims()) steps.splice(1, 0, HEAR_CLAIMS_SQL);
+    if (lease.connection.isMarkedByName) steps.splice(1, 0, TRANSACTION_MARK_SQL);
     // READ WRITE overrides the default by which a fenced primary shows itself.
     const readOnly = this.modes.readOnly === false ? 'default_transaction_read_only' : 'transaction_read_only';
     steps.push(`show ${lease.onReplica ? 'transaction_isolation' : readOnly}`);

@@ -145,6 +145,9 @@ export interface MoveState extends Batch {
   readonly done: number;
 }
 
+/** What shards can be told to accept only from routers: DDL, and writes of sharded and reference tables. */
+export type RoutersOnly = 'ddl' | 'writes';
+
 /** The map as the catalog stores it, in JSON. Keys are strings, because JSON numbers cannot hold every int8. */
 export interface MapDocument {
   /** The catalog format that it needs. Default 1. From 2 on, unique constraints hold across shards. */
@@ -168,6 +171,8 @@ export interface MapDocument {
    * numbers that its sequences give. Missing while that is just the list of shards.
    */
   readonly idSlices?: readonly ShardName[];
+  /** What the shards refuse from connections that are not a router's. Needs format 2. Default: nothing. */
+  readonly routersOnly?: readonly RoutersOnly[] | undefined;
   /** Set while a move is under way, or was interrupted. */
   readonly move?: MoveState | undefined;
   /** For each shard that a move has given rows to, the version of the map that last did. */

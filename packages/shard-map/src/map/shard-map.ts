@@ -15,6 +15,7 @@ import {
   type DistributionDefinition,
   type MapDocument,
   type Placement,
+  type RoutersOnly,
   type ShardDefinition,
   type ShardedPlacement,
   type ShardName,
@@ -43,6 +44,8 @@ export interface MapOptions {
   readonly distributions?: readonly DistributionDefinition[];
   /** The sharded and reference tables. Default: none. */
   readonly tables?: readonly TableDefinition[];
+  /** What the shards refuse from connections that are not a router's. Default: nothing. */
+  readonly routersOnly?: readonly RoutersOnly[] | undefined;
 }
 
 /** One version of the map: which shard owns each key of each table. Immutable. */
@@ -86,6 +89,7 @@ export class ShardMap {
       pinnedKeys: [],
       distributions: options.distributions ?? [],
       tables: options.tables ?? [],
+      routersOnly: options.routersOnly?.length ? [...new Set(options.routersOnly)].sort() : undefined,
     });
   }
 

@@ -13,6 +13,7 @@ import { CROSSING_KEYS } from './crossing-sql';
 import { GUARD } from './guard-sql';
 import { RELAY } from './relay-sql';
 import { RELOCATION } from './relocation-sql';
+import { ROUTERS_ONLY } from './routers-only-sql';
 import { WORK_LOG } from './work-log-sql';
 
 // A false report could get a transaction cancelled, or hide its deadlock.
@@ -62,7 +63,7 @@ const IDS: SupportPart = {
 const CLAIMS = [CLAIM_NOTES, PLAIN_CLAIM_NOTES, CLAIM_STORE, CLAIM_PROBES, CLAIM_LOG, USED_IDS];
 const RELATED_ROWS = [WORK_LOG, CROSSING_KEYS, RELOCATION, RELAY];
 // Decisions come last: commits across shards wait from the moment that their table is altered.
-const PARTS = [ROLES, WAITS, IDS, GUARD, REFERENCE_CHANGES, MOVES, ...CLAIMS, ...RELATED_ROWS, DECISIONS];
+const PARTS = [ROLES, WAITS, IDS, GUARD, ROUTERS_ONLY, REFERENCE_CHANGES, MOVES, ...CLAIMS, ...RELATED_ROWS, DECISIONS];
 
 export const SUPPORT_FUNCTIONS = PARTS.flatMap(({ functions }) => functions);
 

@@ -11,6 +11,7 @@ import type { Shard } from '../nodes/shard';
 import { MapChanged } from './map-changed';
 import { askMinimumVersion, type Verdict } from './minimum-version';
 import { MoveListener } from './move-listener';
+import { routerMarkSql } from './router-mark';
 
 /** What the fence needs of the topology. */
 export interface MapSource {
@@ -111,7 +112,9 @@ export class Fence {
       const mapLock = new MapVersionLock(connection, version, this.id, state.mapLocks);
       mapLock.recalled = version !== this.source.map?.version;
       try {
-        const own = await askMinimumVersion(connection, version, mapLock.sql('lock'));
+        const mark = this.source.map?.document.routersOnly ? `; ${routerMarkSql(connection)}` : '';
+        const own = await askMinimumVersion(connection, version, mapLock.sql('lock') + mark);
+        connection.isMarkedByName = own.isPooled && mark !== '';
         this.keepsSnapshot = own.keepsSnapshot;
         if (own.isPooled) await this.admitPooled(shard);
         // A replica may not have replayed the minimum version yet, and has no cutover lock.

@@ -14,6 +14,8 @@ export class NodeConnection extends Connection {
   /** Known only with sharding or multiplex. Behind a pooler it changes from one transaction to the next. */
   backendPid: number | undefined;
   isPooled = false;
+  /** Only its application_name tells a shard with `routersOnly` that it is a router's. */
+  isMarkedByName = false;
   /** What statement_timeout it began with. Known like `backendPid`. */
   timeoutMs = 0;
   /** The client that last ran something on it which may draw from a sequence. */
@@ -41,6 +43,11 @@ export class NodeConnection extends Connection {
       statements.set(text, (stored = { name, fields: undefined, evicts: [name] }));
     }
     return stored;
+  }
+
+  /** After a change of settings, which may have taken the mark off its name. Admitting it again puts that back. */
+  doubtMark(): void {
+    if (this.isMarkedByName) this.mapLock?.forget();
   }
 
   async learnBackend(): Promise<void> {

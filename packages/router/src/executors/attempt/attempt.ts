@@ -226,8 +226,10 @@ export class Attempt implements ShardAccess {
   }
 
   private fencingMap(shard: Shard): ShardMap | undefined {
-    const { basis } = this.job;
-    return basis?.staysHome && shard.isHome && !this.session.transaction ? undefined : basis?.map;
+    const { basis, effects } = this.job;
+    if (!basis?.staysHome || !shard.isHome || this.session.transaction) return basis?.map;
+    // A cascade or a trigger may reach a listed table, and only an admitted connection is known to be a router's.
+    return effects.writes && basis.map.document.routersOnly ? basis.map : undefined;
   }
 }
 

@@ -1,6 +1,12 @@
 import { sqlStateOf, YardError } from '@pgyard/errors';
 import { unwrap } from '@pgyard/planner';
-import { catchNotifications, installTriggersAndSequences, RELAY_SETTING } from '@pgyard/shard-map/internal';
+import {
+  catchNotifications,
+  installTriggersAndSequences,
+  isRoutersOnly,
+  RELAY_SETTING,
+  writeTriggerChanges,
+} from '@pgyard/shard-map/internal';
 import type pg from 'pg';
 import { ClaimWatch } from './claim-watch';
 import { runAtHome, type DdlRun } from './ddl-run';
@@ -56,6 +62,8 @@ export async function runMirrored(run: DdlRun): Promise<pg.QueryResult> {
 export async function installTriggersOn({ plan }: DdlRun, site: Site, tables?: readonly string[]): Promise<void> {
   try {
     await installTriggersAndSequences(site.db, plan.map, site.shard, tables);
+    const changes = isRoutersOnly(plan.map, 'writes') ? await writeTriggerChanges(site.db, plan.map, tables) : [];
+    for (const { sql, isDenied } of changes) if (!isDenied) await site.db.query(sql);
   } catch (cause) {
     if (sqlStateOf(cause) !== UNDEFINED_FUNCTION) throw cause;
     const message = `shard "${site.shard}" lacks the functions that guard its tables.`;
