@@ -83,7 +83,7 @@ export class Connection {
     this.protocol.prependListener('rowDescription', ({ fields }: pg.QueryResult) => this.translation?.apply(fields));
     this.protocol.on('commandComplete', () => (this.hasCompleted = true));
     this.protocol.on('parameterStatus', ({ parameterName, parameterValue }: ParameterStatus) => {
-      if (parameterName === 'client_encoding') this.speaksUtf8 = parameterValue === 'UTF8';
+      if (parameterName === 'client_encoding') this.speaksUtf8 = ['UTF8', 'UNICODE'].includes(parameterValue);
       if (parameterName === 'in_hot_standby') this.isStandby = parameterValue === 'on';
       if (parameterName === 'default_transaction_read_only') this.isReadOnlyByDefault = parameterValue === 'on';
     });
