@@ -67,6 +67,8 @@ test('writes a config that init accepts, says what it costs, and changes nothing
   const text = readFileSync(file, 'utf8');
   expect(text).toContain('"doc": { "key": "org_id", "crossing": ["doc_copy_of_fkey"] },');
   expect(text).toContain('by the foreign key "page_doc_id_fkey".');
+  expect(text).toContain('"routersOnly": ["ddl"],');
+  expect(out).toContain('pgyard run -- COMMAND');
   expect(text + out + err).not.toContain(server.options.password);
   await expectInitAccepts();
 });
@@ -175,7 +177,9 @@ test('names the keys that a role which is no superuser would have to drop', asyn
     CREATE ROLE owner LOGIN PASSWORD 'secret';
     GRANT USAGE ON SCHEMA public TO owner; GRANT SELECT ON ALL TABLES IN SCHEMA public TO owner;
     CREATE TABLE private (org_id int)`);
-  const { configs, warnings } = await plan([], server.url.replace(/\/\/.*@/, '//owner:secret@'));
+  const { configs, warnings, routersOnly } = await plan([], server.url.replace(/\/\/.*@/, '//owner:secret@'));
+  expect(routersOnly).toEqual({ kinds: [], reason: expect.stringContaining('"owner" is no superuser') });
+  expect(readFileSync(file, 'utf8')).not.toMatch(/^ *"routersOnly"/m);
   expect(configs.private).toBe('this role may not read it');
   expect(warnings).toEqual([
     expect.stringMatching(/"doc_copy_of_fkey".*needs a superuser.*drift check/),

@@ -21,6 +21,7 @@ export interface Layout {
   distributions?: object;
   /** Those in the config. The cluster's others get the schema too. */
   shards?: string[];
+  routersOnly?: string[];
 }
 
 let databases = 0;
@@ -33,7 +34,7 @@ export class Site {
 
   private constructor(readonly cluster: Cluster) {}
 
-  static async create(cluster: Cluster, { schema, tables, rows, distributions, shards = ['a'] }: Layout) {
+  static async create(cluster: Cluster, { schema, tables, rows, distributions, shards = ['a'], routersOnly }: Layout) {
     const site = new Site(cluster);
     await Promise.all(
       cluster.shards.map(async ({ name, primary }) => {
@@ -53,7 +54,13 @@ export class Site {
         },
       ];
     });
-    const config = { virtualShards: VIRTUAL_SHARDS, shards: Object.fromEntries(listed), tables, distributions };
+    const config = {
+      virtualShards: VIRTUAL_SHARDS,
+      shards: Object.fromEntries(listed),
+      tables,
+      distributions,
+      routersOnly,
+    };
     await initCluster(parseConfig(JSON.stringify(config), 'the test', {}));
     return site;
   }

@@ -1,3 +1,4 @@
+import { initCluster, parseConfig } from '@pgyard/admin';
 import { waitFor } from '@pgyard/sandbox';
 import { IS_MAP_VERSION_LOCK_SQL } from '@pgyard/shard-map/internal';
 import { spawn } from 'node:child_process';
@@ -5,7 +6,10 @@ import { once } from 'node:events';
 import { chmodSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
+import { from as copyFrom } from 'pg-copy-streams';
 import { sharded, useYard, withClient, withReplayPaused, writeCatalog } from '../support/yard';
 
 const NOBODY = 65534;
@@ -92,4 +96,44 @@ test('a router behind PgBouncer leaves no stamp, marks the shard for the mover, 
 
   await yard.primary.query('update pgyard.fence set pooled_at = null, mover = gen_random_uuid()');
   await expect(yard.insert(yard.pool(config))).rejects.toMatchObject({ code: 'PGYARD_POOLER_DURING_MOVE' });
+});
+
+test("with routersOnly, a router behind PgBouncer is told from the pooler's other clients", async () => {
+  await yard.primary.query(
+    `update pgyard.fence set mover = null; alter table o owner to app; grant create on schema public to app`,
+  );
+  const bouncer = await startBouncer(yard.primary);
+  const pool = yard.pool({ ...bouncer, replicas: [], sharding: true });
+  await yard.insert(pool);
+  const shards = { a: { primary: yard.primary.url } };
+  const config = { shards, tables: { o: { key: 'tenant' } }, routersOnly: ['ddl', 'writes'] };
+  let isOn = false;
+  const turningOn = initCluster(parseConfig(JSON.stringify(config), 'the test', {})).finally(() => (isOn = true));
+  await Promise.all([turningOn, waitFor(() => yard.insert(pool).then(() => isOn), 'init to end')]);
+
+  await Promise.all(Array.from({ length: 10 }, () => yard.insert(pool)));
+  await withClient(pool, (client) =>
+    pipeline(Readable.from(['1\t1\té\n']), client.query(copyFrom('copy o (id, tenant, name) from stdin'))),
+  );
+  expect((await pool.query('select name from o where id = 1')).rows).toEqual([{ name: 'é' }]);
+  await pool.query('alter table o add extra int');
+  await pool.query('create index concurrently on o (extra)');
+  await withClient(pool, async (client) => {
+    const inTransaction = `begin; set local client_encoding = 'utf8'`;
+    for (const sql of [`set client_encoding = 'utf8'`, 'reset all', 'discard all', inTransaction]) {
+      await client.query(sql);
+      await yard.insert(client);
+    }
+    await client.query('commit');
+  });
+  await yard.insert(yard.pool({ ...bouncer, replicas: [], sharding: true }));
+
+  // Open transactions take all three of the backends that the routers have used.
+  const others = [1, 2, 3].map(() => new pg.Client({ ...bouncer, database: yard.primary.options.database }));
+  for (const other of others) await other.connect().then(() => other.query('begin'));
+  const errors = await Promise.all(
+    others.map((other) => other.query('delete from o where false').catch((error) => error)),
+  );
+  await Promise.all(others.map((other) => other.end()));
+  expect(errors.map(({ code }) => code)).toEqual(['55000', '55000', '55000']);
 });

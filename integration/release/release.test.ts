@@ -247,9 +247,9 @@ describe('after the new init', () => {
 describe('upgrade', () => {
   const INSERT = 'INSERT INTO member (k, email) VALUES ($1, $2)';
   const format = async () => (await cluster.node('a').query('SELECT format FROM pgyard.map')).rows[0].format;
-  const reconfigure = (member: object) => {
+  const reconfigure = (member: object, routersOnly?: string[]) => {
     const fields = JSON.parse(readFileSync(config, 'utf8'));
-    writeFileSync(config, JSON.stringify({ ...fields, tables: { ...fields.tables, member } }));
+    writeFileSync(config, JSON.stringify({ ...fields, routersOnly, tables: { ...fields.tables, member } }));
   };
 
   test('waits for old routers and for duplicates to go, and then makes constraints hold', async () => {
@@ -273,7 +273,11 @@ describe('upgrade', () => {
       status: 1,
       out: expect.stringContaining('PGYARD_ROUTERS_TOO_OLD'),
     });
+    reconfigure({ key: 'k' }, ['ddl']);
+    expect((await cli('new', 'init', '--yes')).out).toContain('PGYARD_ROUTERS_TOO_OLD');
     await pools.shift().end();
+    expect((await cli('new', 'init', '--dry-run')).out).toContain('raise the catalog format to 2');
+    reconfigure({ key: 'k', lookup: ['email'] });
     expect(await cli('new', 'init', '--dry-run')).toEqual({
       status: 0,
       out: expect.stringContaining('raise the catalog format to 2'),

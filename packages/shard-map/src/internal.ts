@@ -43,7 +43,7 @@ export * from './support/crossing-triggers';
 export { placingKeySql } from './support/relocation-sql';
 export { catchNotifications, MAY_NOTIFY_UNCAUGHT_SQL, SOURCE_DIGEST_SQL } from './support/catch-notifications';
 export { RELAY_SETTING, RELAYED_NOTIFICATION, RELAYED_ROW } from './support/relay-sql';
-export { POOLED_ROUTER_SUFFIX, ROUTERS_ONLY_SETTING } from './support/routers-only-sql';
+export { POOLED_ROUTER_ENCODING, ROUTERS_ONLY_SETTING } from './support/routers-only-sql';
 export * from './support/routers-only-triggers';
 export { WORK_NOTICE } from './support/work-log-sql';
 export {

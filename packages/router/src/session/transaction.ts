@@ -381,7 +381,7 @@ export class Transaction {
   private async begin(lease: Lease): Promise<Part | undefined> {
     const steps = this.steps.map(({ sql }) => sql);
     if (this.hearsClaims()) steps.splice(1, 0, HEAR_CLAIMS_SQL);
-    if (lease.connection.isMarkedByName) steps.splice(1, 0, TRANSACTION_MARK_SQL);
+    if (lease.connection.hasPooledMark) steps.splice(1, 0, TRANSACTION_MARK_SQL);
     // READ WRITE overrides the default by which a fenced primary shows itself.
     const readOnly = this.modes.readOnly === false ? 'default_transaction_read_only' : 'transaction_read_only';
     steps.push(`show ${lease.onReplica ? 'transaction_isolation' : readOnly}`);

@@ -3,13 +3,16 @@ import { OWN_PATH, type SupportPart } from './support-part';
 
 /** A session in which this is `off` is not refused. pgyard's own connections set it, and so may an administrator. */
 export const ROUTERS_ONLY_SETTING = 'pgyard.routers_only';
-/** Behind a pooler a router's application_name ends with this, since a pooler carries over no setting of ours. */
-export const POOLED_ROUTER_SUFFIX = ' (pgyard)';
+/**
+ * Behind a pooler, a router's client_encoding: the one other name for UTF8 that the server keeps as it is spelled. A
+ * pooler carries over no setting of ours, and PgBouncer leaves an application_name to the next client that has none.
+ */
+export const POOLED_ROUTER_ENCODING = 'UNICODE';
 
 // RESET ALL removes a router's setting but not its map-version lock. Reading pg_locks is slow, so that is done once.
 const returnIfAllowed = (result: string): string => `
   IF lower(current_setting('${ROUTERS_ONLY_SETTING}', true)) IN ('off', 'false', 'no', '0')
-    OR right(current_setting('application_name'), ${POOLED_ROUTER_SUFFIX.length}) = '${POOLED_ROUTER_SUFFIX}' THEN RETURN ${result}; END IF;
+    OR current_setting('client_encoding') = '${POOLED_ROUTER_ENCODING}' THEN RETURN ${result}; END IF;
   IF EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND ${IS_MAP_VERSION_LOCK_SQL}) THEN
     PERFORM set_config('${ROUTERS_ONLY_SETTING}', 'off', false);
     RETURN ${result};

@@ -114,7 +114,7 @@ export class Fence {
       try {
         const mark = this.source.map?.document.routersOnly ? `; ${routerMarkSql(connection)}` : '';
         const own = await askMinimumVersion(connection, version, mapLock.sql('lock') + mark);
-        connection.isMarkedByName = own.isPooled && mark !== '';
+        connection.hasPooledMark = own.isPooled && mark !== '';
         this.keepsSnapshot = own.keepsSnapshot;
         if (own.isPooled) await this.admitPooled(shard);
         // A replica may not have replayed the minimum version yet, and has no cutover lock.

@@ -14,8 +14,8 @@ export class NodeConnection extends Connection {
   /** Known only with sharding or multiplex. Behind a pooler it changes from one transaction to the next. */
   backendPid: number | undefined;
   isPooled = false;
-  /** Only its application_name tells a shard with `routersOnly` that it is a router's. */
-  isMarkedByName = false;
+  /** Only its client_encoding tells a shard with `routersOnly` that it is a router's. */
+  hasPooledMark = false;
   /** What statement_timeout it began with. Known like `backendPid`. */
   timeoutMs = 0;
   /** The client that last ran something on it which may draw from a sequence. */
@@ -45,9 +45,9 @@ export class NodeConnection extends Connection {
     return stored;
   }
 
-  /** After a change of settings, which may have taken the mark off its name. Admitting it again puts that back. */
+  /** After a change of settings, which may have removed that mark. Admitting it again puts the mark back. */
   doubtMark(): void {
-    if (this.isMarkedByName) this.mapLock?.forget();
+    if (this.hasPooledMark) this.mapLock?.forget();
   }
 
   async learnBackend(): Promise<void> {
