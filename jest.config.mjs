@@ -21,6 +21,8 @@ if (!hasTwoVersions)
 const SLOW = [
   'transactions/commit-faults',
   'transactions/notifications',
+  'bypass/drift',
+  'bypass/routers-only',
   'cli/doctor',
   'cli/init',
   'cli/plan',
@@ -59,6 +61,7 @@ const SLOW = [
 // These only check what SQL and moves do to rows, which the back end does not affect. scatter/answers is not among
 // them: on containers it also tries another major version of PostgreSQL.
 const ONLY_ANSWERS = [
+  'bypass/',
   'cli/plan',
   'moves/(children|constraints|crossing|functions|identities|key-types|related|tables)',
   'orms/',

@@ -8,6 +8,7 @@ export type { Recovered } from './commit/resolver';
 export type {
   BreakerEvent,
   CommitEvent,
+  DriftEvent,
   FallbackEvent,
   FoundBy,
   HealthEvent,

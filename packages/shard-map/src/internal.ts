@@ -45,6 +45,7 @@ export { catchNotifications, MAY_NOTIFY_UNCAUGHT_SQL, SOURCE_DIGEST_SQL } from '
 export { RELAY_SETTING, RELAYED_NOTIFICATION, RELAYED_ROW } from './support/relay-sql';
 export { POOLED_ROUTER_ENCODING, ROUTERS_ONLY_SETTING } from './support/routers-only-sql';
 export * from './support/routers-only-triggers';
+export * from './support/schema-definitions';
 export { WORK_NOTICE } from './support/work-log-sql';
 export {
   lacksShardKey,

@@ -30,7 +30,7 @@ export async function checkReferences({ map, primaries, onEach, report }: Examin
       report(
         'error',
         `${name} differs between the home shard (${wanted} rows) and shard ${shard} (${rows} rows).`,
-        `put the right rows on the home shard, empty the table on shard ${shard}, and run "pgyard init" again to copy them.`,
+        `put the right rows on the home shard, empty the table on shard ${shard}, and run "pgyard init" again to copy them. Run tools that write it with "pgyard run -- COMMAND".`,
       );
     }
   }

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { ClaimStore } from '../cluster/claims/claim-store';
 import { ClaimUpkeep } from '../cluster/claims/claim-upkeep';
+import { DriftWatch } from '../cluster/events/drift-watch';
 import type { Listeners } from '../cluster/events/listeners';
 import { TopologyWatch } from '../cluster/events/topology-watch';
 import { WriteMarks } from '../cluster/freshness/write-marks';
@@ -29,6 +30,7 @@ export class Router {
   readonly notifications: HeldNotifications;
   readonly pipeline: Pipeline;
   private readonly upkeep: ClaimUpkeep;
+  private readonly drift: DriftWatch;
 
   constructor(
     readonly options: Options,
@@ -40,7 +42,11 @@ export class Router {
       if (node.monitor.identity?.role === 'primary') onIdleError(error);
     }));
     const watch = new TopologyWatch(topology, listeners);
-    topology.onMap = (map) => watch.mapChanged(map);
+    this.drift = new DriftWatch(topology, listeners);
+    topology.onMap = (map) => {
+      watch.mapChanged(map);
+      this.drift.start();
+    };
     this.ids = new IdBlocks(topology.home);
     this.schema = new SharedSchema(topology, this.ids);
     this.plans = new PlanCache(options, topology, this.schema);
@@ -69,6 +75,7 @@ export class Router {
 
   async close(): Promise<void> {
     for (const { task } of [this.resolver, this.upkeep]) task.stop();
+    this.drift.stop();
     this.notifications.stop();
     void this.schema.changes?.stop();
     await this.ids.holds.stop();

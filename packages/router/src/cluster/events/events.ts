@@ -104,6 +104,17 @@ export interface MapEvent extends Timed {
   readonly move: { readonly from: ShardName; readonly to: ShardName; readonly phase: string } | null;
 }
 
+/** An object's definition differs between the home shard and others, as after DDL that went round pgyard. */
+export interface DriftEvent extends Timed {
+  /** In words, as in `column paid_at of public.invoice`. */
+  readonly object: string;
+  /** Those on which it is not as on the home shard. */
+  readonly shards: readonly ShardName[];
+  /** How it differs on the first of them. */
+  readonly message: string;
+  readonly fix: string;
+}
+
 /** What a pool that routes emits, beside pg's own events. */
 export interface PoolEvents {
   route: RouteEvent;
@@ -117,4 +128,5 @@ export interface PoolEvents {
   lag: LagEvent;
   role: RoleEvent;
   map: MapEvent;
+  drift: DriftEvent;
 }

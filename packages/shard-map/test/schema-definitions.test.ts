@@ -1,4 +1,4 @@
-import { compareDefinitions } from '../src/doctor/check-schema';
+import { compareDefinitions } from '../src/support/schema-definitions';
 
 test('a view is not compared between major versions, which print it differently', () => {
   const view = (definition, printedBy) =>
