@@ -19,11 +19,12 @@ let cluster: Cluster, site: Site, warn: jest.SpyInstance;
 /** A pool of a role without any rights. `looks(n)` waits until it has begun n more looks, and so has ended n - 1. */
 function watcher() {
   const events: DriftEvent[] = [];
-  const asked = { versions: 0, definitions: 0 };
+  const asked = { versions: 0, definitions: 0, maps: 0 };
   class Client extends pg.Client {
     query(config, ...rest) {
       if (config.text?.includes('changed(version)')) asked.versions++;
       if (config.text?.includes('pg_get_triggerdef')) asked.definitions++;
+      if (config.text?.includes('FROM pgyard.map')) asked.maps++;
       return super.query(config, ...rest);
     }
   }
@@ -88,10 +89,19 @@ test('DDL whose commit has yet to reach every shard is no drift', async () => {
 });
 
 test('a move is no drift, and what happened during it is reported afterwards', async () => {
-  const { events } = watcher();
+  const { events, asked } = watcher();
   const tenant = tenantOn(await site.map(), 'a');
   await site.pool().query(`INSERT INTO t VALUES (${tenant})`);
-  await move(around(tenant), 'b', site.options({ clean: () => site.on('b', 'DROP INDEX slow') }));
+  let duringMove;
+  const clean = async () => {
+    await site.on('b', 'DROP INDEX slow');
+    // The pool asks for the map once a second.
+    const wanted = asked.maps + 5;
+    await waitFor(() => asked.maps >= wanted, 'the time for a report to pass');
+    duringMove = [...events];
+  };
+  await move(around(tenant), 'b', site.options({ clean }));
+  expect(duringMove).toEqual([]);
   await waitFor(() => events.length, 'the report');
   expect(events.map(({ object }) => object)).toEqual(['the index USING btree (n) of public.t']);
   await site.on('a', 'DROP INDEX slow');

@@ -207,7 +207,14 @@ test('no name can end a comment or a string of the config', () => {
   ];
   const foreignKeys = [{ table: 'a', columns: [name], references: name, kind: 'crossing', reason: name }];
   const text = configText(
-    { tenant: { table: name }, shard: 'a', tables, foreignKeys, warnings: [name] },
+    {
+      tenant: { table: name },
+      shard: 'a',
+      tables,
+      foreignKeys,
+      routersOnly: { kinds: [], reason: name },
+      warnings: [name],
+    },
     'postgres://h/d',
   );
   expect(parseConfig(text, 'plan', {}).map.tables).toEqual([
