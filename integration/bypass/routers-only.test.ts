@@ -1,5 +1,10 @@
+import { KnexClient } from '@pgyard/knex';
 import { move } from '@pgyard/rebalancer';
 import { startCluster, waitFor, type Cluster } from '@pgyard/sandbox';
+import { knex, type Knex } from 'knex';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
@@ -167,6 +172,22 @@ describe('a pool', () => {
     await one.pool().query('DELETE FROM unlisted');
     await one.pool().query('INSERT INTO plain VALUES (1)');
   });
+});
+
+test('migrate and Knex work', async () => {
+  const directory = mkdtempSync(join(tmpdir(), 'pgyard-bypass-'));
+  const db = knex({ client: KnexClient, connection: site.poolConfig(), sharding: true } as Knex.Config);
+  try {
+    writeFileSync(join(directory, '1_add.sql'), 'ALTER TABLE t ADD one int; UPDATE t SET one = 1');
+    writeFileSync(join(directory, '2_index.sql'), 'CREATE INDEX CONCURRENTLY by_one ON t (one)');
+    expect(await site.cli(['migrate', directory, '--yes'])).toMatchObject({ status: 0 });
+    await db.schema.alterTable('t', (table) => table.integer('two'));
+    await db('t').update({ two: 2 });
+  } finally {
+    await db.destroy();
+    rmSync(directory, { recursive: true });
+  }
+  expect(await site.on('b', 'SELECT one, two FROM t')).toEqual([{ one: 1, two: 2 }]);
 });
 
 test('doctor finds triggers that have gone, and init puts them back', async () => {

@@ -60,7 +60,7 @@ export class DriftWatch {
   private async look(): Promise<void> {
     const { map } = this.topology;
     const shards = [...this.topology.shards.values()];
-    // A move changes its target's constraints and triggers, and puts them back when it ends.
+    // A move adds indexes and triggers to its two shards, and a joining shard may be incomplete.
     if (!map || map.document.move || shards.length < 2) return this.suspected.clear();
     const version = await schemaVersionOf(shards, map);
     const isQuiet = version === this.last.version;
