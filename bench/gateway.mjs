@@ -125,7 +125,7 @@ try {
   const table = Object.fromEntries(Object.keys(ports).map((name) => [name, {}]));
   for (const mode of MODES) {
     const rates = new Map(Object.keys(ports).map((name) => [name, []]));
-    for (const port of Object.values(ports)) await rate(port, mode, 2);
+    for (const port of Object.values(ports)) await rate(port, mode, 3);
     for (let round = 0; round < ROUNDS; round++)
       for (const [name, taken] of rates) taken.push(await rate(ports[name], mode, SECONDS));
     const median = (name) => rates.get(name).sort((a, b) => a - b)[ROUNDS >> 1];

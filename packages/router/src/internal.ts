@@ -1,6 +1,7 @@
 // For pgyard's other packages. It is not published, so these names may change.
 export { PlanPreview, type Outcome, type OutcomeOf } from './pool/plan-preview';
 export { optionsFromEnvironment } from './config/environment';
+export { corkForTurn } from './driver/cork';
 export { CopySource } from './driver/copy-source';
 export { serverError } from './driver/server-error';
 export type { RawRow } from './driver/wire';

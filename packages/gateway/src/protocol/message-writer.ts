@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { corkForTurn } from '@pgyard/router/internal';
 import type pg from 'pg';
 import { isBinaryAt } from './client-messages';
 import type { ErrorFields } from './errors';
@@ -40,7 +41,10 @@ export class MessageWriter {
   }
 
   flush(): void {
-    if (this.at > this.sent && this.socket.writable) this.socket.write(this.slab.subarray(this.sent, this.at));
+    if (this.at > this.sent && this.socket.writable) {
+      corkForTurn(this.socket);
+      this.socket.write(this.slab.subarray(this.sent, this.at));
+    }
     this.sent = this.at;
   }
 

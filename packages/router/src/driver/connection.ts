@@ -1,6 +1,7 @@
 import { connect, type Socket } from 'node:net';
 import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
+import { corkForTurn } from './cork';
 import { Exchange, type ExchangeCallback, type ExchangeExtras, type RowFormat } from './exchange';
 import type { Stored } from './messages';
 import { OverflowingExchange, type Overflow } from './overflow';
@@ -66,7 +67,6 @@ export class Connection {
   private readonly client: Driver;
   /** Ends the wait for the statement in flight. */
   private wake: (() => void) | undefined;
-  private isCorked = false;
   /** While it is set, the socket is not read. */
   private awaitedRoom: Promise<void> | undefined;
   private isStandby = false;
@@ -169,14 +169,7 @@ export class Connection {
 
   /** What is sent in this turn of the event loop leaves in one write. */
   cork(): void {
-    if (this.isCorked) return;
-    const { stream } = this.protocol;
-    this.isCorked = true;
-    stream.cork();
-    setImmediate(() => {
-      this.isCorked = false;
-      stream.uncork();
-    });
+    corkForTurn(this.protocol.stream);
   }
 
   async open(timeoutMs: number): Promise<void> {

@@ -89,6 +89,8 @@ export class DirectSend {
       if (opening) this.opened(lease, opening, error, result);
       else this.answered(lease, error, result);
     };
+    // The gateway has many clients' statements to send in one turn.
+    if (session.outlet) connection.cork();
     connection.start(text, values, options, answered, opening && { opening }, overflowOf(this.attempt, lease));
   }
 
