@@ -75,6 +75,7 @@ export class PreparedStatement {
   /** With the values of a Bind message, which `runsUndescribed` has accepted or which follows `describe`. */
   async call({ values, parameterFormats }: Bind): Promise<RawCall> {
     const { text, name } = this.parse;
+    const isReused = name !== '';
     const wanted = this.description?.parameterTypes ?? values.map(() => UNSPECIFIED);
     if (parameterFormats.length > 1 && parameterFormats.length !== values.length)
       throw protocolViolation(
@@ -85,7 +86,7 @@ export class PreparedStatement {
       throw protocolViolation(`${supplies}, but prepared statement "${name}" requires ${wanted.length}`);
     }
     if (!this.declared.some(Boolean) && !parameterFormats.includes(true))
-      return { text, values: values.map((value) => value && textOf(value)) };
+      return { text, isReused, values: values.map((value) => value && textOf(value)) };
 
     const types = (this.types ??= await typesOf(this.client, wanted));
     const decoded = values.map((value, at) => {
@@ -96,10 +97,10 @@ export class PreparedStatement {
     const isCast = (type: Type, at: number): boolean =>
       Boolean(this.declared[at]) || (Buffer.isBuffer(decoded[at]) && type.oid !== BYTEA);
     const names = types.map((type, at) => (isCast(type, at) ? type.name : undefined));
-    if (!names.some(Boolean)) return { text, values: decoded };
+    if (!names.some(Boolean)) return { text, isReused, values: decoded };
     const key = names.join();
     if (this.typed?.key !== key) this.typed = { key, text: withTypes(this.statement, names) };
-    return { text: this.typed.text.text, values: this.typed.text.positions.map((at) => decoded[at]) };
+    return { text: this.typed.text.text, isReused, values: this.typed.text.positions.map((at) => decoded[at]) };
   }
 }
 

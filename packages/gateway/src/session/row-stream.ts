@@ -32,9 +32,9 @@ export class RowStream implements RowOutlet {
 
   constructor(
     private readonly client: RawClient,
-    { text, values, route }: RawCall,
+    { text, values, route, isReused }: RawCall,
   ) {
-    this.ended = client.run({ text, values, route, outlet: this }).then(
+    this.ended = client.run({ text, values, route, isReused, outlet: this }).then(
       (results) => this.finish({ results }),
       (error: Error) => this.finish({ error }),
     );

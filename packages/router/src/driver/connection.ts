@@ -203,21 +203,23 @@ export class Connection {
     return this.run({ ...options, text, values, name, queryMode } as pg.QueryConfig);
   }
 
-  /** Like `run`, and by name if it is `stored`. */
-  exchange(text: string, values: unknown[] | undefined, format?: RowFormat, stored?: Stored): Promise<pg.QueryResult> {
-    return this.ask((done) => this.client.query(new Exchange(text, values, format, done, { stored })));
-  }
-
-  /** Like `exchange`, but the rows of a large answer go to `overflow`. */
-  exchangeOverflowing(
-    overflow: Overflow,
+  /** Like `run`, and by name if it is `stored`. The rows of a large answer go to `overflow`. */
+  exchange(
     text: string,
     values: unknown[] | undefined,
     format?: RowFormat,
+    stored?: Stored,
+    overflow?: Overflow,
   ): Promise<pg.QueryResult> {
-    const pausing = this.pausingFor(overflow);
-    return this.ask((done) =>
-      this.client.query(new OverflowingExchange(text, values, format, done, undefined, pausing)),
+    return new Promise((resolve, reject) =>
+      this.start(
+        text,
+        values,
+        format,
+        (error, result) => (error ? reject(error) : resolve(result)),
+        { stored },
+        overflow,
+      ),
     );
   }
 
@@ -236,6 +238,8 @@ export class Connection {
     extras?: ExchangeExtras,
     overflow?: Overflow,
   ): void {
+    // Only the gateway has one, and it has many clients' statements to send in one turn.
+    if (overflow) this.cork();
     const exchange = (answered: ExchangeCallback): Exchange =>
       overflow
         ? new OverflowingExchange(text, values, format, answered, extras, this.pausingFor(overflow))

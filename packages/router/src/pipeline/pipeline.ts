@@ -206,7 +206,7 @@ export class Pipeline {
     const attempt = new Attempt(this.context, session, job);
     if (attempt.transaction) return attempt;
     if (job.role.role === 'replica') this.context.retries.earn();
-    if (session.options.multiplex) attempt.stats = countRun(job, session.leases.settings.key);
+    if (session.options.multiplex || job.request.isReused) attempt.stats = countRun(job, session.leases.settings.key);
     return attempt;
   }
 
@@ -228,10 +228,10 @@ export class Pipeline {
 
   /** The multiplexer shares a connection among quick reads. It too deals only with success. */
   private sendMultiplexed(attempt: Attempt): Promise<Answer> {
-    const shared = attempt.stats && this.multiplexer.read(attempt);
-    return (
-      shared?.then((result) => (result ? afterSuccess(attempt, result) : this.send(attempt))) ?? this.send(attempt)
-    );
+    const shared = attempt.stats && attempt.session.options.multiplex && this.multiplexer.read(attempt);
+    return shared
+      ? shared.then((result) => (result ? afterSuccess(attempt, result) : this.send(attempt)))
+      : this.send(attempt);
   }
 
   /** The general sender runs any plan, and again elsewhere when that is certainly safe. */

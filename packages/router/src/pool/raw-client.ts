@@ -29,6 +29,8 @@ export interface RawCall {
   /** Texts, arrays of them, nulls, or buffers in their type's binary format. */
   readonly values?: unknown[] | undefined;
   readonly route?: Route | undefined;
+  /** It is a statement that the caller has prepared by name. */
+  readonly isReused?: boolean | undefined;
   readonly outlet?: RowOutlet | undefined;
   readonly copyFrom?: CopySource;
   readonly copyTo?: CopyWriter;
@@ -182,7 +184,7 @@ export class RawClient extends EventEmitter<RawEvents> {
     await this.session.close(terminated());
   }
 
-  private request({ text, values, route = NO_ROUTE, copyFrom, copyTo }: RawCall): Request {
+  private request({ text, values, route = NO_ROUTE, isReused, copyFrom, copyTo }: RawCall): Request {
     const { guess } = this;
     return {
       text,
@@ -191,6 +193,7 @@ export class RawClient extends EventEmitter<RawEvents> {
       submittable: undefined,
       copy: copyFrom ?? (copyTo && new RawCopySink(copyTo)),
       route,
+      isReused,
       ambient: NO_AMBIENT,
       arrivedAt: performance.now(),
       state: 'waiting',

@@ -48,6 +48,8 @@ export interface Request {
   guess?: Guess | undefined;
   /** It is one of ours, to which the route of the transaction's BEGIN does not apply. */
   readonly ignoresTransactionRoute?: boolean;
+  /** Its caller has prepared it, so a server may keep it too. */
+  readonly isReused?: boolean | undefined;
   /** Its calls of currval() and lastval() have been dealt with. */
   readonly isAnswered?: boolean;
   /** Set if a server will read its rows back, and the client's settings would print them inexactly. */

@@ -30,7 +30,7 @@ export function isDirect({ options, transaction }: Session, job: Job): job is Jo
   if (effects.sequences.reads || (clock && transaction?.clock.isElsewhere(plan.shard))) return false;
   if (effects.writes && (!transaction || job.basis?.map.document.move) && expectsClaims(job)) return false;
   if (request.ownedOnly || request.exactDespite || (request.options && !onlyShapesRows(request.options))) return false;
-  return leavesNothing(effects) && (!options.multiplex || transaction !== undefined);
+  return leavesNothing(effects) && (!(options.multiplex || request.isReused) || transaction !== undefined);
 }
 
 /**
@@ -89,8 +89,6 @@ export class DirectSend {
       if (opening) this.opened(lease, opening, error, result);
       else this.answered(lease, error, result);
     };
-    // The gateway has many clients' statements to send in one turn.
-    if (session.outlet) connection.cork();
     connection.start(text, values, options, answered, opening && { opening }, overflowOf(this.attempt, lease));
   }
 

@@ -48,10 +48,10 @@ function sendAsItIs(attempt: Attempt, lease: Lease, request: Request): Promise<A
     return connection.submit(submittable, () => attempt.recordWrites()).then(() => undefined);
   }
   const overflow = overflowOf(attempt, lease);
-  if (overflow) return connection.exchangeOverflowing(overflow, text, values, options);
-  // Behind a pooler the next statement may reach another backend.
-  if (stats?.statement.text === text && !connection.isPooled) return runPrepared(connection, request, stats);
-  return connection.query(text, values, options);
+  if (stats?.statement.text === text && !connection.isPooled) return runPrepared(connection, request, stats, overflow);
+  return overflow
+    ? connection.exchange(text, values, options, undefined, overflow)
+    : connection.query(text, values, options);
 }
 
 async function sendTranslated(attempt: Attempt, lease: Lease, request: Request): Promise<Answer> {
