@@ -140,7 +140,7 @@ describe('on shards with replicas', () => {
     expect(await one.send(execute('p'), SYNC)).toEqual(['E ERROR 54000', 'Z E']);
   });
 
-  test('a COMMIT fails if rows that were never fetched have failed its transaction', async () => {
+  test('the next statement reports an error in the rows that are held for a portal', async () => {
     const one = await client();
     const late = `select repeat('x', 1000), 1 / (generate_series(1, 3000) - 2000) from o`;
     await one.send(query(`begin; ${insert(7)}`), parse(late), bind([], { portal: 'p' }), execute('p', 1), SYNC);

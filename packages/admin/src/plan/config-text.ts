@@ -13,6 +13,7 @@ export function configText(report: PlanReport, primary: string, replicas: readon
     ...comment('', `Written by "pgyard plan" for the tenants in "${tenant.table}". Read it, then run "pgyard init".`),
     ...warnings.flatMap((warning) => comment('', `Warning: ${warning}`)),
     '{',
+    `  "home": ${json(shard)},`,
     '  "shards": {',
     '    // The database as it is today. Bring in others with "pgyard shard add", and then list them here.',
     `    ${json(shard)}: ${fieldsText({ primary, ...(replicas.length > 0 && { replicas }) })},`,

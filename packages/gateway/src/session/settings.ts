@@ -35,9 +35,12 @@ export class Settings {
     for (const [name, value] of await this.client.ask(READ_SQL, [REPORTED]))
       if (name && typeof value === 'string') this.untold.set(name, value);
     this.untold.set('in_hot_standby', 'off');
-    // It asks for no conversion, which is what it gets.
-    if (encoding === 'SQLASCII') this.untold.set(ENCODING, 'SQL_ASCII');
-    this.client.on('parameter', (name, value) => void (REPORTED.includes(name) && this.untold.set(name, value)));
+    // SQL_ASCII asks for no conversion, which is what it gets.
+    this.untold.set(ENCODING, encoding === 'SQLASCII' ? 'SQL_ASCII' : 'UTF8');
+    this.client.on('parameter', (name, value) => {
+      // The one other name for UTF8 that a server reports as it was given.
+      if (REPORTED.includes(name)) this.untold.set(name, name === ENCODING && value === 'UNICODE' ? 'UTF8' : value);
+    });
   }
 
   /** Before each ReadyForQuery. */
