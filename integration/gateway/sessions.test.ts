@@ -183,12 +183,13 @@ describe('on shards with replicas', () => {
 });
 
 /** Waits until the gateway's one client has had nothing for a while, and checks how little waits for it. */
-async function expectStill({ sockets }) {
-  const [socket] = sockets;
+async function expectStill({ sockets, connections }) {
+  const [[socket], [{ session }]] = [sockets, connections];
   let [last, still] = [0, 0];
   const isStill = () => {
     [last, still] = [socket.bytesWritten, socket.writableNeedDrain && socket.bytesWritten === last ? still + 1 : 0];
     expect(socket.writableLength).toBeLessThan(2e6);
+    expect(session.state.portals.latest?.batches.length ?? 0).toBeLessThan(4);
     return still === 10;
   };
   await waitFor(isStill, 'the gateway to stop sending');
