@@ -2,7 +2,7 @@
 // Needs Debian's pgbench, pgbouncer and pgpool2. Usage: npm run bench:gateway -- [seconds for each run] [rounds]
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
@@ -109,6 +109,30 @@ async function rate(port, mode, seconds) {
   return Number(/^tps = ([\d.]+)/m.exec(stdout)[1]);
 }
 
+/** How much the memory of the newest gateway grows while a client takes this many MB, at half the pace that it could. */
+async function growthMb(port, megabytes) {
+  const resident = () =>
+    Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${children.at(-1).pid}/status`, 'utf8'))[1]) / 1024;
+  const client = new pg.Client({ ...primary.options, port });
+  await client.connect();
+  const { stream } = client.connection;
+  const before = resident();
+  let most = before;
+  const timer = setInterval(() => {
+    most = Math.max(most, resident());
+    if (stream.isPaused()) stream.resume();
+    else stream.pause();
+  }, 500);
+  const rows = new pg.Query(`select repeat('x', 1000), generate_series(1, ${megabytes * 1000})`).on(
+    'row',
+    () => undefined,
+  );
+  await once(client.query(rows), 'end').finally(() => clearInterval(timer));
+  stream.resume();
+  await client.end();
+  return Math.round(most - before);
+}
+
 try {
   await pgbench(primary.options.port, '-i', '-q', '-s', SCALE);
   await cluster.caughtUp();
@@ -134,6 +158,9 @@ try {
   }
   console.log(`Statements a second with ${CLIENTS} clients, and their ratio to a direct connection:`);
   console.table(table);
+  const fresh = await gateway();
+  for (const megabytes of [200, 2000])
+    console.log(`A slow client reads ${megabytes} MB: the gateway grows by ${await growthMb(fresh, megabytes)} MB.`);
 } finally {
   await Promise.all(children.map((child) => child.exitCode === null && child.kill('SIGINT') && once(child, 'exit')));
   await cluster.stop();
