@@ -24,7 +24,7 @@ const folders = {
   'replica-health': '. failover',
   sandbox: '. containers local cluster',
   planner: 'sql schema analyse placement bind prune clock plan functions read write by-id ddl copy move prepare',
-  router: 'config driver cluster session claims commit executors pipeline pool',
+  router: 'config driver cluster session claims commit executors pipeline pool preload',
   'router/cluster': 'nodes freshness map claims rows schema events',
   'router/executors': 'prepared attempt single multiplex scatter related write by-id copy ddl explain .',
   gateway: '. protocol values session server',
@@ -35,6 +35,6 @@ const folders = {
 };
 
 /** These stand above all the folders of their package, and nothing in it imports them. */
-const entryPoints = ['index', 'internal', 'main', 'prometheus', 'opentelemetry'];
+const entryPoints = ['index', 'internal', 'main', 'prometheus', 'opentelemetry', 'register'];
 
 module.exports = { packages, folders, entryPoints };

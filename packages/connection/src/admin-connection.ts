@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 
-import { asError, describeError, sqlStateOf, TIMED_OUT, within } from '@pgyard/errors';
+import { asError, describeError, direct, sqlStateOf, TIMED_OUT, within } from '@pgyard/errors';
 import { Client, type ClientConfig } from 'pg';
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 
@@ -29,7 +29,7 @@ export class AdminConnection {
 
   static async open(label: string, config: ClientConfig, policy: ConnectionPolicy): Promise<AdminConnection> {
     // pg hides the password from a spread.
-    const client = new Client({ ...config, password: config.password, keepAlive: true });
+    const client = direct(new Client({ ...config, password: config.password, keepAlive: true }));
     const connection = new AdminConnection(label, client, policy);
     try {
       await connection.send(() => client.connect());

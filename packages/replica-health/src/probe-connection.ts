@@ -1,3 +1,4 @@
+import { direct } from '@pgyard/errors';
 import pg from 'pg';
 
 export type ClientConstructor = new (config: pg.ClientConfig) => pg.Client;
@@ -63,6 +64,7 @@ export class ProbeConnection {
       connectionTimeoutMillis: undefined,
       ...{ pipeline: false },
     });
+    direct(client);
     const forget = (): boolean => {
       const wasCurrent = this.current?.client === client;
       if (wasCurrent) this.close();

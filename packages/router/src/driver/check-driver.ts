@@ -8,7 +8,7 @@ type ClientClass = new (config?: pg.ClientConfig) => Partial<pg.Client> & { unre
 const PRIVATE_MEMBERS = {
   pool: '_clients _idle _pendingQueue _acquireClient _isAboveMin _isFull _pulseQueue _release _remove',
   Client:
-    '_ending _Promise _queryable _types connectionParameters getTransactionStatus pipeline processID secretKey unref',
+    '_connectionTimeoutMillis _ending _Promise _pulseQueryQueue _queryable _types connectionParameters getTransactionStatus pipeline processID secretKey unref',
   Connection: 'bind close describe endCopyFrom execute flush parse parsedStatements query sendCopyFail stream sync',
   Query: '_checkForMultirow _result _results handleCommandComplete handleReadyForQuery',
   Result: '_parsers _prebuiltEmptyResultObject _types addFields parseRow',

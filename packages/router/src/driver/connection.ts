@@ -1,5 +1,5 @@
 import { connect, type Socket } from 'node:net';
-import { asError, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
+import { asError, direct, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
 import { Exchange, type ExchangeCallback, type ExchangeExtras, type RowFormat } from './exchange';
 import type { Stored } from './messages';
@@ -78,7 +78,7 @@ export class Connection {
     private readonly onEnd: () => void,
   ) {
     const Client = (customClient as typeof pg.Client | undefined) ?? pg.Client;
-    this.client = new Client(config) as Driver;
+    this.client = direct(new Client(config)) as Driver;
     this.client.on('error', (error) => this.destroy(error));
     this.client.on('notice', (message) => this.owner?.notice?.(message));
     this.client.on('notification', (message) => this.owner?.notification?.(message));

@@ -1,3 +1,4 @@
+import { direct } from '@pgyard/errors';
 import type pg from 'pg';
 import { MAX_TIMER_MS } from '../config/options';
 
@@ -30,6 +31,12 @@ interface Members<Client> extends Pick<pg.Pool, 'options' | 'ending' | 'listener
   _pulseQueue(): void;
   _release(client: Client, idleListener: unknown, error: unknown): void;
   _remove(client: Client, callback: () => void): void;
+}
+
+/** Keeps `pgyard/register` from routing the pool's clients. */
+export function keepClientsDirect(given: pg.Pool): void {
+  const pool = given as unknown as Members<object>;
+  pool.Client = new Proxy(pool.Client, { construct: (Client, [config]) => direct(new Client(config as pg.PoolConfig)) });
 }
 
 /**

@@ -1,4 +1,4 @@
-import { YardError } from '@pgyard/errors';
+import { direct, YardError } from '@pgyard/errors';
 import pg from 'pg';
 import { Pool, routingOf } from './pool';
 import { RoutedClient } from './routed-client';
@@ -30,7 +30,7 @@ function clientClassOf(pool: Pool): typeof pg.Client {
   function Client(config: pg.ClientConfig = {}): pg.Client {
     const own = Object.entries(config).filter(([name, value]) => CLIENT_OPTIONS.includes(name) && value !== undefined);
     // A pool hides its password from enumeration.
-    const client = new Base({ ...pool.options, password: pool.options.password, ...Object.fromEntries(own) });
+    const client = direct(new Base({ ...pool.options, password: pool.options.password, ...Object.fromEntries(own) }));
     const open = client.connect.bind(client) as () => Promise<unknown>;
     const connect = (callback?: Connected): Promise<pg.Client> | undefined => {
       const connected = join(pool, client, open);

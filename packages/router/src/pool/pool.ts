@@ -8,7 +8,9 @@ import { encodeToken, EVERY_SHARD, tokenEntry } from '../cluster/freshness/token
 import { DEFAULT_SHARD } from '../cluster/map/topology';
 import type { Recovered } from '../commit/resolver';
 import { MAX_TIMER_MS, optionsOf, type PoolConfig, type ReplicaConfig } from '../config/options';
+import { isRegistered } from '../config/registered';
 import { checkDriver } from '../driver/check-driver';
+import { keepClientsDirect } from '../driver/pool-internals';
 import { AmbientStore } from './ambient';
 import { explain, type Explanation } from './explain';
 import { readQueryCall } from './query-call';
@@ -78,7 +80,10 @@ export class Pool extends pg.Pool {
   constructor(config?: PoolConfig) {
     super(config);
     const { replicas, sharding, multiplex } = optionsOf(this.options);
-    if (replicas.length === 0 && !sharding && !multiplex && config?.routing !== true) return;
+    if (replicas.length === 0 && !sharding && !multiplex && config?.routing !== true) {
+      if (isRegistered()) keepClientsDirect(this);
+      return;
+    }
     checkDriver(this);
     this.#routed = new RoutedPool(this, this.#ambient, (callback) =>
       (super.connect as AnyFunction).call(this, callback),

@@ -1,4 +1,4 @@
-import { YardError } from '@pgyard/errors';
+import { direct, YardError } from '@pgyard/errors';
 import pg from 'pg';
 import type { Topology } from '../cluster/map/topology';
 
@@ -31,7 +31,7 @@ export function problemsOf({ map, shards, home }: Topology, need: 'writes' | 're
 export async function answers(options: pg.PoolOptions, timeoutMs: number): Promise<boolean> {
   const Client = (options.Client ?? pg.Client) as typeof pg.Client;
   // A pool hides its password from enumeration.
-  const client = new Client({ ...options, password: options.password, connectionTimeoutMillis: timeoutMs });
+  const client = direct(new Client({ ...options, password: options.password, connectionTimeoutMillis: timeoutMs }));
   client.on('error', () => undefined);
   try {
     await client.connect();

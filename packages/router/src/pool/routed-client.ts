@@ -150,6 +150,14 @@ export class RoutedClient extends ClientBase {
     await this.#session.running.cancel();
   }
 
+  /** As pg's `cancel`: stops that query object if it is running, and drops it if it is waiting. */
+  cancelSubmitted(query: unknown): void {
+    const has = (task: Task | undefined): boolean => query !== undefined && task?.request.submittable === query;
+    const index = this.#tasks.findIndex(has);
+    if (index >= 0) clearTimeout(this.#tasks.splice(index, 1)[0]?.timer);
+    else if (has(this.#current)) this.cancelRunning().catch(() => undefined);
+  }
+
   /** When checked out: makes sure of a connection for `processID`, which cannot wait for one. Never rejects. */
   reserve(): Promise<unknown> | undefined {
     this.#isResting = false;

@@ -22,7 +22,6 @@ export class Router {
   readonly topology: Topology;
   readonly schema: SharedSchema;
   readonly ids: IdBlocks;
-  readonly writes = new WriteMarks();
   readonly rows = new RowMemory();
   readonly plans: PlanCache;
   readonly resolver: Resolver;
@@ -35,6 +34,7 @@ export class Router {
     /** An idle connection to a primary has failed, which pg.Pool would report. */
     onIdleError: (error: Error) => void,
     private readonly listeners: Listeners,
+    readonly writes = new WriteMarks(),
   ) {
     const topology = (this.topology = new Topology(options, (error, node) => {
       if (node.monitor.identity?.role === 'primary') onIdleError(error);
