@@ -44,6 +44,10 @@ function install(project, ...what) {
 function use(project, cluster) {
   copyFileSync(join(consumer, 'route.mjs'), join(project, 'route.mjs'));
   run(project, process.execPath, 'route.mjs', cluster.node('a').url, cluster.node('a1').url);
+  copyFileSync(join(consumer, 'register.mjs'), join(project, 'register.mjs'));
+  const variables = [`DATABASE_URL=${cluster.node('a').url}`, `PGYARD_REPLICAS=${cluster.node('a1').url}`];
+  for (const flag of ['-r', '--import'])
+    run(project, 'env', ...variables, process.execPath, flag, 'pgyard/register', 'register.mjs');
   assert.notEqual(run(project, 'npx', '--no', 'pgyard', 'demo'), '', 'the demo printed nothing');
 }
 
@@ -65,7 +69,9 @@ const tarball = join(scratch, readdirSync(scratch)[0]);
 const packed = join(scratch, 'packed');
 install(packed, '--ignore-scripts', tarball, 'knex@3', 'prom-client@15', '@opentelemetry/api@1');
 use(packed, cluster);
-console.log('From npm pack, with install scripts off: import and require work, the Pool routes, the demo runs.');
+console.log(
+  'From npm pack, with install scripts off: import and require work, the Pool and pgyard/register route, the demo runs.',
+);
 run(packed, process.execPath, '-e', `require('pgyard/prometheus'); require('pgyard/opentelemetry')`);
 checkTypes(packed);
 console.log('Its types hold under node16, bundler and node10 resolution.');
@@ -73,6 +79,6 @@ console.log('Its types hold under node16, bundler and node10 resolution.');
 const cloned = join(scratch, 'cloned');
 install(cloned, `git+${pathToFileURL(root)}#${run(root, 'git', 'rev-parse', 'HEAD')}`);
 use(cloned, cluster);
-console.log('From a git+file: URL: import and require work, the Pool routes, the demo runs.');
+console.log('From a git+file: URL: import and require work, the Pool and pgyard/register route, the demo runs.');
 
 await cluster.stop();

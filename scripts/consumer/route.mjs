@@ -12,7 +12,8 @@ const [connectionString, replica] = process.argv.slice(2);
 // Each of these is an optional peer, which only its own entry point may need.
 const peers = { './knex': 'knex', './prometheus': 'prom-client', './opentelemetry': '@opentelemetry/api' };
 const entryPoints = Object.keys(require('pgyard/package.json').exports).filter(
-  (path) => !path.endsWith('.json') && (!peers[path] || existsSync(`node_modules/${peers[path]}`)),
+  (path) =>
+    !path.endsWith('.json') && path !== './register' && (!peers[path] || existsSync(`node_modules/${peers[path]}`)),
 );
 const seen = new Map();
 for (const name of entryPoints.map((path) => `pgyard${path.slice(1)}`)) {

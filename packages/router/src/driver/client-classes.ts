@@ -9,6 +9,8 @@ export interface ClientClass {
   readonly isNative: boolean;
   /** That copy's `pg.defaults`. */
   readonly defaults: { readonly parseInputDatesAsUTC?: boolean };
+  /** That copy's `pg.DatabaseError`, which early versions lack. */
+  readonly DatabaseError: object | undefined;
 }
 
 const CLIENT_FILE = /[\\/]lib[\\/](native[\\/])?client\.js$/;
@@ -26,7 +28,7 @@ export function watchClientClasses(found: (client: ClientClass) => void): void {
     seen.add(prototype);
     const isNative = file[1] !== undefined;
     const defaults = module.children.find(({ filename }) => /[\\/]defaults\.js$/.test(filename))?.exports as unknown;
-    found({ prototype, isNative, defaults: defaults ?? {} });
+    found({ prototype, isNative, defaults: defaults ?? {}, DatabaseError: errorClassOf(module) });
   };
   const loader = Module.prototype as unknown as { load: (this: NodeJS.Module, ...args: unknown[]) => unknown };
   const { load } = loader;
@@ -36,4 +38,12 @@ export function watchClientClasses(found: (client: ClientClass) => void): void {
     return result;
   };
   Object.values(Module.createRequire(__filename).cache).forEach(look);
+}
+
+function errorClassOf(module: NodeJS.Module): object | undefined {
+  try {
+    return (module.require('pg-protocol') as { DatabaseError?: object }).DatabaseError;
+  } catch {
+    return undefined;
+  }
 }

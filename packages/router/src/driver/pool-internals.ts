@@ -36,7 +36,9 @@ interface Members<Client> extends Pick<pg.Pool, 'options' | 'ending' | 'listener
 /** Keeps `pgyard/register` from routing the pool's clients. */
 export function keepClientsDirect(given: pg.Pool): void {
   const pool = given as unknown as Members<object>;
-  pool.Client = new Proxy(pool.Client, { construct: (Client, [config]) => direct(new Client(config as pg.PoolConfig)) });
+  pool.Client = new Proxy(pool.Client, {
+    construct: (Client, [config]) => direct(new Client(config as pg.PoolConfig)),
+  });
 }
 
 /**

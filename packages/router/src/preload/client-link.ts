@@ -1,5 +1,6 @@
 import { asError, direct } from '@pgyard/errors';
 import type pg from 'pg';
+import { MAX_TIMER_MS } from '../config/options';
 import { ClientInternals } from '../driver/client-internals';
 import type { ClientOptions } from '../driver/client-options';
 import type { Submittable } from '../driver/submittables';
@@ -50,7 +51,9 @@ export class ClientLink {
 
   async connect(routers: SharedRouters, readOptions: () => ClientOptions): Promise<void> {
     if (this.state.kind !== 'new') throw new Error('Client has already been connected. You cannot reuse a client.');
-    const opened = this.open(routers, readOptions);
+    // A router's sockets do not keep the process alive.
+    const keepAlive = setInterval(nothing, MAX_TIMER_MS);
+    const opened = this.open(routers, readOptions).finally(() => clearInterval(keepAlive));
     const settled = opened.catch((error: unknown) => {
       if (this.state.kind !== 'direct') this.state = { kind: 'closed' };
       for (const query of this.held.splice(0)) query.fail(asError(error));

@@ -11,7 +11,11 @@ const links = new WeakMap<object, ClientLink>();
  * Replaces the methods of pg's class rather than the class. So subclasses, `instanceof`, pg-pool and every reference
  * that was taken earlier need nothing more.
  */
-export function patchClient({ prototype, isNative, defaults }: ClientClass, routers: SharedRouters): void {
+export function patchClient(
+  { prototype, isNative, defaults, DatabaseError }: ClientClass,
+  routers: SharedRouters,
+): void {
+  if (DatabaseError && DatabaseError !== pg.DatabaseError) acceptOurErrors(DatabaseError);
   const own = Object.fromEntries(['connect', 'query', 'end'].map((name) => [name, prototype[name]])) as Record<
     'connect' | 'query' | 'end',
     Method
@@ -27,7 +31,10 @@ export function patchClient({ prototype, isNative, defaults }: ClientClass, rout
     links.set(client, link);
     return link;
   };
-  const replace = (name: string, method: (client: object, args: unknown[], original: () => unknown) => unknown): void => {
+  const replace = (
+    name: string,
+    method: (client: object, args: unknown[], original: () => unknown) => unknown,
+  ): void => {
     const original = prototype[name];
     if (!original) return;
     prototype[name] = function (...args) {
@@ -37,14 +44,19 @@ export function patchClient({ prototype, isNative, defaults }: ClientClass, rout
 
   replace('connect', (client, [callback]) => {
     const connected = linkOf(client).connect(routers, () => routableOptions(client, isNative, defaults));
-    return answer(connected.then(() => client), callback);
+    return answer(
+      connected.then(() => client),
+      callback,
+    );
   });
   const isEarly = (client: object): boolean => !links.has(client) && hasBegunConnecting(client);
   replace('query', (client, args) => {
     if (isEarly(client)) throw cannotRoute('connected before it was loaded', 'load it first, with node -r.');
     return linkOf(client).query(args);
   });
-  replace('end', (client, [callback], original) => (isEarly(client) ? original() : answer(linkOf(client).end(), callback)));
+  replace('end', (client, [callback], original) =>
+    isEarly(client) ? original() : answer(linkOf(client).end(), callback),
+  );
   for (const name of ['ref', 'unref', 'getTransactionStatus'] as const) {
     replace(name, (client, _args, original) => {
       const routed = links.get(client)?.routed;
@@ -55,6 +67,15 @@ export function patchClient({ prototype, isNative, defaults }: ClientClass, rout
     const routed = links.get(target as object)?.routed;
     return routed ? routed.cancelSubmitted(query) : original();
   });
+}
+
+/** A routed client's errors come from pgyard's copy of pg, and the application tests them against its own. */
+function acceptOurErrors(DatabaseError: object): void {
+  function hasInstance(this: object, error: unknown): boolean {
+    const isOwn = Function.prototype[Symbol.hasInstance].call(this, error);
+    return isOwn || (this === DatabaseError && error instanceof pg.DatabaseError);
+  }
+  Object.defineProperty(DatabaseError, Symbol.hasInstance, { value: hasInstance, configurable: true });
 }
 
 /** Through the callback if there is one, outside any promise, so that what it throws is uncaught as with pg. */

@@ -1,4 +1,4 @@
-import { YardError } from '@pgyard/errors';
+import { within, YardError } from '@pgyard/errors';
 import { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
 import type pg from 'pg';
@@ -83,6 +83,13 @@ export class SharedRouters {
   private async open(connection: pg.ClientConfig): Promise<Router | undefined> {
     const { sharding } = this.options;
     const kind = await inspectDatabase(connection);
+    if (sharding === undefined && kind !== 'unsharded') {
+      throw new YardError(
+        'PGYARD_OPTION_INVALID',
+        `${nameOf(connection)} is one shard of a cluster, and PGYARD_SHARDING is not set.`,
+        'set PGYARD_SHARDING=1, or 0 to use this shard alone.',
+      );
+    }
     if (sharding && kind === 'shard') {
       throw new YardError(
         'PGYARD_NO_CATALOG',
@@ -94,8 +101,11 @@ export class SharedRouters {
     const options = optionsOf({ ...DEFAULTS, ...connection, ...this.options });
     const router = new Router(options, () => undefined, new Listeners(new EventEmitter()), this.writes);
     const { home } = router.topology;
-    await home.monitor.settled;
+    const timeoutMs = connection.connectionTimeoutMillis || options.nodeTimeoutMs;
+    await within(timeoutMs, home.monitor.settled);
     const own = home.nodes[0]?.monitor;
+    // A slow server counts as settled before it has answered.
+    if (own && !own.identity && !own.error) await within(timeoutMs, own.probe());
     // The application has named a standby, and there is no primary to measure freshness by.
     const isLoneStandby = !sharding && own?.identity?.role === 'replica' && !home.primary;
     if (own?.identity && !isLoneStandby) {
