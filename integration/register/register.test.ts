@@ -150,7 +150,7 @@ describe('pgyard/register with PGYARD_REPLICAS', () => {
   it("never answers for another server or database from the cluster's replica", () => {
     expect(seen.unrelated).toEqual({ node: 'b', n: 1 });
     expect(seen.otherDatabase).toEqual({ name: 'template1' });
-    expect(seen.unprobed).toMatchObject({ code: '28P01' });
+    expect(seen.unprobed).toEqual({ message: 'no second connection' });
     expect(seen.stderr).toMatch(/PGYARD_NOT_ROUTED.*has no copy among the servers of PGYARD_REPLICAS/);
   });
 });

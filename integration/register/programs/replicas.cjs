@@ -35,11 +35,13 @@ void report({
     return true;
   },
   async unprobed() {
-    // The server lets the first connection in, and turns the router's probe away.
+    // The first connection gets in, and the router's probe does not. The replica answers, and has such a table.
     const { password } = given.unrelated;
     let asked = 0;
-    const client = await connected({ ...given.unrelated, password: () => (asked++ === 0 ? password : 'wrong') });
-    await client.end();
-    return 'connected';
+    const onlyOnce = async () => {
+      if (asked++ > 0) throw new Error('no second connection');
+      return password;
+    };
+    return once(READ, { ...given.unrelated, password: onlyOnce });
   },
 });

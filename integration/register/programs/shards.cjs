@@ -136,10 +136,10 @@ void report({
   },
   idle: async () =>
     (await new pg.Pool({ ...given.home, allowExitOnIdle: true, idleTimeoutMillis: 0 }).query(COUNT)).rows[0].n,
-  password: () => connected({ password: 'wrong' }),
-  missing: () => connected({ database: 'missing' }),
-  otherShard: () => connected(given.other),
-  stream: () => connected({ stream: () => new (class extends Socket {})() }),
-  replication: () => connected({ replication: 'database' }),
+  password: () => once('select 1', { password: 'wrong' }),
+  missing: () => once('select 1', { database: 'missing' }),
+  otherShard: () => once('select 1', given.other),
+  stream: () => once('select 1', { stream: () => new (class extends Socket {})() }),
+  replication: () => once('select 1', { replication: 'database' }),
   unsharded: () => once('select current_database() as name', { database: 'template1' }),
 });
