@@ -27,14 +27,17 @@ const site = useGateway(
    create table t (k int, id int, v text, m mood, primary key (k, id));
    create table named (k text primary key, n int);
    create table r (id int primary key, name text);
-   create table h (id int primary key, doubled int generated always as (id * 2) stored)`,
+   create table h (id int primary key, doubled int generated always as (id * 2) stored);
+   create function wipe(key int) returns bigint language sql as 'with d as (delete from t where k = key returning 1) select count(*) from d';
+   create function rows_of(key int, c refcursor) returns int language plpgsql as $$
+     begin open c for select * from t where k = key order by id; return key; end $$`,
   [sharded('t', 'k'), sharded('named', 'k'), reference('r')],
   { onOneServer: true },
 );
 const { expectSame } = site;
 const FILL = `truncate t, named, r, h; insert into t select k, id, 'v' || k, 'ok' from generate_series(1, 6) k, generate_series(1, 3) id`;
 const ALL = query('select * from t order by k, id');
-const [INT2, INT4, INT8, TEXT, VARCHAR, NUMERIC, FLOAT8] = [21, 23, 20, 25, 1043, 1700, 701];
+const [INT2, INT4, INT8, TEXT, VARCHAR, NUMERIC, FLOAT8, VOID] = [21, 23, 20, 25, 1043, 1700, 701, 2278];
 
 /** Each step is sent once the one before has its answer. One that begins with a letter waits for that message. */
 type Step = Buffer[] | [string, ...Buffer[]];
@@ -81,6 +84,7 @@ describe('a simple query gets the messages that one server sends', () => {
     'create role somebody; drop role somebody',
     'begin; lock t; set constraints all deferred; set local work_mem = 999; show work_mem; commit',
     'analyze t',
+    "select rows_of(5, 'x'); select rows_of(1, 'y'); select count(*) from t; fetch x; fetch y; close x; fetch y",
     'vacuum t',
     'discard all',
     'listen x; notify y; unlisten *',
@@ -201,6 +205,9 @@ describe('the extended protocol gets the messages that one server sends', () => 
     ['select $1 / 2, pg_typeof($2)', ['1', 'a'], [FLOAT8, VARCHAR]],
     ['select $2', ['1', 'b'], [INT4, TEXT]],
     ['select 1', ['1'], [INT4]],
+    // As JDBC calls a function.
+    ['select * from wipe($1, $2) as result', [null, '5'], [VOID, INT4]],
+    ['select * from wipe($1, $2) as result', ['1', null], [INT4, VOID]],
     ['/* é */ select * from t where k = $1 and id > $2 order by id', [int16(5), '1.5'], [INT2, NUMERIC]],
     ['select * from t where k = $1 order by id limit $2', [int32(5), int64(2n)], []],
     ['select * from t order by k, id fetch first $1 rows only', [int32(4)], [INT4]],
@@ -377,6 +384,10 @@ describe('what the gateway cannot do is an error, and the session goes on', () =
   test.each([
     ['another encoding', query(`set client_encoding = 'LATIN1'`)],
     ['a binary cursor', query('declare c binary cursor for select 200; fetch c')],
+    [
+      'a cursor that functions have opened on two shards',
+      query(`select rows_of(1, 'x'); select rows_of(5, 'x'); fetch x`),
+    ],
     ['a function call', frame('F', int32(1), int16(0), int16(0), int16(0))],
     ['a refusal of the router', query('alter system set work_mem = 999')],
   ])('%s', async (_name, message) => {

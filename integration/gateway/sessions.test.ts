@@ -61,6 +61,19 @@ describe('on shards with replicas', () => {
     });
   });
 
+  test('a read-only transaction stays on the primaries, unless its BEGIN asks for a replica', async () => {
+    const one = await client();
+    const readIn = async (comment, more = '') => {
+      await one.send(query(`${comment} begin isolation level repeatable read, read only`));
+      return one.send(query(`${yard.read()}; ${more}; commit`));
+    };
+    await waitFor(
+      async () => (await readIn('/* pgyard: target=replica */')).includes('D b1|1'),
+      'a read on the replica',
+    );
+    expect(await readIn('', 'lock o in access share mode')).toEqual(expect.arrayContaining(['D b|1', 'C LOCK TABLE']));
+  });
+
   test.each(['where tenant = :key', ''])(
     'a cancel stops the statement on its shards, and needs the key: %s',
     async (where) => {

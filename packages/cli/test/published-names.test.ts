@@ -6,7 +6,7 @@ import ts from 'typescript';
 const ENTRY_POINTS = {
   'shard-map/src/index.ts': {
     current: `Batch DistributionDefinition InvalidMapError KeyBound KeyType MapDocument MapOptions MoveState Placement
-      Queryable RangeDefinition ShardDefinition ShardKey ShardMap ShardName ShardedPlacement Slice TableDefinition
+      Queryable RangeDefinition RoutersOnly ShardDefinition ShardKey ShardMap ShardName ShardedPlacement Slice TableDefinition
       canonicalKey proposeAssignment readMap updateMap`,
     deprecated: `DECISION_SECRET FENCE GUARD_TRIGGER IS_STAMP_SQL ListedColumn ListedTable OWNERSHIP_CONSTRAINT
       REFERENCE_MODE REFERENCE_TRIGGER SQL_TYPES ShardIdentity UnenforceableConstraint compareKeys createCatalog

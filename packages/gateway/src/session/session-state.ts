@@ -1,4 +1,4 @@
-import type { Statement } from '@pgyard/planner';
+import type { Route, Statement } from '@pgyard/planner';
 import type { RawCall } from '@pgyard/router/internal';
 import { FatalError } from '../protocol/errors';
 import type { Connection } from './connection';
@@ -8,6 +8,14 @@ import { NamedStatements } from './named-statements';
 import { Portals } from './portals';
 import { RowStream } from './row-stream';
 import { Settings } from './settings';
+
+/**
+ * A read-only transaction that has a snapshot on a replica fails at a statement that needs the primary, as pg_dump's
+ * does. A tool cannot ask for the primary, so a transaction goes there unless a comment says otherwise.
+ */
+function onPrimaries({ route: own }: Statement, { route }: RawCall): Route | undefined {
+  return own instanceof Error || (own.target ?? route?.target) ? route : { ...route, target: 'primary' };
+}
 
 /** What a server would keep for a client and the pool does not, and how each statement bears on it. */
 export class SessionState {
@@ -36,6 +44,7 @@ export class SessionState {
       ? this.closePortals(action.kind)
       : this.portals.freeClient());
     if (client.transactionStatus === 'E') return this.stream(call);
+    if (action.kind === 'begin') return this.stream({ ...call, route: onPrimaries(statement, call) });
     if (action.kind === 'deallocate' && action.name && this.statements.delete(action.name)) return 'DEALLOCATE';
     const copy = clientCopyOf(statement);
     return copy ? runCopy(this.connection, copy, call.text, call.route) : this.stream(call);

@@ -1,11 +1,13 @@
 import type { FuncCall, Node } from 'libpg-query';
 import type { PlanContext } from '../placement/plan-context';
 import type { Program, Variable } from '../schema/program';
-import { cast, contains, shapeOf, unwrapAll } from '../sql/tree';
+import { dottedName } from '../sql/names';
+import { cast, contains, shapeOf, unwrap, unwrapAll } from '../sql/tree';
 import { choicesOf, mayBeSetByCall, UNKNOWN, VariableNames } from './variables';
 
 /** What a call gives each parameter. Undefined if it cannot mean this function. */
-export function argumentsOf({ args = [] }: FuncCall, { parameters }: Program): Node[] | undefined {
+export function argumentsOf(call: FuncCall, { parameters }: Program): Node[] | undefined {
+  const args = (call.args ?? []).filter((arg) => !isVoidParameter(arg));
   const named = unwrapAll(args, 'NamedArgExpr');
   const positional = args.slice(0, args.length - named.length);
   if (positional.length > parameters.length && !parameters.some(({ isVariadic }) => isVariadic)) return undefined;
@@ -14,6 +16,12 @@ export function argumentsOf({ args = [] }: FuncCall, { parameters }: Program): N
     ({ name, fallback }, at) => positional[at] ?? named.find((one) => one.name === name)?.arg ?? fallback,
   );
   return given.every((node) => node !== undefined) ? given : undefined;
+}
+
+/** The server leaves such an argument out. That is how JDBC marks the places of a function's results. */
+function isVoidParameter(node: Node | undefined): boolean {
+  const { arg, typeName } = unwrap(node, 'TypeCast') ?? {};
+  return dottedName(typeName?.names).name === 'void' && (unwrap(arg, 'ParamRef') !== undefined || isVoidParameter(arg));
 }
 
 /**

@@ -29,6 +29,7 @@ import { withClaimsAhead } from './claim-ahead';
 import { controlTransaction } from './control-transaction';
 import { directGuess } from './direct-guess';
 import { expandExecute } from './execute-prepared';
+import { findCursor } from './find-cursor';
 import { Jobs } from './jobs';
 import { needsOwnTransaction, withinOwnTransaction } from './own-transaction';
 import { mayMeetCopies, pastCopies } from './past-copies';
@@ -124,10 +125,11 @@ export class Pipeline {
     }
   }
 
-  /** 3. Rewrite: with sharding, EXECUTE, currval() and lastval() become statements that can be planned like any other. */
+  /** 3. Rewrite: with sharding, EXECUTE, currval() and lastval() become statements that can be planned, and cursors are found. */
   private rewrite(call: Call): Step {
     const { session, route } = call;
-    const rewriting = session.options.sharding && (expandExecute(call) ?? answerSequenceCalls(call, this.jobs));
+    const rewriting =
+      session.options.sharding && (expandExecute(call) ?? answerSequenceCalls(call, this.jobs) ?? findCursor(call));
     if (!rewriting) return this.plan(call);
     return orRefuse(call, rewriting).then((other) =>
       other ? this.runner.run(session, Object.assign(other, { route })) : this.execute(session, this.plan(call)),

@@ -85,6 +85,7 @@ export class Transaction {
   withUnownedRows: Set<ShardName> | undefined;
   /** Where a cursor that a function opened is to be found. */
   lastShard: Shard | undefined;
+  mayHaveOpenedCursor = false;
   readonly clock = new TransactionClock();
   private phase: TransactionState = 'open';
   private readonly parts = new Map<Shard, Part>();
@@ -200,6 +201,7 @@ export class Transaction {
     if (kind === 'declare' || job.effects.opensCursor || job.effects.need === 'doubt')
       this.tied ||= part.lease.onReplica;
     this.lastShard = part.lease.shard;
+    this.mayHaveOpenedCursor ||= job.effects.opensCursor;
     return part.lease;
   }
 
