@@ -1,9 +1,9 @@
 // For pgyard's other packages. It is not published, so these names may change.
 export { PlanPreview, type Outcome, type OutcomeOf } from './pool/plan-preview';
 export { optionsFromEnvironment } from './config/environment';
-export { corkForTurn } from './driver/cork';
 export { CopySource } from './driver/copy-source';
 export { serverError } from './driver/server-error';
+export { answerAtTurnEnd } from './driver/turn-end';
 export type { RawRow } from './driver/wire';
 export type { Description } from './pipeline/describe';
 export { checkNeedsNoBlock, withPositionIn } from './pipeline/run-script';

@@ -3,8 +3,9 @@ import { serverError } from '@pgyard/router/internal';
 import { protocolViolation } from './errors';
 
 /** Decoding alone would put U+FFFD in the place of a bad byte, and store that. */
-export function textOf(bytes: Buffer): string {
-  if (isUtf8(bytes) && !bytes.includes(0)) return bytes.toString();
+export function textOf(bytes: Buffer, start = 0, end = bytes.length): string {
+  const text = bytes.toString('utf8', start, end);
+  if (!text.includes('\0') && (!text.includes('\ufffd') || isUtf8(bytes.subarray(start, end)))) return text;
   throw serverError('22021', 'invalid byte sequence for encoding "UTF8"');
 }
 
@@ -38,7 +39,7 @@ export class Body {
     const end = this.bytes.indexOf(0, this.at);
     if (end < 0) throw protocolViolation('invalid string in message');
     const start = this.pass(end + 1 - this.at);
-    return start === end ? '' : textOf(this.bytes.subarray(start, end));
+    return start === end ? '' : textOf(this.bytes, start, end);
   }
 
   /** A length and that many bytes. A length of -1 is NULL. */

@@ -95,7 +95,8 @@ export class MessageReader {
     return true;
   }
 
-  private more(): Promise<boolean> | false {
+  /** Waits for more bytes. False if there will be none. */
+  more(): Promise<boolean> | false {
     if (this.hasEnded) return false;
     // Or an idle client would keep its last message, however large.
     if (!this.hasUnread) [this.head, this.at] = [NOTHING, 0];

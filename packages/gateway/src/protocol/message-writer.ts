@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { corkForTurn } from '@pgyard/router/internal';
+import { answerAtTurnEnd } from '@pgyard/router/internal';
 import type pg from 'pg';
 import { isBinaryAt } from './client-messages';
 import type { ErrorFields } from './errors';
@@ -16,6 +16,7 @@ const SIGNALS = {
   'copy-done': 'c',
 } as const;
 
+const SHORT_CHARACTERS = 32;
 const SLAB_BYTES = 16 * 1024;
 /** The sender is held back while this much waits for the client. */
 const FULL_BYTES = 256 * 1024;
@@ -29,6 +30,7 @@ export class MessageWriter {
   private sent = 0;
   private at = 0;
   private lengthAt = 0;
+  private isDue = false;
   private draining: Promise<void> | undefined;
 
   constructor(
@@ -40,13 +42,18 @@ export class MessageWriter {
     return this.socket.writableLength + this.at - this.sent;
   }
 
+  /** At the end of this turn of the event loop. */
   flush(): void {
-    if (this.at > this.sent && this.socket.writable) {
-      corkForTurn(this.socket);
-      this.socket.write(this.slab.subarray(this.sent, this.at));
-    }
-    this.sent = this.at;
+    if (this.isDue || this.at === this.sent) return;
+    this.isDue = true;
+    answerAtTurnEnd(this.flushNow);
   }
+
+  readonly flushNow = (): void => {
+    if (this.at > this.sent && this.socket.writable) this.socket.write(this.slab.subarray(this.sent, this.at));
+    this.sent = this.at;
+    this.isDue = false;
+  };
 
   /** A promise if the client has much to read first. It also resolves when the connection ends. */
   room(): Promise<void> | undefined {
@@ -106,12 +113,15 @@ export class MessageWriter {
   }
 
   rowDescription(fields: readonly pg.FieldDef[], formats: readonly boolean[]): void {
-    this.begin('T', 2 + 18 * fields.length + sizeOfStrings(fields.map(({ name }) => name))).int16(fields.length);
-    for (const [index, field] of fields.entries()) {
+    let size = 2;
+    for (const { name } of fields) size += mostBytesOf(name) + 19;
+    this.begin('T', size).int16(fields.length);
+    let index = 0;
+    for (const field of fields) {
       this.string(field.name).int32(field.tableID).int16(field.columnID).int32(field.dataTypeID);
       this.int16(field.dataTypeSize)
         .int32(field.dataTypeModifier)
-        .int16(Number(isBinaryAt(formats, index)));
+        .int16(Number(isBinaryAt(formats, index++)));
     }
     this.end();
   }
@@ -123,7 +133,7 @@ export class MessageWriter {
     for (const value of values) {
       const start = this.at + 4;
       const length =
-        value === null ? -1 : typeof value === 'string' ? this.slab.write(value, start) : value.copy(this.slab, start);
+        value === null ? -1 : typeof value === 'string' ? this.put(value, start) : value.copy(this.slab, start);
       this.int32(length).at += Math.max(0, length);
     }
     this.end();
@@ -176,7 +186,7 @@ export class MessageWriter {
   /** Makes room for a body of at most `size` bytes. */
   private begin(type: string, size: number): this {
     if (this.at + 5 + size > this.slab.length) {
-      this.flush();
+      this.flushNow();
       this.slab = Buffer.allocUnsafe(Math.max(SLAB_BYTES, 5 + size));
       this.at = this.sent = 0;
     }
@@ -190,7 +200,7 @@ export class MessageWriter {
     this.slab.writeInt32BE(this.at - this.lengthAt, this.lengthAt);
     if (this.slab.length === SLAB_BYTES) return;
     this.largestBytes = Math.max(this.largestBytes, this.at);
-    this.flush();
+    this.flushNow();
     this.slab = Buffer.allocUnsafe(SLAB_BYTES);
     this.at = this.sent = 0;
   }
@@ -211,8 +221,20 @@ export class MessageWriter {
     return this;
   }
 
+  /** Gives its size. For a short text in ASCII, a loop is quicker than a call into Node. */
+  private put(value: string, start: number): number {
+    const { slab } = this;
+    if (value.length > SHORT_CHARACTERS) return slab.write(value, start);
+    for (let index = 0; index < value.length; index++) {
+      const code = value.charCodeAt(index);
+      if (code > 127) return slab.write(value, start);
+      slab[start + index] = code;
+    }
+    return value.length;
+  }
+
   private string(value: string): this {
-    this.at += this.slab.write(value, this.at);
+    this.at += this.put(value, this.at);
     return this.byte(0);
   }
 }

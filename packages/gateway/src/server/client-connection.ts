@@ -66,7 +66,7 @@ export class ClientConnection {
     this.session?.stop();
     clearTimeout(this.deadline);
     if (error !== undefined) this.writer.error(errorFields(error, 'FATAL'));
-    this.writer.flush();
+    this.writer.flushNow();
     // Closing with unread input would reset the connection, and the client might never see the error.
     this.reader.discard();
     this.socket.end();

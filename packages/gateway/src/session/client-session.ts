@@ -54,13 +54,15 @@ export class ClientSession {
       const message = reader.take();
       if (!message) {
         writer.flush();
-        if (await reader.arrival()) continue;
+        if (await reader.more()) continue;
       }
       if (!message || message.kind === 'terminate') return;
       if (this.phase === 'skipping' && message.kind !== 'sync') continue;
       this.isWorking = true;
       try {
-        await this.answer(message);
+        const answering = this.answer(message);
+        if (answering) await answering;
+        if (message.kind === 'query' || message.kind === 'sync') this.ready();
       } catch (error) {
         await this.report(error, message);
       }
@@ -81,19 +83,18 @@ export class ClientSession {
     this.state.portals.stop()?.catch(() => undefined);
   }
 
-  private async answer(message: Message): Promise<void> {
+  /** All but ReadyForQuery. */
+  private answer(message: Message): Promise<void> | undefined {
     const { kind } = message;
     // The rest of a COPY that has failed.
-    if (kind === 'copy-data' || kind === 'copy-done' || kind === 'copy-fail') return;
-    if (kind === 'flush') return this.connection.writer.flush();
+    if (kind === 'copy-data' || kind === 'copy-done' || kind === 'copy-fail') return undefined;
+    if (kind === 'flush') return void this.connection.writer.flush();
     this.phase = 'busy';
     switch (kind) {
       case 'query':
-        await runQuery(this.state, readString(message));
-        return this.ready();
+        return runQuery(this.state, readString(message));
       case 'sync':
-        await this.state.finish();
-        return this.ready();
+        return this.state.finish();
       case 'parse':
       case 'bind':
       case 'describe':

@@ -33,6 +33,7 @@ export class RowSender {
     let count = 0;
     while (count < maxRows) {
       if (this.at === this.batch.length) {
+        if (this.stream.isSpent) break;
         this.batch = (await this.stream.next()) ?? [];
         this.at = 0;
         if (this.batch.length === 0) break;

@@ -45,6 +45,11 @@ export class RowStream implements RowOutlet {
     return this.outcome === undefined;
   }
 
+  /** It has succeeded, and all its rows have been taken. */
+  get isSpent(): boolean {
+    return this.batches.length === 0 && !this.overflow && this.outcome !== undefined && 'results' in this.outcome;
+  }
+
   /** Once `next` has given undefined. The rows of the first have been given. */
   get results(): readonly RawResult[] {
     return this.outcome && 'results' in this.outcome ? this.outcome.results : [];

@@ -1,11 +1,11 @@
 import { connect, type Socket } from 'node:net';
 import { asError, direct, sqlStateOf, TIMED_OUT, within, YardError } from '@pgyard/errors';
 import pg from 'pg';
-import { corkForTurn } from './cork';
 import { Exchange, type ExchangeCallback, type ExchangeExtras, type RowFormat } from './exchange';
 import type { Stored } from './messages';
 import { OverflowingExchange, type Overflow } from './overflow';
 import { onlyShapesRows, type QueryOptions } from './query-options';
+import { corkForTurn } from './turn-end';
 
 /** Whoever has a connection at the moment. */
 export interface ConnectionOwner {
