@@ -23,7 +23,11 @@ export class ImplicitTransaction {
     checkNeedsNoBlock(action);
     if (action.kind === 'commit' || action.kind === 'rollback') {
       this.isOpen = false;
-      this.client.emit('notice', { severity: 'WARNING', code: '25P01', message: 'there is no transaction in progress' });
+      this.client.emit('notice', {
+        severity: 'WARNING',
+        code: '25P01',
+        message: 'there is no transaction in progress',
+      });
     }
     if (action.kind !== 'begin') return undefined;
     this.isOpen = false;
