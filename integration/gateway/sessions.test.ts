@@ -61,6 +61,49 @@ describe('on shards with replicas', () => {
     });
   });
 
+  describe('in a crowd', () => {
+    beforeAll(() =>
+      yard.everywhere(`create function loud(n int) returns int language plpgsql stable as $$
+        begin if n = 2 then raise notice 'heard'; end if; return n; end $$`),
+    );
+    const read = (size: number, n = 1) =>
+      query(
+        `select length(v), loud(0 + ${n}), 10 / (0 + ${n}), v from o, repeat('x', 0 + ${size}) v where tenant = ${yard.homeTenant}`,
+      );
+
+    /** Three statements that wait make a crowd. Gives a client whose reads have come to run on another's backend. */
+    async function sharing() {
+      gateway = closing(await startGateway(yard.home, { sharding: true, readFrom: 'primary' }));
+      for (let count = 0; count < 3; count++) (await client()).socket.write(query('select pg_sleep(50)'));
+      const one = await client();
+      const elsewhere = `select from pg_stat_activity where query like 'select length(v)%77%' and pid <> $1`;
+      const isShared = async () => {
+        await one.send(read(1));
+        expect(await one.send(read(77))).toContain(`D 77|1|10|${'x'.repeat(77)}`);
+        return (await yard.home.query(elsewhere, [one.processID])).rowCount;
+      };
+      await waitFor(isShared, 'a read on a shared connection');
+      return one;
+    }
+
+    test('a read keeps its own error and its own notice', async () => {
+      const one = await sharing();
+      expect(await one.send(read(1, 0))).toEqual(['E ERROR 22012', 'Z I']);
+      expect((await one.send(read(1, 2))).filter((line) => line[0] === 'N')).toEqual(['N NOTICE 00000 heard']);
+    });
+
+    test('a large answer leaves the shared connection, so that it can be held back', async () => {
+      const one = await sharing();
+      one.skippedBytes = 0;
+      expect(await one.send(read(300_000))).toContain('C SELECT 1');
+      const own = await yard.home.query('select query from pg_stat_activity where pid = $1', [one.processID]);
+      expect([own.rows[0].query, Math.floor(one.skippedBytes / 1000)]).toEqual([
+        expect.stringContaining('300000'),
+        300,
+      ]);
+    });
+  });
+
   test('a read-only transaction stays on the primaries, unless its BEGIN asks for a replica', async () => {
     const one = await client();
     const readIn = async (comment, more = '') => {
@@ -208,7 +251,7 @@ async function expectStill({ sockets, connections }) {
   await waitFor(isStill, 'the gateway to stop sending');
 }
 
-test('prepared statements and transfers keep their answers while rows move', async () => {
+test('prepared statements and a crowd of readers keep their answers while rows move', async () => {
   const cluster = await startCluster({ shards: { a: {}, b: {} } });
   closing({ close: () => cluster.stop() });
   const site = closing(
@@ -225,6 +268,16 @@ test('prepared statements and transfers keep their answers while rows move', asy
   closing({ close: () => client.end() });
   const expected = new Array(200).fill(0);
   let isMoving = true;
+  let isOver = false;
+  const crowd = closing({
+    pool: new pg.Pool({ host, port, user, password, database }),
+    close: () => crowd.pool.on('error', () => undefined).end(),
+  });
+  const readers = Array.from({ length: 6 }, async (_none, first) => {
+    for (let id = first + 1; !isOver; id = ((id + 6) % 200) + 1)
+      expect((await crowd.pool.query(`select id from account where id = ${id}`)).rows).toEqual([{ id }]);
+  });
+  const reading = Promise.allSettled(readers);
   const moving = site
     .add('b')
     .then(() => rebalance(site.options()))
@@ -237,5 +290,7 @@ test('prepared statements and transfers keep their answers while rows move', asy
     expect(rows.map(({ balance }) => balance)).toEqual(expected);
   }
   await moving;
+  isOver = true;
+  expect((await reading).filter(({ status }) => status === 'rejected')).toEqual([]);
   expect((await site.on('b', 'select from account')).length).toBeGreaterThan(50);
 });

@@ -5,13 +5,14 @@ import type { IdBlocks } from '../cluster/schema/id-blocks';
 import type { CommitContext } from '../commit/two-phase';
 import { commandResult } from '../driver/results';
 import { Attempt, type AttemptContext } from '../executors/attempt/attempt';
+import { sharesInCrowd } from '../executors/attempt/outlet';
 import { RetryBudget } from '../executors/attempt/retry-budget';
 import type { Runner } from '../executors/attempt/runner';
 import { changesSeveralById, runById } from '../executors/by-id/run-by-id';
 import { Search } from '../executors/by-id/search';
 import { changesIndexStepwise, withClaimsFollowing } from '../executors/ddl/follow-index';
 import { Multiplexer } from '../executors/multiplex/multiplexer';
-import { countRun } from '../executors/prepared/statement-stats';
+import { countRun, statsAsText } from '../executors/prepared/statement-stats';
 import { runPlan } from '../executors/run-plan';
 import { DirectSend, isDirect, type DirectExits } from '../executors/single/direct-send';
 import { needsFollowUp } from '../executors/single/needs-follow-up';
@@ -208,7 +209,9 @@ export class Pipeline {
     const attempt = new Attempt(this.context, session, job);
     if (attempt.transaction) return attempt;
     if (job.role.role === 'replica') this.context.retries.earn();
-    if (session.options.multiplex || job.request.isReused) attempt.stats = countRun(job, session.leases.settings.key);
+    const { key } = session.leases.settings;
+    if (session.options.multiplex || job.request.isReused) attempt.stats = countRun(job, key);
+    else if (sharesInCrowd(session, job)) attempt.stats = statsAsText(job, key);
     return attempt;
   }
 
@@ -230,7 +233,9 @@ export class Pipeline {
 
   /** The multiplexer shares a connection among quick reads. It too deals only with success. */
   private sendMultiplexed(attempt: Attempt): Promise<Answer> {
-    const shared = attempt.stats && attempt.session.options.multiplex && this.multiplexer.read(attempt);
+    const { session, job, stats } = attempt;
+    const shared =
+      stats && (session.options.multiplex || sharesInCrowd(session, job)) && this.multiplexer.read(attempt);
     return shared
       ? shared.then((result) => (result ? afterSuccess(attempt, result) : this.send(attempt)))
       : this.send(attempt);

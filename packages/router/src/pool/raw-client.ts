@@ -45,6 +45,8 @@ interface RawEvents {
   broken: [error: Error];
 }
 
+/** From this many statements at a time, quick reads share connections. */
+const CROWD = 4;
 const NO_AMBIENT: Ambient = { route: NO_ROUTE, scope: undefined };
 
 /**
@@ -120,7 +122,8 @@ export class RawClient extends EventEmitter<RawEvents> {
     if (this.isStopped) return Promise.reject(terminated());
     const { session, router } = this;
     const request = (this.current = this.request(call));
-    session.outlet = call.outlet && { request, rows: call.outlet, job: undefined };
+    const isCrowded = ++router.rawStatements >= CROWD;
+    session.outlet = call.outlet && { request, rows: call.outlet, isCrowded, job: undefined };
     session.running.begin();
     return new Promise((resolve, reject) => {
       const recipient = (error: Error | undefined, answer: Answer): void =>
@@ -218,6 +221,7 @@ export class RawClient extends EventEmitter<RawEvents> {
   private end(error: Error | undefined, done: (failure: Error | undefined) => void): void {
     const { session, inbox } = this;
     const { failure, cancelling } = session.endCall(error);
+    if (this.current) this.router.rawStatements--;
     this.current = this.guess = session.outlet = undefined;
     if (!cancelling && inbox.isEmpty) return done(failure);
     void Promise.all([cancelling, inbox.delivered()]).then(() => done(failure));

@@ -24,6 +24,8 @@ export class Router {
   readonly schema: SharedSchema;
   readonly ids: IdBlocks;
   readonly rows = new RowMemory();
+  /** How many statements its raw clients have under way. */
+  rawStatements = 0;
   readonly plans: PlanCache;
   readonly resolver: Resolver;
   readonly notifications: HeldNotifications;

@@ -14,10 +14,9 @@ import type { Options } from '../config/options';
 import { millisecondsOf } from '../config/settings';
 import { connectionLost, isConnectionFailure } from '../driver/connection';
 import { HeldIds } from './held-ids';
-import type { Job } from './job';
 import { Leases } from './leases';
 import type { Request } from './request';
-import type { RowOutlet } from './row-outlet';
+import type { CallersOutlet } from './row-outlet';
 import { RunningStatement } from './running-statement';
 import { SequenceState } from './sequence-state';
 import { SessionSchema } from './session-schema';
@@ -52,8 +51,8 @@ export class Session {
   readonly schema: SessionSchema;
   /** Of the running statement, if anyone listens. */
   trace: StatementTrace | undefined;
-  /** Of the running statement, if its caller takes rows as they come. `job` is set once it has been planned. */
-  outlet: { readonly request: Request; readonly rows: RowOutlet; job: Job | undefined } | undefined;
+  /** Of the running statement, if its caller takes rows as they come. */
+  outlet: CallersOutlet | undefined;
   /** Why it takes no more statements. */
   failure: Error | undefined;
   /** With sharding: where each cursor is open, and what each SQL PREPARE stored. */

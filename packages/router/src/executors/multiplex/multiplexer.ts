@@ -6,6 +6,7 @@ import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import type { StatementStats } from '../prepared/statement-stats';
 import { QueryPipeline } from './query-pipeline';
+import { SpareConnections } from './spare-connections';
 
 /** A node gets another pipeline when each of its pipelines has this many reads in flight. */
 const DEPTH = 16;
@@ -15,6 +16,7 @@ const nothing = (): void => undefined;
 /** Sends quick autocommit reads down shared connections. */
 export class Multiplexer {
   private readonly pipelines = new WeakMap<Node, QueryPipeline[]>();
+  private readonly spares = new SpareConnections();
 
   /** Undefined, at once or later, if the read must be left to the general sender. */
   read(attempt: Attempt): Promise<Answer> | undefined {
@@ -40,8 +42,10 @@ export class Multiplexer {
   ): Promise<Answer> | undefined {
     const { session, job } = attempt;
     const pipeline = node && this.pipelineTo(node, shard, attempt);
+    const isGateways = session.outlet !== undefined;
+    if (!pipeline && isGateways && node === shard.primary) this.spares.prepare(shard, attempt);
     if (!pipeline) return undefined;
-    const sent = pipeline.send(job.request, session.types, stats);
+    const sent = pipeline.send(job.request, session.types, stats, isGateways);
     const answer = session.trace?.pipelined(job, pipeline.lease, sent) ?? sent;
     // A router that froze meanwhile may have missed a whole move.
     return job.basis ? answer.then((result) => (attempt.doubtsAnswer(pipeline.lease) ? undefined : result)) : answer;
@@ -69,7 +73,7 @@ export class Multiplexer {
     };
     const lease = new Lease(shard, node, node !== shard.primary, {
       lost,
-      notice: nothing,
+      notice: () => pipeline?.noticed(),
       claim: nothing,
       work: nothing,
       notification: nothing,
@@ -77,7 +81,8 @@ export class Multiplexer {
     const connection = node.pool.takeIdle(leases.settings, lease);
     if (!connection) return undefined;
     lease.connection = connection;
-    if (connection.isPooled || connection.aside || !suits(lease)) return void node.pool.give(connection);
+    if (connection.isPooled || connection.backendPid === undefined || connection.aside || !suits(lease))
+      return void node.pool.give(connection);
     const list = pipelines;
     list.push((pipeline = new QueryPipeline(lease, map, oids, (ended) => list.splice(list.indexOf(ended), 1))));
     return pipeline;

@@ -3,6 +3,7 @@ import type pg from 'pg';
 import type { Lease } from '../../cluster/nodes/lease';
 import type { OidTable } from '../../cluster/schema/home-oids';
 import { Exchange } from '../../driver/exchange';
+import { OverflowingExchange } from '../../driver/overflow';
 import type { Answer, Request } from '../../session/request';
 import { PreparedStatementCache } from '../prepared/prepared-statement-cache';
 import type { StatementStats } from '../prepared/statement-stats';
@@ -19,6 +20,7 @@ const LIFE_MS = 100;
 
 interface PendingQuery {
   readonly stats: StatementStats;
+  readonly isStrict: boolean;
   /** With no result, the caller leaves the read to the general sender. */
   readonly settle: (result?: pg.QueryResult) => void;
 }
@@ -61,7 +63,13 @@ export class QueryPipeline {
     return this.pending.length;
   }
 
-  send({ text, values = [], options }: Request, types: pg.CustomTypesConfig, stats: StatementStats): Promise<Answer> {
+  /** A read that `isStrict` is also left to the general sender if it raises a notice, or its answer is large. */
+  send(
+    { text, values = [], options }: Request,
+    types: pg.CustomTypesConfig,
+    stats: StatementStats,
+    isStrict: boolean,
+  ): Promise<Answer> {
     const { connection } = this.lease;
     const cache = PreparedStatementCache.of(connection);
     return new Promise((settle) => {
@@ -73,14 +81,17 @@ export class QueryPipeline {
       };
       let exchange: Exchange;
       try {
-        exchange = new Exchange(text, values, options, done, { stored: cache.take(stats) });
+        const extras = { stored: cache.take(stats) };
+        exchange = isStrict
+          ? new OverflowingExchange(text, values, options, done, extras, this.overflowed)
+          : new Exchange(text, values, options, done, extras);
       } catch {
         // A value that cannot be sent. The general sender reports it.
         cache.drop(stats);
         if (this.depth === 0) this.end();
         return settle(undefined);
       }
-      if (this.pending.push({ stats, settle }) > 1) connection.cork();
+      if (this.pending.push({ stats, isStrict, settle }) > 1) connection.cork();
       connection.useTypes(types);
       connection.enqueue(exchange);
     });
@@ -92,11 +103,27 @@ export class QueryPipeline {
     this.end();
   };
 
-  private letOthersGo(): void {
-    const [front, ...behind] = this.pending;
-    this.isOpen = false;
+  noticed(): void {
+    const [front] = this.pending;
+    if (!front?.isStrict) return;
+    this.penaliseFront();
+    front.settle();
+  }
+
+  private readonly overflowed = (): undefined => {
+    this.penaliseFront();
+    this.abandon();
+  };
+
+  private penaliseFront(): void {
+    const [front] = this.pending;
     if (front) front.stats.sharesFrom = performance.now() + PENALTY_MS;
-    for (const { settle } of behind) settle();
+  }
+
+  private letOthersGo(): void {
+    this.isOpen = false;
+    this.penaliseFront();
+    for (const { settle } of this.pending.slice(1)) settle();
   }
 
   private readonly end = (): void => {

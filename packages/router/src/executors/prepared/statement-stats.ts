@@ -16,11 +16,23 @@ export class StatementStats {
   constructor(
     readonly statement: Statement,
     readonly settingsKey: string,
+    /** It stands for all the texts of its pattern, which are sent as they are. */
+    readonly isAnyText = false,
   ) {}
 }
 
 // Effects are made anew when the schema changes, so parameter types that were inferred before are not used after.
 const allStats = new WeakMap<Effects, StatementStats>();
+
+const textStats = new WeakMap<Effects, StatementStats>();
+
+/** For a read that may share a connection, but that nobody has asked to have prepared. */
+export function statsAsText({ statement, effects, request }: Job, settingsKey: string): StatementStats | undefined {
+  if (statement.action.kind !== 'query' || request.ownedOnly) return undefined;
+  let stats = textStats.get(effects);
+  if (!stats) textStats.set(effects, (stats = new StatementStats(statement, settingsKey, true)));
+  return stats.settingsKey === settingsKey ? stats : undefined;
+}
 
 /** Counts a run. Undefined unless it is one that may be prepared or share a connection. */
 export function countRun({ statement, effects, request, plan }: Job, settingsKey: string): StatementStats | undefined {

@@ -9,7 +9,7 @@ import type { Job } from '../../session/job';
 import type { Recipient } from '../../session/request';
 import type { Session } from '../../session/session';
 import type { Attempt } from '../attempt/attempt';
-import { overflowOf } from '../attempt/outlet';
+import { overflowOf, sharesInCrowd } from '../attempt/outlet';
 import { leaseToOpen, mustOpenAgain } from './begin-with-statement';
 import { mayHedge } from './hedge';
 import { needsFollowUp } from './needs-follow-up';
@@ -23,14 +23,16 @@ export interface DirectExits {
 }
 
 /** Whether a query is sent to one shard as it is and leaves nothing in its session, as nearly all do. */
-export function isDirect({ options, transaction }: Session, job: Job): job is Job & { plan: { kind: 'single' } } {
+export function isDirect(session: Session, job: Job): job is Job & { plan: { kind: 'single' } } {
+  const { options, transaction } = session;
   const { statement, effects, request, clock, plan } = job;
   if (plan.kind !== 'single' || statement.action.kind !== 'query' || request.submittable) return false;
   if (needsFollowUp(job)) return false;
   if (effects.sequences.reads || (clock && transaction?.clock.isElsewhere(plan.shard))) return false;
   if (effects.writes && (!transaction || job.basis?.map.document.move) && expectsClaims(job)) return false;
   if (request.ownedOnly || request.exactDespite || (request.options && !onlyShapesRows(request.options))) return false;
-  return leavesNothing(effects) && (!(options.multiplex || request.isReused) || transaction !== undefined);
+  if (!transaction && (options.multiplex || request.isReused || sharesInCrowd(session, job))) return false;
+  return leavesNothing(effects);
 }
 
 /**

@@ -48,7 +48,8 @@ function sendAsItIs(attempt: Attempt, lease: Lease, request: Request): Promise<A
     return connection.submit(submittable, () => attempt.recordWrites()).then(() => undefined);
   }
   const overflow = overflowOf(attempt, lease);
-  if (stats?.statement.text === text && !connection.isPooled) return runPrepared(connection, request, stats, overflow);
+  if (stats && (stats.isAnyText || stats.statement.text === text) && !connection.isPooled)
+    return runPrepared(connection, request, stats, overflow);
   return overflow
     ? connection.exchange(text, values, options, undefined, overflow)
     : connection.query(text, values, options);
