@@ -56,7 +56,8 @@ class ThroughGateway extends pg.Pool {
 
   async end() {
     // It resolves before its sockets have closed, so they may yet hear that the gateway stops.
-    await super.on('error', () => undefined).end();
+    this.on('error', () => undefined);
+    await super.end();
     await Promise.all([(await this.starting).close(), this.explaining?.end()]);
   }
 }
