@@ -10,7 +10,7 @@ import { promisify } from 'node:util';
 import pg from 'pg';
 import { startCluster, waitFor } from '../dist/sandbox/index.js';
 
-const [SECONDS = 4, ROUNDS = 3] = process.argv.slice(2).map(Number);
+const [SECONDS = 3, ROUNDS = 3] = process.argv.slice(2).map(Number);
 const [CLIENTS, SCALE, NOBODY] = [16, 10, 65534];
 const MODES = ['simple', 'extended', 'prepared'];
 const HOST = '127.0.0.1';
