@@ -156,7 +156,10 @@ describe('on shards with replicas', () => {
       one.socket.resume();
       await waitFor(() => one.skippedBytes > 50e6, 'the rows to flow again');
       await one.close();
-      await waitFor(async () => !(await onB(`state = 'active' and query like '%3000000%'`)), 'the statement to end');
+      await waitFor(
+        async () => !(await onB(`state = 'active' and query like '%generate_series%'`)),
+        'the statement to end',
+      );
     },
   );
 
