@@ -1,5 +1,11 @@
 import { FIRST_USER_OID, type Statement } from '@pgyard/planner';
-import { serverError, type Description, type RawCall, type RawClient } from '@pgyard/router/internal';
+import {
+  inFailedTransaction,
+  serverError,
+  type Description,
+  type RawCall,
+  type RawClient,
+} from '@pgyard/router/internal';
 import type pg from 'pg';
 import { textOf } from '../protocol/body';
 import { isBinaryAt, type Bind, type Parse } from '../protocol/client-messages';
@@ -14,7 +20,7 @@ const NOTHING: Description = { parameterTypes: [], fields: [] };
 /** Whether these give rows, and which, depends on more than their text. A server checks all others only when they run. */
 const MAY_GIVE_ROWS = ['query', 'explain', 'show', 'execute', 'fetch', 'call', 'unparsed'];
 
-/** What a Parse message has made. No server keeps it, since each run may go to other ones. */
+/** What a Parse message has made. The gateway keeps it, since each run may go to other servers. */
 export class PreparedStatement {
   readonly statement: Statement;
   /** Undefined until somebody needs it. From then on, the statement must keep to it. */
@@ -123,6 +129,5 @@ export function resultTypeChanged(): Error {
 }
 
 export function checkNotFailed(client: RawClient): void {
-  if (client.transactionStatus === 'E')
-    throw serverError('25P02', 'current transaction is aborted, commands ignored until end of transaction block');
+  if (client.transactionStatus === 'E') throw inFailedTransaction();
 }

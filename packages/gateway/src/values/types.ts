@@ -1,4 +1,4 @@
-import { serverError, type RawClient } from '@pgyard/router/internal';
+import { FIRST_UNFIXED_OID, serverError, type RawClient } from '@pgyard/router/internal';
 
 /** What the home shard says of a type. */
 export interface Type {
@@ -27,8 +27,7 @@ const TYPES_SQL = `
   where t.oid in (select oid from wanted union select a.typelem from pg_catalog.pg_type a join wanted using (oid))
   order by e.oid nulls first`;
 
-/** Lower OIDs are fixed in PostgreSQL's source. There are some two hundred such types. */
-const FIXED_OIDS = 10_000;
+/** Those whose OIDs are the same on every server. There are some two hundred. */
 const builtIn = new Map<number, Type>();
 
 /** The types with these OIDs, in their order. Only users' types are asked for each time. */
@@ -41,7 +40,7 @@ export async function typesOf(client: RawClient, oids: readonly number[]): Promi
     // The planner knows an array of keys by its brackets.
     const type = { ...own, name: element ? `${element.name}[]` : (name ?? '') };
     found.set(oid, type);
-    if (oid < FIXED_OIDS) builtIn.set(oid, type);
+    if (oid < FIRST_UNFIXED_OID) builtIn.set(oid, type);
   }
   return oids.map((oid) => {
     const type = builtIn.get(oid) ?? found.get(oid);

@@ -8,3 +8,7 @@ export const READ_ONLY_TRANSACTION = '25006';
 export function serverError(code: string, message: string, hint?: string): pg.DatabaseError {
   return Object.assign(new pg.DatabaseError(message, 0, 'error'), { severity: 'ERROR', code, hint });
 }
+
+export function inFailedTransaction(): pg.DatabaseError {
+  return serverError('25P02', 'current transaction is aborted, commands ignored until end of transaction block');
+}

@@ -3,7 +3,7 @@ import type pg from 'pg';
 import { located } from '../cluster/nodes/failures';
 import { endTransaction, type EndContext } from '../commit/end-transaction';
 import { commandResult } from '../driver/results';
-import { serverError } from '../driver/server-error';
+import { inFailedTransaction } from '../driver/server-error';
 import type { Transaction } from '../session/transaction';
 import type { Call } from './call';
 
@@ -15,8 +15,7 @@ export function controlTransaction(context: EndContext, call: Call): Promise<pg.
   const { session, request, route } = call;
   const { transaction } = session;
   const { action } = call.statement;
-  if (transaction?.state === 'failed' && !TAKEN_WHEN_FAILED.includes(action.kind))
-    throw serverError('25P02', 'current transaction is aborted, commands ignored until end of transaction block');
+  if (transaction?.state === 'failed' && !TAKEN_WHEN_FAILED.includes(action.kind)) throw inFailedTransaction();
   if (action.kind === 'query' || !TRANSACTION_ACTIONS.includes(action.kind)) return undefined;
   if (transaction) return controlOpen(context, call, transaction);
   if (action.kind !== 'begin') return undefined;

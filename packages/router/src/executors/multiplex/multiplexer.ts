@@ -6,12 +6,11 @@ import type { Answer } from '../../session/request';
 import type { Attempt } from '../attempt/attempt';
 import type { StatementStats } from '../prepared/statement-stats';
 import { QueryPipeline } from './query-pipeline';
-import { SpareConnections } from './spare-connections';
+import { NO_EVENTS, SpareConnections } from './spare-connections';
 
 /** A node gets another pipeline when each of its pipelines has this many reads in flight. */
 const DEPTH = 16;
 const NO_NODES: ReadonlySet<Node> = new Set();
-const nothing = (): void => undefined;
 
 /** Sends quick autocommit reads down shared connections. */
 export class Multiplexer {
@@ -72,11 +71,9 @@ export class Multiplexer {
       pipeline?.abandon();
     };
     const lease = new Lease(shard, node, node !== shard.primary, {
+      ...NO_EVENTS,
       lost,
       notice: () => pipeline?.noticed(),
-      claim: nothing,
-      work: nothing,
-      notification: nothing,
     });
     const connection = node.pool.takeIdle(leases.settings, lease);
     if (!connection) return undefined;

@@ -6,7 +6,8 @@ import type { Attempt } from '../attempt/attempt';
 
 const PAUSE_AFTER_FAILURE_MS = 5000;
 const nothing = (): void => undefined;
-const NO_EVENTS = { lost: nothing, notice: nothing, claim: nothing, work: nothing, notification: nothing };
+/** For a connection that is no client's. */
+export const NO_EVENTS = { lost: nothing, notice: nothing, claim: nothing, work: nothing, notification: nothing };
 const NO_CLIENT = { timeoutMs: () => 0, connections: () => [], isEnding: () => false };
 
 /** The gateway's clients each keep their connection to the home shard's primary, which leaves none idle to share. */

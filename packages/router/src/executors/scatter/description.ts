@@ -4,7 +4,7 @@ import type pg from 'pg';
 import type { BoundStatement, Wire } from '../../driver/wire';
 
 /** Lower OIDs are fixed in PostgreSQL's source, so they are the same in every version. */
-const FIRST_UNFIXED_OID = 10_000;
+export const FIRST_UNFIXED_OID = 10_000;
 
 /** What a server says of the caller's own statement. */
 export interface Description {
